@@ -1,0 +1,71 @@
+"""The entry points for data frames."""
+
+from collections.abc import Sequence
+from typing import Any, get_args
+
+import jax
+
+from drtl_jax.core.equations import Method
+from drtl_jax.core.integration import Integration
+from drtl_jax.core.links import Function, LinkName
+from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.options import Options, ScoreFunction
+from drtl_jax.errors import check_choice, recorded
+from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
+from drtl_jax.results.comparison import Comparison
+from drtl_jax.results.fit import Fit
+
+
+def fit(
+    formula: str,
+    source: Any,
+    target: Any,
+    *,
+    link: LinkName | Function | None = None,
+    method: Method = "dr",
+    missing_covariates: str | Sequence[str] | None = None,
+    density_ratio: RatioSpec | None = None,
+    covariate_model: CovariateSpec | None = None,
+    score: ScoreFunction | None = None,
+    start: Any = None,
+    offset: str | None = None,
+    integration: Integration | None = None,
+) -> Fit:
+    """Estimate the target's regression of Y on (X, Z), where only the source measured X.
+
+    It assumes that X given (Y, Z) is distributed alike in both samples. DR is then consistent if either
+    the density ratio or the covariate model is right.
+
+    Args:
+        formula: such as "obese ~ sleep + age". It is Python code, so take it only from someone you trust.
+        source: a pandas, Polars or Arrow frame with Y, X and Z.
+        target: a frame with Y and Z.
+        link: a name, or the inverse link g as a JAX function. Default: logit for a two-valued outcome,
+            else identity.
+        method: "dr" (doubly robust), "iw" (importance weighting) or "imp" (imputation).
+        missing_covariates: default: the formula's variables absent from, or empty in, the target.
+        density_ratio: the model of ω(y, z). Default: `ExponentialTilt()`.
+        covariate_model: the model of q(x | y, z). Default: by the type of X.
+        score: `score(beta, y, row)` for one observation, in JAX, in place of the GLM score.
+        start: starting values: a sequence, or a mapping that also names the parameters.
+        offset: a column or expression added to the linear predictor, such as "np.log(years)".
+        integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
+    """
+    check_choice("method", method, Method)
+    options = Options(
+        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration
+    )
+    return _fit(formula, source, target, options, [method])[method]
+
+
+def compare(formula: str, source: Any, target: Any, **options: Any) -> Comparison:
+    """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
+    return Comparison(_fit(formula, source, target, Options(**options), get_args(Method)))
+
+
+def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
+    with jax.enable_x64(True), recorded() as warnings:
+        analysis = Analysis(formula, read_samples(formula, source, target, options), options, methods)
+        for method in methods:
+            analysis.solve(method)
+    return {method: Fit(analysis, method, warnings) for method in methods}

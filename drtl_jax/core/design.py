@@ -1,0 +1,92 @@
+"""The design row as a function of the missing covariates."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.tree import Array, pytree, static
+
+
+class Factor(Protocol):
+    """A part of a term that involves X, such as `sleep`, `np.log(crp)` or `C(smoking)`."""
+
+    def __call__(self, x: Array, columns: Array) -> Sequence[Array]: ...
+
+
+@pytree
+class Covariate:
+    """A missing covariate as it is."""
+
+    index: int = static()
+
+    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+        return [x[self.index]]
+
+
+class Product(NamedTuple):
+    """A design column that involves X."""
+
+    parts: tuple[tuple[int, int], ...]  # (factor, which of its columns)
+    multiplier: int | None = None  # the table column that holds the part free of X
+
+
+@pytree
+class Design:
+    """Stored columns, then products that involve X; `centre` and `scale` follow that order.
+
+    `columns` is a block's table, (columns, rows), and `x` is (missing covariates, nodes, rows).
+    """
+
+    centre: Array
+    scale: Array
+    stored: tuple[int, ...] = static()
+    products: tuple[Product, ...] = static(default=())
+    factors: tuple[Factor, ...] = ()
+    linear: bool = static(default=True)  # every product is linear in x
+    uniform: bool = static(default=True)  # no product involves Z
+    jumps: bool = static(default=False)  # some product is a step function of x
+
+    @property
+    def size(self) -> int:
+        return len(self.stored) + len(self.products)
+
+    def z_part(self, columns: Array, standardise: bool = True) -> Array:
+        """The stored columns, (stored, rows)."""
+        count, first = len(self.stored), min(self.stored, default=0)
+        in_order = self.stored == tuple(range(first, first + count))
+        raw = columns[first : first + count] if in_order else columns[np.array(self.stored)]
+        return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None]) if standardise else raw
+
+    def x_part(self, x: Array, columns: Array, standardise: bool = True) -> Array:
+        """The products, (products, nodes, rows)."""
+        values = [factor(x, columns[:, None]) for factor in self.factors]
+
+        def evaluate(product: Product) -> Array:
+            value = functools.reduce(operator.mul, (values[factor][at] for factor, at in product.parts))
+            return value if product.multiplier is None else value * columns[product.multiplier][None]
+
+        raw = jnp.stack(jnp.broadcast_arrays(*map(evaluate, self.products)))
+        centre, scale = (a[len(self.stored) :, None, None] for a in (self.centre, self.scale))
+        return (raw - centre) * (1 / scale) if standardise else raw
+
+    def __call__(self, x: Array, columns: Array, standardise: bool = True) -> Array:
+        """The whole row, (size, nodes, rows), with one node if it does not depend on x."""
+        z = self.z_part(columns, standardise)[:, None]
+        return join(z, self.x_part(x, columns, standardise)) if self.products else z
+
+
+def join(*parts: Array) -> Array:
+    """Concatenate on the first axis, broadcasting the others."""
+    rest = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), *rest)) for part in parts])
+
+
+def to_user_units(design: Design, intercept: bool) -> Array:
+    """The matrix that takes coefficients of standardised columns to those of the user's columns."""
+    shift = -design.centre * intercept
+    identity = np.eye(design.size)
+    return (identity + identity[:, :1] * shift[None]) / design.scale[None]

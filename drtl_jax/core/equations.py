@@ -1,0 +1,87 @@
+"""The paper's three estimating equations, one block of rows at a time."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+
+from drtl_jax.core.estimands import Estimand, GlmScore
+from drtl_jax.core.integration import Rule, Stein
+from drtl_jax.core.models import Covariates, Ratio
+from drtl_jax.core.rows import Block, Sample
+from drtl_jax.core.tree import Array, pytree, static
+
+Method = Literal["iw", "imp", "dr"]
+WORKSPACE = 1 << 20  # floats that the derivatives of one block may take on the general path
+
+
+class Params(NamedTuple):
+    beta: Array
+    eta: Array  # None for IMP
+    gamma: tuple[Array, ...]  # one vector for each component; none for IW
+
+
+@pytree
+class Problem:
+    """What is to be solved. IW has no covariate model and no rule, and IMP no density ratio."""
+
+    score: Estimand
+    density_ratio: Ratio | None
+    covariate_model: Covariates | None
+    rule: Rule | None
+    method: Method = static()
+
+    def equation(self, params: Params, block: Block) -> Array:
+        """A block's share of Ψ, which is the sum over the blocks of both samples.
+
+        DR:   mean_target[E_q φ] + mean_source[ω (φ − E_q φ)]
+        IW:   mean_source[ω φ]
+        IMP:  mean_target[E_q φ]
+        """
+        if block.x is None:
+            return self.imputed(params, block, block.weights)
+        assert self.density_ratio is not None
+        omega = block.weights * self.density_ratio(params.eta, block)
+        if self.method == "iw":
+            return self.observed(params, block, omega)
+        return self.observed(params, block, omega) - self.imputed(params, block, omega)
+
+    def observed(self, params: Params, block: Block, weights: Array) -> Array:
+        """Σ weight · φ(y, x, z; β)."""
+        return self.score.total(params.beta, block.x[:, None], block, weights[None])
+
+    def imputed(self, params: Params, block: Block, weights: Array) -> Array:
+        """Σ weight · E_q φ(y, X, z; β)."""
+        assert self.covariate_model is not None
+        if isinstance(self.rule, Stein):
+            assert isinstance(self.score, GlmScore)
+            mean, root = self.covariate_model.mean_and_root(params.gamma, block)
+            return self.score.normal_total(params.beta, mean, root, block, weights, self.rule.refinement)
+        x, masses = self.nodes(params.gamma, block)
+        return self.score.total(params.beta, x, block, masses * weights[None])
+
+    def nodes(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+        assert self.covariate_model is not None and callable(self.rule)
+        jumps = self.score.design.jumps or self.covariate_model.jumps
+        return self.covariate_model.nodes(gamma, block, *self.rule(block), hold=jumps)
+
+    def samples(self, source: Sample, target: Sample) -> list[Sample]:
+        """The samples that the equation sums over."""
+        return {"iw": [source], "imp": [target], "dr": [source, target]}[self.method]
+
+    def total(self, params: Params, source: Sample, target: Sample) -> Array:
+        """Ψ."""
+        value = jnp.zeros_like(params.beta)
+        for sample in self.samples(self.fitted_to(source), self.fitted_to(target)):
+            value = sample.sum(lambda block: self.equation(params, block), value)
+        return value
+
+    @property
+    def floats_per_row(self) -> int:
+        """Roughly what a row takes while the Jacobian is formed."""
+        count = len(self.score.to_user)
+        nodes = self.rule.size * self.covariate_model.patterns if self.rule and self.covariate_model else 1
+        return nodes * count * (1 if isinstance(self.score, GlmScore) else count)
+
+    def fitted_to(self, sample: Sample) -> Sample:
+        """The sample in blocks small enough for this many nodes."""
+        return sample.in_blocks_of(WORKSPACE // self.floats_per_row)

@@ -1,0 +1,68 @@
+"""Factors that transform X, as JAX functions that can be evaluated under the integral."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from drtl_jax.core.tree import Array, pytree, static
+
+FUNCTIONS: dict[str, Any] = {
+    "np": jnp,
+    "I": lambda value: value,
+    "abs": jnp.abs,
+    "float": float,
+    "int": int,
+    **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")},
+}
+
+
+@pytree
+class Piecewise:
+    """Piecewise polynomials: a spline basis, a polynomial basis, or a centring."""
+
+    breaks: Array  # (pieces − 1,)
+    origins: Array  # (pieces,); each polynomial is in (value − origin) / width
+    widths: Array
+    coefficients: Array  # (columns, degree + 1, pieces), the highest power first
+    periodic: bool = static(default=False)
+
+    def __call__(self, value: Array) -> list[Array]:
+        if self.periodic:
+            value = self.breaks[0] + (value - self.breaks[0]) % (self.breaks[-1] - self.breaks[0])
+        piece = jnp.searchsorted(self.breaks, value, side="right", method="compare_all") if len(self.breaks) else 0
+        local = (value - jnp.asarray(self.origins)[piece]) / jnp.asarray(self.widths)[piece]
+        columns = []
+        for powers in jnp.asarray(self.coefficients):
+            total = powers[0][piece]
+            for coefficient in powers[1:]:
+                total = total * local + coefficient[piece]
+            columns.append(total)
+        return columns
+
+
+@pytree
+class Expression:
+    """Code from the formula, rewritten to read `x`, `columns` and `pieces`."""
+
+    code: str = static()
+    pieces: tuple[Piecewise, ...] = ()
+
+    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+        value = eval(self.code, FUNCTIONS | {"x": x, "columns": columns, "pieces": self.pieces})
+        return [jnp.asarray(column, float) for column in (value if isinstance(value, list) else [value])]
+
+
+@pytree
+class Lookup:
+    """A categorical factor: a line of `table` for each value that `key` takes, and NaN for any other."""
+
+    key: Expression
+    levels: Array
+    table: Array  # (columns, levels)
+
+    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+        (value,) = self.key(x, columns)
+        at = jnp.searchsorted(self.levels, value, method="compare_all").clip(max=len(self.levels) - 1)
+        known = jnp.asarray(self.levels)[at] == value
+        return [jnp.where(known, line[at], jnp.nan) for line in jnp.asarray(self.table)]

@@ -1,0 +1,149 @@
+"""Rules for the standard normal noise that a covariate model turns into values of X."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drtl_jax.core.rows import Block
+from drtl_jax.core.tree import Array, pytree, static
+from drtl_jax.errors import DataError, check_count
+
+MOST_NODES = 1 << 17  # per row
+MOST_HERMITE_NODES = 32
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A product rule with `nodes` points for each continuous missing covariate.
+
+    It is Gauss–Hermite up to 32 nodes. Beyond that it is the trapezoid rule, which is the more accurate
+    of the two on a steep integrand.
+    """
+
+    nodes: int = 32
+
+    def __post_init__(self) -> None:
+        check_count("Quadrature's nodes", self.nodes, 1)
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The paper's rule: `draws` independent draws for each row, the same at every Newton step.
+
+    With `quasi=True` they are scrambled Sobol' points, and `draws` must be a power of two.
+    """
+
+    draws: int = 200
+    seed: int = 0
+    quasi: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("MonteCarlo's draws", self.draws, 1)
+        check_count("MonteCarlo's seed", self.seed, 0)
+        if self.quasi and self.draws & (self.draws - 1):
+            raise DataError(f"Quasi-Monte Carlo needs a power of two for draws, such as 256, not {self.draws}.")
+
+
+Integration = Quadrature | MonteCarlo
+
+
+@pytree
+class Stein:
+    """The tuned path, which needs no nodes for X. `refinement` multiplies its nodes for the index."""
+
+    refinement: Array = 1.0
+
+    @property
+    def size(self) -> int:
+        return 1
+
+
+@pytree
+class Grid:
+    """The same points for every row."""
+
+    points: Array  # (dimension, nodes)
+    masses: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.masses)
+
+    def __call__(self, block: Block) -> tuple[Array, Array]:
+        return self.points[:, :, None], self.masses[:, None]
+
+
+@pytree
+class Draws:
+    """Points of a row's own. They depend on the seed and the row's position alone, so none is stored."""
+
+    seed: Array
+    stream: Array  # another value gives an independent set, to measure the error
+    sobol: Array  # (dimension, draws) of uint32, or None for independent draws
+    dimension: int = static()
+    size: int = static()
+
+    def __call__(self, block: Block) -> tuple[Array, Array]:
+        key = jax.random.fold_in(random_key(self.seed), 2 * self.stream + (block.x is None))
+
+        def noise(position: Array) -> Array:
+            own = jax.random.fold_in(key, position)
+            if self.sobol is None:
+                return jax.random.normal(own, (self.dimension, self.size))
+            # A digital shift for each row keeps the net's balance and makes rows' errors independent.
+            bits = self.sobol ^ jax.random.bits(own, (self.dimension, 1), jnp.uint32)
+            return np.sqrt(2) * lax.erf_inv((bits.astype(float) + 0.5) / 2**31 - 1)
+
+        positions = block.first + jnp.arange(len(block.weights))
+        return jax.vmap(noise, out_axes=-1)(positions), jnp.full((self.size, 1), 1 / self.size)
+
+
+Rule = Stein | Grid | Draws
+
+
+def random_key(seed: Array) -> Array:
+    # Named, so that the user's choice of default generator changes no result.
+    return jax.random.key(seed, impl="threefry2x32")
+
+
+def node_count(integration: Integration, dimension: int) -> int:
+    if dimension == 0:
+        return 1
+    return int(integration.nodes) ** dimension if isinstance(integration, Quadrature) else integration.draws
+
+
+def make_rule(integration: Integration, dimension: int, patterns: int) -> Grid | Draws:
+    """The rule for `dimension` normals, to be crossed with `patterns` enumerated values."""
+    count = node_count(integration, dimension) * patterns
+    if count > MOST_NODES:
+        raise DataError(
+            f"{integration} over {dimension} continuous dimension(s) and {patterns:,} enumerated pattern(s) "
+            f"needs {count:,} nodes per row; the limit is {MOST_NODES:,}. Use fewer nodes, "
+            "integration=MonteCarlo(256, quasi=True), or a model with fewer patterns."
+        )
+    if dimension == 0:
+        return Grid(np.zeros((0, 1)), np.ones(1))
+    if isinstance(integration, Quadrature):
+        return _product_rule(integration.nodes, dimension)
+    sobol = None
+    if integration.quasi:
+        from scipy.stats import qmc  # slow to import, and seldom needed
+
+        points = qmc.Sobol(dimension, bits=32, rng=integration.seed).random(integration.draws)
+        sobol = (points.T * 2**32).astype(np.uint32)
+    return Draws(np.int64(integration.seed), np.int64(0), sobol, dimension, integration.draws)
+
+
+@functools.lru_cache(maxsize=32)
+def _product_rule(nodes: int, dimension: int) -> Grid:
+    if nodes <= MOST_HERMITE_NODES:
+        points, masses = np.polynomial.hermite_e.hermegauss(nodes)
+    else:
+        points = np.linspace(-1, 1, nodes) * min(7 + np.log2(nodes / MOST_HERMITE_NODES), 10)
+        masses = np.exp(-(points**2) / 2)
+    index = np.indices((nodes,) * dimension).reshape(dimension, -1)
+    return Grid(points[index], (masses / masses.sum())[index].prod(axis=0))

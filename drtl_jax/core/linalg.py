@@ -1,0 +1,45 @@
+"""Small dense solves without LAPACK.
+
+Batched LAPACK calls that overlap can deadlock JAX 0.10 on a CPU, and all of the core runs under `vmap`.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from drtl_jax.core.tree import Array
+
+SINGULAR = 1e-14
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Gauss–Jordan elimination with row scaling and partial pivoting. NaN where the matrix is singular."""
+    size = len(matrix)
+    index = jnp.arange(size)
+    scale = lax.stop_gradient(jnp.abs(matrix).max(axis=1, keepdims=True))
+    table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1) / scale
+    floor = SINGULAR * jnp.abs(table[:, :size]).max(axis=0)
+
+    def eliminate(at: Array, table: Array) -> Array:
+        column = table[:, at]
+        best = jnp.argmax(jnp.where(index >= at, jnp.abs(column), -1.0))
+        lead = table[best]
+        pivot = jnp.where(jnp.abs(lead[at]) > floor[at], lead[at], jnp.nan)
+        table = jnp.where((index == best)[:, None], table[at][None], table)
+        lead = (lead / pivot)[None]
+        return jnp.where((index == at)[:, None], lead, table - table[:, at][:, None] * lead)
+
+    return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+
+
+def inverse(matrix: Array) -> Array:
+    return solve(matrix, jnp.eye(len(matrix)))
+
+
+def triangular_inverse(lower: Array) -> Array:
+    """Invert a lower-triangular matrix by its finite Neumann series, in log2(size) products."""
+    diagonal, identity = jnp.diagonal(lower), jnp.eye(len(lower))
+    power = -jnp.tril(lower, -1) / diagonal[:, None]
+    series = identity
+    for _ in range((len(lower) - 1).bit_length()):
+        series, power = series + series @ power, power @ power
+    return series / diagonal[None]

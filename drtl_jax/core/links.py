@@ -1,0 +1,113 @@
+"""Inverse links g, and their expectations over a normal index: all that the tuned path integrates."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drtl_jax.core.tree import Array, UserCode
+
+LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
+Function = Callable[[Array], Array]
+Link = LinkName | UserCode[Function]
+
+GROUP = 16  # nodes per pass
+WIDEST_INDEX = 45.0  # standard deviations; exp(SD × node) stays finite up to here
+_HERMITE_NODES, _HERMITE_MASSES = np.polynomial.hermite_e.hermegauss(GROUP)
+
+
+def _normal_cdf(index: Array) -> Array:
+    return 0.5 * lax.erfc(-index / np.sqrt(2))
+
+
+_INVERSE: dict[str, Function] = {
+    "identity": lambda index: index,
+    "logit": jax.nn.sigmoid,
+    "probit": _normal_cdf,
+    "log": jnp.exp,
+    # g is exactly 1 above 5, and the cap keeps inf × 0 out of its derivatives.
+    "cloglog": lambda index: -jnp.expm1(-jnp.exp(jnp.minimum(index, 5.0))),
+}
+_CLOSED_FORM: dict[Link, Callable[[Array, Array], Array]] = {
+    "identity": lambda mean, variance: mean,
+    "log": lambda mean, variance: jnp.exp(mean + variance / 2),
+    "probit": lambda mean, variance: _normal_cdf(mean * lax.rsqrt(1 + variance)),
+}
+# How much closer than the logistic function's a link's nodes must lie.
+_SHARPNESS: dict[Link, float] = {"logit": 1.0, "cloglog": 2.5}
+
+
+def inverse(link: Link) -> Function:
+    return _INVERSE[link] if isinstance(link, str) else jnp.vectorize(link.get())
+
+
+def has_closed_form(link: Link) -> bool:
+    return link in _CLOSED_FORM
+
+
+def smoothed(link: Link, mean: Array, variance: Array, refinement: Array) -> tuple[Array, Array]:
+    """E g(u) and E g′(u) for u ~ N(mean, variance). `variance` has one entry per row, or one for all."""
+    if link in _CLOSED_FORM:
+        return jax.jvp(lambda at: _CLOSED_FORM[link](at, variance), (mean,), (jnp.ones_like(mean),))
+    value, slope = _expected_derivatives(link, 2, mean, variance, refinement)
+    return value, slope
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _expected_derivatives(link: Link, count: int, mean: Array, variance: Array, refinement: Array) -> Array:
+    """E of g and its next derivatives, `count` in all, on a rule that follows the index's spread.
+
+    Sixteen Gauss–Hermite nodes serve a weak covariate. A strong one gets the trapezoid rule, which needs
+    nodes in proportion to the standard deviation, where Gauss–Hermite needs them by its square.
+    """
+    sd = jnp.sqrt(variance)
+    sd = jnp.where(sd <= WIDEST_INDEX, sd, jnp.nan)
+    largest = jnp.nan_to_num(sd).max()
+    demand = largest * _SHARPNESS.get(link, 4.0) * refinement
+    # An unknown link may grow like exp, which moves the integrand's mass outwards.
+    reach = 6.6 if isinstance(link, str) else 6.6 + largest
+    groups = jnp.where(demand <= 1.1, 1, jnp.ceil(jnp.maximum(demand, 2) * reach / 6.6)).astype(int)
+    spacing = 2 * reach / (groups * GROUP)
+
+    def add_group(group: Array, totals: list[Array]) -> list[Array]:
+        even = spacing * (group * GROUP + np.arange(GROUP) + 0.5) - reach
+        nodes = jnp.where(groups == 1, _HERMITE_NODES, even)
+        masses = jnp.where(groups == 1, _HERMITE_MASSES, spacing * jnp.exp(-(even**2) / 2))
+        offsets = nodes[:, None] * sd[None]
+        if link == "logit":
+            values = _logistic_derivatives(mean, offsets, count)
+        else:
+            values = _derivatives(inverse(link), mean[None] + offsets, count)
+        masses = masses / np.sqrt(2 * np.pi)
+        return [total + masses @ value for total, value in zip(totals, values, strict=True)]
+
+    return lax.fori_loop(0, groups, add_group, [jnp.zeros_like(mean)] * count)
+
+
+@_expected_derivatives.defjvp
+def _heat_equation(link: Link, count: int, primals: Array, tangents: Array) -> tuple[Array, Array]:
+    # ∂/∂mean raises the order by one and ∂/∂variance by two, so no tangent passes through the nodes.
+    e = _expected_derivatives(link, count + 2, *primals)
+    d_mean, d_variance, _ = tangents
+    return e[:count], [e[j + 1] * d_mean + e[j + 2] * (d_variance / 2) for j in range(count)]
+
+
+def _derivatives(function: Function, at: Array, count: int) -> list[Array]:
+    if count == 1:
+        return [function(at)]
+    values, slopes = jax.jvp(lambda u: _derivatives(function, u, count - 1), (at,), (jnp.ones_like(at),))
+    return [*values, slopes[-1]]
+
+
+def _logistic_derivatives(mean: Array, offsets: Array, count: int) -> list[Array]:
+    """Each is a polynomial in p, and exp(−mean − offset) factors into one exp per row and one per node."""
+    p = 1 / (1 + jnp.exp(-jnp.clip(mean, -350, 350))[None] * jnp.exp(-offsets))
+    polynomial, values = np.polynomial.Polynomial([0.0, 1.0]), []
+    for _ in range(count):
+        values.append(functools.reduce(lambda total, c: (total + c) * p, polynomial.coef[:0:-1], 0.0))
+        polynomial = polynomial.deriv() * [0, 1, -1]
+    return values

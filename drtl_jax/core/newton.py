@@ -1,0 +1,131 @@
+"""The one solver: Newton's method, damped by backtracking."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from drtl_jax.core import linalg
+from drtl_jax.core.tree import Array
+
+
+class Status(enum.IntEnum):
+    RUNNING = -1
+    CONVERGED = 0
+    NOT_FINITE = 1  # the equations are undefined at the start
+    SINGULAR = 2
+    DIVERGING = 3  # the equations approach zero only as the parameters run off to infinity
+    STALLED = 4
+
+
+class Limits(NamedTuple):
+    # The last step is applied as well, so the error left is about the square of the tolerance.
+    tolerance: float = 1e-7
+    steps: int = 100
+
+
+class Linearised(NamedTuple):
+    value: Array
+    jacobian: Array
+    loss: Array = None  # if the equations are its gradient, progress is measured by it
+
+
+class Solution(NamedTuple):
+    params: Array
+    jacobian: Array
+    step: Array  # the last direction, which names the terms at fault after a failure
+    status: Array
+    evaluations: Array
+
+
+class _State(NamedTuple):
+    best: Solution
+    merit: Array
+    damping: Array
+    units: Array
+    flat_steps: Array
+
+
+def linearise(equation: Callable[[Array], Array], params: Array) -> Linearised:
+    """The value and its Jacobian, in one forward pass."""
+    jacobian, value = jax.jacfwd(lambda at: (equation(at),) * 2, has_aux=True)(params)
+    return Linearised(value, jacobian)
+
+
+def linearise_gradient(loss: Callable[[Array], Array], params: Array) -> Linearised:
+    """The same for the equation that sets the gradient of `loss` to zero."""
+
+    def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(loss)(at)
+        return slope, (slope, value)
+
+    hessian, (slope, value) = jax.jacfwd(gradient, has_aux=True)(params)
+    return Linearised(slope, hessian, value)
+
+
+def zeros(size: int, loss: bool = False) -> Linearised:
+    return Linearised(jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(()) if loss else None)
+
+
+def newton(evaluate: Callable[[Array], Linearised], start: Array, limits: Limits) -> Solution:
+    """Find a root of equations that are scaled to order one.
+
+    Success needs both the equations and the step to be near zero. Under separation only the equations are.
+    """
+    size = len(start)
+    if size == 0:
+        return Solution(start, jnp.zeros((0, 0)), start, jnp.int32(Status.CONVERGED), jnp.int32(0))
+
+    def advance(state: _State) -> _State:
+        best, first = state.best, state.best.evaluations == 0
+        trial = best.params + state.damping * best.step
+        value, jacobian, loss = evaluate(trial)
+        merit = jnp.sqrt(value @ value) if loss is None else loss
+        finite = jnp.isfinite(merit + jacobian.sum())
+        step = -linalg.solve(jacobian, value)
+        solvable = jnp.isfinite(step.sum())
+        accepted = finite & solvable & (merit <= state.merit + 1e-10 * (1 + jnp.abs(merit)))
+
+        units = jnp.where(first, jnp.abs(jacobian).max(axis=0), state.units)
+        residual = jnp.abs(value).max()
+        settled = jnp.abs(step * units).max() <= limits.tolerance * (1 + jnp.abs(trial * units).max())
+        converged = accepted & settled & (residual <= limits.tolerance)
+        flat_steps = state.flat_steps + (finite & (residual < 1e-11))
+        damping = jnp.where(accepted, 1.0, state.damping * jnp.where(finite & (state.damping == 1), 0.5, 0.2))
+
+        status: Array = jnp.int32(Status.RUNNING)
+        for happened, code in [  # later entries win
+            ((best.evaluations + 1 >= limits.steps) | (damping < 1e-12), Status.STALLED),
+            (flat_steps >= 4, Status.DIVERGING),
+            (first & ~solvable, Status.SINGULAR),
+            (first & ~finite, Status.NOT_FINITE),
+            (converged, Status.CONVERGED),
+        ]:
+            status = lax.select(happened, jnp.int32(code), status)
+        best = Solution(
+            jnp.where(converged, trial + step, jnp.where(accepted, trial, best.params)),
+            jnp.where(accepted | first, jacobian, best.jacobian),
+            jnp.where(accepted, step, best.step),
+            status,
+            best.evaluations + 1,
+        )
+        return _State(best, jnp.where(accepted, merit, state.merit), damping, units, flat_steps)
+
+    still = jnp.zeros(size)
+    unsolved = Solution(start, jnp.zeros((size, size)), still, jnp.int32(Status.RUNNING), jnp.int32(0))
+    state = _State(unsolved, jnp.float64(jnp.inf), jnp.float64(1), still, jnp.int32(0))
+    return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
+
+
+def differentiable(equation: Callable[[Array], Array], root: Array) -> Array:
+    """Give a root its derivatives, of any order, by the implicit function theorem."""
+    if len(root) == 0:
+        return root
+
+    def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        return linalg.inverse(jax.jacfwd(linear)(jnp.zeros(right.shape))) @ right
+
+    return lax.custom_root(equation, lax.stop_gradient(root), lambda _, known: known, tangent_solve)

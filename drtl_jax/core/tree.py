@@ -1,0 +1,94 @@
+"""How objects cross into compiled code: arrays as leaves, everything else as a cache key."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.errors import DataError
+
+T = TypeVar("T")
+Array = Any  # NumPy on the host, JAX inside a program
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field that shapes the compiled program, so that a new value compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that JAX can pass through `jit` and `vmap`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def flatten(tree: Any) -> Array:
+    """All parameters in one vector. Concrete ones stay in NumPy, which compiles nothing."""
+    xp: Any = jnp if is_traced(tree) else np
+    return xp.concatenate([np.zeros(0), *(xp.ravel(leaf) for leaf in jax.tree.leaves(tree))])
+
+
+def unflatten(vector: Array, like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    parts, at = [], 0
+    for leaf in leaves:
+        parts.append(vector[at : at + np.size(leaf)].reshape(np.shape(leaf)))
+        at += np.size(leaf)
+    return jax.tree.unflatten(structure, parts)
+
+
+class UserCode(Generic[T]):
+    """A user's function or model, keyed by what it computes as well as by what it is.
+
+    JAX caches by identity, so a score that reads a global `tau` would keep the old `tau` after it changed.
+    `probe(code, *arrays)` exercises the code on arrays shaped as `shapes`; its trace joins the key.
+    """
+
+    def __init__(self, code: T, probe: Callable[..., Any], shapes: Any) -> None:
+        self._code, self._probe, self._shapes = code, probe, shapes
+        self._digest, self.output = self._trace()
+
+    def _trace(self) -> tuple[str, Any]:
+        with jax.enable_x64(True):
+            program, output = jax.make_jaxpr(
+                lambda *arrays: self._probe(self._code, *arrays), return_shape=True
+            )(*self._shapes)
+        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
+        for constant in program.consts:
+            digest.update(b"%d" % id(self) if is_traced(constant) else np.asarray(constant).tobytes())
+        return digest.hexdigest(), output
+
+    def get(self) -> T:
+        if self._trace()[0] != self._digest:
+            raise DataError(
+                f"{self._code!r} no longer computes what it did when the fit was made: a value that it "
+                "reads has changed. Restore the value, or fit again."
+            )
+        return self._code
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, UserCode) or self._digest != other._digest:
+            return False
+        try:
+            return self._code is other._code or bool(self._code == other._code)
+        except ValueError:  # a dataclass that holds arrays
+            return False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserCode, (self.get(), self._probe, self._shapes)
+
+
+def shaped(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.float64)

@@ -1,0 +1,126 @@
+"""Any library's data frame in; plain numeric, boolean or categorical columns out."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.errors import DataError
+
+Column = Any  # a NumPy array, or a pandas Categorical
+MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
+
+
+def as_frame(data: Any, name: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, dict):
+        return pd.DataFrame(data)
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(data, eager_only=True)
+    except TypeError:
+        raise DataError(
+            f"The {name} must be a pandas, Polars or Arrow data frame, not {type(data).__name__}. Read a "
+            "file with drtl.read_table, collect a lazy frame, or pass arrays to drtl.estimate."
+        ) from None
+    try:
+        return frame.to_pandas()
+    except ImportError:  # Polars converts through pyarrow
+        return pd.DataFrame(frame.to_dict(as_series=False))
+
+
+def select(frame: pd.DataFrame, names: list[str], sample: str) -> pd.DataFrame:
+    """The named columns, safe from later changes to the user's frame."""
+    selected = frame[names]
+    if selected.shape[1] != len(names):
+        twice = selected.columns[selected.columns.duplicated()][0]
+        raise DataError(f"The {sample} has more than one column named '{twice}'. Rename or drop one.")
+    return selected
+
+
+def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column, np.ndarray | None]:
+    """A column's values, and which of them are missing (None if none can be).
+
+    `as_text` says that the formula treats the column as categories, whatever it looks like.
+    """
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        values = series.to_numpy()
+        if dtype.kind != "f" or np.isfinite(values.sum()):
+            return values, None
+        return _finite(values, series, sample), np.isnan(values)
+    missing = series.isna().to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.array, missing
+    kind = pd.api.types.infer_dtype(series[~missing].astype(object))
+    if kind in ("boolean", "integer"):
+        return series.astype(object).where(~missing, 0).to_numpy(bool if kind == "boolean" else int), missing
+    if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
+        values = series.astype(object).where(~missing, np.nan).to_numpy(float)
+        return _finite(values, series, sample), np.isnan(values)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        raise DataError(
+            f"Column '{series.name}' of the {sample} holds {kind} values. Convert it to numbers or text."
+        )
+    text = pd.Categorical(series.astype(object).where(missing, series.astype(str)))
+    if not as_text:
+        _refuse_misread_numbers(text, series, sample)
+    return text, missing
+
+
+def _finite(values: np.ndarray, series: pd.Series, sample: str) -> np.ndarray:
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"Column '{series.name}' of the {sample} has {infinite.sum():,} infinite value(s), the first at "
+            f"row {series.index[infinite.argmax()]}. Correct them, or set them to missing."
+        )
+    return values
+
+
+def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str) -> None:
+    numerals = pd.notna(pd.to_numeric(text.categories, errors="coerce"))
+    words = (text.codes >= 0) & ~numerals[text.codes]
+    remedy = f"If it does hold categories, write C({series.name}) in the formula."
+    if words.any() and numerals.sum() > 1 and words.sum() < 0.1 * (text.codes >= 0).sum():
+        at = words.argmax()
+        raise DataError(
+            f"Column '{series.name}' of the {sample} holds numbers, but {series.index.name or 'row'} "
+            f"{series.index[at]} holds '{text[at]}' ({words.sum():,} such cell(s) in all). Correct the cell, "
+            f"or mark it as missing. {remedy}"
+        )
+    if numerals.sum() > MOST_NUMERALS:
+        stray = f", beside words such as '{text[words.argmax()]}'" if words.any() else ""
+        raise DataError(
+            f"Column '{series.name}' of the {sample} holds numbers stored as text{stray}. Convert it with "
+            f"pandas.to_numeric. {remedy}"
+        )
+
+
+def is_text(column: Column) -> bool:
+    return isinstance(column, pd.Categorical)
+
+
+def share_levels(name: str, source: Column, target: Column) -> tuple[Column, Column]:
+    """Give a column one type, and one list of levels, in both samples. Unused levels are left out."""
+    if not is_text(source) and not is_text(target):
+        common = np.result_type(source, target)
+        return source.astype(common, copy=False), target.astype(common, copy=False)
+    for sample, one, other in [("source", source, target), ("target", target, source)]:
+        if not is_text(one) and other.categories.dtype.kind not in "fiub":
+            raise DataError(
+                f"Column '{name}' holds numbers in the {sample} and text, such as '{other[0]}', in the other "
+                "sample. Code it the same way in both."
+            )
+    parts = [pd.Categorical(part).remove_unused_categories() for part in (source, target)]
+    levels = parts[0].categories.append(parts[1].categories.difference(parts[0].categories, sort=False))
+    ordered = parts[0].ordered
+    return parts[0].set_categories(levels, ordered), parts[1].set_categories(levels, ordered)
+
+
+def stack(source: Column, target: Column) -> Column:
+    if is_text(source):
+        return pd.Categorical.from_codes(np.concatenate([source.codes, target.codes]), dtype=source.dtype)
+    return np.concatenate([source, target])

@@ -1,0 +1,69 @@
+"""The outcome as numbers, and the link that suits it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.data import frames
+from drtl_jax.data.frames import Column
+from drtl_jax.errors import DataError, listed
+
+_NON_EVENTS = {"no", "n", "false", "control", "absent", "negative", "none", "never", "0"}
+
+
+class Outcome(NamedTuple):
+    name: str
+    source: np.ndarray
+    target: np.ndarray
+    levels: tuple[str, ...] | None  # the labels of codes 0, 1, …; None for numbers
+    ordered: bool  # whether the order of the labels is the user's
+    two_valued: bool
+    low: float
+    high: float
+
+
+def read_outcome(name: str, source: Column, target: Column) -> Outcome:
+    levels, ordered = None, True
+    if frames.is_text(source):
+        labels = list(source.categories)
+        if len(labels) == 2 and str(labels[1]).strip().casefold() in _NON_EVENTS:
+            labels.reverse()
+        if unseen := [label for label in labels if not (source == label).any()]:
+            raise DataError(
+                f"The outcome '{name}' takes the value {listed(unseen)} in the target only. "
+                "Code it the same way in both samples."
+            )
+        levels, ordered = tuple(map(str, labels)), bool(source.ordered)
+        source, target = (part.set_categories(labels).codes for part in (source, target))
+    elif source.dtype == bool:
+        levels = ("False", "True")
+    source, target = np.asarray(source, float), np.asarray(target, float)
+    ranges = [(part.min(), part.max()) for part in (source, target)]
+    for sample, (low, high) in zip(["source", "target"], ranges, strict=True):
+        if low == high:
+            raise DataError(
+                f"The outcome '{name}' has one value in every row of the {sample}, so there is nothing to "
+                "regress. Check its coding, and how the sample was chosen."
+            )
+    low, high = float(np.min(ranges)), float(np.max(ranges))
+    # One sample decides, so that a stray 9 or another coding in the other is an error and no linear model.
+    two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
+    two_valued = two_valued and (levels is None or len(levels) == 2)
+    return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high)
+
+
+def check_range(outcome: Outcome, link: object) -> None:
+    """Refuse an outcome that the GLM score cannot take under this link."""
+    name, found = outcome.name, f"runs from {outcome.low:g} to {outcome.high:g}"
+    if outcome.levels is not None and len(outcome.levels) > 2:
+        raise DataError(
+            f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "
+            "two, or pass score=drtl.scores.multinomial() or drtl.scores.ordinal()."
+        )
+    if link in ("logit", "probit", "cloglog") and (outcome.low < 0 or outcome.high > 1):
+        raise DataError(
+            f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. Recode it, as in "
+            f"'I({name} == {outcome.high:g}) ~ ...', or choose another link."
+        )
+    if link == "log" and outcome.low < 0:
+        raise DataError(f"The outcome '{name}' {found}, and the log link needs none below 0. Use another link.")

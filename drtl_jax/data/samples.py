@@ -1,0 +1,197 @@
+"""Two frames in; the complete rows of the columns in use, and the missing covariates, out."""
+
+import difflib
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames
+from drtl_jax.data.frames import Column
+from drtl_jax.errors import DataError, listed, suggestion, warn
+
+
+class Needs(NamedTuple):
+    """The columns that an analysis reads."""
+
+    outcome: list[str]
+    regression: list[str]
+    other: list[str]  # in nuisance formulas and the offset
+    source_only: list[str]
+    coded: set[str]  # inside C(...)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of one sample that enter the fit."""
+
+    frame: pd.DataFrame  # held so that pandas copies before it changes memory that `columns` share
+    columns: dict[str, Column]
+    kept: np.ndarray | None  # a mask over the user's rows; None keeps all
+    dropped: int  # for missing values
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.kept is None else self.frame.index[self.kept]
+
+
+@dataclass(frozen=True)
+class Samples:
+    source: Rows
+    target: Rows
+    missing: list[str]
+    coded: set[str]
+
+
+def gather(
+    source: Any,
+    target: Any,
+    needs: Needs,
+    missing: str | Sequence[str] | None,
+    weights: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
+) -> Samples:
+    """Check the columns and keep the complete rows. Rows of weight zero take no part."""
+    source, target = frames.as_frame(source, "source"), frames.as_frame(target, "target")
+    for sample, frame in [("source", source), ("target", target)]:
+        if len(frame) == 0:
+            raise DataError(f"The {sample} has no rows. Check the filter or file that produced it.")
+    names = list(dict.fromkeys(needs.outcome + needs.regression + needs.other))
+    _check_source(source, target, names + needs.source_only)
+    missing = _find_missing(source, target, needs) if missing is None else _declared(missing, target, needs)
+    shared = [name for name in names if name not in missing]
+    _check_target(target, shared, needs)
+
+    in_source = list(dict.fromkeys(names + needs.source_only))
+    first = _complete_rows(source, in_source, "source", needs.coded, weights[0])
+    second = _complete_rows(target, shared, "target", needs.coded, weights[1])
+    for name in shared:
+        first.columns[name], second.columns[name] = frames.share_levels(
+            name, first.columns[name], second.columns[name]
+        )
+    for name in missing:
+        if frames.is_text(first.columns[name]):
+            first.columns[name] = first.columns[name].remove_unused_categories()
+    return Samples(first, second, missing, needs.coded)
+
+
+def _is_absent(frame: pd.DataFrame, name: str) -> bool:
+    if name not in frame.columns:
+        return True
+    values = frame[name].values
+    return bool(pd.isna(values[:1]).all() and pd.isna(values).all())
+
+
+def _check_source(source: pd.DataFrame, target: pd.DataFrame, names: list[str]) -> None:
+    for name in names:
+        if not _is_absent(source, name):
+            continue
+        if (twin := _twin(name, source)) is not None:
+            raise DataError(f"The source has no column '{name}'. Did you mean '{twin}'? Rename it to match.")
+        if not _is_absent(target, name):
+            raise DataError(
+                f"'{name}' is measured in the target but not in the source. Are the two swapped? The source "
+                "comes first, and is the sample that has every variable."
+            )
+        if name in source.columns:
+            raise DataError(f"Column '{name}' of the source is empty. The source must measure every variable.")
+        raise DataError(f"The source has no column '{name}'. {suggestion(name, source.columns)}")
+
+
+def _fold(name: Any) -> str:
+    return "".join(letter for letter in str(name).casefold() if letter.isalnum())
+
+
+def _twin(name: str, frame: pd.DataFrame) -> Any:
+    """Another column whose name differs only in case, spaces or punctuation."""
+    return next((other for other in frame.columns if other != name and _fold(other) == _fold(name)), None)
+
+
+def _find_missing(source: pd.DataFrame, target: pd.DataFrame, needs: Needs) -> list[str]:
+    covariates = [name for name in needs.regression if name not in needs.outcome]
+    missing = [name for name in covariates if _is_absent(target, name)]
+    for name in (name for name in missing if name not in target.columns):
+        unmatched = [other for other in target.columns if other not in source.columns]
+        if (twin := _twin(name, target)) in unmatched:
+            raise DataError(
+                f"The source has '{name}' and the target has '{twin}'. If they are one variable, give them one "
+                f"name. If '{name}' is truly missing in the target, list it in missing_covariates."
+            )
+        folded = {_fold(other): other for other in unmatched}
+        for close in difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.8):
+            warn(
+                f"'{name}' is taken to be missing in the target, which has a column '{folded[close]}'. If they "
+                "are one variable, give them one name; if not, list the missing ones in missing_covariates."
+            )
+    if missing:
+        return missing
+    if partly := [name for name in covariates if target[name].isna().to_numpy().any()]:
+        raise DataError(
+            f"No covariate is wholly missing in the target: {listed(partly)} is only partly missing there. "
+            "Multiple imputation within the target suits that case. To set its observed values aside and use "
+            "this method, name it in missing_covariates."
+        )
+    raise DataError(
+        "No covariate is missing: the target has every variable in the formula. Fit an ordinary regression "
+        "to it, or name the covariates to set aside in missing_covariates."
+    )
+
+
+def _declared(missing: str | Sequence[str], target: pd.DataFrame, needs: Needs) -> list[str]:
+    missing = [missing] if isinstance(missing, str) else list(missing)
+    covariates = [name for name in needs.regression if name not in needs.outcome]
+    if not missing:
+        raise DataError("missing_covariates is empty. Name at least one, or leave the option out.")
+    for name in missing:
+        if name not in covariates:
+            raise DataError(
+                f"missing_covariates names '{name}', which is not a covariate in the formula. "
+                + suggestion(str(name), covariates)
+            )
+    return [name for name in covariates if name in missing]
+
+
+def _check_target(target: pd.DataFrame, shared: list[str], needs: Needs) -> None:
+    for name in shared:
+        if not _is_absent(target, name):
+            continue
+        if name in needs.outcome:
+            remedy = "The outcome must be measured in both samples."
+        elif name in needs.regression:
+            remedy = "Add it to missing_covariates if the target never measured it."
+        else:
+            remedy = "Nuisance formulas and the offset can use only variables that both samples have."
+        twin = _twin(name, target)
+        hint = "" if twin is None else f" Did you mean '{twin}'?"
+        raise DataError(f"The target has no values for '{name}'.{hint} {remedy}")
+
+
+def _complete_rows(
+    frame: pd.DataFrame, names: list[str], sample: str, coded: set[str], weights: np.ndarray | None
+) -> Rows:
+    frame = frames.select(frame, names, sample)
+    columns, gaps = {}, {}
+    for name, series in frame.items():
+        columns[name], missing = frames.plain(series, sample, as_text=name in coded)
+        if missing is not None and weights is not None:
+            missing = missing & (weights > 0)
+        if missing is not None and missing.any():
+            gaps[name] = missing
+    kept, dropped = None if weights is None or weights.all() else weights > 0, 0
+    if gaps:
+        incomplete = functools.reduce(np.logical_or, gaps.values())
+        kept, dropped = ~incomplete if kept is None else kept & ~incomplete, int(incomplete.sum())
+        counts = ", ".join(f"'{name}' in {gap.sum():,}" for name, gap in gaps.items())
+        if not kept.any():
+            raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
+        warn(f"Dropped {dropped:,} of {dropped + kept.sum():,} {sample} rows with missing values ({counts}).")
+    weights = np.ones(len(frame)) if weights is None else weights
+    if kept is not None:
+        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
+    return Rows(frame, columns, kept, dropped, weights)

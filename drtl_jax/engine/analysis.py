@@ -1,0 +1,206 @@
+"""One analysis: the data made ready, each nuisance model fitted once, and any of the methods solved."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from drtl_jax.core import sandwich, solve
+from drtl_jax.core.equations import Method, Params, Problem
+from drtl_jax.core.estimands import UserScore
+from drtl_jax.core.models import Component, Covariates, Ratio
+from drtl_jax.core.newton import Limits, Solution, Status
+from drtl_jax.core.rows import Sample
+from drtl_jax.core.sandwich import Expansion
+from drtl_jax.core.solve import Solutions
+from drtl_jax.core.tree import Array, flatten
+from drtl_jax.data import parsing
+from drtl_jax.data.outcome import check_range
+from drtl_jax.data.samples import Needs, Samples, gather
+from drtl_jax.data.table import Table
+from drtl_jax.engine import accuracy, failures, regression
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.regression import Regression
+from drtl_jax.engine.variance import Sampling
+from drtl_jax.errors import warn
+from drtl_jax.nuisance.bernoulli import Bernoulli
+from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.nuisance.gaussian import Gaussian
+
+_solve_nuisance = jax.jit(solve.solve_nuisance, static_argnames="limits")
+_approach = jax.jit(solve.approach)
+_solve_beta = jax.jit(solve.solve_beta, static_argnames="limits")
+expand = jax.jit(sandwich.expand)
+
+
+@jax.jit
+def _ratios(ratio: Ratio, eta: Array, source: Sample) -> Array:
+    return source.collect(lambda block: ratio(eta, block))
+
+
+class Solved(NamedTuple):
+    """One method's answer, on the host."""
+
+    problem: Problem
+    solutions: Solutions
+    expansion: Expansion
+    beta: np.ndarray
+    covariances: tuple[np.ndarray, np.ndarray]  # the source's part and the target's
+    integration: str | None
+    integration_error: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.covariances[0] + self.covariances[1]
+
+
+def read_samples(formula: str, source: Any, target: Any, options: Options) -> Samples:
+    outcome, terms = parsing.regression(formula)
+    specs = [spec for spec in (options.density_ratio, options.covariate_model) if spec is not None]
+    others = [term for spec in specs for text in spec._formulas() for term in parsing.right_side(text)]
+    offset = [] if options.offset is None else [parsing.expression(options.offset)]
+    needs = Needs(
+        parsing.variables(outcome),
+        parsing.variables(*terms),
+        parsing.variables(*others, *offset),
+        [name for spec in specs for name in spec._source_columns()],
+        parsing.coded_variables(*terms, *others),
+    )
+    return gather(source, target, needs, options.missing_covariates)
+
+
+class Analysis:
+    """Construct and use it under `jax.enable_x64`."""
+
+    def __init__(self, formula: str, samples: Samples, options: Options, methods: Sequence[Method]) -> None:
+        self.formula, self.samples, self.options = formula, samples, options
+        offset = None if options.offset is None else parsing.expression(options.offset)
+        self.table = table = Table(samples, *parsing.regression(formula), offset)
+        self.link = options.link or (None if options.score else "logit" if table.outcome.two_valued else "identity")
+        self.regression = self._regression()
+        self.sampling = tuple(Sampling(weights) for weights in table.weights)
+
+        self.ratio = None if set(methods) == {"imp"} else (options.density_ratio or ExponentialTilt())._bind(table)
+        self.components, self.covariates, self._plans = [], None, []
+        if set(methods) != {"iw"}:
+            variables = list(table.variables.values())
+            binary = all(variable.kind == "binary" for variable in variables)
+            model = options.covariate_model or (Bernoulli() if binary else Gaussian())
+            self.components = model._bind(table, variables, ())
+            self.covariates = Covariates(tuple(component.model for component in self.components))
+            self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
+        if self.link in ("logit", "probit", "cloglog"):
+            for method in methods:
+                failures.check_separation(table, method)
+
+        self.source, self.target = table.pack()
+        if isinstance(estimand := self.regression.estimand, UserScore):
+            scaled = regression.with_scale(estimand, self.regression.start, self.source)
+            self.regression = self.regression._replace(estimand=jax.device_get(scaled))
+        self._solved: dict[Method, Solved] = {}
+        self._fit_nuisances()
+
+    def _regression(self) -> Regression:
+        table, options, layout = self.table, self.options, self.table.regression
+        columns = regression.Columns(
+            layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, table.offset_column
+        )
+        if options.score is not None:
+            return regression.user(columns, options.score, options.start)
+        check_range(table.outcome, self.link)
+        offset = None if table.offset_column is None else table.columns[table.offset_column].source
+        return regression.glm(columns, self.link, options.start, table.outcome.source, offset)
+
+    def _fit_nuisances(self) -> None:
+        def launch(model: Ratio | Component) -> Solution:
+            start = flatten(model.start)
+            if not model.convex:
+                start = _approach(model, self.source, self.target, start)
+            return _solve_nuisance(model, self.source, self.target, start, Limits())
+
+        running = (self.ratio and launch(self.ratio.model), [launch(part.model) for part in self.components])
+        self.eta, self.gamma = jax.tree.map(np.asarray, running)
+        if self.ratio and self.eta.status != Status.CONVERGED:
+            raise failures.ratio_failure(self.ratio, self.eta, self.table)
+        for component, solution in zip(self.components, self.gamma, strict=True):
+            if solution.status != Status.CONVERGED:
+                raise failures.component_failure(component, solution)
+        if self.ratio:
+            self._warn_of_few_effective_rows()
+
+    @functools.cached_property
+    def ratios(self) -> np.ndarray:
+        """ω̂ for each source row."""
+        assert self.ratio is not None
+        return np.asarray(_ratios(self.ratio.model, self.eta.params, self.source))[: len(self.samples.source)]
+
+    @functools.cached_property
+    def effective_sample_size(self) -> float:
+        return kish(self.ratios * self.samples.source.weights)
+
+    def _warn_of_few_effective_rows(self) -> None:
+        if self.effective_sample_size < 0.1 * kish(self.samples.source.weights):
+            warn(
+                f"The samples overlap poorly: after weighting, the source's {len(self.samples.source):,} rows have "
+                f"an effective sample size of {self.effective_sample_size:,.1f}. Estimates rest on a few rows, and "
+                "intervals may be too narrow. Restrict the target to the range that the source covers."
+            )
+
+    @functools.cached_property
+    def complete(self) -> "Analysis":
+        """This analysis with both nuisance models."""
+        return self if self.ratio and self.components else Analysis(self.formula, self.samples, self.options, ["dr"])
+
+    def solve(self, method: Method) -> Solved:
+        if method not in self._solved:
+            self._solved[method] = self._solve_accurately(method)
+        return self._solved[method]
+
+    def _solve_accurately(self, method: Method) -> Solved:
+        ratio = self.ratio.model if self.ratio and method != "imp" else None
+        problem = Problem(self.regression.estimand, ratio, None if method == "iw" else self.covariates, None, method)
+        if method == "iw":
+            return self._solve(problem, None, self.regression.start)
+        start = self.regression.start
+        for plan in self._plans:
+            solved = self._solve(dataclasses.replace(problem, rule=plan.rule), plan, start)
+            start = solved.solutions.beta.params
+            share = solved.integration_error / np.sqrt(np.diagonal(solved.covariance))
+            if share.max() <= plan.goal:
+                break
+        if share.max() > accuracy.MATERIAL:
+            warn(
+                f"The integration error of {method.upper()} ({plan.title}) is {share.max():.0%} of the standard "
+                f"error of '{self.regression.names[share.argmax()]}'. Pass more draws or nodes in integration=."
+            )
+        return solved
+
+    def _solve(self, problem: Problem, plan: accuracy.Plan | None, start: Array) -> Solved:
+        samples = (self.source, self.target)
+        eta, gamma = self.eta if problem.density_ratio else None, tuple(self.gamma if plan else ())
+        at = Params(start, eta and eta.params, tuple(part.params for part in gamma))
+        beta = jax.tree.map(np.asarray, _solve_beta(problem, *samples, at, Limits()))
+        if beta.status != Status.CONVERGED:
+            raise failures.regression_failure(problem, self.regression, self.table, samples, at, beta)
+
+        solutions = Solutions(beta, eta, gamma)
+        expansion = jax.tree.map(np.asarray, expand(problem, *samples, solutions))
+        error = np.zeros(len(start))
+        if plan and accuracy.has_error(plan):
+            error = np.asarray(
+                accuracy.integration_error(problem, plan.check, *samples, solutions.params, expansion.bread)
+            )
+        covariances = self.sampling[0].covariance(expansion.source), self.sampling[1].covariance(expansion.target)
+        if not np.isfinite(error.sum() + np.sum(covariances)):
+            finest = dataclasses.replace(problem, rule=(plan and plan.check) or problem.rule)
+            raise failures.undefined(finest, self.table, samples, solutions.params)
+        estimate = problem.score.to_user @ beta.params
+        return Solved(problem, solutions, expansion, estimate, covariances, plan.title if plan else None, error)
+
+
+def kish(weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))

@@ -1,0 +1,44 @@
+"""Everything that the user chose, checked once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from drtl_jax.core.integration import Integration
+from drtl_jax.core.links import Function, LinkName
+from drtl_jax.core.tree import Array
+from drtl_jax.errors import DataError, check_choice
+from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
+
+ScoreFunction = Callable[..., Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keyword arguments of `drtl.fit`, which documents them."""
+
+    link: LinkName | Function | None = None
+    missing_covariates: str | Sequence[str] | None = None
+    density_ratio: RatioSpec | None = None
+    covariate_model: CovariateSpec | None = None
+    score: ScoreFunction | None = None
+    start: Any = None
+    offset: str | None = None
+    integration: Integration | None = None
+
+    def __post_init__(self) -> None:
+        if self.link is not None and not callable(self.link):
+            check_choice("link", self.link, LinkName)
+        if self.score is not None and self.link is not None:
+            raise DataError("link= belongs to the default score and has no effect on score=. Leave one out.")
+        expected: list[tuple[str, Any, str]] = [
+            ("density_ratio", RatioSpec, "drtl.ExponentialTilt('y + age')"),
+            ("covariate_model", CovariateSpec, "drtl.Gaussian('y + age')"),
+            ("integration", Integration, "drtl.Quadrature(32) or drtl.MonteCarlo(1000)"),
+            ("offset", str, "'np.log(years)'"),
+            ("score", Callable, "a function score(beta, y, row)"),
+        ]
+        for name, kind, example in expected:
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, kind):
+                raise DataError(f"{name}={value!r:.80} is of the wrong kind. Pass something like {example}.")

@@ -1,0 +1,79 @@
+"""Errors and warnings. A message names the column or model, the cause, and what to change."""
+
+import contextlib
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from typing import Any, get_args
+
+
+class DrtlError(Exception):
+    """Base of every error that drtl-jax raises."""
+
+
+class DataError(DrtlError, ValueError):
+    """The data, the formula or an option cannot be used as given."""
+
+
+class OverlapError(DrtlError):
+    """The target lies where the source has no rows to stand for it."""
+
+
+class ConvergenceError(DrtlError):
+    """An estimating equation could not be brought to zero."""
+
+
+class DrtlWarning(UserWarning):
+    """Base of every warning that drtl-jax gives."""
+
+
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+
+
+@contextlib.contextmanager
+def recorded() -> Iterator[list[str]]:
+    """Keep the warnings given inside the block, whatever the user's filters do with them."""
+    record: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package, where the user can act on it."""
+    for record in _RECORDS.get():
+        record.append(message)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("drtl_jax", "contextlib", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DrtlWarning, stacklevel=level)
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Quote names for a message."""
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    folded = {str(other).casefold(): other for other in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    return f"Did you mean '{folded[close[0]]}'?" if close else f"Choose from {listed(folded.values(), 15)}."
+
+
+def check_choice(option: str, value: Any, choices: Any) -> None:
+    """Refuse a value that is not one of the `Literal` type's."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        raise DataError(f"{option}={value!r} is not known. Choose from {listed(get_args(choices))}.")
+
+
+def check_count(option: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Density ratios and covariate models, a file each."""

@@ -1,0 +1,69 @@
+"""Independent logistic regressions for two-valued covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, is_traced, pytree
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+
+MOST_COVARIATES = 12
+
+
+@dataclass(frozen=True)
+class Bernoulli(CovariateSpec):
+    """logit P(X_j takes its higher value) = features·γ_j, independently for each j.
+
+    `formula` gives the features; the default is Y plus the terms in Z. Expectations enumerate all 2^p
+    patterns exactly. For covariates that depend on each other, use `Chain`.
+    """
+
+    formula: str | None = None
+
+    def _bind(
+        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
+    ) -> list[BoundComponent]:
+        p = len(variables)
+        if p > MOST_COVARIATES:
+            raise DataError(
+                f"Bernoulli would enumerate {2**p:,} patterns of {p} covariates; the limit is "
+                f"{2**MOST_COVARIATES:,}. Drop some, or use covariate_model=Gaussian() as a working model: "
+                "DR then rests on the density ratio."
+            )
+        for variable in variables:
+            if variable.kind != "binary" and not is_traced(variable.values):
+                raise DataError(
+                    f"Bernoulli needs a two-valued covariate, and '{variable.name}' has more values. "
+                    "Use Gaussian() or Categorical(), or Chain(...) for covariates of mixed type."
+                )
+        features = context.features(self.formula, given=given)
+        model = _Logistic(tuple(v.values.min() for v in variables), tuple(v.values.max() for v in variables))
+        start = np.zeros((p, features.design.size))
+        component = Component(model, (features.design,), start, binding.positions(variables), 0, 2**p)
+        labels = [f"{variable.name} ~ {term}" for variable in variables for term in features.names]
+        return [BoundComponent(component, binding.title("Bernoulli", features, variables), labels)]
+
+
+@pytree
+class _Logistic:
+    low: tuple[Array, ...]
+    high: tuple[Array, ...]
+
+    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+        low, high = jnp.array(self.low), jnp.array(self.high)
+        # NaN for a third value, which cannot be checked beforehand under a caller's jit.
+        sign = jnp.where(x == high, 1.0, jnp.where(x == low, -1.0, jnp.nan))
+        return jax.nn.log_sigmoid(sign * (params @ features)).sum()
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+        p = len(self.low)
+        is_high = np.indices((2,) * p).reshape(p, -1).T == 1
+        values = jnp.where(is_high, jnp.array(self.high)[None], jnp.array(self.low)[None])
+        index = (params @ features)[None]
+        return values, jnp.where(is_high, jax.nn.sigmoid(index), jax.nn.sigmoid(-index)).prod(axis=1)

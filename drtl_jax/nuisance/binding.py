@@ -1,0 +1,104 @@
+"""How a model's options meet the data and become arrays and pure functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.models import Component, Ratio
+from drtl_jax.core.tree import Array
+from drtl_jax.errors import DataError
+
+
+class Variable(NamedTuple):
+    """A missing covariate, as the source has it."""
+
+    name: str
+    position: int
+    values: Array  # text is coded 0, 1, … in the order of `labels`
+    kind: Literal["continuous", "binary", "categorical"]
+    labels: tuple[str, ...] | None = None
+
+
+class Features(NamedTuple):
+    design: Design
+    names: list[str]
+    source_values: Callable[[], Array]  # (features, rows), in the user's units
+
+    def standardised(self) -> Array:
+        return (self.source_values() - self.design.centre[:, None]) / self.design.scale[:, None]
+
+
+class Context(Protocol):
+    """What a model may ask of the data."""
+
+    @property
+    def weights(self) -> tuple[Array, Array]: ...
+
+    def features(
+        self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
+    ) -> Features:
+        """A formula's columns, the intercept first. The default has Z's terms, Y and the `given`."""
+
+    def outcome_feature(self) -> Features: ...
+
+    def source_column(self, name: str) -> Array: ...
+
+    def kept(self, values: Array) -> Array:
+        """Of one value for each row that the user passed as the source, those of the rows in use."""
+
+    def store(self, source: Array, target: Array) -> Design:
+        """Add (columns, rows) of per-row values to both samples; the design reads them back unchanged."""
+
+
+class BoundRatio(NamedTuple):
+    model: Ratio
+    title: str
+    labels: list[str]  # one for each parameter
+
+
+class BoundComponent(NamedTuple):
+    model: Component
+    title: str
+    labels: list[str]
+
+
+class Spec:
+    """The options of a nuisance model."""
+
+    def _formulas(self) -> list[str]:
+        formula = getattr(self, "formula", None)
+        return [] if formula is None else [formula]
+
+    def _source_columns(self) -> list[str]:
+        """Columns that it reads from the source alone."""
+        return []
+
+
+class RatioSpec(Spec):
+    def _bind(self, context: Context) -> BoundRatio:
+        raise NotImplementedError
+
+
+class CovariateSpec(Spec):
+    def _bind(
+        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
+    ) -> list[BoundComponent]:
+        raise NotImplementedError
+
+
+def positions(variables: Sequence[Variable]) -> tuple[int, ...]:
+    return tuple(variable.position for variable in variables)
+
+
+def title(model: str, features: Features, variables: Sequence[Variable] = ()) -> str:
+    subject = " for " + ", ".join(variable.name for variable in variables) if variables else ""
+    return f"{model}{subject} on {' + '.join(features.names[1:]) or '1'}"
+
+
+def require_numbers(model: str, variables: Sequence[Variable]) -> None:
+    for variable in variables:
+        if variable.labels is not None and variable.kind != "binary":
+            raise DataError(
+                f"{model} needs a numeric covariate, and '{variable.name}' holds text. Use Categorical(), "
+                "or Chain(...) for covariates of mixed type."
+            )

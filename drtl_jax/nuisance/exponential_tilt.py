@@ -1,0 +1,37 @@
+"""The paper's density ratio."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Ratio
+from drtl_jax.core.tree import Array, pytree
+from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
+
+
+@dataclass(frozen=True)
+class ExponentialTilt(RatioSpec):
+    """ω = exp(features·η), with η such that the weighted source has the target's feature means.
+
+    `formula` is the right-hand side of a formula in Y and Z. The default is Y plus the terms in Z.
+    """
+
+    formula: str | None = None
+
+    def _bind(self, context: Context) -> BoundRatio:
+        features = context.features(self.formula, ratio=True)
+        model = Ratio(Tilt(), features.design, np.zeros(features.design.size))
+        return BoundRatio(model, title("exponential tilt", features), features.names)
+
+
+@pytree
+class Tilt:
+    def ratio(self, params: Array, features: Array) -> Array:
+        return jnp.exp(params @ features)
+
+    def source_loss(self, params: Array, features: Array) -> Array:
+        return jnp.exp(params @ features)
+
+    def target_loss(self, params: Array, features: Array) -> Array:
+        return -(params @ features)

@@ -1,0 +1,118 @@
+"""A multivariate normal model for continuous covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core import linalg
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, is_traced, pytree, static
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+
+
+@dataclass(frozen=True)
+class Gaussian(CovariateSpec):
+    """X ~ N(Bᵀ features, Σ), with a full Σ, by maximum likelihood.
+
+    `formula` gives the features; the default is Y plus the terms in Z. With `log=True` the model is for
+    log X. `variance` is a formula for the log of the variance, which is otherwise constant.
+    """
+
+    formula: str | None = None
+    log: bool = False
+    variance: str | None = None
+
+    def _formulas(self) -> list[str]:
+        return [formula for formula in (self.formula, self.variance) if formula is not None]
+
+    def _bind(
+        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
+    ) -> list[BoundComponent]:
+        binding.require_numbers("Gaussian", variables)
+        xp = jnp if is_traced([variable.values for variable in variables]) else np
+        for variable in variables if self.log and xp is np else ():
+            if variable.values.min() <= 0:
+                raise DataError(
+                    f"Gaussian(log=True) needs positive values, and '{variable.name}' goes down to "
+                    f"{variable.values.min():g}. Use Tilting(), which keeps to the values observed."
+                )
+        values = [xp.log(variable.values) if self.log else variable.values for variable in variables]
+        centre, scale = xp.array([v.mean() for v in values]), xp.array([v.std() for v in values])
+
+        mean = context.features(self.formula, given=given)
+        spread = [] if self.variance is None else [context.features(self.variance, given=given)]
+        spread_names = spread[0].names[1:] if spread else []
+        p, names = len(variables), [variable.name for variable in variables]
+        rows, columns = np.tril_indices(p)
+        start = _Params(np.zeros((p, len(mean.names))), 1.0 * (rows == columns), np.zeros((p, len(spread_names))))
+        component = Component(
+            _Normal(centre, scale, self.log),
+            tuple(part.design for part in (mean, *spread)),
+            start,
+            binding.positions(variables),
+            dimension=p,
+            convex=not spread,
+            normal=not self.log,
+            second_moments=not spread,
+        )
+        labels = [f"{name} ~ {term}" for name in names for term in mean.names]
+        labels += [f"precision({names[i]}, {names[j]})" for i, j in zip(rows, columns, strict=True)]
+        labels += [f"log sd({name}) ~ {term}" for name in names for term in spread_names]
+        title = binding.title("log-Gaussian" if self.log else "Gaussian", mean, variables)
+        return [BoundComponent(component, title + (f"; variance on {self.variance}" if spread else ""), labels)]
+
+
+class _Params(NamedTuple):
+    """W x − slopes · features is standard normal. Unlike in (B, Σ), the likelihood is concave in these."""
+
+    slopes: Array  # W Bᵀ
+    whitening: Array  # the lower triangle of W, where WᵀW = Σ⁻¹
+    log_sd: Array  # slopes on the variance formula's terms
+
+    @property
+    def matrix(self) -> Array:
+        p = len(self.slopes)
+        rows, columns = np.indices((p, p))
+        return jnp.tril(self.whitening[rows * (rows + 1) // 2 + np.minimum(rows, columns)])
+
+
+@pytree
+class _Normal:
+    centre: Array
+    scale: Array
+    log: bool = static()
+
+    def _standardise(self, x: Array) -> Array:
+        return ((jnp.log(x) if self.log else x) - self.centre) / self.scale
+
+    def _location_and_log_sd(self, params: _Params, features: Array) -> tuple[Array, Array]:
+        count = params.slopes.shape[1]
+        log_sd = params.log_sd @ features[count + 1 :] if params.log_sd.size else jnp.zeros(len(self.scale))
+        return params.slopes @ features[:count], log_sd
+
+    def log_density(self, params: _Params, x: Array, features: Array) -> Array:
+        location, log_sd = self._location_and_log_sd(params, features)
+        noise = (params.matrix @ self._standardise(x) - location) * jnp.exp(-log_sd)
+        return jnp.log(jnp.diagonal(params.matrix)).sum() - (log_sd + noise**2 / 2).sum()
+
+    def mean_and_root(self, params: _Params, features: Array) -> tuple[Array, Array]:
+        location, log_sd = self._location_and_log_sd(params, features)
+        colouring = self.scale[:, None] * linalg.triangular_inverse(params.matrix)
+        return self.centre + colouring @ location, colouring * jnp.exp(log_sd)[None]
+
+    def nodes(self, params: _Params, features: Array, noise: Array) -> tuple[Array, Array]:
+        mean, root = self.mean_and_root(params, features)
+        value = mean + root @ noise
+        return (jnp.exp(value) if self.log else value)[None], jnp.ones(1)
+
+    def statistic(self, x: Array, features: Array) -> Array:
+        return jnp.concatenate([self._standardise(x), features])
+
+    def log_likelihood(self, params: _Params, moments: Array) -> Array:
+        to_noise = jnp.concatenate([params.matrix, -params.slopes], axis=1)
+        return jnp.log(jnp.diagonal(params.matrix)).sum() - ((to_noise @ moments) * to_noise).sum() / 2

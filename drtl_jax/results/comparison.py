@@ -1,0 +1,55 @@
+"""The result of `drtl.compare`."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from drtl_jax.errors import listed
+from drtl_jax.results import describe, text
+from drtl_jax.results.fit import Fit
+from drtl_jax.results.text import Summary
+
+
+class Comparison(Mapping[str, Fit]):
+    """The fits "iw", "imp" and "dr" of one analysis."""
+
+    def __init__(self, fits: Mapping[str, Fit]) -> None:
+        self._fits = dict(fits)
+
+    def __getitem__(self, method: str) -> Fit:
+        if method not in self._fits:
+            raise KeyError(f"'{method}' is not one of {listed(self._fits)}")
+        return self._fits[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return pd.DataFrame({method: fit.params for method, fit in self.items()})
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        return pd.DataFrame({method: fit.bse for method, fit in self.items()})
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        tables = {method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}
+        return pd.concat(tables, names=["method"]).reset_index("method").reset_index(drop=True)
+
+    def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
+        fit = self["dr"]
+        facts = describe.facts(fit._analysis, [part.method for part in self.values()])
+        table = self.tidy(exponentiate, alpha)
+        table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
+        table = table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
+        facts |= describe.intervals(alpha, exponentiate)
+        return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,45 @@
+"""The facts about an analysis that head its summaries."""
+
+from collections.abc import Sequence
+
+from drtl_jax.core.equations import Method
+from drtl_jax.data.samples import Rows
+from drtl_jax.engine.analysis import Analysis
+
+METHODS: dict[Method, str] = {
+    "dr": "Doubly robust (DR)",
+    "iw": "Importance weighting (IW)",
+    "imp": "Imputation (IMP)",
+}
+
+
+def facts(analysis: Analysis, methods: Sequence[Method]) -> dict[str, str]:
+    outcome, samples = analysis.table.outcome, analysis.samples
+    found = {"Formula": analysis.formula, "Model": analysis.regression.title}
+    if analysis.options.offset is not None:
+        found["Model"] += f", offset {analysis.options.offset}"
+    if outcome.levels and len(outcome.levels) == 2:
+        found["Outcome"] = f"the event is {outcome.name} = {outcome.levels[1]}, against {outcome.levels[0]}"
+    elif outcome.levels:
+        found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
+    found["Missing in target"] = ", ".join(samples.missing)
+    found["Source"], found["Target"] = _rows(samples.source), _rows(samples.target)
+    if analysis.ratio and set(methods) != {"imp"}:
+        found["Source"] += f"; effective sample size {analysis.effective_sample_size:,.0f} after weighting"
+        found["Density ratio"] = analysis.ratio.title
+    if integrated := [analysis.solve(method) for method in methods if method != "iw"]:
+        found["Covariate model"] = "; ".join(component.title for component in analysis.components)
+        found["Integration"] = str(integrated[-1].integration)
+        if (error := max(solved.integration_error.max() for solved in integrated)) > 0:
+            found["Integration"] += f"; integration error up to {error:.1e}"
+    found["Standard errors"] = "sandwich, with the nuisance estimates' uncertainty"
+    return found
+
+
+def _rows(rows: Rows) -> str:
+    return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values"
+
+
+def intervals(alpha: float, exponentiate: bool) -> dict[str, str]:
+    scale = "; estimates and limits are exponentiated, standard errors are not" if exponentiate else ""
+    return {"Intervals": f"{100 * (1 - alpha):g}%{scale}"}

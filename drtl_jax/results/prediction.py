@@ -1,0 +1,74 @@
+"""The fitted regression at new rows."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core import links
+from drtl_jax.core.estimands import GlmScore
+from drtl_jax.data import encoding, frames, parsing
+from drtl_jax.engine.analysis import Analysis, Solved
+from drtl_jax.errors import DataError, check_choice, listed, warn
+from drtl_jax.results import inference
+
+Scale = Literal["response", "link"]
+
+
+def predict(
+    analysis: Analysis, solved: Solved, data: Any, scale: Scale, alpha: float | None, df: float
+) -> pd.Series | pd.DataFrame:
+    check_choice("scale", scale, Scale)
+    frame, estimand = frames.as_frame(data, "new data"), analysis.regression.estimand
+    link = estimand.link if isinstance(estimand, GlmScore) else getattr(analysis.options.score, "link", None)
+    if analysis.regression.names != analysis.table.regression.names:
+        raise DataError("predict needs one coefficient for each design column. Compute from fit.params instead.")
+    if link is None and scale == "response":
+        raise DataError("The link of a user's score is not known. Pass scale='link' for the linear predictor.")
+
+    complete, rows, offset = _design(analysis, frame)
+    index = rows @ solved.beta + offset
+    columns = {"estimate": index}
+    if alpha is not None:
+        margin = inference.critical_value(alpha, df) * inference.standard_errors(rows, solved.covariance)
+        columns |= {"conf_low": index - margin, "conf_high": index + margin}
+    values = np.array(list(columns.values()))
+    if link is not None and scale == "response":
+        with jax.enable_x64(True):
+            values = np.array(links.inverse(link)(values))
+        values[1:].sort(axis=0)  # a user's link may decrease
+    table = np.full((len(frame), len(columns)), np.nan)
+    table[complete] = values.T
+    result = pd.DataFrame(table, frame.index, list(columns))
+    return result["estimate"].rename(analysis.table.outcome.name) if alpha is None else result
+
+
+def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Which rows are complete, and their design rows and offsets."""
+    table, samples = analysis.table, analysis.samples
+    offsets = [] if analysis.options.offset is None else [parsing.expression(analysis.options.offset)]
+    names = parsing.variables(*table.regression.matrix.terms, *offsets)
+    if absent := [name for name in names if name not in frame.columns]:
+        raise DataError(
+            f"predict needs a column {listed(absent)}: the regression is on every covariate, the missing ones "
+            "too. Add the values to predict at, as in frame.assign(...)."
+        )
+    complete = frame[names].notna().all(axis=1).to_numpy()
+    if not complete.all():
+        warn(f"{(~complete).sum():,} of {len(frame):,} rows have missing values, and their predictions are NaN.")
+    if not complete.any():
+        return complete, np.zeros((0, len(table.regression.names))), 0.0
+    columns = {}
+    for name, series in frames.select(frame, names, "new data")[complete].items():
+        column, fitted = frames.plain(series, "new data", as_text=True)[0], samples.source.columns[name]
+        if frames.is_text(fitted):
+            if unseen := sorted(set(column) - set(fitted.categories), key=str):
+                raise DataError(f"'{name}' has level {listed(unseen)}, which the fit never saw. Recode it.")
+            column = pd.Categorical(np.asarray(column), dtype=fitted.dtype)
+        columns[name] = column
+    offset: Any = 0.0
+    for factor in offsets:
+        new = encoding.to_frame(columns, samples.coded, complete.sum())
+        offset = np.asarray(encoding.evaluate(factor.expr, new, table.encoder.state), float)
+    return complete, encoding.encode_new(table.regression.matrix, columns, samples.coded), offset

@@ -1,0 +1,95 @@
+"""The National Health and Nutrition Examination Survey, from the US National Center for Health Statistics."""
+
+import gzip
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import platformdirs
+
+from drtl_jax.data.xport import read_xport
+from drtl_jax.errors import DataError
+
+SLEEP_FORMULA = "obese ~ sleep + energy + female + age"
+_URL = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles/{name}.xpt"
+_YEARS = {"B": 2001, "I": 2015}
+_DIET = {"B": ("DRXTOT", "DRXTKCAL"), "I": ("DR1TOT", "DR1TKCAL")}
+_DESIGN = ["WTMEC2YR", "SDMVSTRA", "SDMVPSU"]
+Folder = str | os.PathLike[str] | None
+
+
+def nhanes_sleep(folder: Folder = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The paper's (source, target): non-Hispanic White complete cases of 2015–2016 and 2001–2002.
+
+    Columns: `obese` (BMI ≥ 30), `sleep` (hours; source only), `energy` (1,000 kcal), `female`, `age`
+    (decades), and the design's WTMEC2YR, SDMVSTRA and SDMVPSU. Files are read from `folder` or
+    `DRTL_NHANES_DIR`, as .xpt or .xpt.gz; with neither set, they are downloaded once to the user's cache.
+    """
+    source = _cycle("I", folder).assign(sleep=_read("SLQ_I", ["SLD012"], folder)["SLD012"])
+    names = ["obese", "sleep", "energy", "female", "age", *_DESIGN]
+    source, target = (
+        _complete(cycle[cycle["RIDRETH1"] == 3], [name for name in names if name in cycle])
+        for cycle in (source, _cycle("B", folder))
+    )
+    return source, target
+
+
+def _cycle(suffix: str, folder: Folder) -> pd.DataFrame:
+    people = _read(f"DEMO_{suffix}", ["RIAGENDR", "RIDAGEYR", "RIDRETH1", *_DESIGN], folder)
+    bmi = _read(f"BMX_{suffix}", ["BMXBMI"], folder)["BMXBMI"].dropna()
+    diet, calories = _DIET[suffix]
+    return people.assign(
+        obese=1.0 * (bmi >= 30),
+        energy=_read(f"{diet}_{suffix}", [calories], folder)[calories] / 1000,
+        female=people["RIAGENDR"] - 1,
+        age=people["RIDAGEYR"] / 10,
+    )
+
+
+def _complete(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    whole = [name for name in ("obese", "female", "smoker", "SDMVSTRA", "SDMVPSU") if name in names]
+    return frame[names].dropna().astype(dict.fromkeys(whole, int)).reset_index(drop=True)
+
+
+def _read(name: str, columns: list[str], folder: Folder) -> pd.DataFrame:
+    folder = folder or os.environ.get("DRTL_NHANES_DIR")
+    path = _find(name, Path(folder).expanduser()) if folder else _download(name)
+    try:
+        content = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{path} cannot be read ({error}). Fetch it again from {_address(name)}.") from error
+    table = read_xport(content, str(path))
+    if not {"SEQN", *columns} <= set(table.columns):
+        raise DataError(f"{path} is not NHANES's {name}. Fetch it again from {_address(name)}.")
+    return table.set_index("SEQN")[columns]
+
+
+def _address(name: str) -> str:
+    return _URL.format(year=_YEARS[name[-1]], name=name)
+
+
+def _find(name: str, folder: Path) -> Path:
+    for path in sorted(folder.glob("*")):
+        if path.name.lower() in (f"{name.lower()}.xpt", f"{name.lower()}.xpt.gz"):
+            return path
+    raise DataError(f"{folder} has no {name}.xpt or {name}.xpt.gz. Download it from {_address(name)}.")
+
+
+def _download(name: str) -> Path:
+    import pooch
+
+    def checked(url: str, output: str, cache: Any) -> None:
+        # pooch moves the file into the cache only if this returns.
+        pooch.HTTPDownloader(timeout=60)(url, output, cache)
+        read_xport(Path(output).read_bytes(), f"The download from {url}")
+
+    cache = Path(os.environ.get("DRTL_CACHE_DIR") or platformdirs.user_cache_dir("drtl-jax")) / "nhanes"
+    try:
+        return Path(pooch.retrieve(_address(name), None, f"{name}.xpt", cache, downloader=checked))
+    except OSError as error:
+        raise DataError(
+            f"{_address(name)} could not be downloaded ({type(error).__name__}). Try again, or fetch the files "
+            "by hand and name their folder in DRTL_NHANES_DIR."
+        ) from error
