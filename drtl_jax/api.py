@@ -52,9 +52,7 @@ def fit(
         integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
     """
     check_choice("method", method, Method)
-    options = Options(
-        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration
-    )
+    options = Options(link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration)
     return _fit(formula, source, target, options, [method])[method]
 
 

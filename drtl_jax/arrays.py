@@ -122,7 +122,9 @@ def _estimate(
         return guess if model.convex else solve.approach(model, still[0], still[1], jnp.asarray(guess))
 
     components = problem.covariate_model.components if problem.covariate_model else ()
-    guess = Params(start, problem.density_ratio and first_guess(problem.density_ratio), tuple(map(first_guess, components)))
+    guess = Params(
+        start, problem.density_ratio and first_guess(problem.density_ratio), tuple(map(first_guess, components))
+    )
     found = lax.stop_gradient(solve.solve_all(problem, still[0], still[1], guess, Limits()))
     solutions = _with_derivatives(problem, source, target, found)
 
@@ -132,7 +134,9 @@ def _estimate(
     error = jnp.zeros(len(start))
     if checked:
         error = accuracy.integration_error(problem, check, *still, found.params, lax.stop_gradient(expansion.bread))
-    status = jnp.where((found.status == 0) & ~jnp.all(error <= limit * jnp.sqrt(jnp.diagonal(cov))), INACCURATE, found.status)
+    status = jnp.where(
+        (found.status == 0) & ~jnp.all(error <= limit * jnp.sqrt(jnp.diagonal(cov))), INACCURATE, found.status
+    )
     status = jnp.where(valid, status, INVALID_INPUT)
     poison = jnp.where(status == 0, 1.0, jnp.nan)  # a product, so that derivatives are NaN as well
     return Estimate(problem.score.to_user @ solutions.beta.params * poison, cov * poison, status, error)

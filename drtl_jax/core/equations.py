@@ -2,16 +2,18 @@
 
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from drtl_jax.core.estimands import Estimand, GlmScore
+from drtl_jax.core.estimands import Estimand, GlmScore, observed
 from drtl_jax.core.integration import Rule, Stein
 from drtl_jax.core.models import Covariates, Ratio
+from drtl_jax.core.newton import Linearised
 from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.tree import Array, pytree, static
 
 Method = Literal["iw", "imp", "dr"]
-WORKSPACE = 1 << 20  # floats that the derivatives of one block may take on the general path
+WORKSPACE = 1 << 18  # floats that the derivatives of one block may take on the general path
 
 
 class Params(NamedTuple):
@@ -30,34 +32,40 @@ class Problem:
     rule: Rule | None
     method: Method = static()
 
-    def equation(self, params: Params, block: Block) -> Array:
-        """A block's share of Ψ, which is the sum over the blocks of both samples.
+    def terms(self, beta: Array, params: Params, block: Block) -> Array:
+        """Each row's term of Ψ, which is the mean over the source plus the mean over the target.
 
         DR:   mean_target[E_q φ] + mean_source[ω (φ − E_q φ)]
         IW:   mean_source[ω φ]
         IMP:  mean_target[E_q φ]
         """
         if block.x is None:
-            return self.imputed(params, block, block.weights)
+            return self.imputed(beta, params.gamma, block)
         assert self.density_ratio is not None
-        omega = block.weights * self.density_ratio(params.eta, block)
-        if self.method == "iw":
-            return self.observed(params, block, omega)
-        return self.observed(params, block, omega) - self.imputed(params, block, omega)
+        omega, phi = self.density_ratio(params.eta, block), observed(self.score, beta, block)
+        if self.method == "dr":
+            phi = jax.tree.map(jnp.subtract, phi, self.imputed(beta, params.gamma, block))
+        return jax.tree.map(lambda part: jnp.broadcast_to(omega, part.shape) * part, phi)
 
-    def observed(self, params: Params, block: Block, weights: Array) -> Array:
-        """Σ weight · φ(y, x, z; β)."""
-        return self.score.total(params.beta, block.x[:, None], block, weights[None])
-
-    def imputed(self, params: Params, block: Block, weights: Array) -> Array:
-        """Σ weight · E_q φ(y, X, z; β)."""
-        assert self.covariate_model is not None
+    def imputed(self, beta: Array, gamma: tuple[Array, ...], block: Block) -> Array:
+        """E_q φ(y, X, z; β)."""
         if isinstance(self.rule, Stein):
-            assert isinstance(self.score, GlmScore)
-            mean, root = self.covariate_model.mean_and_root(params.gamma, block)
-            return self.score.normal_total(params.beta, mean, root, block, weights, self.rule.refinement)
-        x, masses = self.nodes(params.gamma, block)
-        return self.score.total(params.beta, x, block, masses * weights[None])
+            assert isinstance(self.score, GlmScore) and self.covariate_model is not None
+            mean, root = self.covariate_model.mean_and_root(gamma, block)
+            return self.score.normal_terms(beta, mean, root, block, self.rule.refinement)
+        return self.score.terms(beta, *self.nodes(gamma, block), block)
+
+    def rows(self, params: Params, block: Block) -> Array:
+        """Each row's term as a vector of equations, (equations, rows)."""
+        return self.score.rows(self.terms(self.score.locate(params.beta, block), params, block), block)
+
+    def equation(self, params: Params, block: Block) -> Array:
+        """A block's share of Ψ."""
+        return self.score.total(self.terms(self.score.locate(params.beta, block), params, block), block)
+
+    def linearised(self, params: Params, block: Block) -> Linearised:
+        """The same with its Jacobian by β."""
+        return self.score.linearise(lambda beta: self.terms(beta, params, block), params.beta, block)
 
     def nodes(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
         assert self.covariate_model is not None and callable(self.rule)
@@ -80,7 +88,7 @@ class Problem:
         """Roughly what a row takes while the Jacobian is formed."""
         count = len(self.score.to_user)
         nodes = self.rule.size * self.covariate_model.patterns if self.rule and self.covariate_model else 1
-        return nodes * count * (1 if isinstance(self.score, GlmScore) else count)
+        return nodes * (2 + 2 * len(self.score.design.products) if isinstance(self.score, GlmScore) else count**2)
 
     def fitted_to(self, sample: Sample) -> Sample:
         """The sample in blocks small enough for this many nodes."""

@@ -37,7 +37,7 @@ class MonteCarlo:
     With `quasi=True` they are scrambled Sobol' points, and `draws` must be a power of two.
     """
 
-    draws: int = 200
+    draws: int = 1000
     seed: int = 0
     quasi: bool = False
 

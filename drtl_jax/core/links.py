@@ -1,6 +1,8 @@
 """Inverse links g, and their expectations over a normal index: all that the tuned path integrates."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Literal
 
@@ -76,16 +78,17 @@ def _expected_derivatives(link: Link, count: int, mean: Array, variance: Array, 
     def add_group(group: Array, totals: list[Array]) -> list[Array]:
         even = spacing * (group * GROUP + np.arange(GROUP) + 0.5) - reach
         nodes = jnp.where(groups == 1, _HERMITE_NODES, even)
-        masses = jnp.where(groups == 1, _HERMITE_MASSES, spacing * jnp.exp(-(even**2) / 2))
-        offsets = nodes[:, None] * sd[None]
+        log_masses = jnp.where(groups == 1, np.log(_HERMITE_MASSES), jnp.log(spacing) - even**2 / 2)
+        masses, offsets = jnp.exp(log_masses - np.log(2 * np.pi) / 2)[:, None], nodes[:, None] * sd[None]
         if link == "logit":
-            values = _logistic_derivatives(mean, offsets, count)
+            values = _logistic_powers(mean, offsets, masses, count)
         else:
-            values = _derivatives(inverse(link), mean[None] + offsets, count)
-        masses = masses / np.sqrt(2 * np.pi)
-        return [total + masses @ value for total, value in zip(totals, values, strict=True)]
+            values = [masses * value for value in _derivatives(inverse(link), mean[None] + offsets, count)]
+        # One reduction with several results is one loop, which keeps nothing in memory.
+        return _add(totals, lax.reduce(values, [0.0] * count, _add, (0,)))
 
-    return lax.fori_loop(0, groups, add_group, [jnp.zeros_like(mean)] * count)
+    totals = lax.fori_loop(0, groups, add_group, [jnp.zeros_like(mean)] * count)
+    return _logistic_derivatives(totals) if link == "logit" else totals
 
 
 @_expected_derivatives.defjvp
@@ -96,6 +99,10 @@ def _heat_equation(link: Link, count: int, primals: Array, tangents: Array) -> t
     return e[:count], [e[j + 1] * d_mean + e[j + 2] * (d_variance / 2) for j in range(count)]
 
 
+def _add(left: list[Array], right: list[Array]) -> list[Array]:
+    return list(map(lax.add, left, right))
+
+
 def _derivatives(function: Function, at: Array, count: int) -> list[Array]:
     if count == 1:
         return [function(at)]
@@ -103,11 +110,19 @@ def _derivatives(function: Function, at: Array, count: int) -> list[Array]:
     return [*values, slopes[-1]]
 
 
-def _logistic_derivatives(mean: Array, offsets: Array, count: int) -> list[Array]:
-    """Each is a polynomial in p, and exp(−mean − offset) factors into one exp per row and one per node."""
+def _logistic_powers(mean: Array, offsets: Array, masses: Array, count: int) -> list[Array]:
+    """mass · p, mass · p², …, where exp(−mean − offset) factors into one exp per row and one per node.
+
+    XLA vectorises the loop over nodes only while its body is this small.
+    """
     p = 1 / (1 + jnp.exp(-jnp.clip(mean, -350, 350))[None] * jnp.exp(-offsets))
+    return list(itertools.accumulate([p] * count, operator.mul, initial=masses))[1:]
+
+
+def _logistic_derivatives(powers: list[Array]) -> list[Array]:
+    """As p′ = p − p², each derivative is a polynomial in p."""
     polynomial, values = np.polynomial.Polynomial([0.0, 1.0]), []
-    for _ in range(count):
-        values.append(functools.reduce(lambda total, c: (total + c) * p, polynomial.coef[:0:-1], 0.0))
+    for _ in powers:
+        values.append(sum(c * power for c, power in zip(polynomial.coef[1:], powers, strict=False)))
         polynomial = polynomial.deriv() * [0, 1, -1]
     return values

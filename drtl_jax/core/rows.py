@@ -87,7 +87,7 @@ def block_for(capacity: int) -> int:
     # An accelerator wants few, large kernels; a CPU wants blocks that stay in its cache.
     if jax.default_backend() != "cpu":
         return min(capacity, 1 << 15)
-    return min(capacity // 8, 2048)
+    return min(capacity // 8, 512)
 
 
 def pack(columns: Sequence[Array], x: Sequence[Array] | None, weights: Array) -> Sample:

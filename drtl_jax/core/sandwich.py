@@ -1,8 +1,6 @@
 """The influence function of the stacked (η, γ, β) equations, by autodiff.
 
-    β̂ − β ≈ J0 Ψ + ξη (η̂ − η) + ξγ (γ̂ − γ),    J0 = −(∂Ψ/∂β)⁻¹,  ξη = J0 ∂Ψ/∂η,  ξγ = J0 ∂Ψ/∂γ
-
-Ψ is linear in the row weights, so a row's own term is the derivative by its weight.
+β̂ − β ≈ J0 Ψ + ξη (η̂ − η) + ξγ (γ̂ − γ),    J0 = −(∂Ψ/∂β)⁻¹,  ξη = J0 ∂Ψ/∂η,  ξγ = J0 ∂Ψ/∂γ
 """
 
 from typing import NamedTuple
@@ -36,14 +34,11 @@ def expand(
     source, target = problem.fitted_to(source), problem.fitted_to(target)
     bread = -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian)
 
-    def through_bread(function: object, at: object) -> Array:
-        return jax.vmap(jax.vjp(function, at)[1])(bread)[0]  # type: ignore[call-overload]
-
     def xi_part(block: Block) -> Array:
         def equation(nuisance: tuple[Array, Array]) -> Array:
             return problem.equation(params._replace(eta=nuisance[0], gamma=nuisance[1]), block)
 
-        return through_bread(equation, (params.eta, params.gamma))
+        return jax.vmap(jax.vjp(equation, (params.eta, params.gamma))[1])(bread)[0]
 
     xi = jax.tree.map(lambda at: jnp.zeros((size, len(at))), (params.eta, params.gamma))
     for sample in problem.samples(source, target):
@@ -63,7 +58,7 @@ def expand(
         in_source = block.x is not None
         rows = jnp.zeros((size, len(block.weights)))
         if problem.method != ("imp" if in_source else "iw"):
-            rows += through_bread(lambda w: problem.equation(params, block._replace(weights=w)), block.weights)
+            rows += bread @ problem.rows(params, block)
         for model, at, directions in corrections:
             if in_source or isinstance(model, Ratio):
                 rows += _loss_slopes(model, at, directions, block)

@@ -44,9 +44,7 @@ def nuisance_samples(model: Ratio | Component, source: Sample, target: Sample, s
     return [source.in_blocks_of(WORKSPACE // (model.patterns * max(size, 1)))]
 
 
-def solve_nuisance(
-    model: Ratio | Component, source: Sample, target: Sample, start: Array, limits: Limits
-) -> Solution:
+def solve_nuisance(model: Ratio | Component, source: Sample, target: Sample, start: Array, limits: Limits) -> Solution:
     """Minimise a nuisance model's loss."""
     if isinstance(model, Component) and model.second_moments:
         return _solve_from_moments(model, source, start, limits)
@@ -111,12 +109,9 @@ def solve_beta(problem: Problem, source: Sample, target: Sample, start: Params, 
     samples: Sequence[Sample] = problem.samples(problem.fitted_to(source), problem.fitted_to(target))
 
     def evaluate(beta: Array) -> Linearised:
-        def part(block: Block) -> Linearised:
-            return newton.linearise(lambda at: problem.equation(start._replace(beta=at), block), beta)
-
         total = newton.zeros(len(beta))
         for sample in samples:
-            total = sample.sum(part, total)
+            total = sample.sum(lambda block: problem.linearised(start._replace(beta=beta), block), total)
         return total
 
     return newton.newton(evaluate, start.beta, limits)

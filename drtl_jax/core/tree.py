@@ -59,9 +59,9 @@ class UserCode(Generic[T]):
 
     def _trace(self) -> tuple[str, Any]:
         with jax.enable_x64(True):
-            program, output = jax.make_jaxpr(
-                lambda *arrays: self._probe(self._code, *arrays), return_shape=True
-            )(*self._shapes)
+            program, output = jax.make_jaxpr(lambda *arrays: self._probe(self._code, *arrays), return_shape=True)(
+                *self._shapes
+            )
         digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
         for constant in program.consts:
             digest.update(b"%d" % id(self) if is_traced(constant) else np.asarray(constant).tobytes())
@@ -69,10 +69,7 @@ class UserCode(Generic[T]):
 
     def get(self) -> T:
         if self._trace()[0] != self._digest:
-            raise DataError(
-                f"{self._code!r} no longer computes what it did when the fit was made: a value that it "
-                "reads has changed. Restore the value, or fit again."
-            )
+            raise changed_since_the_fit(repr(self._code))
         return self._code
 
     def __hash__(self) -> int:
@@ -88,6 +85,13 @@ class UserCode(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UserCode, (self.get(), self._probe, self._shapes)
+
+
+def changed_since_the_fit(subject: str) -> DataError:
+    return DataError(
+        f"{subject} no longer computes what it did when the fit was made: a value that it reads has changed. "
+        "Restore the value, or fit again."
+    )
 
 
 def shaped(*shape: int) -> jax.ShapeDtypeStruct:

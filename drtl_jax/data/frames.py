@@ -61,9 +61,7 @@ def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column
         values = series.astype(object).where(~missing, np.nan).to_numpy(float)
         return _finite(values, series, sample), np.isnan(values)
     if kind not in ("string", "mixed", "mixed-integer"):
-        raise DataError(
-            f"Column '{series.name}' of the {sample} holds {kind} values. Convert it to numbers or text."
-        )
+        raise DataError(f"Column '{series.name}' of the {sample} holds {kind} values. Convert it to numbers or text.")
     text = pd.Categorical(series.astype(object).where(missing, series.astype(str)))
     if not as_text:
         _refuse_misread_numbers(text, series, sample)

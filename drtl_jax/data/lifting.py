@@ -32,9 +32,7 @@ class Lifted(NamedTuple):
 
 
 class Lifter:
-    def __init__(
-        self, encoder: Encoder, variables: Mapping[str, Variable], store: Callable[[Encoded], int]
-    ) -> None:
+    def __init__(self, encoder: Encoder, variables: Mapping[str, Variable], store: Callable[[Encoded], int]) -> None:
         self._encoder, self._variables, self._store = encoder, variables, store
         self._pieces: list[Piecewise] = []
         self._stored: dict[int, np.ndarray] = {}

@@ -72,9 +72,7 @@ def gather(
     first = _complete_rows(source, in_source, "source", needs.coded, weights[0])
     second = _complete_rows(target, shared, "target", needs.coded, weights[1])
     for name in shared:
-        first.columns[name], second.columns[name] = frames.share_levels(
-            name, first.columns[name], second.columns[name]
-        )
+        first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
     for name in missing:
         if frames.is_text(first.columns[name]):
             first.columns[name] = first.columns[name].remove_unused_categories()

@@ -196,8 +196,8 @@ class Table:
             multiplier = None
             if free or scale != 1 or not parts:
                 values = (
-                    math.prod((part[side] for part in free), start=np.full(len(weights), float(scale)))
-                    for side, weights in enumerate(self.weights, 1)
+                    math.prod((getattr(part, side) for part in free), start=np.full(len(weights), float(scale)))
+                    for side, weights in zip(["source", "target"], self.weights, strict=True)
                 )
                 multiplier = self._add(Encoded(":".join(part.name for part in free), *values))
             products.append(Product(parts, multiplier))

@@ -16,7 +16,7 @@ from drtl_jax.core.newton import Limits, Solution, Status
 from drtl_jax.core.rows import Sample
 from drtl_jax.core.sandwich import Expansion
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import Array, flatten
+from drtl_jax.core.tree import Array, changed_since_the_fit, flatten
 from drtl_jax.data import parsing
 from drtl_jax.data.outcome import check_range
 from drtl_jax.data.samples import Needs, Samples, gather
@@ -106,7 +106,12 @@ class Analysis:
     def _regression(self) -> Regression:
         table, options, layout = self.table, self.options, self.table.regression
         columns = regression.Columns(
-            layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, table.offset_column
+            layout.features.design,
+            layout.order,
+            layout.names,
+            layout.intercept,
+            table.outcome_column,
+            table.offset_column,
         )
         if options.score is not None:
             return regression.user(columns, options.score, options.start)
@@ -152,7 +157,17 @@ class Analysis:
     @functools.cached_property
     def complete(self) -> "Analysis":
         """This analysis with both nuisance models."""
-        return self if self.ratio and self.components else Analysis(self.formula, self.samples, self.options, ["dr"])
+        if self.ratio and self.components:
+            return self
+        both = Analysis(self.formula, self.samples, self.options, ["dr"])
+        # Structures hold the fingerprints of the user's functions.
+        old, new = (
+            jax.tree.structure((a.regression.estimand, self.ratio and a.ratio, self.covariates and a.covariates))
+            for a in (self, both)
+        )
+        if old != new:  # type: ignore[operator]
+            raise changed_since_the_fit("A function of yours")
+        return both
 
     def solve(self, method: Method) -> Solved:
         if method not in self._solved:

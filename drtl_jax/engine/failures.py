@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimands import UserScore
+from drtl_jax.core.estimands import UserScore, observed
 from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.tree import Array
@@ -32,7 +32,10 @@ def ratio_failure(ratio: BoundRatio, solution: Solution, table: Table) -> DrtlEr
     for column in (table.columns[at] for at in ratio.model.design.stored[1:]):
         low, high = column.source.min(), column.source.max()
         if not low < (mean := np.average(column.target, weights=table.weights[1])) < high:
-            outside.append(f"'{column.name}' has mean {mean:.4g} in the target, and runs from {low:.4g} to {high:.4g} in the source")
+            outside.append(
+                f"'{column.name}' has mean {mean:.4g} in the target, "
+                f"and runs from {low:.4g} to {high:.4g} in the source"
+            )
     if outside:
         return OverlapError(f"The samples do not overlap: {'; '.join(outside)}. {remedy}")
     return OverlapError(
@@ -159,7 +162,7 @@ def _dependence(score: UserScore, beta: Array, source: Sample) -> tuple[Any, Any
     """Which parameters, and which equations, have a derivative that is not zero in some row."""
 
     def sizes(block: Block) -> Array:
-        return jnp.abs(jax.jacfwd(score.values)(beta, block.x[:, None], block)).sum(axis=(1, 2))
+        return jnp.abs(jax.jacfwd(lambda at: observed(score, at, block))(beta)).sum(axis=1)
 
     table = np.asarray(source.sum(sizes, jnp.zeros((len(beta), len(beta))))) > 0
     return table.any(axis=0), table.any(axis=1)

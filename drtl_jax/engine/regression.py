@@ -11,7 +11,7 @@ import numpy as np
 
 from drtl_jax.core import links
 from drtl_jax.core.design import Design, to_user_units
-from drtl_jax.core.estimands import Estimand, GlmScore, UserScore, call_score
+from drtl_jax.core.estimands import Estimand, GlmScore, UserScore, call_score, observed
 from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.tree import Array, UserCode, flatten, is_traced, shaped
 from drtl_jax.errors import DataError
@@ -90,8 +90,8 @@ def with_scale(estimand: UserScore, start: Array, source: Sample) -> UserScore:
     """Scale each equation by its root mean square in the source, so that tolerances have no units."""
 
     def squares(block: Block) -> Array:
-        values = estimand.values(estimand.to_user @ start, block.x[:, None], block)[:, 0]
-        return (estimand.to_user.T @ values) ** 2 @ block.weights
+        terms = observed(estimand, estimand.locate(start, block), block)
+        return estimand.rows(terms, block) ** 2 @ block.weights
 
     scale = jnp.sqrt(source.sum(squares, jnp.zeros(len(start))))
     return dataclasses.replace(estimand, scale=jnp.where(scale == 0, 1.0, scale))

@@ -26,9 +26,7 @@ class Bernoulli(CovariateSpec):
 
     formula: str | None = None
 
-    def _bind(
-        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
-    ) -> list[BoundComponent]:
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         p = len(variables)
         if p > MOST_COVARIATES:
             raise DataError(

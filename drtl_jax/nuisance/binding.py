@@ -80,9 +80,7 @@ class RatioSpec(Spec):
 
 
 class CovariateSpec(Spec):
-    def _bind(
-        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
-    ) -> list[BoundComponent]:
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         raise NotImplementedError
 
 

@@ -30,9 +30,7 @@ class Gaussian(CovariateSpec):
     def _formulas(self) -> list[str]:
         return [formula for formula in (self.formula, self.variance) if formula is not None]
 
-    def _bind(
-        self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]
-    ) -> list[BoundComponent]:
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         binding.require_numbers("Gaussian", variables)
         xp = jnp if is_traced([variable.values for variable in variables]) else np
         for variable in variables if self.log and xp is np else ():

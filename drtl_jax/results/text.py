@@ -59,7 +59,10 @@ def as_html(table: pd.DataFrame, digits: int = 6) -> str:
     sides = ["right" if _is_numeric(column) else "left" for _, column in table.items()]
 
     def row(tag: str, cells: Sequence[object]) -> str:
-        parts = (f'<{tag} style="text-align:{side}">{html.escape(str(cell))}</{tag}>' for side, cell in zip(sides, cells, strict=True))
+        parts = (
+            f'<{tag} style="text-align:{side}">{html.escape(str(cell))}</{tag}>'
+            for side, cell in zip(sides, cells, strict=True)
+        )
         return f"<tr>{''.join(parts)}</tr>"
 
     body = "".join(row("td", cells) for cells in formatted(table, digits).itertuples(index=False))

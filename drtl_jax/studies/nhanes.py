@@ -16,6 +16,9 @@ SLEEP_FORMULA = "obese ~ sleep + energy + female + age"
 _URL = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles/{name}.xpt"
 _YEARS = {"B": 2001, "I": 2015}
 _DIET = {"B": ("DRXTOT", "DRXTKCAL"), "I": ("DR1TOT", "DR1TKCAL")}
+# A transport file does not state its length, so one cut between two rows would look whole.
+_ROWS = {"DEMO_B": 11039, "BMX_B": 10477, "DRXTOT_B": 10477, "DEMO_I": 9971, "BMX_I": 9544, "DR1TOT_I": 9544}
+_ROWS |= {"SLQ_I": 6327, "SMQ_I": 7001, "HDL_I": 8021}
 _DESIGN = ["WTMEC2YR", "SDMVSTRA", "SDMVPSU"]
 Folder = str | os.PathLike[str] | None
 
@@ -60,10 +63,17 @@ def _read(name: str, columns: list[str], folder: Folder) -> pd.DataFrame:
         content = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"{path} cannot be read ({error}). Fetch it again from {_address(name)}.") from error
-    table = read_xport(content, str(path))
+    table = _parse(name, content, str(path))
     if not {"SEQN", *columns} <= set(table.columns):
         raise DataError(f"{path} is not NHANES's {name}. Fetch it again from {_address(name)}.")
     return table.set_index("SEQN")[columns]
+
+
+def _parse(name: str, content: bytes, origin: str) -> pd.DataFrame:
+    table = read_xport(content, origin)
+    if len(table) < _ROWS[name]:
+        raise DataError(f"{origin} is cut off at {len(table):,} of {_ROWS[name]:,} rows. Fetch it again.")
+    return table
 
 
 def _address(name: str) -> str:
@@ -83,7 +93,7 @@ def _download(name: str) -> Path:
     def checked(url: str, output: str, cache: Any) -> None:
         # pooch moves the file into the cache only if this returns.
         pooch.HTTPDownloader(timeout=60)(url, output, cache)
-        read_xport(Path(output).read_bytes(), f"The download from {url}")
+        _parse(name, Path(output).read_bytes(), f"The download from {url}")
 
     cache = Path(os.environ.get("DRTL_CACHE_DIR") or platformdirs.user_cache_dir("drtl-jax")) / "nhanes"
     try:

@@ -1,0 +1,26 @@
+"""Runs a command, and turns errors and warnings into short messages."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from drtl_jax.cli.parser import build_parser
+from drtl_jax.errors import DrtlError, DrtlWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        from drtl_jax.cli import commands  # imports JAX, which --help should not wait for
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DrtlWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            getattr(commands, arguments.command)(arguments)
+    except (DrtlError, OSError) as error:
+        print(f"drtl: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("drtl: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,56 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Workers and subprocesses inherit one scratch cache, and the user's own stays untouched.
+if "DRTL_CACHE_DIR" not in os.environ:
+    _scratch = tempfile.TemporaryDirectory(prefix="drtl-tests-")
+    os.environ["DRTL_CACHE_DIR"] = _scratch.name
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+from support import FORMULA
+
+import drtl_jax as drtl
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["DRTL_CACHE_DIR"]) / "tests"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def frames():
+    return drtl.datasets.simulated()
+
+
+@pytest.fixture(scope="session")
+def fit():
+    return drtl.fit(FORMULA, *drtl.datasets.simulated())
+
+
+@pytest.fixture(scope="session")
+def nhanes_folder():
+    folder = os.environ.get("DRTL_NHANES_DIR")
+    if not folder or not list(Path(folder).glob("DEMO_I.*")):
+        pytest.skip("the NHANES files are absent: set DRTL_NHANES_DIR to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def nhanes(nhanes_folder):
+    return drtl.datasets.nhanes_sleep(nhanes_folder)
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that JAX lowers during a test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

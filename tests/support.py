@@ -1,0 +1,52 @@
+"""Data and independent answers that several test files use."""
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import drtl_jax as drtl
+
+FORMULA = "y ~ x + z2 + z3"
+NHANES_FORMULA = "obese ~ sleep + energy + female + age"
+
+
+def logistic_score(beta, y, row):
+    return row * (y - jax.nn.sigmoid(row @ beta))
+
+
+def assert_same_fit(one, other, tolerance=1e-9):
+    assert_allclose(one.params, other.params, rtol=tolerance, atol=tolerance)
+    assert_allclose(one.bse, other.bse, rtol=100 * tolerance, atol=tolerance)
+
+
+def as_arrays(source, target):
+    def z(frame):
+        return np.column_stack([np.ones(len(frame)), frame.z2, frame.z3])
+
+    return source.y.to_numpy(), source.x.to_numpy(), z(source), target.y.to_numpy(), z(target)
+
+
+def pooled_arrays(source, target):
+    """The arguments of the functions in benchmarks/baselines.py."""
+    y, x, z, y_target, z_target = as_arrays(source, target)
+    in_source = np.arange(len(y) + len(y_target)) < len(y)
+    return np.r_[y, y_target], np.r_[x, 0 * y_target], np.r_[z, z_target], in_source
+
+
+def with_groups(frames, levels="abc", seed=1):
+    rng = np.random.default_rng(seed)
+    return [frame.assign(g=rng.choice(list(levels), len(frame))) for frame in frames]
+
+
+def fit_to_itself(formula, data, missing="x", **options):
+    """With the target equal to the source, ω is 1 and DR is the complete-data fit."""
+    return drtl.fit(formula, data, data.drop(columns=missing), **options)
+
+
+def three_covariates(rows=1500, seed=0):
+    rng = np.random.default_rng(seed)
+    source, target = drtl.datasets.simulated(rows=rows, seed=seed)
+    noise = rng.normal(size=(2, len(source)))
+    extra = {"x2": 0.5 * source.x - 0.3 * source.y + noise[0], "x3": 0.2 * source.y + 0.4 * noise[0] + noise[1]}
+    return pd.concat([source, pd.DataFrame(extra)], axis=1), target

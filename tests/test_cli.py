@@ -1,0 +1,35 @@
+"""The command line."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+from support import FORMULA
+
+from drtl_jax.cli.main import main
+
+
+@pytest.fixture
+def files(frames, tmp_path):
+    paths = [str(tmp_path / name) for name in ("source.csv", "target.csv")]
+    for frame, path in zip(frames, paths, strict=True):
+        frame.to_csv(path, index=False)
+    return paths
+
+
+def test_fit_as_json(fit, files, capsys):
+    assert main(["fit", FORMULA, *files, "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["coefficients"]
+    assert list(rows[0]) == ["term", "estimate", "std_error", "p_value", "conf_low", "conf_high"]
+    assert_allclose([row["estimate"] for row in rows], fit.params)
+
+
+def test_demo(fit, capsys):
+    assert main(["demo"]) == 0
+    assert fit.summary() in capsys.readouterr().out
+
+
+def test_a_mistake_gives_a_message(files, capsys):
+    assert main(["fit", FORMULA, *reversed(files)]) == 1
+    printed = capsys.readouterr()
+    assert printed.out == "" and "swapped" in printed.err
