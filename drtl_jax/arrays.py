@@ -121,7 +121,7 @@ def _estimate(
         guess = flatten(model.start)
         return guess if model.convex else solve.approach(model, still[0], still[1], jnp.asarray(guess))
 
-    components = problem.covariate_model.components if problem.covariate_model else ()
+    components = problem.components
     guess = Params(
         start, problem.density_ratio and first_guess(problem.density_ratio), tuple(map(first_guess, components))
     )
@@ -158,7 +158,7 @@ def _with_derivatives(problem: Problem, source: Sample, target: Sample, found: S
 
         return attach(equation, solution)
 
-    components = problem.covariate_model.components if problem.covariate_model else ()
+    components = problem.components
     eta = found.eta and nuisance(problem.density_ratio, found.eta)
     found = Solutions(found.beta, eta, tuple(map(nuisance, components, found.gamma)))
     beta = attach(lambda at: problem.total(found.params._replace(beta=at), source, target), found.beta)

@@ -27,5 +27,6 @@ def demo(arguments: Namespace) -> None:
     _show(api.fit(formula, *frames, method=arguments.method), arguments)
 
 
-def _show(result: Fit, arguments: Namespace) -> None:
+def _show(fitted: Fit, arguments: Namespace) -> None:
+    result = fitted if arguments.bootstrap is None else fitted.bootstrap(arguments.bootstrap)
     print(json.dumps({"coefficients": result.tidy().to_dict("records")}) if arguments.json else result.summary())

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from drtl_jax.cache import enable_compilation_cache
 from drtl_jax.cli.parser import build_parser
 from drtl_jax.errors import DrtlError, DrtlWarning
 
@@ -13,6 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from drtl_jax.cli import commands  # imports JAX, which --help should not wait for
 
+        _use_cache()
         with warnings.catch_warnings():
             warnings.simplefilter("always", DrtlWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
@@ -24,3 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("drtl: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _use_cache() -> None:
+    try:
+        enable_compilation_cache()
+    except (DrtlError, OSError) as error:
+        print(f"warning: running without the compilation cache: {error}", file=sys.stderr)

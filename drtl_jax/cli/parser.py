@@ -18,5 +18,6 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("data", nargs="?", choices=["simulated", "nhanes"], default="simulated")
     for command in (fit, demo):
         command.add_argument("--method", choices=["dr", "iw", "imp"], default="dr")
+        command.add_argument("--bootstrap", type=int, metavar="N")
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser

@@ -56,9 +56,7 @@ class Design:
 
     def z_part(self, columns: Array, standardise: bool = True) -> Array:
         """The stored columns, (stored, rows)."""
-        count, first = len(self.stored), min(self.stored, default=0)
-        in_order = self.stored == tuple(range(first, first + count))
-        raw = columns[first : first + count] if in_order else columns[np.array(self.stored)]
+        count, raw = len(self.stored), take(columns, self.stored)
         return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None]) if standardise else raw
 
     def x_part(self, x: Array, columns: Array, standardise: bool = True) -> Array:
@@ -69,14 +67,25 @@ class Design:
             value = functools.reduce(operator.mul, (values[factor][at] for factor, at in product.parts))
             return value if product.multiplier is None else value * columns[product.multiplier][None]
 
-        raw = jnp.stack(jnp.broadcast_arrays(*map(evaluate, self.products)))
+        raw = x if self._is_plain(len(x)) else jnp.stack(jnp.broadcast_arrays(*map(evaluate, self.products)))
         centre, scale = (a[len(self.stored) :, None, None] for a in (self.centre, self.scale))
         return (raw - centre) * (1 / scale) if standardise else raw
+
+    def _is_plain(self, count: int) -> bool:
+        """Whether the products are just the covariates in order, which saves taking them apart."""
+        indices = [factor.index if isinstance(factor, Covariate) else None for factor in self.factors]
+        return indices == list(range(count)) and self.products == tuple(Product(((at, 0),)) for at in range(count))
 
     def __call__(self, x: Array, columns: Array, standardise: bool = True) -> Array:
         """The whole row, (size, nodes, rows), with one node if it does not depend on x."""
         z = self.z_part(columns, standardise)[:, None]
         return join(z, self.x_part(x, columns, standardise)) if self.products else z
+
+
+def take(table: Array, lines: tuple[int, ...]) -> Array:
+    first = min(lines, default=0)
+    in_order = lines == tuple(range(first, first + len(lines)))
+    return table[first : first + len(lines)] if in_order else table[np.array(lines)]  # a slice costs nothing
 
 
 def join(*parts: Array) -> Array:

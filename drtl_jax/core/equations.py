@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from drtl_jax.core.estimands import Estimand, GlmScore, observed
 from drtl_jax.core.integration import Rule, Stein
-from drtl_jax.core.models import Covariates, Ratio
+from drtl_jax.core.models import Component, Covariates, Ratio
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.tree import Array, pytree, static
@@ -71,6 +71,10 @@ class Problem:
         assert self.covariate_model is not None and callable(self.rule)
         jumps = self.score.design.jumps or self.covariate_model.jumps
         return self.covariate_model.nodes(gamma, block, *self.rule(block), hold=jumps)
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return self.covariate_model.components if self.covariate_model else ()
 
     def samples(self, source: Sample, target: Sample) -> list[Sample]:
         """The samples that the equation sums over."""

@@ -5,10 +5,9 @@ from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from drtl_jax.core.design import Design, join
+from drtl_jax.core.design import Design, join, take
 from drtl_jax.core.rows import Block, per_point
 from drtl_jax.core.tree import Array, pytree, static, unflatten
 
@@ -79,7 +78,7 @@ class Component:
 
     def observed(self, block: Block) -> tuple[Array, Array]:
         """Its own covariates and its features in a source block, each (…, rows)."""
-        return block.x[np.array(self.covariates)], self.features(block.x[:, None], block)[:, 0]
+        return take(block.x, self.covariates), self.features(block.x[:, None], block)[:, 0]
 
     def losses(self, gamma: Array, block: Block) -> Array:
         params = unflatten(gamma, self.start)
@@ -123,7 +122,8 @@ class Covariates:
 
     @property
     def normal(self) -> bool:
-        return len(self.components) == 1 and self.components[0].normal
+        first = self.components[0]
+        return len(self.components) == 1 and first.normal and first.covariates == tuple(sorted(first.covariates))
 
     def nodes(
         self, gamma: tuple[Array, ...], block: Block, noise: Array, masses: Array, hold: bool = False
@@ -152,5 +152,4 @@ class Covariates:
         # A second design is the variance's; without one, a single row speaks for all.
         if len(component.designs) == 1:
             root = model.mean_and_root(params, features[:, 0, 0])[1][:, :, None, None]
-        order = np.argsort(component.covariates)
-        return mean[order], root[order]
+        return mean, root

@@ -35,6 +35,7 @@ class Sample:
     weights: Array
     size: Array  # None visits the whole table, in a loop that reverse mode can differentiate
     block: int = static()
+    stride: Array = 1  # visit every so-manyth block, for a quick and rough sum
 
     @property
     def capacity(self) -> int:
@@ -43,21 +44,25 @@ class Sample:
     def reweighted(self, weights: Array) -> "Sample":
         return dataclasses.replace(self, weights=weights)
 
+    def thinned(self, rows: int) -> "Sample":
+        """About `rows` of the rows, from blocks spread over the table."""
+        return dataclasses.replace(self, stride=np.int64(max(1, self.capacity // rows)))
+
     def in_blocks_of(self, rows: int) -> "Sample":
         """Use smaller blocks, rounded down to a power of two so that they tile the table."""
         return dataclasses.replace(self, block=min(self.block, 1 << max(rows, 1).bit_length() - 1))
 
     def visit(self, body: Callable[[Block, T], T], state: T) -> T:
         def step(index: Array, state: T) -> T:
-            first = index * self.block
+            first = index * span
             columns, x, weights = jax.tree.map(
                 lambda a: lax.dynamic_slice_in_dim(a, first, self.block, -1, allow_negative_indices=False),
                 (self.columns, self.x, self.weights),
             )
-            return body(Block(columns, x, weights, first), state)
+            return body(Block(columns, x, weights * self.stride, first), state)
 
-        rows = self.capacity if self.size is None else self.size
-        return lax.fori_loop(0, (rows + self.block - 1) // self.block, step, state)
+        rows, span = (self.capacity, self.block) if self.size is None else (self.size, self.block * self.stride)
+        return lax.fori_loop(0, lax.div(rows + span - 1, span) if self.size is not None else rows // span, step, state)
 
     def sum(self, part: Callable[[Block], T], start: T) -> T:
         """Add `part` of every block to `start`."""
@@ -87,7 +92,7 @@ def block_for(capacity: int) -> int:
     # An accelerator wants few, large kernels; a CPU wants blocks that stay in its cache.
     if jax.default_backend() != "cpu":
         return min(capacity, 1 << 15)
-    return min(capacity // 8, 512)
+    return min(capacity // 8, 1024)
 
 
 def pack(columns: Sequence[Array], x: Sequence[Array] | None, weights: Array) -> Sample:
@@ -106,8 +111,8 @@ def pack(columns: Sequence[Array], x: Sequence[Array] | None, weights: Array) ->
 
     padded = _aligned_zeros(1, capacity)[0]
     np.divide(weights, weights.sum(), out=padded[:size])
-    sample = Sample(table(columns), None if x is None else table(x), padded, np.int64(size), block)
-    return jax.device_put(sample, may_alias=True)
+    sample = Sample(table(columns), None if x is None else table(x), padded, np.int64(size), block, np.int64(1))
+    return sample if capacity == SMALLEST_CAPACITY else jax.device_put(sample, may_alias=True)
 
 
 def pad(columns: Array, x: Array, weights: Array) -> Sample:

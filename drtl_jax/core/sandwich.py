@@ -45,7 +45,7 @@ def expand(
         xi = sample.sum(xi_part, xi)
 
     # A nuisance estimate moves by −Hessian⁻¹ times the gradient of a row's loss.
-    components = problem.covariate_model.components if problem.covariate_model else ()
+    components = problem.components
     corrections = [
         (model, solution.params, -nuisance_terms * linalg.solve(solution.jacobian.T, slope.T).T)
         for model, solution, slope in zip(

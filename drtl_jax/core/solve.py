@@ -119,11 +119,11 @@ def solve_beta(problem: Problem, source: Sample, target: Sample, start: Params, 
 
 def solve_all(problem: Problem, source: Sample, target: Sample, start: Params, limits: Limits) -> Solutions:
     """One whole fit. The bootstrap is `vmap` of this over the samples' weights."""
-    ratio, covariates = problem.density_ratio, problem.covariate_model
+    ratio = problem.density_ratio
     eta = None if ratio is None else solve_nuisance(ratio, source, target, start.eta, limits)
     gamma = tuple(
         solve_nuisance(component, source, target, at, limits)
-        for component, at in zip(covariates.components if covariates else (), start.gamma, strict=True)
+        for component, at in zip(problem.components, start.gamma, strict=True)
     )
     fitted = Params(start.beta, eta and eta.params, tuple(part.params for part in gamma))
     return Solutions(solve_beta(problem, source, target, fitted, limits), eta, gamma)

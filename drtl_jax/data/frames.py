@@ -8,6 +8,7 @@ import pandas as pd
 from drtl_jax.errors import DataError
 
 Column = Any  # a NumPy array, or a pandas Categorical
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
 
 
@@ -31,13 +32,28 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
         return pd.DataFrame(frame.to_dict(as_series=False))
 
 
-def select(frame: pd.DataFrame, names: list[str], sample: str) -> pd.DataFrame:
-    """The named columns, safe from later changes to the user's frame."""
-    selected = frame[names]
-    if selected.shape[1] != len(names):
-        twice = selected.columns[selected.columns.duplicated()][0]
-        raise DataError(f"The {sample} has more than one column named '{twice}'. Rename or drop one.")
-    return selected
+class Columns:
+    """A frame's columns by name, each fetched once and safe from later changes to the frame."""
+
+    def __init__(self, data: Any, sample: str) -> None:
+        self._frame, self.sample = as_frame(data, sample), sample
+        self.names, self.index = self._frame.columns.to_numpy().tolist(), self._frame.index
+        self._fetched: dict[str, pd.Series] = {}
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._fetched:
+            if self.names.count(name) > 1:
+                raise DataError(f"The {self.sample} has more than one column named '{name}'. Rename or drop one.")
+            # While this Series lives, pandas 3 copies its memory before any change to it.
+            self._fetched[name] = self._frame[name] if _COPY_ON_WRITE else self._frame[name].copy()
+        return self._fetched[name]
+
+    def lacks(self, name: str) -> bool:
+        """Whether the column is absent or empty."""
+        if name not in self.names:
+            return True
+        values = self[name].values
+        return bool(pd.isna(values[0]) and pd.isna(values).all())
 
 
 def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column, np.ndarray | None]:

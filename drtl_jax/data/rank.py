@@ -25,7 +25,7 @@ def standardise(
         )
     for stride in dict.fromkeys([-(-size // _PROBE_ROWS), 1]):
         values = np.array([column[::stride] for column in columns])
-        centre = values.mean(axis=1) * intercept
+        centre = values.sum(axis=1) * (intercept / values.shape[1])
         centre[0] = 0
         values -= centre[:, None]
         moments = values @ values.T / values.shape[1]

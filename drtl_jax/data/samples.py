@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.data import frames
-from drtl_jax.data.frames import Column
+from drtl_jax.data.frames import Column, Columns
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
 
@@ -28,7 +28,7 @@ class Needs(NamedTuple):
 class Rows:
     """The rows of one sample that enter the fit."""
 
-    frame: pd.DataFrame  # held so that pandas copies before it changes memory that `columns` share
+    frame: Columns
     columns: dict[str, Column]
     kept: np.ndarray | None  # a mask over the user's rows; None keeps all
     dropped: int  # for missing values
@@ -58,9 +58,9 @@ def gather(
     weights: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
 ) -> Samples:
     """Check the columns and keep the complete rows. Rows of weight zero take no part."""
-    source, target = frames.as_frame(source, "source"), frames.as_frame(target, "target")
+    source, target = Columns(source, "source"), Columns(target, "target")
     for sample, frame in [("source", source), ("target", target)]:
-        if len(frame) == 0:
+        if len(frame.index) == 0:
             raise DataError(f"The {sample} has no rows. Check the filter or file that produced it.")
     names = list(dict.fromkeys(needs.outcome + needs.regression + needs.other))
     _check_source(source, target, names + needs.source_only)
@@ -79,43 +79,36 @@ def gather(
     return Samples(first, second, missing, needs.coded)
 
 
-def _is_absent(frame: pd.DataFrame, name: str) -> bool:
-    if name not in frame.columns:
-        return True
-    values = frame[name].values
-    return bool(pd.isna(values[:1]).all() and pd.isna(values).all())
-
-
-def _check_source(source: pd.DataFrame, target: pd.DataFrame, names: list[str]) -> None:
+def _check_source(source: Columns, target: Columns, names: list[str]) -> None:
     for name in names:
-        if not _is_absent(source, name):
+        if not source.lacks(name):
             continue
         if (twin := _twin(name, source)) is not None:
             raise DataError(f"The source has no column '{name}'. Did you mean '{twin}'? Rename it to match.")
-        if not _is_absent(target, name):
+        if not target.lacks(name):
             raise DataError(
                 f"'{name}' is measured in the target but not in the source. Are the two swapped? The source "
                 "comes first, and is the sample that has every variable."
             )
-        if name in source.columns:
+        if name in source.names:
             raise DataError(f"Column '{name}' of the source is empty. The source must measure every variable.")
-        raise DataError(f"The source has no column '{name}'. {suggestion(name, source.columns)}")
+        raise DataError(f"The source has no column '{name}'. {suggestion(name, source.names)}")
 
 
 def _fold(name: Any) -> str:
     return "".join(letter for letter in str(name).casefold() if letter.isalnum())
 
 
-def _twin(name: str, frame: pd.DataFrame) -> Any:
+def _twin(name: str, frame: Columns) -> Any:
     """Another column whose name differs only in case, spaces or punctuation."""
-    return next((other for other in frame.columns if other != name and _fold(other) == _fold(name)), None)
+    return next((other for other in frame.names if other != name and _fold(other) == _fold(name)), None)
 
 
-def _find_missing(source: pd.DataFrame, target: pd.DataFrame, needs: Needs) -> list[str]:
+def _find_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
     covariates = [name for name in needs.regression if name not in needs.outcome]
-    missing = [name for name in covariates if _is_absent(target, name)]
-    for name in (name for name in missing if name not in target.columns):
-        unmatched = [other for other in target.columns if other not in source.columns]
+    missing = [name for name in covariates if target.lacks(name)]
+    unmatched = sorted(set(target.names) - set(source.names), key=str)
+    for name in (name for name in missing if unmatched and name not in target.names):
         if (twin := _twin(name, target)) in unmatched:
             raise DataError(
                 f"The source has '{name}' and the target has '{twin}'. If they are one variable, give them one "
@@ -141,7 +134,7 @@ def _find_missing(source: pd.DataFrame, target: pd.DataFrame, needs: Needs) -> l
     )
 
 
-def _declared(missing: str | Sequence[str], target: pd.DataFrame, needs: Needs) -> list[str]:
+def _declared(missing: str | Sequence[str], target: Columns, needs: Needs) -> list[str]:
     missing = [missing] if isinstance(missing, str) else list(missing)
     covariates = [name for name in needs.regression if name not in needs.outcome]
     if not missing:
@@ -155,9 +148,9 @@ def _declared(missing: str | Sequence[str], target: pd.DataFrame, needs: Needs) 
     return [name for name in covariates if name in missing]
 
 
-def _check_target(target: pd.DataFrame, shared: list[str], needs: Needs) -> None:
+def _check_target(target: Columns, shared: list[str], needs: Needs) -> None:
     for name in shared:
-        if not _is_absent(target, name):
+        if not target.lacks(name):
             continue
         if name in needs.outcome:
             remedy = "The outcome must be measured in both samples."
@@ -170,13 +163,10 @@ def _check_target(target: pd.DataFrame, shared: list[str], needs: Needs) -> None
         raise DataError(f"The target has no values for '{name}'.{hint} {remedy}")
 
 
-def _complete_rows(
-    frame: pd.DataFrame, names: list[str], sample: str, coded: set[str], weights: np.ndarray | None
-) -> Rows:
-    frame = frames.select(frame, names, sample)
+def _complete_rows(frame: Columns, names: list[str], sample: str, coded: set[str], weights: np.ndarray | None) -> Rows:
     columns, gaps = {}, {}
-    for name, series in frame.items():
-        columns[name], missing = frames.plain(series, sample, as_text=name in coded)
+    for name in names:
+        columns[name], missing = frames.plain(frame[name], sample, as_text=name in coded)
         if missing is not None and weights is not None:
             missing = missing & (weights > 0)
         if missing is not None and missing.any():
@@ -189,7 +179,7 @@ def _complete_rows(
         if not kept.any():
             raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
         warn(f"Dropped {dropped:,} of {dropped + kept.sum():,} {sample} rows with missing values ({counts}).")
-    weights = np.ones(len(frame)) if weights is None else weights
+    weights = np.ones(len(frame.index)) if weights is None else weights
     if kept is not None:
         columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
     return Rows(frame, columns, kept, dropped, weights)

@@ -92,9 +92,9 @@ class Table:
 
     def kept(self, values: np.ndarray) -> np.ndarray:
         source = self.samples.source
-        if np.shape(values) != (len(source.frame),):
+        if np.shape(values) != source.frame.index.shape:
             raise DataError(
-                f"Expected one value for each of the {len(source.frame):,} source rows, not shape "
+                f"Expected one value for each of the {len(source.frame.index):,} source rows, not shape "
                 f"{np.shape(values)}. Pass the name of a source column to keep them aligned."
             )
         return values if source.kept is None else values[source.kept]

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from drtl_jax.core import sandwich, solve
 from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.estimands import UserScore
 from drtl_jax.core.models import Component, Covariates, Ratio
@@ -21,7 +20,7 @@ from drtl_jax.data import parsing
 from drtl_jax.data.outcome import check_range
 from drtl_jax.data.samples import Needs, Samples, gather
 from drtl_jax.data.table import Table
-from drtl_jax.engine import accuracy, failures, regression
+from drtl_jax.engine import accuracy, failures, programs, regression
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.regression import Regression
 from drtl_jax.engine.variance import Sampling
@@ -30,15 +29,7 @@ from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.gaussian import Gaussian
 
-_solve_nuisance = jax.jit(solve.solve_nuisance, static_argnames="limits")
-_approach = jax.jit(solve.approach)
-_solve_beta = jax.jit(solve.solve_beta, static_argnames="limits")
-expand = jax.jit(sandwich.expand)
-
-
-@jax.jit
-def _ratios(ratio: Ratio, eta: Array, source: Sample) -> Array:
-    return source.collect(lambda block: ratio(eta, block))
+_PILOT_ROWS = 1 << 14
 
 
 class Solved(NamedTuple):
@@ -101,6 +92,7 @@ class Analysis:
             scaled = regression.with_scale(estimand, self.regression.start, self.source)
             self.regression = self.regression._replace(estimand=jax.device_get(scaled))
         self._solved: dict[Method, Solved] = {}
+        programs.compile_together(self._problem(methods[-1]), self.source, self.target)
         self._fit_nuisances()
 
     def _regression(self) -> Regression:
@@ -123,11 +115,14 @@ class Analysis:
         def launch(model: Ratio | Component) -> Solution:
             start = flatten(model.start)
             if not model.convex:
-                start = _approach(model, self.source, self.target, start)
-            return _solve_nuisance(model, self.source, self.target, start, Limits())
+                start = programs.approach(model, self.source, self.target, start)
+            return self._piloted(lambda *rest: programs.solve_nuisance(model, *rest), start)
 
-        running = (self.ratio and launch(self.ratio.model), [launch(part.model) for part in self.components])
-        self.eta, self.gamma = jax.tree.map(np.asarray, running)
+        # Each program is queued before the one before it is waited for.
+        eta = self.ratio and launch(self.ratio.model)
+        gamma = [launch(part.model) for part in self.components]
+        ratios = self.ratio and eta and programs.ratios(self.ratio.model, eta.params, self.source)
+        self.eta, self.gamma, self._ratios = jax.tree.map(np.asarray, (eta, gamma, ratios))
         if self.ratio and self.eta.status != Status.CONVERGED:
             raise failures.ratio_failure(self.ratio, self.eta, self.table)
         for component, solution in zip(self.components, self.gamma, strict=True):
@@ -136,11 +131,20 @@ class Analysis:
         if self.ratio:
             self._warn_of_few_effective_rows()
 
-    @functools.cached_property
+    def _piloted(self, run: Callable[[Sample, Sample, Array, Limits], Solution], start: Array) -> Solution:
+        """On large samples, a solve on a few of the rows saves half of the passes over all of them."""
+        if max(self.source.capacity, self.target.capacity) >= 8 * _PILOT_ROWS:
+            pilot = run(self.source.thinned(_PILOT_ROWS), self.target.thinned(_PILOT_ROWS), start, Limits(1e-3, 20))
+            if np.asarray(pilot.status) == Status.CONVERGED:
+                solution = run(self.source, self.target, np.asarray(pilot.params), Limits())
+                if np.asarray(solution.status) == Status.CONVERGED:
+                    return solution
+        return run(self.source, self.target, start, Limits())
+
+    @property
     def ratios(self) -> np.ndarray:
         """ω̂ for each source row."""
-        assert self.ratio is not None
-        return np.asarray(_ratios(self.ratio.model, self.eta.params, self.source))[: len(self.samples.source)]
+        return self._ratios[: len(self.samples.source)]
 
     @functools.cached_property
     def effective_sample_size(self) -> float:
@@ -174,9 +178,13 @@ class Analysis:
             self._solved[method] = self._solve_accurately(method)
         return self._solved[method]
 
-    def _solve_accurately(self, method: Method) -> Solved:
+    def _problem(self, method: Method) -> Problem:
         ratio = self.ratio.model if self.ratio and method != "imp" else None
-        problem = Problem(self.regression.estimand, ratio, None if method == "iw" else self.covariates, None, method)
+        covariates, rule = (None, None) if method == "iw" else (self.covariates, self._plans[0].rule)
+        return Problem(self.regression.estimand, ratio, covariates, rule, method)
+
+    def _solve_accurately(self, method: Method) -> Solved:
+        problem = self._problem(method)
         if method == "iw":
             return self._solve(problem, None, self.regression.start)
         start = self.regression.start
@@ -195,14 +203,18 @@ class Analysis:
 
     def _solve(self, problem: Problem, plan: accuracy.Plan | None, start: Array) -> Solved:
         samples = (self.source, self.target)
+        programs.compile_together(problem, *samples)
         eta, gamma = self.eta if problem.density_ratio else None, tuple(self.gamma if plan else ())
         at = Params(start, eta and eta.params, tuple(part.params for part in gamma))
-        beta = jax.tree.map(np.asarray, _solve_beta(problem, *samples, at, Limits()))
+        beta = self._piloted(
+            lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), start
+        )
+        expansion = programs.expand(problem, *samples, Solutions(beta, eta, gamma))
+        beta, expansion = jax.tree.map(np.asarray, (beta, expansion))
         if beta.status != Status.CONVERGED:
             raise failures.regression_failure(problem, self.regression, self.table, samples, at, beta)
 
         solutions = Solutions(beta, eta, gamma)
-        expansion = jax.tree.map(np.asarray, expand(problem, *samples, solutions))
         error = np.zeros(len(start))
         if plan and accuracy.has_error(plan):
             error = np.asarray(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drtl_jax.core.bootstrap import Bayesian, Multinomial, Scheme
 from drtl_jax.core.sandwich import weighted_terms
 
 
@@ -16,6 +17,10 @@ class Sampling:
     def terms(self, influence: np.ndarray) -> np.ndarray:
         """Independent shares of the error, (coefficients, units), from influence of (coefficients, rows)."""
         return weighted_terms(influence[:, : len(self.weights)], self.weights / self.weights.sum())
+
+    def scheme(self, bayesian: bool) -> Scheme:
+        """How the bootstrap resamples it."""
+        return Bayesian() if bayesian else Multinomial()
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         size = len(self.weights)

@@ -78,6 +78,10 @@ class _Params(NamedTuple):
         rows, columns = np.indices((p, p))
         return jnp.tril(self.whitening[rows * (rows + 1) // 2 + np.minimum(rows, columns)])
 
+    @property
+    def to_noise(self) -> Array:
+        return jnp.concatenate([self.matrix, -self.slopes], axis=1)
+
 
 @pytree
 class _Normal:
@@ -88,20 +92,19 @@ class _Normal:
     def _standardise(self, x: Array) -> Array:
         return ((jnp.log(x) if self.log else x) - self.centre) / self.scale
 
-    def _location_and_log_sd(self, params: _Params, features: Array) -> tuple[Array, Array]:
-        count = params.slopes.shape[1]
-        log_sd = params.log_sd @ features[count + 1 :] if params.log_sd.size else jnp.zeros(len(self.scale))
-        return params.slopes @ features[:count], log_sd
+    def _log_sd(self, params: _Params, features: Array) -> Array:
+        terms = features[params.slopes.shape[1] + 1 :]  # the variance formula's, less its intercept
+        return params.log_sd @ terms if params.log_sd.size else jnp.zeros(len(self.scale))
 
     def log_density(self, params: _Params, x: Array, features: Array) -> Array:
-        location, log_sd = self._location_and_log_sd(params, features)
-        noise = (params.matrix @ self._standardise(x) - location) * jnp.exp(-log_sd)
+        statistic, log_sd = self.statistic(x, features[: params.slopes.shape[1]]), self._log_sd(params, features)
+        noise = params.to_noise @ statistic * jnp.exp(-log_sd)
         return jnp.log(jnp.diagonal(params.matrix)).sum() - (log_sd + noise**2 / 2).sum()
 
     def mean_and_root(self, params: _Params, features: Array) -> tuple[Array, Array]:
-        location, log_sd = self._location_and_log_sd(params, features)
         colouring = self.scale[:, None] * linalg.triangular_inverse(params.matrix)
-        return self.centre + colouring @ location, colouring * jnp.exp(log_sd)[None]
+        mean = self.centre + (colouring @ params.slopes) @ features[: params.slopes.shape[1]]
+        return mean, colouring * jnp.exp(self._log_sd(params, features))[None]
 
     def nodes(self, params: _Params, features: Array, noise: Array) -> tuple[Array, Array]:
         mean, root = self.mean_and_root(params, features)
@@ -112,5 +115,5 @@ class _Normal:
         return jnp.concatenate([self._standardise(x), features])
 
     def log_likelihood(self, params: _Params, moments: Array) -> Array:
-        to_noise = jnp.concatenate([params.matrix, -params.slopes], axis=1)
+        to_noise = params.to_noise
         return jnp.log(jnp.diagonal(params.matrix)).sum() - ((to_noise @ moments) * to_noise).sum() / 2

@@ -45,7 +45,7 @@ class Comparison(Mapping[str, Fit]):
         table = self.tidy(exponentiate, alpha)
         table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
         table = table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
-        facts |= describe.intervals(alpha, exponentiate)
+        facts |= describe.intervals(alpha, exponentiate, fit.df)
         return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
 
     def __repr__(self) -> str:

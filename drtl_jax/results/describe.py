@@ -40,6 +40,12 @@ def _rows(rows: Rows) -> str:
     return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values"
 
 
-def intervals(alpha: float, exponentiate: bool) -> dict[str, str]:
-    scale = "; estimates and limits are exponentiated, standard errors are not" if exponentiate else ""
-    return {"Intervals": f"{100 * (1 - alpha):g}%{scale}"}
+def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:
+    found = f"{100 * (1 - alpha):g}%"
+    if kind != "normal":
+        found += f", {kind}"
+    if df < float("inf"):
+        found += f", {'t' if kind in ('normal', 'simultaneous') else 'p-values'} on {df:g} design degrees of freedom"
+    if exponentiate:
+        found += "; estimates and limits are exponentiated, standard errors are not"
+    return {"Intervals": found}

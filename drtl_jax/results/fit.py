@@ -4,15 +4,24 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import Method
+from drtl_jax.engine import resampling
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.errors import check_choice, check_count
 from drtl_jax.results import describe, inference, influence, prediction, text
+from drtl_jax.results.bootstrap import Bootstrap
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
 from drtl_jax.results.text import Summary
+
+
+@functools.lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)  # building one takes a twentieth of a small fit
 
 
 class Fit:
@@ -30,20 +39,20 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._solved.beta, self._names, name="estimate", copy=True)
+        return self._series(self._solved.beta, "estimate")
 
     @property
     def bse(self) -> pd.Series:
-        return pd.Series(self._errors, self._names, name="std_error")
+        return self._series(self._errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
-        return pd.Series(inference.p_values(self._solved.beta, self._errors, self.df), self._names, name="p_value")
+        return self._series(inference.p_values(self._solved.beta, self._errors, self.df), "p_value")
 
     @property
     def integration_error(self) -> pd.Series:
         """Each coefficient's estimated error from integrating over X; zero where that is exact or negligible."""
-        return pd.Series(self._solved.integration_error, self._names, name="integration_error", copy=True)
+        return self._series(self._solved.integration_error, "integration_error")
 
     @property
     def effective_sample_size(self) -> float | None:
@@ -58,6 +67,9 @@ class Fit:
     def _errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self._solved.covariance))
 
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, _index(tuple(self._names)).view(), name=name, copy=True)
+
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self._solved.covariance, self._names, self._names)
 
@@ -69,7 +81,7 @@ class Fit:
         return inference.tidy(self._names, self._solved.beta, self._errors, self.df, alpha, exponentiate)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        facts = describe.facts(self._analysis, [self.method]) | describe.intervals(alpha, exponentiate)
+        facts = describe.facts(self._analysis, [self.method]) | describe.intervals(alpha, exponentiate, self.df)
         title = f"{describe.METHODS[self.method]} regression in the target"
         return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
 
@@ -94,6 +106,38 @@ class Fit:
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""
         return influence.efficiency_bound(self._analysis)
+
+    def bootstrap(
+        self,
+        replicates: int = 500,
+        seed: int = 0,
+        *,
+        weights: resampling.Weights = "multinomial",
+        executor: Any = None,
+        memory: float = 1000,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Resample within each sample, and refit both nuisance models and β in every replicate.
+
+        Args:
+            replicates: how many. Each depends only on `seed` and its index.
+            weights: "multinomial", "bayesian", or "multiplier", which uses the influence function and no refit.
+            executor: a `concurrent.futures.Executor` or Dask client. Default: this machine's devices.
+            memory: the working memory that chunks are sized to, in megabytes per device.
+            progress: show a bar on long runs. Default: in a terminal or notebook.
+        """
+        check_count("replicates", replicates, 2)
+        check_count("seed", seed, 0)
+        check_choice("weights", weights, resampling.Weights)
+        if weights == "multiplier":
+            draws = resampling.multiplier_draws(self._solved, replicates, seed)
+        else:
+            with jax.enable_x64(True):
+                task = resampling.make_task(self._analysis, self._solved, weights, seed)
+                draws = resampling.refits(task, replicates, memory, executor, progress)
+        facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis, [self.method])
+        facts["Standard errors"] = f"{weights} bootstrap, {replicates:,} replicates, seed {seed}"
+        return Bootstrap(self.params, draws, self.df, facts, self.warnings)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core import sandwich
-from drtl_jax.engine.analysis import Analysis, Solved, expand
+from drtl_jax.engine.analysis import Analysis, Solved
+from drtl_jax.engine.programs import expand
 
 
 class Influence(NamedTuple):

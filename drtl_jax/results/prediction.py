@@ -60,7 +60,8 @@ def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
     if not complete.any():
         return complete, np.zeros((0, len(table.regression.names))), 0.0
     columns = {}
-    for name, series in frames.select(frame, names, "new data")[complete].items():
+    for name in names:
+        series = frames.Columns(frame, "new data")[name][complete]
         column, fitted = frames.plain(series, "new data", as_text=True)[0], samples.source.columns[name]
         if frames.is_text(fitted):
             if unseen := sorted(set(column) - set(fitted.categories), key=str):

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import platformdirs
 
+from drtl_jax.cache import cache_folder
 from drtl_jax.data.xport import read_xport
 from drtl_jax.errors import DataError
 
@@ -95,9 +95,8 @@ def _download(name: str) -> Path:
         pooch.HTTPDownloader(timeout=60)(url, output, cache)
         _parse(name, Path(output).read_bytes(), f"The download from {url}")
 
-    cache = Path(os.environ.get("DRTL_CACHE_DIR") or platformdirs.user_cache_dir("drtl-jax")) / "nhanes"
     try:
-        return Path(pooch.retrieve(_address(name), None, f"{name}.xpt", cache, downloader=checked))
+        return Path(pooch.retrieve(_address(name), None, f"{name}.xpt", cache_folder() / "nhanes", downloader=checked))
     except OSError as error:
         raise DataError(
             f"{_address(name)} could not be downloaded ({type(error).__name__}). Try again, or fetch the files "

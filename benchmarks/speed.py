@@ -1,0 +1,204 @@
+"""Speed and memory, as ratios to peers measured in the same run.
+
+    python benchmarks/speed.py [row ...]
+
+The rows are bootstrap, small, medium, large, covariates, scaling, replicates and demo. "medium" takes minutes.
+"""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import baselines
+import jax
+import numpy as np
+
+import drtl_jax as drtl
+
+
+def make(rows, coefficients=4, missing=1):
+    """Configuration I, with noise columns to reach the number of coefficients."""
+    rng = np.random.default_rng(1)
+    source, target = drtl.datasets.simulated(rows=rows)
+    z = ["z2", "z3", *(f"z{at}" for at in range(4, coefficients))]
+    for frame in (source, target):
+        for name in z[2:]:
+            frame[name] = rng.standard_normal(len(frame))
+    x = ["x", *(f"x{at}" for at in range(2, missing + 1))]
+    for name in x[1:]:
+        source[name] = 0.3 * source.x + 0.1 * source.y + rng.standard_normal(len(source))
+    return "y ~ " + " + ".join(x + z), source, target
+
+
+def arrays(formula, source, target):
+    z = [name for name in target if name != "y"]
+    in_source = np.arange(len(source) + len(target)) < len(source)
+    design = np.c_[np.ones(len(in_source)), np.r_[source[z], target[z]]]
+    return np.r_[source.y, target.y], np.r_[source.x, np.zeros(len(target))], design, in_source
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def race(ours, theirs, rounds, ours_per_round=3):
+    """Median seconds of each, taken in turns so that a busy machine slows both, and their last results."""
+    first, _ = timed(ours)
+    our_times, their_times = [], []
+    for _ in range(rounds):
+        seconds, their_result = timed(theirs)
+        their_times.append(seconds)
+        for _ in range(ours_per_round):
+            seconds, our_result = timed(ours)
+            our_times.append(seconds)
+    return np.median(our_times), np.median(their_times), first, our_result, their_result
+
+
+def show(work, ratio, goal, at_least, detail):
+    met = ratio >= goal if at_least else ratio <= goal
+    bound = f"{'>=' if at_least else '<='} {goal}"
+    print(f"{work:<62}{ratio:>8.2f}  {bound:<8}{'met' if met else 'MISSED':<8}{detail}", flush=True)
+
+
+def x_first(series):
+    return series.to_numpy()[[1, 0, *range(2, len(series))]]
+
+
+def versus(work, goal, ours, theirs, first):
+    show(
+        work,
+        theirs / ours,
+        goal,
+        True,
+        f"{1e3 * ours:,.1f} ms against {1e3 * theirs:,.0f} ms; first call {first:.1f} s",
+    )
+
+
+def bootstrap():
+    data = make(1500)
+    pooled = arrays(*data)
+    *times, ours, theirs = race(
+        lambda: drtl.fit(*data).bootstrap(500, progress=False), lambda: baselines.numpy_bootstrap(*pooled, 500), 7
+    )
+    # The two draw different resamples; each standard error is good to about 3%.
+    np.testing.assert_allclose(x_first(ours.bse), theirs.std(axis=0, ddof=1), rtol=0.15)
+    versus("500 refits, 1,500 rows: numpy_bootstrap / ours", 8, *times)
+
+
+def against_delicatessen(rows, coefficients, goal, rounds):
+    data = make(rows, coefficients)
+    pooled = arrays(*data)
+    *times, fit, (estimate, error) = race(lambda: fitted(data), lambda: baselines.delicatessen_dr(*pooled), rounds, 9)
+    np.testing.assert_allclose(x_first(fit[0]), estimate, atol=1e-6)
+    np.testing.assert_allclose(x_first(fit[1]), error, atol=1e-5)
+    versus(f"fit with errors, {rows:,} rows: delicatessen_dr / ours", goal, *times)
+
+
+def fitted(data):
+    fit = drtl.fit(*data)
+    return fit.params, fit.bse
+
+
+def large():
+    data = make(1_000_000, 11)
+    pooled = arrays(*data)
+    *times, fit, (_, estimate) = race(lambda: fitted(data), lambda: baselines.numpy_dr(*pooled), 3)
+    np.testing.assert_allclose(x_first(fit[0]), estimate, atol=1e-6)
+    versus("fit with errors, 1,000,000 rows: numpy_dr / ours", 5, *times)
+
+
+def covariates():
+    one, five = make(100_000, 11), make(100_000, 11, missing=5)
+    fitted(one)
+    slow, fast, *_ = race(lambda: fitted(five), lambda: fitted(one), 11, 1)
+    show("time, 5 missing covariates / 1, 100,000 rows", slow / fast, 3, False, f"{slow:.3f} s against {fast:.3f} s")
+
+
+def in_a_new_process(*arguments):
+    done = subprocess.run(
+        [sys.executable, __file__, "--probe", *map(str, arguments)], stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def probe(rows, replicates):
+    data = make(rows, 11)
+    if replicates:
+        seconds, _ = timed(lambda: drtl.fit(*data).bootstrap(replicates, progress=False))
+    else:
+        seconds = np.median([timed(lambda: fitted(data))[0] for _ in range(4)][1:])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if Path("/proc/self/status").exists():  # ru_maxrss starts from the parent's size
+        peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    frames = int(sum(frame.memory_usage().sum() for frame in data[1:]))
+    print(json.dumps({"seconds": seconds, "peak": peak / 1e9, "frames": frames / 1e9}))
+
+
+def scaling():
+    small, big = in_a_new_process(1_000_000, 0), in_a_new_process(10_000_000, 0)
+    detail = f"{big['seconds']:.1f} s against {small['seconds']:.2f} s"
+    show("time, 10,000,000 rows / 1,000,000", big["seconds"] / small["seconds"], 12, False, detail)
+    detail = f"{big['peak']:.2f} GB against {big['frames']:.2f} GB"
+    show("peak memory of the process / the frames, 10,000,000 rows", big["peak"] / big["frames"], 5, False, detail)
+
+
+def replicates():
+    few, many = in_a_new_process(100_000, 500), in_a_new_process(100_000, 5000)
+    detail = f"{many['peak']:.2f} GB against {few['peak']:.2f} GB"
+    show("peak memory, 5,000 replicates / 500, 100,000 rows", many["peak"] / few["peak"], 1.2, False, detail)
+
+
+def demo():
+    def run(*command, **environment):
+        return timed(lambda: subprocess.run(command, env=os.environ | environment, capture_output=True, check=True))[0]
+
+    command, times = Path(sys.executable).with_name("drtl"), []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cache:
+            bare = run(sys.executable, "-c", "import jax, pandas, formulaic")
+            times.append([bare, *(run(command, "demo", DRTL_CACHE_DIR=cache) for _ in range(2))])
+    bare, cold, warm = np.median(times, axis=0)
+    show(
+        "drtl demo, first run / importing jax, pandas, formulaic",
+        cold / bare,
+        4,
+        False,
+        f"{cold:.1f} s against {bare:.1f} s",
+    )
+    show(
+        "drtl demo, cached / importing jax, pandas, formulaic",
+        warm / bare,
+        2,
+        False,
+        f"{warm:.1f} s against {bare:.1f} s",
+    )
+
+
+ROWS = {
+    "small": lambda: against_delicatessen(1500, 4, 15, 15),
+    "bootstrap": bootstrap,
+    "medium": lambda: against_delicatessen(100_000, 11, 200, 1),
+    "large": large,
+    "covariates": covariates,
+    "scaling": scaling,
+    "replicates": replicates,
+    "demo": demo,
+}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--probe"]:
+        probe(*map(int, sys.argv[2:]))
+    else:
+        device = jax.devices()[0]
+        print(f"{jax.device_count()} x {device.device_kind}, {os.cpu_count()} {platform.machine()} cores")
+        print(f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}")
+        for name in sys.argv[1:] or ROWS:
+            ROWS[name]()

@@ -1,0 +1,76 @@
+"""The result of `fit.bootstrap`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from drtl_jax.errors import ConvergenceError, check_choice, warn
+from drtl_jax.results import describe, inference, text
+from drtl_jax.results.text import Summary
+
+Interval = Literal["normal", "percentile", "basic", "simultaneous"]
+
+
+class Bootstrap:
+    """Bootstrap draws of the coefficients. `draws` is indexed by replicate, and lacks those that `failed`."""
+
+    def __init__(
+        self, params: pd.Series, draws: np.ndarray, df: float, facts: Mapping[str, str], warnings: Sequence[str]
+    ) -> None:
+        succeeded = np.isfinite(draws).all(axis=1)
+        self.params, self.replicates, self.failed = params, len(draws), int((~succeeded).sum())
+        self.draws = pd.DataFrame(draws[succeeded], pd.Index(np.flatnonzero(succeeded), name="replicate"), params.index)
+        self.warnings, self._df, self._facts = tuple(warnings), df, facts
+        if self.failed:
+            message = (
+                f"{self.failed:,} of {self.replicates:,} bootstrap replicates failed and are left out, so the "
+                "intervals may be too narrow. A resample fails when it loses a rare level, separates, or has no "
+                "overlap. Merge rare levels, or use Bayesian weights, which leave no row out."
+            )
+            if len(self.draws) < 2:
+                raise ConvergenceError(message)
+            warn(message)
+            self.warnings += (message,)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.draws.std().rename("std_error")
+
+    def cov_params(self) -> pd.DataFrame:
+        return self.draws.cov()
+
+    def conf_int(self, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
+        """Intervals. "simultaneous" (sup-t) ones cover all coefficients at once with probability 1 − alpha."""
+        check_choice("kind", kind, Interval)
+        critical = inference.critical_value(alpha, self._df)
+        if kind == "simultaneous":
+            critical = ((self.draws - self.params).abs() / self.bse).max(axis=1).quantile(1 - alpha)
+            if np.isfinite(self._df):  # widened as t widens the normal
+                critical = inference.critical_value(2 * special.ndtr(-critical), self._df)
+        low, high = self.params - critical * self.bse, self.params + critical * self.bse
+        if kind in ("percentile", "basic"):
+            low, high = self.draws.quantile(alpha / 2), self.draws.quantile(1 - alpha / 2)
+        if kind == "basic":
+            low, high = 2 * self.params - high, 2 * self.params - low
+        return pd.DataFrame({"conf_low": low, "conf_high": high})
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
+        """As `Fit.tidy`. The p-values come from the bootstrap standard errors, whatever the interval."""
+        table = inference.tidy(self.params.index, self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
+        table[["conf_low", "conf_high"]] = self.conf_int(alpha, kind).to_numpy()
+        return inference.exponentiated(table) if exponentiate else table
+
+    def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
+        facts = {**self._facts, "Failed replicates": f"{self.failed:,}"}
+        facts |= describe.intervals(alpha, exponentiate, self._df, kind)
+        table = self.tidy(exponentiate, alpha, kind)
+        return text.summary("Bootstrap of the regression in the target", facts, {"": table}, self.warnings)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
