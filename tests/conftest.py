@@ -15,7 +15,7 @@ from support import FORMULA
 import drtl_jax as drtl
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["DRTL_CACHE_DIR"]) / "tests"))
+jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["DRTL_CACHE_DIR"]) / "compiled"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

@@ -6,6 +6,8 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import drtl_jax as drtl
+from drtl_jax.core import bootstrap
+from drtl_jax.engine import resampling
 
 FORMULA = "y ~ x + z2 + z3"
 NHANES_FORMULA = "obese ~ sleep + energy + female + age"
@@ -50,3 +52,13 @@ def three_covariates(rows=1500, seed=0):
     noise = rng.normal(size=(2, len(source)))
     extra = {"x2": 0.5 * source.x - 0.3 * source.y + noise[0], "x3": 0.2 * source.y + 0.4 * noise[0] + noise[1]}
     return pd.concat([source, pd.DataFrame(extra)], axis=1), target
+
+
+_resample = jax.jit(bootstrap.resample)
+
+
+def resample_counts(fit, index, seed=0):
+    """How often a bootstrap replicate drew each row of the source and of the target."""
+    with jax.enable_x64(True):
+        samples = _resample(resampling.make_task(fit._analysis, fit._solved, "multinomial", seed), index)
+    return [n * np.asarray(s.weights)[:n] for s, n in zip(samples, (fit.n_source, fit.n_target), strict=True)]

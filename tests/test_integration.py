@@ -85,3 +85,13 @@ def test_a_score_that_reads_a_changed_value_is_not_served_stale(frames):
     assert_allclose(drtl.fit(FORMULA, *frames, score=score, method="iw").params, 2 * first.params)
     with pytest.raises(drtl.DataError, match="no longer computes"):
         first.efficiency_bound()
+
+
+def test_requests_that_cannot_fit_are_refused_before_compiling(compiled):
+    source, target = three_covariates()
+    with pytest.raises(drtl.DataError, match=r"limit is 131,072.*quasi"):
+        drtl.fit("y ~ x + x2 + x3", source, target, integration=drtl.Quadrature(100))
+    flags = {f"b{at}": np.random.default_rng(at).integers(2, size=len(source)) for at in range(20)}
+    with pytest.raises(drtl.DataError, match=r"1,048,576 patterns.*limit is 4,096.*Gaussian"):
+        drtl.fit("y ~ " + " + ".join(flags), source.assign(**flags), target)
+    assert compiled == []

@@ -2,10 +2,9 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from drtl_jax.core.estimands import Estimand, GlmScore, observed
+from drtl_jax.core.estimands import Estimand, GlmScore, Term, observed, times
 from drtl_jax.core.integration import Rule, Stein
 from drtl_jax.core.models import Component, Covariates, Ratio
 from drtl_jax.core.newton import Linearised
@@ -32,7 +31,7 @@ class Problem:
     rule: Rule | None
     method: Method = static()
 
-    def terms(self, beta: Array, params: Params, block: Block) -> Array:
+    def terms(self, beta: Array, params: Params, block: Block) -> list[Term]:
         """Each row's term of Ψ, which is the mean over the source plus the mean over the target.
 
         DR:   mean_target[E_q φ] + mean_source[ω (φ − E_q φ)]
@@ -43,11 +42,11 @@ class Problem:
             return self.imputed(beta, params.gamma, block)
         assert self.density_ratio is not None
         omega, phi = self.density_ratio(params.eta, block), observed(self.score, beta, block)
-        if self.method == "dr":
-            phi = jax.tree.map(jnp.subtract, phi, self.imputed(beta, params.gamma, block))
-        return jax.tree.map(lambda part: jnp.broadcast_to(omega, part.shape) * part, phi)
+        if self.method == "iw":
+            return times(omega, phi)
+        return times(omega, phi) + times(-omega, self.imputed(beta, params.gamma, block))
 
-    def imputed(self, beta: Array, gamma: tuple[Array, ...], block: Block) -> Array:
+    def imputed(self, beta: Array, gamma: tuple[Array, ...], block: Block) -> list[Term]:
         """E_q φ(y, X, z; β)."""
         if isinstance(self.rule, Stein):
             assert isinstance(self.score, GlmScore) and self.covariate_model is not None

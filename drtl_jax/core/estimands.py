@@ -11,6 +11,7 @@ Points x are (missing covariates, nodes, rows), and their masses (nodes, rows).
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +24,20 @@ from drtl_jax.core.rows import Block, per_point
 from drtl_jax.core.tree import Array, UserCode, pytree, static
 
 
+class Term(NamedTuple):
+    """columns · factor for each row. Kept apart, their sum over rows is a matrix product."""
+
+    columns: Array  # (equations, rows or 1); None stands for Z's columns
+    factor: Array  # (rows,)
+
+
+def times(weight: Array, terms: list[Term]) -> list[Term]:
+    return [Term(columns, weight * factor) for columns, factor in terms]
+
+
 @pytree
 class GlmScore:
-    """The paper's φ = row · (y − g(row·β)). Its terms are the residual, and the X columns times it."""
+    """The paper's φ = row · (y − g(row·β))."""
 
     design: Design
     to_user: Array
@@ -40,15 +52,17 @@ class GlmScore:
         offset = 0.0 if self.offset is None else block.columns[self.offset]
         return params[: len(z)] @ z + offset, params[len(z) :]
 
-    def terms(self, at: tuple[Array, Array], x: Array, masses: Array, block: Block) -> tuple[Array, Array]:
+    def terms(self, at: tuple[Array, Array], x: Array, masses: Array, block: Block) -> list[Term]:
         x_part = self.design.x_part(x, block.columns)
         index = at[0][None] + _combine(at[1], x_part)
         residual = masses * (block.columns[self.outcome][None] - links.inverse(self.link)(index))
-        return residual.sum(axis=0), (x_part * residual[None]).sum(axis=1)
+        if len(residual) == 1:
+            return [Term(None, residual[0]), Term(x_part[:, 0], residual[0])]
+        return [Term(None, residual.sum(axis=0)), Term((x_part * residual[None]).sum(axis=1), np.ones(1))]
 
     def normal_terms(
         self, at: tuple[Array, Array], mean: Array, root: Array, block: Block, refinement: Array
-    ) -> tuple[Array, Array]:
+    ) -> list[Term]:
         """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
 
         The index u is then normal, and Stein's lemma gives E[row g(u)] = E row · E g + Cov(row, u) · E g′.
@@ -59,7 +73,7 @@ class GlmScore:
         covariance = (loadings * spread[None]).sum(axis=1)
         g, slope = links.smoothed(self.link, at[0] + _combine(at[1], x_part), (spread**2).sum(axis=0), refinement)
         residual = block.columns[self.outcome] - g
-        return residual, x_part * residual[None] - covariance * slope[None]
+        return [Term(None, residual), Term(x_part, residual), Term(covariance, -slope)]
 
     def _loadings(self, root: Array, block: Block) -> Array:
         """How each X column moves with each standard normal, (X columns, p, rows or 1)."""
@@ -71,25 +85,43 @@ class GlmScore:
 
         return jax.vmap(moved_by, 1, 1)(root)
 
-    def rows(self, terms: tuple[Array, Array], block: Block) -> Array:
-        return jnp.concatenate([self.design.z_part(block.columns) * terms[0][None], terms[1]]) / self.scale[:, None]
+    def rows(self, terms: list[Term], block: Block) -> Array:
+        z_rows = self.design.z_part(block.columns) * _residual(terms)[None]
+        return jnp.concatenate([z_rows, _spelled_out(terms)]) / self.scale[:, None]
 
-    def total(self, terms: tuple[Array, Array], block: Block) -> Array:
-        z, weights = self.design.z_part(block.columns), block.weights
-        return jnp.concatenate([z @ (terms[0] * weights), terms[1] @ weights]) / self.scale
+    def total(self, terms: list[Term], block: Block) -> Array:
+        residual, x_total = _weigh(terms, block.weights)
+        return jnp.concatenate([self.design.z_part(block.columns) @ residual, x_total]) / self.scale
 
-    def linearise(self, terms: Callable[..., tuple[Array, Array]], params: Array, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[..., list[Term]], params: Array, block: Block) -> Linearised:
         """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
-        at, z, weights = self.locate(params, block), self.design.z_part(block.columns), block.weights
+        at, z = self.locate(params, block), self.design.z_part(block.columns)
 
         def moved(by: Array) -> tuple[Array, Array]:
-            return jax.jvp(terms, (at,), ((jnp.broadcast_to(by[0], weights.shape), by[1:]),))
+            tangent = (jnp.broadcast_to(by[0], at[0].shape), by[1:])
+            return jax.jvp(lambda at: _weigh(terms(at), block.weights), (at,), (tangent,))
 
-        values, (d_residual, d_x) = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at[1])))
-        zz = (z * (d_residual[0] * weights)[None]) @ z.T
-        xz = (d_residual[1:] * weights[None]) @ z.T  # φ is a gradient, so the Jacobian is symmetric
-        jacobian = jnp.block([[zz, xz.T], [xz, d_x[1:] @ weights]])
-        return Linearised(self.total(values, block), jacobian / self.scale[:, None])
+        (residual, x_total), (d_residual, d_x) = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at[1])))
+        xz = d_residual[1:] @ z.T  # φ is a gradient, so the Jacobian is symmetric
+        jacobian = jnp.block([[(z * d_residual[0][None]) @ z.T, xz.T], [xz, d_x[1:]]])
+        return Linearised(jnp.concatenate([z @ residual, x_total]) / self.scale, jacobian / self.scale[:, None])
+
+
+def _residual(terms: list[Term]) -> Array:
+    return sum(factor for columns, factor in terms if columns is None)
+
+
+def _spelled_out(terms: list[Term]) -> Array:
+    return sum(columns * factor[None] for columns, factor in terms if columns is not None)
+
+
+def _weigh(terms: list[Term], weights: Array) -> tuple[Array, Array]:
+    """Each row's weighted residual, and the weighted sum of the equations for the X columns."""
+    with_x = [term for term in times(weights, terms) if term.columns is not None]
+    if len(with_x[0].columns) == 1:  # one fused loop beats several products
+        return weights * _residual(terms), _spelled_out(terms) @ weights
+    x_total = sum(c[:, 0] * (f @ jnp.ones_like(f)) if c.shape[1] == 1 else c @ f for c, f in with_x)
+    return weights * _residual(terms), x_total
 
 
 def _combine(slopes: Array, columns: Array) -> Array:
@@ -112,19 +144,20 @@ class UserScore:
     def locate(self, params: Array, block: Block) -> Array:
         return self.to_user @ params
 
-    def terms(self, beta: Array, x: Array, masses: Array, block: Block) -> Array:
+    def terms(self, beta: Array, x: Array, masses: Array, block: Block) -> list[Term]:
         score = self.function.get()
         row = self.design(x, block.columns, standardise=False)[np.array(self.order)]
         observed = [block.columns[at][None] for at in (self.outcome, self.offset) if at is not None]
-        return (per_point(lambda *point: call_score(score, beta, *point), row, *observed) * masses[None]).sum(axis=1)
+        values = per_point(lambda *point: call_score(score, beta, *point), row, *observed)
+        return [Term((values * masses[None]).sum(axis=1), np.ones(1))]
 
-    def rows(self, terms: Array, block: Block) -> Array:
-        return self.to_user.T @ terms / self.scale[:, None]
+    def rows(self, terms: list[Term], block: Block) -> Array:
+        return self.to_user.T @ _spelled_out(terms) / self.scale[:, None]
 
-    def total(self, terms: Array, block: Block) -> Array:
-        return terms @ block.weights @ self.to_user / self.scale
+    def total(self, terms: list[Term], block: Block) -> Array:
+        return _spelled_out(terms) @ block.weights @ self.to_user / self.scale
 
-    def linearise(self, terms: Callable[[Array], Array], params: Array, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[[Array], list[Term]], params: Array, block: Block) -> Linearised:
         return newton.linearise(lambda at: self.total(terms(self.locate(at, block)), block), params)
 
 
@@ -133,7 +166,7 @@ def call_score(score: Callable[..., Array], beta: Array, row: Array, y: Array, o
     return jnp.asarray(value, dtype=float)
 
 
-def observed(score: "Estimand", at: Array, block: Block) -> Array:
+def observed(score: "Estimand", at: Array, block: Block) -> list[Term]:
     """The terms of φ(y, x, z; β) in a source block."""
     return score.terms(at, block.x[:, None], np.ones((1, 1)), block)
 

@@ -162,7 +162,7 @@ def _dependence(score: UserScore, beta: Array, source: Sample) -> tuple[Any, Any
     """Which parameters, and which equations, have a derivative that is not zero in some row."""
 
     def sizes(block: Block) -> Array:
-        return jnp.abs(jax.jacfwd(lambda at: observed(score, at, block))(beta)).sum(axis=1)
+        return jnp.abs(jax.jacfwd(lambda at: observed(score, at, block)[0].columns)(beta)).sum(axis=1)
 
     table = np.asarray(source.sum(sizes, jnp.zeros((len(beta), len(beta))))) > 0
     return table.any(axis=0), table.any(axis=1)
