@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import scores as scores
 from .api import compare as compare
 from .api import fit as fit
 from .arrays import Estimate as Estimate
@@ -12,8 +13,15 @@ from .errors import DrtlError as DrtlError
 from .errors import DrtlWarning as DrtlWarning
 from .errors import OverlapError as OverlapError
 from .nuisance.bernoulli import Bernoulli as Bernoulli
+from .nuisance.categorical import Categorical as Categorical
+from .nuisance.chain import Chain as Chain
+from .nuisance.custom import CovariateModel as CovariateModel
+from .nuisance.custom import DensityRatio as DensityRatio
 from .nuisance.exponential_tilt import ExponentialTilt as ExponentialTilt
 from .nuisance.gaussian import Gaussian as Gaussian
+from .nuisance.known_ratio import KnownRatio as KnownRatio
+from .nuisance.logistic_ratio import LogisticRatio as LogisticRatio
+from .nuisance.tilting import Tilting as Tilting
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
 from .results.fit import Fit as Fit

@@ -86,12 +86,15 @@ def estimate(
     with jax.enable_x64(True):
         data = _Arrays(*given)
         link = link or (None if score else "logit")
-        valid = data.check(link)
-        fitted = (
-            regression.user(data.regression, score, start)
-            if score
-            else regression.glm(data.regression, link, start, data.y)
-        )
+        valid = data.check(link or getattr(score, "link", None))
+        if isinstance(score, regression.BuiltInScore) and not is_traced(given[:5]):
+            fitted = regression.built_in(data.setting(), score, start)
+        elif isinstance(score, regression.BuiltInScore) and score.categorical:
+            raise DataError(f"{score} reads its classes from the data, which are traced here. Write the score out.")
+        elif score:
+            fitted = regression.user(data.regression, score, start)
+        else:
+            fitted = regression.glm(data.regression, link, start, data.y)
         ratio, covariates, plan = None, None, None
         if method != "imp":
             ratio = (options.density_ratio or ExponentialTilt())._bind(data).model
@@ -169,8 +172,10 @@ class _Arrays:
     """The `Context` that nuisance models bind to. Its table has z's columns, then y."""
 
     def __init__(self, *given: Array) -> None:
-        self._xp = xp = jnp if is_traced(given) else np
-        y, x, z, y_target, z_target, *weights = (None if a is None else xp.asarray(a, float) for a in given)
+        self._xp = xp = jnp if is_traced(given[:5]) else np
+        y, x, z, y_target, z_target, *weights = (
+            None if a is None else (jnp if is_traced(a) else np).asarray(a, float) for a in given
+        )
         assert y is not None and x is not None and z is not None and y_target is not None and z_target is not None
         x = x[:, None] if x.ndim == 1 else x
         w, w_target = (xp.ones(b.shape) if a is None else a for a, b in zip(weights, (y, y_target), strict=True))
@@ -185,7 +190,7 @@ class _Arrays:
         self._columns, self._q = xp.vstack([z.T, y[None]]), q
         self.samples = ((self._columns, x.T, w), (xp.vstack([z_target.T, y_target[None]]), None, w_target))
         self.variables = [
-            Variable(f"x{at}", at, v, "binary" if xp is np and len(np.unique(v)) == 2 else "continuous")
+            Variable(f"x{at}", at, v, "binary" if not is_traced(v) and len(np.unique(v)) == 2 else "continuous")
             for at, v in enumerate(x.T)
         ]
         self._names = ["Intercept", *(f"z{at}" for at in range(1, q)), "y"]
@@ -195,6 +200,11 @@ class _Arrays:
         )
         names = [variable.name for variable in self.variables] + self._names[:q]
         self.regression = regression.Columns(design, (*range(q, q + p), *range(q)), names, True, q)
+
+    def setting(self) -> regression.Setting:
+        design, rows = self.regression.design, np.vstack([self._columns[:-1], self.samples[0][1]])
+        standardised = (rows - design.centre[:, None]) / design.scale[:, None]
+        return regression.Setting(self.regression, lambda: standardised, self.y, self.samples[1][0][-1])
 
     def _standardise(self, columns: Array) -> tuple[Array, Array]:
         later, spread = np.arange(len(columns)) > 0, columns.std(axis=1)
@@ -208,10 +218,10 @@ class _Arrays:
             for holds, message in [
                 (xp.isfinite(columns.sum() + (0 if x is None else x.sum())), "must be finite. Drop other rows"),
                 (xp.all(columns[0] == 1), "need ones in the first column of z. Add that column"),
-                (xp.all(weights >= 0) & (weights.sum() > 0), "need weights of at least 0, and not all 0"),
+                ((weights >= 0).all() & (weights.sum() > 0), "need weights of at least 0, and not all 0"),
                 (xp.all((columns[-1] >= low) & (columns[-1] <= high)), f"need y in [{low}, {high}]. Set link="),
             ]:
-                if xp is np and not holds:
+                if not is_traced(holds) and not holds:
                     raise DataError(f"The arrays of the {'target' if x is None else 'source'} {message}.")
                 valid = valid & holds
         return valid

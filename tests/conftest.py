@@ -1,7 +1,14 @@
+import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
 
+# Compiling takes nearly all of the suite's time, and these flags save a third of it.
+_flags = " --xla_backend_optimization_level=1"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+if _flags not in os.environ.setdefault("XLA_FLAGS", ""):
+    os.environ["XLA_FLAGS"] += _flags
 # Workers and subprocesses inherit one scratch cache, and the user's own stays untouched.
 if "DRTL_CACHE_DIR" not in os.environ:
     _scratch = tempfile.TemporaryDirectory(prefix="drtl-tests-")

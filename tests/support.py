@@ -62,3 +62,17 @@ def resample_counts(fit, index, seed=0):
     with jax.enable_x64(True):
         samples = _resample(resampling.make_task(fit._analysis, fit._solved, "multinomial", seed), index)
     return [n * np.asarray(s.weights)[:n] for s, n in zip(samples, (fit.n_source, fit.n_target), strict=True)]
+
+
+def mixed():
+    """The simulated samples, with missing covariates of every type."""
+    rng = np.random.default_rng(2)
+    source, target = drtl.datasets.simulated()
+    noise = rng.normal(size=(3, len(source)))
+    return source.assign(
+        skewed=np.exp(0.3 * source.y + 0.2 * source.z2 + 0.5 * noise[0]),
+        flag=1 * (source.x + noise[1] > 1),
+        level=np.array(["former", "never", "current"])[np.digitize(source.y / 2 + noise[2], [-0.3, 0.8])],
+        visits=rng.poisson(np.exp(0.3 + 0.4 * source.y)),
+        odds=np.exp(0.8 * source.y),
+    ), target

@@ -87,6 +87,19 @@ class UserCode(Generic[T]):
         return UserCode, (self.get(), self._probe, self._shapes)
 
 
+def user_code(code: T, probe: Callable[..., Any], shapes: Any, subject: str) -> UserCode[T]:
+    """Wrap a user's code, and explain its failure to run under JAX."""
+    try:
+        return UserCode(code, probe, shapes)
+    except DataError:
+        raise
+    except Exception as error:  # the user's code can raise anything
+        raise DataError(
+            f"{subject} failed under JAX: {type(error).__name__}: {(str(error).splitlines() or [''])[0]} "
+            "It takes one observation, and must use jax.numpy, with jnp.where in place of 'if'."
+        ) from error
+
+
 def changed_since_the_fit(subject: str) -> DataError:
     return DataError(
         f"{subject} no longer computes what it did when the fit was made: a value that it reads has changed. "

@@ -71,6 +71,12 @@ def lookup(name: str) -> Term:
     return Term([Factor(name, eval_method="lookup")])
 
 
+def coded(factor: Factor) -> Term:
+    """The term C(factor)."""
+    quoted = is_lookup(factor) and not factor.expr.isidentifier()
+    return Term([Factor(f"C(`{factor.expr}`)" if quoted else f"C({factor.expr})", eval_method="python")])
+
+
 def is_lookup(factor: Factor) -> bool:
     return factor.eval_method is Factor.EvalMethod.LOOKUP
 

@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from drtl_jax.core import rows
@@ -57,9 +58,8 @@ class Table:
 
     def treat_outcome_as_categories(self) -> None:
         if self.outcome.levels is None:
-            name = self.outcome.name
-            code = f"`{name}`" if parsing.is_lookup(self._outcome_term.factors[0]) else name
-            self._outcome_term = Term([Factor(f"C({name if name.isidentifier() else code})", eval_method="python")])
+            (factor,) = self._outcome_term.factors
+            self._outcome_term = parsing.coded(factor)
 
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
@@ -90,13 +90,15 @@ class Table:
             raise DataError(f"Column '{name}' of the source holds text. Convert it to numbers.")
         return np.asarray(column, float)
 
-    def kept(self, values: np.ndarray) -> np.ndarray:
+    def kept(self, values: Any) -> np.ndarray:
         source = self.samples.source
-        if np.shape(values) != source.frame.index.shape:
+        index = source.frame.index
+        if np.shape(values) != index.shape or (isinstance(values, pd.Series) and not values.index.equals(index)):
             raise DataError(
-                f"Expected one value for each of the {len(source.frame.index):,} source rows, not shape "
-                f"{np.shape(values)}. Pass the name of a source column to keep them aligned."
+                f"Expected one value for each of the {len(index):,} source rows, in their order. Pass the name of "
+                "a source column to keep them aligned."
             )
+        values = np.asarray(values, float)
         return values if source.kept is None else values[source.kept]
 
     def store(self, source: np.ndarray, target: np.ndarray) -> Design:
@@ -223,6 +225,5 @@ def _variable(name: str, position: int, samples: Samples) -> Variable:
 
 def _term_for(variable: Variable) -> Term:
     if variable.kind == "categorical" and variable.labels is None:
-        name = variable.name if variable.name.isidentifier() else f"`{variable.name}`"
-        return Term([Factor(f"C({name})", eval_method="python")])
+        return parsing.coded(parsing.lookup(variable.name).factors[0])
     return parsing.lookup(variable.name)

@@ -25,9 +25,8 @@ from drtl_jax.engine.options import Options
 from drtl_jax.engine.regression import Regression
 from drtl_jax.engine.variance import Sampling
 from drtl_jax.errors import warn
-from drtl_jax.nuisance.bernoulli import Bernoulli
+from drtl_jax.nuisance.chain import default_model
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
-from drtl_jax.nuisance.gaussian import Gaussian
 
 _PILOT_ROWS = 1 << 14
 
@@ -78,12 +77,11 @@ class Analysis:
         self.components, self.covariates, self._plans = [], None, []
         if set(methods) != {"iw"}:
             variables = list(table.variables.values())
-            binary = all(variable.kind == "binary" for variable in variables)
-            model = options.covariate_model or (Bernoulli() if binary else Gaussian())
+            model = options.covariate_model or default_model(variables)
             self.components = model._bind(table, variables, ())
             self.covariates = Covariates(tuple(component.model for component in self.components))
             self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
-        if self.link in ("logit", "probit", "cloglog"):
+        if (self.link or getattr(options.score, "link", None)) in ("logit", "probit", "cloglog"):
             for method in methods:
                 failures.check_separation(table, method)
 
@@ -105,11 +103,27 @@ class Analysis:
             table.outcome_column,
             table.offset_column,
         )
-        if options.score is not None:
-            return regression.user(columns, options.score, options.start)
-        check_range(table.outcome, self.link)
-        offset = None if table.offset_column is None else table.columns[table.offset_column].source
-        return regression.glm(columns, self.link, options.start, table.outcome.source, offset)
+        outcome, score = table.outcome, options.score
+        offset = 0.0 if table.offset_column is None else table.columns[table.offset_column].source
+        if score is None:
+            check_range(outcome, self.link)
+            return regression.glm(columns, self.link, options.start, outcome.source, offset)
+        if not isinstance(score, regression.BuiltInScore):
+            return regression.user(columns, score, options.start)
+        if score.categorical:
+            table.treat_outcome_as_categories()
+        else:
+            check_range(outcome, score.link)
+        setting = regression.Setting(
+            columns,
+            layout.features.standardised,
+            outcome.source,
+            outcome.target,
+            offset,
+            outcome.levels,
+            outcome.ordered,
+        )
+        return regression.built_in(setting, score, options.start)
 
     def _fit_nuisances(self) -> None:
         def launch(model: Ratio | Component) -> Solution:
@@ -206,6 +220,8 @@ class Analysis:
         programs.compile_together(problem, *samples)
         eta, gamma = self.eta if problem.density_ratio else None, tuple(self.gamma if plan else ())
         at = Params(start, eta and eta.params, tuple(part.params for part in gamma))
+        if plan and not all(part.trusted for part in self.components):
+            failures.check_masses(problem, at, samples)
         beta = self._piloted(
             lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), start
         )

@@ -68,6 +68,23 @@ def _null_direction(jacobian: Array) -> Array:
     return np.linalg.svd(np.nan_to_num(jacobian))[2][-1]
 
 
+@jax.jit
+def _largest_mass_error(problem: Problem, params: Params, sample: Sample) -> Array:
+    def update(block: Block, largest: Array) -> Array:
+        return jnp.maximum(largest, jnp.abs(problem.nodes(params.gamma, block)[1].sum(axis=0) - 1).max())
+
+    return problem.fitted_to(sample).visit(update, jnp.zeros(()))
+
+
+def check_masses(problem: Problem, params: Params, samples: Sequence[Sample]) -> None:
+    error = max(float(_largest_mass_error(problem, params, sample)) for sample in samples)
+    if error > 1e-6:
+        raise DataError(
+            f"The covariate model's masses miss a sum of one by {error:.2g} in some rows. Normalise them in "
+            "nodes(), or list more of the support."
+        )
+
+
 def check_separation(table: Table, method: str) -> None:
     """Refuse an indicator within which a binary outcome is constant.
 

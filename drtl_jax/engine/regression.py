@@ -2,18 +2,18 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drtl_jax.core import links
+from drtl_jax.core import linalg, links
 from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.estimands import Estimand, GlmScore, UserScore, call_score, observed
 from drtl_jax.core.rows import Block, Sample
-from drtl_jax.core.tree import Array, UserCode, flatten, is_traced, shaped
+from drtl_jax.core.tree import Array, flatten, is_traced, shaped, user_code
 from drtl_jax.errors import DataError
 
 
@@ -39,11 +39,61 @@ class Regression(NamedTuple):
     title: str
 
 
-def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array = None) -> Regression:
+class Setting(NamedTuple):
+    """What a built-in score may look at, to choose its start and its parameters."""
+
+    columns: Columns
+    rows: Callable[[], Array]  # the source's standardised design, (columns, rows), in the solver's order
+    y: Array
+    y_target: Array
+    offset: Array = 0.0
+    levels: tuple[str, ...] | None = None
+    ordered: bool = True
+
+    def least_squares(self, y: Array, quantile: float | None = None) -> tuple[Array, Array]:
+        """Coefficients and residuals in the source. The intercept may be moved to a quantile of the residuals."""
+        rows, y = self.rows(), y - self.offset
+        params = np.linalg.solve(rows @ rows.T, rows @ y)
+        residuals = y - params @ rows
+        if quantile is not None and self.columns.intercept:
+            params[0] += np.quantile(residuals, quantile)
+        return self.columns.to_user @ params, residuals
+
+
+class Prepared(NamedTuple):
+    score: Any
+    start: Any = None
+    to_user: Array = None
+
+
+class BuiltInScore:
+    link: Any = None  # for predictions, and the outcome's range
+    categorical = False  # whether the outcome's values are classes
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        return Prepared(self)
+
+
+def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
+    prepared = score._prepare(setting)
+    if start is None:
+        return user(setting.columns, *prepared)
+    names = list(prepared.start) if isinstance(prepared.start, dict) else setting.columns.names
+    return user(setting.columns, prepared.score, _start_for(names, start), prepared.to_user)
+
+
+def _start_for(names: list[str], start: Any) -> dict[str, Array]:
+    given, values = named_start(start, names)
+    if given != names:
+        raise DataError(f"start must give one value for each of {names}.")
+    return dict(zip(names, values, strict=True))
+
+
+def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array = 0.0) -> Regression:
     """The paper's score. `y` and `offset` are the source's, and set the start and the equations' scale."""
     title = f"{link} link" if isinstance(link, str) else f"inverse link {_name(link)}"
     if not isinstance(link, str):
-        link = _user_code(link, _call_link, [shaped()], "link function")
+        link = user_code(link, _call_link, [shaped()], "The link function")
         if link.output.shape != ():
             raise DataError(f"The link function returns shape {link.output.shape} for one number. Return one.")
     xp: Any = jnp if is_traced((y, columns.design)) else np
@@ -51,12 +101,9 @@ def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array = None)
     scale = xp.maximum(y.std(), 1e-6 * xp.abs(mean)) * np.ones(len(columns.names))
     estimand = GlmScore(columns.design, columns.to_user, scale, link, columns.outcome, columns.offset)
     if start is not None:
-        names, values = named_start(start, columns.names)
-        if names != columns.names:
-            raise DataError(f"start must give one value for each of {columns.names}, or come with a score.")
-        return Regression(estimand, names, xp.linalg.solve(estimand.to_user, values), title)
-    level = 0.0 if offset is None else -offset.mean()
-    level += xp.log(mean) if link == "log" else mean if link == "identity" else 0.0
+        values = flatten(list(_start_for(columns.names, start).values()))
+        return Regression(estimand, columns.names, _solve(estimand.to_user, values), title)
+    level = (xp.log(mean) if link == "log" else mean if link == "identity" else 0.0) - np.mean(offset)
     return Regression(estimand, columns.names, level * columns.intercept * np.eye(len(scale))[0], title)
 
 
@@ -70,7 +117,7 @@ def user(columns: Columns, score: Any, start: Any, to_user: Array = None) -> Reg
             raise DataError("With offset=, a score must accept it: define score(beta, y, row, offset).")
         shapes.append(shaped())
     hint = f"With {len(names)} parameter(s) and a row of {size}, the score"
-    function = _user_code(score, call_score, shapes, hint + " (pass start= for another number of parameters)")
+    function = user_code(score, call_score, shapes, hint + " (pass start= for another number of parameters)")
     if function.output.shape != (len(names),):
         raise DataError(
             f"The score returns shape {function.output.shape}, and must return a vector of length "
@@ -81,8 +128,7 @@ def user(columns: Columns, score: Any, start: Any, to_user: Array = None) -> Reg
     estimand = UserScore(
         columns.design, to_user, np.ones(len(names)), function, columns.order, columns.outcome, columns.offset
     )
-    xp: Any = jnp if is_traced((to_user, values)) else np
-    return Regression(estimand, names, xp.linalg.solve(to_user, values), f"score {_name(score)}")
+    return Regression(estimand, names, _solve(to_user, values), f"score {_name(score)}")
 
 
 @jax.jit
@@ -121,18 +167,12 @@ def named_start(start: Any, design_names: Sequence[str]) -> tuple[list[str], Arr
     return names or [f"beta[{at}]" for at in range(len(values))], values
 
 
+def _solve(matrix: Array, right: Array) -> Array:
+    return linalg.solve(matrix, right) if is_traced((matrix, right)) else np.linalg.solve(matrix, right)
+
+
 def _call_link(link: links.Function, index: Array) -> Array:
     return jnp.asarray(link(index), float)
-
-
-def _user_code(function: Any, probe: Any, shapes: Any, subject: str) -> UserCode[Any]:
-    try:
-        return UserCode(function, probe, shapes)
-    except Exception as error:  # the user's code can raise anything
-        raise DataError(
-            f"{subject} failed under JAX: {type(error).__name__}: {str(error).splitlines()[0]} "
-            "It takes one observation, and must use jax.numpy, with jnp.where in place of 'if'."
-        ) from error
 
 
 def _name(function: Any) -> str:

@@ -3,10 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component, Ratio
-from drtl_jax.core.tree import Array
+from drtl_jax.core.tree import Array, is_traced
 from drtl_jax.errors import DataError
+
+MOST_LEVELS = 50
 
 
 class Variable(NamedTuple):
@@ -60,6 +64,7 @@ class BoundComponent(NamedTuple):
     model: Component
     title: str
     labels: list[str]
+    trusted: bool = True  # its masses are known to sum to one
 
 
 class Spec:
@@ -80,6 +85,9 @@ class RatioSpec(Spec):
 
 
 class CovariateSpec(Spec):
+    def _parts(self) -> list["CovariateSpec"]:
+        return [self]
+
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         raise NotImplementedError
 
@@ -100,3 +108,16 @@ def require_numbers(model: str, variables: Sequence[Variable]) -> None:
                 f"{model} needs a numeric covariate, and '{variable.name}' holds text. Use Categorical(), "
                 "or Chain(...) for covariates of mixed type."
             )
+
+
+def levels(variable: Variable) -> Array:
+    """The distinct values of a discrete covariate."""
+    if is_traced(variable.values):
+        raise DataError("A categorical model reads its levels from x, which is traced here. Pass x as a constant.")
+    found = np.unique(variable.values)
+    if len(found) > MOST_LEVELS:
+        raise DataError(
+            f"'{variable.name}' has {len(found):,} distinct values, and the limit for a categorical model is "
+            f"{MOST_LEVELS}. Group its levels, or model it as a number with Gaussian() or Tilting()."
+        )
+    return found

@@ -1,7 +1,7 @@
 """The result of `drtl.fit`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.engine import resampling
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import check_choice, check_count
-from drtl_jax.results import describe, inference, influence, prediction, text
+from drtl_jax.results import describe, inference, influence, prediction, text, transforms
 from drtl_jax.results.bootstrap import Bootstrap
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
@@ -96,6 +96,15 @@ class Fit:
         _, matrix, constants = inference.linear_forms(hypotheses, self._names)
         covariance = matrix @ self._solved.covariance @ matrix.T
         return inference.wald(matrix @ self._solved.beta - constants, covariance, self.df)
+
+    def transform(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Delta-method inference for a JAX function of the coefficients, as a tidy table.
+
+        It may index its argument by position or by name, and return a number, a vector or a dict of them.
+        """
+        labels, values, jacobian = transforms.linearised(function, self._names, self._solved.beta)
+        errors = inference.standard_errors(jacobian, self._solved.covariance)
+        return inference.tidy(labels, values, errors, self.df, alpha)
 
     def predict(
         self, frame: Any, scale: prediction.Scale = "response", alpha: float | None = None

@@ -1,0 +1,49 @@
+"""A multinomial logit for a covariate with several levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, pytree
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+
+
+@dataclass(frozen=True)
+class Categorical(CovariateSpec):
+    """P(X = level k) ∝ exp(features·γ_k), over the levels seen in the source: text or numbers.
+
+    `formula` gives the features; the default is Y plus the terms in Z. Several covariates are modelled
+    independently; for dependent ones, use `Chain`.
+    """
+
+    formula: str | None = None
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        features, bound = context.features(self.formula, given=given), []
+        for variable in variables:
+            levels = binding.levels(variable)
+            start = np.zeros((len(levels) - 1, features.design.size))
+            component = Component(_Softmax(levels), (features.design,), start, (variable.position,), 0, len(levels))
+            names = variable.labels or [f"{level:g}" for level in levels]
+            labels = [f"{variable.name}[{name}] ~ {term}" for name in names[1:] for term in features.names]
+            bound.append(BoundComponent(component, binding.title("multinomial logit", features, [variable]), labels))
+        return bound
+
+
+@pytree
+class _Softmax:
+    levels: Array
+
+    def _log_masses(self, params: Array, features: Array) -> Array:
+        return jax.nn.log_softmax(jnp.concatenate([jnp.zeros(1), params @ features]))
+
+    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+        return jnp.where(self.levels == x[0], self._log_masses(params, features), 0.0).sum()
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.levels)[:, None], jnp.exp(self._log_masses(params, features))

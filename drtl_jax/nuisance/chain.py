@@ -1,0 +1,63 @@
+"""Several missing covariates, each modelled given those before it."""
+
+from collections.abc import Mapping, Sequence
+
+from drtl_jax.errors import DataError, listed
+from drtl_jax.nuisance.bernoulli import Bernoulli
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.categorical import Categorical
+from drtl_jax.nuisance.gaussian import Gaussian
+
+_BY_KIND: dict[str, CovariateSpec] = {"binary": Bernoulli(), "categorical": Categorical(), "continuous": Gaussian()}
+
+
+class Chain(CovariateSpec):
+    """q(x1 | y, z) · q(x2 | x1, y, z) · …, as in `Chain(smoking=Categorical(), crp=Gaussian(log=True))`.
+
+    A mapping may be given in place of keywords, where a tuple of names shares one model. Each model's
+    default features include the earlier covariates, and its formula may use them. `Chain()` chooses by
+    type: each discrete covariate in the formula's order, then the continuous ones as one Gaussian.
+    """
+
+    def __init__(
+        self, models: Mapping[str | tuple[str, ...], CovariateSpec] | None = None, /, **named: CovariateSpec
+    ) -> None:
+        pairs = [*(models.items() if isinstance(models, Mapping) else ()), *named.items()]
+        if not isinstance(models, Mapping | None) or not all(isinstance(m, CovariateSpec) for _, m in pairs):
+            raise DataError("Chain takes a model for each name, as in Chain(smoker=Bernoulli(), crp=Gaussian()).")
+        self._links = tuple(((key,) if isinstance(key, str) else tuple(key), model) for key, model in pairs)
+
+    def __repr__(self) -> str:
+        links = {names[0] if len(names) == 1 else names: model for names, model in self._links}
+        return f"Chain({links or ''})"
+
+    def _formulas(self) -> list[str]:
+        return [formula for _, model in self._links for formula in model._formulas()]
+
+    def _parts(self) -> list[CovariateSpec]:
+        return [part for _, model in self._links for part in model._parts()]
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        by_name, links = {variable.name: variable for variable in variables}, self._links or _by_type(variables)
+        if sorted(name for names, _ in links for name in names) != sorted(by_name):
+            raise DataError(
+                f"Chain must name each missing covariate once: {listed(by_name)}. "
+                f"It names {listed(name for names, _ in links for name in names)}."
+            )
+        bound, earlier = [], list(given)
+        for names, model in links:
+            own = [by_name[name] for name in names]
+            bound += model._bind(context, own, tuple(earlier))
+            earlier += own
+        return bound
+
+
+def _by_type(variables: Sequence[Variable]) -> list[tuple[tuple[str, ...], CovariateSpec]]:
+    continuous = tuple(variable.name for variable in variables if variable.kind == "continuous")
+    discrete = [((v.name,), _BY_KIND[v.kind]) for v in variables if v.kind != "continuous"]
+    return [*discrete, *[(continuous, Gaussian())] * bool(continuous)]
+
+
+def default_model(variables: Sequence[Variable]) -> CovariateSpec:
+    """The paper's model where it has one, else a chain."""
+    return Bernoulli() if all(variable.kind == "binary" for variable in variables) else Chain()

@@ -1,0 +1,154 @@
+"""Base classes for a user's own nuisance models."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Component, Ratio
+from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, static, user_code
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, Context, CovariateSpec, RatioSpec, Variable
+
+
+class CovariateModel(CovariateSpec, abc.ABC):
+    """Subclass this for your own q(x | y, z; γ). It is fitted by maximum likelihood on the source.
+
+    `log_density` and `nodes` take one observation and use `jax.numpy`. `features` is the row of `formula`
+    (by default Z's terms, then Y) with the intercept first and the other columns standardised. `x` has
+    shape (p,) and the user's units; text is coded 0, 1, … `params` is any pytree of unconstrained floats.
+    """
+
+    formula: str | None = None
+
+    def __init__(self, formula: str | None = None) -> None:
+        self.formula = formula
+
+    @abc.abstractmethod
+    def start(self, x: Array, features: Array, weights: Array) -> Any:
+        """Rough parameters, from the source's x (rows, p), features (rows, q) and weights that sum to one."""
+
+    @abc.abstractmethod
+    def log_density(self, params: Any, x: Array, features: Array) -> Array:
+        """log q, up to a term free of `params`."""
+
+    @abc.abstractmethod
+    def nodes(self, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+        """Values of x, (values, p), and masses that sum to one, both differentiable in `params`.
+
+        A continuous model turns the standard normal `noise` into one value, and the library integrates over
+        the noise. A discrete model lists its support. A mixture may do both.
+        """
+
+    def noise_dimension(self, p: int) -> int:
+        """The length of `noise`. Return 0 for a discrete model."""
+        return p
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        features, p, name = context.features(self.formula, given=given), len(variables), type(self).__name__
+        xp = jnp if is_traced([variable.values for variable in variables]) else np
+        x, weights = xp.array([variable.values for variable in variables]).T, context.weights[0]
+        start, shapes, labels = _parameters(self.start(x, features.standardised().T, weights / weights.sum()))
+        dimension = self.noise_dimension(p)
+        code = user_code(self, _probe_model, [shapes, shaped(p), shaped(features.design.size), shaped(dimension)], name)
+        density, (values, masses) = code.output
+        if density.shape != () or masses.ndim != 1 or values.shape != (*masses.shape, p):
+            raise DataError(
+                f"{name} must return one number from log_density, and shapes (values, {p}) and (values,) from "
+                f"nodes. It returns {density.shape}, {values.shape} and {masses.shape}."
+            )
+        component = Component(
+            _Wrapped(code),
+            (features.design,),
+            start,
+            binding.positions(variables),
+            dimension,
+            masses.size,
+            convex=False,
+        )
+        return [BoundComponent(component, binding.title(name, features, variables), labels, trusted=False)]
+
+
+class DensityRatio(RatioSpec, abc.ABC):
+    """Subclass this for your own ω(y, z; η). η minimises the mean source loss plus the mean target loss.
+
+    The functions take one observation and use `jax.numpy`. `features` and `params` are as in `CovariateModel`.
+    """
+
+    formula: str | None = None
+
+    def __init__(self, formula: str | None = None) -> None:
+        self.formula = formula
+
+    def start(self, size: int) -> Any:
+        """Starting parameters, given the number of features."""
+        return np.zeros(size)
+
+    @abc.abstractmethod
+    def ratio(self, params: Any, features: Array) -> Array:
+        """ω: the target's density over the source's."""
+
+    @abc.abstractmethod
+    def source_loss(self, params: Any, features: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def target_loss(self, params: Any, features: Array) -> Array: ...
+
+    def _bind(self, context: Context) -> BoundRatio:
+        features, name = context.features(self.formula, ratio=True), type(self).__name__
+        start, shapes, labels = _parameters(self.start(features.design.size))
+        code = user_code(self, _probe_ratio, [shapes, shaped(features.design.size)], name)
+        if any(value.shape != () for value in code.output):
+            raise DataError(f"{name}'s ratio and losses must each return one number for one observation.")
+        model = Ratio(_Wrapped(code), features.design, start, convex=False)
+        return BoundRatio(model, binding.title(name, features), labels)
+
+
+def _parameters(start: Any) -> tuple[Any, Any, list[str]]:
+    """The parameters as float arrays, their shapes, and a label for each number."""
+    start = jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, float), start)
+    labels = [
+        f"params{jax.tree_util.keystr(path)}" + f"[{at}]" * bool(leaf.ndim)
+        for path, leaf in jax.tree.leaves_with_path(start)
+        for at in range(leaf.size)
+    ]
+    return start, jax.tree.map(lambda leaf: shaped(*leaf.shape), start), labels
+
+
+def _probe_model(model: CovariateModel, params: Any, x: Array, features: Array, noise: Array) -> Any:
+    return jnp.asarray(model.log_density(params, x, features)), _nodes(model, params, features, noise)
+
+
+def _nodes(model: CovariateModel, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+    values, masses = model.nodes(params, features, noise)
+    return jnp.asarray(values, float), jnp.asarray(masses, float)
+
+
+def _probe_ratio(model: DensityRatio, params: Any, features: Array) -> Any:
+    return [jnp.asarray(part(params, features)) for part in (model.ratio, model.source_loss, model.target_loss)]
+
+
+@pytree
+class _Wrapped:
+    """A user's model as a pytree. It need not be hashable."""
+
+    code: UserCode[Any] = static()
+
+    def log_density(self, params: Any, x: Array, features: Array) -> Array:
+        return self.code.get().log_density(params, x, features)
+
+    def nodes(self, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+        return _nodes(self.code.get(), params, features, noise)
+
+    def ratio(self, params: Any, features: Array) -> Array:
+        return self.code.get().ratio(params, features)
+
+    def source_loss(self, params: Any, features: Array) -> Array:
+        return self.code.get().source_loss(params, features)
+
+    def target_loss(self, params: Any, features: Array) -> Array:
+        return self.code.get().target_loss(params, features)

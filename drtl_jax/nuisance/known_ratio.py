@@ -1,0 +1,60 @@
+"""A density ratio that the user supplies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Ratio
+from drtl_jax.core.tree import Array, pytree
+from drtl_jax.errors import DataError, warn
+from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec
+
+
+@dataclass(frozen=True, eq=False)
+class KnownRatio(RatioSpec):
+    """ω for each source row, as the name of a source column or an array in the source's row order.
+
+    The ratios are treated as free of error. With `normalise`, they need be known only up to a factor, which
+    is estimated so that their mean is one.
+    """
+
+    values: Any
+    normalise: bool = False
+
+    def _source_columns(self) -> list[str]:
+        return [self.values] if isinstance(self.values, str) else []
+
+    def _bind(self, context: Context) -> BoundRatio:
+        named = isinstance(self.values, str)
+        values = context.source_column(self.values) if named else context.kept(self.values)
+        if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+            raise DataError("Known ratios must be finite, at least 0 and not all 0. Correct them.")
+        weights = context.weights[0] / context.weights[0].sum()
+        mean = weights @ values
+        if not self.normalise and abs(mean - 1) > max(0.05, 4 * np.linalg.norm(weights * (values - mean))):
+            warn(
+                f"The known ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
+                "If they are known only up to a factor, pass normalise=True."
+            )
+        labels = ["log factor"] * self.normalise
+        model = stored_ratio(context, values, np.full(len(labels), -np.log(mean)))
+        return BoundRatio(model, "known" + f", from {self.values}" * named + ", normalised" * self.normalise, labels)
+
+
+def stored_ratio(context: Context, values: Array, log_factor: Array) -> Ratio:
+    """Ratios read from the table, times exp(log_factor) if that has an entry to estimate."""
+    return Ratio(_Stored(), context.store(values[None], np.ones((1, len(context.weights[1])))), log_factor)
+
+
+@pytree
+class _Stored:
+    def ratio(self, params: Array, features: Array) -> Array:
+        return features[0] * jnp.exp(params.sum())
+
+    def source_loss(self, params: Array, features: Array) -> Array:
+        return self.ratio(params, features)
+
+    def target_loss(self, params: Array, features: Array) -> Array:
+        return -params.sum()

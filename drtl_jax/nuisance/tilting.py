@@ -1,0 +1,158 @@
+"""The paper's conditional exponential-tilting model."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, static, user_code
+from drtl_jax.errors import DataError, check_count, listed
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+
+Basis = Callable[[Array, Array, Array], Array]
+_PROBE_ROWS = 512
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tilting(CovariateSpec):
+    """q(x | y, z) ∝ exp(h(x, y, z)·γ) · reference(x), by maximum likelihood.
+
+    Args:
+        basis: h, a JAX function of one observation in the user's units: x of (p,), the outcome y, and z,
+            the row of `formula` with its intercept first. Default: x times each feature, and x's squares.
+        formula: default: the terms in Z, and for the default basis Y as well.
+        reference: points of (points,) or (points, p), or a pair (points, masses). Default: the source's
+            own distribution of X. It is held fixed in the sandwich and the bootstrap.
+        points: the most points that the default reference is compressed to.
+    """
+
+    basis: Basis | None = None
+    formula: str | None = None
+    reference: Any = None
+    points: int = 64
+
+    def __post_init__(self) -> None:
+        check_count("Tilting's points", self.points, 2)
+        if self.basis is not None and not callable(self.basis):
+            raise DataError("Tilting's first argument is a function h(x, y, z). Pass a formula as formula=.")
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        binding.require_numbers("Tilting", variables)
+        if is_traced((context.weights, [variable.values for variable in variables])):
+            raise DataError("Tilting reads its support from the data, which are traced here. Use drtl.fit.")
+        x, p = np.array([variable.values for variable in variables]).T, len(variables)
+        support, masses = compress(x, context.weights[0], self.points) if self.reference is None else self._given(p)
+        features = context.features(self.formula, given=given, outcome=self.basis is None)
+        designs: tuple[Design, ...] = (features.design,)
+        basis, rows = None, features.standardised()
+        if self.basis is not None:
+            outcome, size = context.outcome_feature(), features.design.size
+            designs = outcome.design, dataclasses.replace(features.design, centre=np.zeros(size), scale=np.ones(size))
+            rows = np.vstack([outcome.source_values(), features.source_values()])
+            basis = user_code(self.basis, _call_basis, [shaped(p), shaped(size + 1)], "Tilting's basis")
+
+        model = _Tilted(support, np.log(masses), x.mean(axis=0), x.std(axis=0), 1.0, basis)
+        names = [variable.name for variable in variables]
+        labels = [f"{name} ~ {term}" for name in names for term in features.names]
+        labels += [f"{names[i]} * {names[j]}" for i, j in zip(*np.triu_indices(p), strict=True)]
+        labels = labels if basis is None else [f"h[{at}]" for at in range(basis.output.size)]
+        model = dataclasses.replace(model, basis_scale=_basis_scale(model, rows, labels))
+        # The likelihood is concave, but so flat in places that Newton's method needs a good start.
+        component = Component(
+            model, designs, np.zeros(len(labels)), binding.positions(variables), 0, len(masses), convex=False
+        )
+        return [BoundComponent(component, binding.title("tilting", features, variables), labels)]
+
+    def _given(self, p: int) -> tuple[Array, Array]:
+        pair = isinstance(self.reference, tuple) and len(self.reference) == 2 and np.ndim(self.reference[0]) > 0
+        support = np.asarray(self.reference[0] if pair else self.reference, float)
+        masses = np.asarray(self.reference[1], float) if pair else np.ones(support.shape[:1])
+        support = support[:, None] if support.ndim == 1 else support
+        usable = np.isfinite(support.sum() + masses.sum()) and (masses >= 0).all() and (masses > 0).sum() > 1
+        if support.shape != (*masses.shape, p) or not usable:
+            raise DataError(
+                f"Tilting's reference needs two or more finite points of {p} coordinate(s), and for each a mass "
+                "of at least 0. Pass the points, or (points, masses)."
+            )
+        return support[masses > 0], masses[masses > 0] / masses.sum()
+
+
+def compress(x: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """At most `most` points with x's weighted mean: the means of cells, made by halving the widest cell."""
+    values, inverse = np.unique(x, axis=0, return_inverse=True)
+    masses = np.bincount(inverse.ravel(), weights) / weights.sum()
+    values, masses = values[masses > 0], masses[masses > 0]
+    if len(values) <= most:
+        return values, masses
+    variance = masses @ (values - masses @ values) ** 2
+
+    def cell(members: Array) -> tuple[Array, Array, Array]:
+        mean = np.average(values[members], 0, masses[members])
+        return members, mean, masses[members] @ (values[members] - mean) ** 2 / variance * (len(members) > 1)
+
+    cells = [cell(np.arange(len(values)))]
+    while len(cells) < most:
+        members, mean, spread = cells.pop(int(np.argmax([spread.max() for *_, spread in cells])))
+        lower = values[members, spread.argmax()] <= mean[spread.argmax()]
+        cells += [cell(members[lower]), cell(members[~lower])]
+    return np.array([mean for _, mean, _ in cells]), np.array([masses[members].sum() for members, *_ in cells])
+
+
+def _call_basis(basis: Basis, x: Array, features: Array) -> Array:
+    return jnp.asarray(basis(x, features[0], features[1:]), float).ravel()
+
+
+@pytree
+class _Tilted:
+    support: Array
+    log_masses: Array
+    centre: Array
+    scale: Array
+    basis_scale: Array
+    basis: UserCode[Basis] | None = static()
+
+    def h(self, x: Array, features: Array) -> Array:
+        if self.basis is not None:
+            return _call_basis(self.basis.get(), x, features)
+        x = (x - self.centre) / self.scale
+        return jnp.concatenate([jnp.outer(x, features).ravel(), jnp.outer(x, x)[np.triu_indices(len(x))]])
+
+    def _tilts(self, params: Array, x: Array, features: Array) -> Array:
+        return jax.vmap(self.h, (0, None))(x, features) @ (params / self.basis_scale)
+
+    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+        normaliser = jax.nn.logsumexp(self.log_masses + self._tilts(params, self.support, features))
+        return self._tilts(params, x[None], features)[0] - normaliser
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.support), jax.nn.softmax(self.log_masses + self._tilts(params, self.support, features))
+
+
+@jax.jit
+def _basis_covariance(model: _Tilted, rows: Array) -> Array:
+    """The mean covariance of h over x under the reference: the information at γ = 0."""
+    values = jax.vmap(jax.vmap(model.h, (0, None)), (None, 1))(model.support, rows)
+    masses = jnp.exp(model.log_masses)
+    centred = values - values[:, :1]
+    centred -= (masses @ centred)[:, None]
+    return jnp.einsum("k,nki,nkj->ij", masses, centred, centred) / rows.shape[1]
+
+
+def _basis_scale(model: _Tilted, rows: Array, labels: list[str]) -> Array:
+    # The rows at each feature's extremes are included, so that a rare level is seen.
+    chosen = np.r_[rows.argmin(axis=1), rows.argmax(axis=1), np.linspace(0, rows.shape[1] - 1, _PROBE_ROWS).astype(int)]
+    scale = np.sqrt(np.diagonal(np.asarray(_basis_covariance(model, rows[:, chosen]))))
+    if not np.isfinite(scale).all():
+        raise DataError("Tilting's basis is NaN or infinite at some reference points. Guard any log or division.")
+    if not scale.all():
+        raise DataError(
+            f"{listed(np.array(labels)[scale == 0])} of Tilting's basis does not vary with x, so it cancels "
+            "from the model. Remove it."
+        )
+    return scale

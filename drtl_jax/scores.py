@@ -1,0 +1,223 @@
+"""Scores to pass as `score=`. Each is a function `score(beta, y, row)` of one observation.
+
+All accept `offset=` in `drtl.fit`, except `multinomial`.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from drtl_jax.core.tree import Array
+from drtl_jax.engine.regression import BuiltInScore, Prepared, Setting
+from drtl_jax.errors import DataError
+
+__all__ = ["expectile", "from_loss", "gamma", "huber", "multinomial", "ordinal", "probit", "quantile"]
+_MOST_CLASSES = 20
+
+
+@dataclass(frozen=True)
+class from_loss:
+    """The score whose root minimises `loss(beta, y, row)`: minus its gradient, by `jax.grad`."""
+
+    loss: Callable[..., Array]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "__signature__", inspect.signature(self.loss))
+        object.__setattr__(self, "__name__", f"from the loss {getattr(self.loss, '__name__', '')}".strip())
+
+    def __call__(self, beta: Array, y: Array, row: Array, **offset: Array) -> Array:
+        return -jax.grad(self.loss)(beta, y, row, **offset)
+
+
+@dataclass(frozen=True)
+class probit(BuiltInScore):
+    """Probit regression by maximum likelihood. `link="probit"` gives the paper's score instead."""
+
+    link = "probit"
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        def log_likelihood(index: Array) -> Array:
+            return y * special.log_ndtr(index) + (1 - y) * special.log_ndtr(-index)
+
+        return row * jax.grad(log_likelihood)(row @ beta + offset)
+
+
+@dataclass(frozen=True)
+class gamma(BuiltInScore):
+    """Gamma regression with the log link, by maximum likelihood."""
+
+    link = "log"
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        return row * (y * jnp.exp(-(row @ beta + offset)) - 1)
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        if setting.y.min() <= 0:
+            raise DataError("Gamma regression needs a positive outcome. For one with zeros, use link='log'.")
+        return Prepared(self, setting.least_squares(np.log(setting.y))[0])
+
+
+@dataclass(frozen=True)
+class huber(BuiltInScore):
+    """Huber regression: residuals count in full up to `threshold`, in the outcome's units.
+
+    The default is 1.345 robust standard deviations of the source's least-squares residuals, to two digits.
+    """
+
+    threshold: float | None = None
+    link = "identity"
+
+    def __post_init__(self) -> None:
+        _check_positive("threshold", self.threshold)
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        threshold = _known("threshold", self.threshold)
+        return row * jnp.clip(y - row @ beta - offset, -threshold, threshold)
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        start, residuals = setting.least_squares(setting.y, quantile=0.5)
+        return Prepared(huber(self.threshold or _rounded(1.345 * _robust_sd(residuals))), start)
+
+
+@dataclass(frozen=True)
+class expectile(BuiltInScore):
+    """Expectile regression: least squares with weight `tau` on positive residuals and 1 − `tau` on others."""
+
+    tau: float = 0.5
+    link = "identity"
+
+    def __post_init__(self) -> None:
+        _check_tau(self.tau)
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        residual = y - row @ beta - offset
+        return row * residual * jnp.where(residual > 0, self.tau, 1 - self.tau)
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        return Prepared(self, setting.least_squares(setting.y)[0])
+
+
+@dataclass(frozen=True)
+class quantile(BuiltInScore):
+    """Quantile regression, smoothed by a normal kernel of standard deviation `bandwidth` in the outcome's units.
+
+    The default is ((k + log n) / n)^0.4 robust standard deviations of the source's least-squares residuals,
+    for k coefficients and n source rows, to two digits.
+    """
+
+    tau: float = 0.5
+    bandwidth: float | None = None
+    link = "identity"
+
+    def __post_init__(self) -> None:
+        _check_tau(self.tau)
+        _check_positive("bandwidth", self.bandwidth)
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        return row * (self.tau - special.ndtr((row @ beta + offset - y) / _known("bandwidth", self.bandwidth)))
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        start, residuals = setting.least_squares(setting.y, quantile=self.tau)
+        rate = ((len(start) + np.log(len(residuals))) / len(residuals)) ** 0.4
+        return Prepared(quantile(self.tau, self.bandwidth or _rounded(rate * _robust_sd(residuals))), start)
+
+
+@dataclass(frozen=True)
+class _Classes(BuiltInScore):
+    _values: tuple[float, ...] | None = field(default=None, repr=False, kw_only=True)
+    categorical = True
+
+    def _indicators(self, y: Array, count: int) -> Array:
+        return 1.0 * (y == np.array(self._values or range(count)))
+
+    def _found(self, setting: Setting) -> tuple[tuple[float, ...], list[str]]:
+        values = np.unique(setting.y)
+        if len(values) > _MOST_CLASSES:
+            raise DataError(f"The outcome has {len(values):,} values, and the limit is {_MOST_CLASSES}. Group them.")
+        if not np.isin(setting.y_target, values).all() or not np.isin(values, setting.y_target).all():
+            raise DataError("The outcome has a value in one sample that it lacks in the other. Merge that level.")
+        return tuple(values.tolist()), list(setting.levels or (f"{value:g}" for value in values))
+
+
+@dataclass(frozen=True)
+class multinomial(_Classes):
+    """Multinomial logit against the outcome's first level. Coefficients are named "level: term"."""
+
+    def __call__(self, beta: Array, y: Array, row: Array) -> Array:
+        indices = jnp.concatenate([jnp.zeros(1), beta.reshape(-1, len(row)) @ row])
+        return jnp.outer((self._indicators(y, len(indices)) - jax.nn.softmax(indices))[1:], row).ravel()
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        values, labels = self._found(setting)
+        start = {f"{label}: {name}": 0.0 for label in labels[1:] for name in setting.columns.names}
+        return Prepared(multinomial(_values=values), start, np.kron(np.eye(len(labels) - 1), setting.columns.to_user))
+
+
+@dataclass(frozen=True)
+class ordinal(_Classes):
+    """Proportional odds: logit P(Y ≤ j) = cut_j − row·β. The cuts, named "low|high", replace the intercept."""
+
+    _intercept: int | None = field(default=None, repr=False, kw_only=True)
+
+    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+        row = row if self._intercept is None else jnp.delete(row, self._intercept)
+        is_level = self._indicators(y, len(beta) - len(row) + 1)
+
+        def log_likelihood(beta: Array) -> Array:
+            cuts = beta[len(row) :] - row @ beta[: len(row)] - offset
+            # σ(high) − σ(low) = σ(high) σ(−low) (1 − exp(low − high)), which loses no digits in the tails.
+            ends = is_level[:-1] @ jax.nn.log_sigmoid(cuts) + is_level[1:] @ jax.nn.log_sigmoid(-cuts)
+            return ends + is_level[1:-1] @ jnp.log(-jnp.expm1(-jnp.diff(cuts)))
+
+        in_order = jnp.all(jnp.diff(beta[len(row) :]) > 0)
+        return jax.grad(log_likelihood)(beta) * jnp.where(in_order, 1.0, jnp.nan)
+
+    def _prepare(self, setting: Setting) -> Prepared:
+        (values, labels), columns = self._found(setting), setting.columns
+        if not setting.ordered and len(values) > 2:
+            raise DataError(
+                "An ordinal outcome of text needs its order. Make it pd.Categorical(values, levels, ordered=True), "
+                "or code it as numbers."
+            )
+        if not columns.intercept:
+            raise DataError("The ordinal model's cuts stand for the intercept. Remove the '0' or '- 1'.")
+        at, cuts = columns.order.index(0), len(values) - 1
+        slopes = np.delete(columns.to_user, at, axis=0)[:, 1:]
+        centring = -np.tile(columns.to_user[at, 1:], (cuts, 1))
+        to_user = np.block([[slopes, np.zeros((len(slopes), cuts))], [centring, np.eye(cuts)]])
+        start = dict.fromkeys(columns.names[:at] + columns.names[at + 1 :], 0.0)
+        for low, high, value in zip(labels, labels[1:], values, strict=False):
+            share = np.mean(setting.y <= value)
+            start[f"{low}|{high}"] = np.log(share / (1 - share))
+        return Prepared(dataclasses.replace(self, _values=values, _intercept=at), start, to_user)
+
+
+def _robust_sd(residuals: Array) -> float:
+    return float(np.median(np.abs(residuals - np.median(residuals))) / 0.6745 or residuals.std())
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")  # so that the summary states it exactly, and similar samples share a program
+
+
+def _known(name: str, value: Any) -> float:
+    if value is None:
+        raise DataError(f"The default {name} needs concrete data. Give the {name}.")
+    return value
+
+
+def _check_tau(tau: float) -> None:
+    if not 0 < tau < 1:
+        raise DataError(f"tau must lie strictly between 0 and 1, not {tau}.")
+
+
+def _check_positive(name: str, value: float | None) -> None:
+    if value is not None and not value > 0:
+        raise DataError(f"The {name} must be positive, not {value}.")
