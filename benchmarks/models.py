@@ -75,9 +75,8 @@ def study(name, wrong, replications):
     estimates, errors = np.array(estimates), np.array(errors)
     bias = np.abs(estimates.mean(axis=0) / estimates.std(axis=0)).max(axis=1)
     coverage = np.mean(np.abs(estimates[:, 0]) < 1.96 * errors)
-    print(
-        f"| {name} | {wrong} | {bias[1]:.2f} | {bias[0]:.2f} | {coverage:.3f} | {min(ratios):.2f} to {max(ratios):.2f} |"
-    )
+    agreement = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    print(f"| {name} | {wrong} | {bias[1]:.2f} | {bias[0]:.2f} | {coverage:.3f} | {agreement} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,11 @@ from .nuisance.logistic_ratio import LogisticRatio as LogisticRatio
 from .nuisance.tilting import Tilting as Tilting
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
+from .results.export import write_table as write_table
 from .results.fit import Fit as Fit
+from .studies.simulation import simulate as simulate
+from .studies.simulation_result import Simulation as Simulation
+from .studies.validation import Validation as Validation
+from .studies.validation import validate as validate
 
 __version__: str

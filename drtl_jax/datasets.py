@@ -1,6 +1,6 @@
 """Data to try the method on."""
 
 from drtl_jax.studies.designs import simulated
-from drtl_jax.studies.nhanes import nhanes_sleep
+from drtl_jax.studies.nhanes import nhanes_hdl, nhanes_sleep
 
-__all__ = ["nhanes_sleep", "simulated"]
+__all__ = ["nhanes_hdl", "nhanes_sleep", "simulated"]

@@ -29,14 +29,14 @@ class DrtlWarning(UserWarning):
     """Base of every warning that drtl-jax gives."""
 
 
-_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+_RECORDS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("records", default=())
 
 
 @contextlib.contextmanager
-def recorded() -> Iterator[list[str]]:
-    """Keep the warnings given inside the block, whatever the user's filters do with them."""
+def recorded(quiet: bool = False) -> Iterator[list[str]]:
+    """Keep the warnings given inside the block, whatever the user's filters do. With `quiet`, only keep them."""
     record: list[str] = []
-    token = _RECORDS.set((*_RECORDS.get(), record))
+    token = _RECORDS.set(((record, quiet), *_RECORDS.get()))
     try:
         yield record
     finally:
@@ -45,8 +45,10 @@ def recorded() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, where the user can act on it."""
-    for record in _RECORDS.get():
+    for record, quiet in _RECORDS.get():
         record.append(message)
+        if quiet:
+            return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("drtl_jax", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1

@@ -1,5 +1,6 @@
 """Runs a command, and turns errors and warnings into short messages."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,9 @@ from drtl_jax.errors import DrtlError, DrtlWarning
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
+        if argv is None:
+            # Imports and tracing make many objects and little garbage; collecting less saves a fifth of a short run.
+            gc.set_threshold(200_000)
         from drtl_jax.cli import commands  # imports JAX, which --help should not wait for
 
         _use_cache()
@@ -25,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("drtl: interrupted", file=sys.stderr)
         return 130
+    finally:
+        if argv is None:
+            gc.freeze()  # spares the interpreter a last collection on its way out
     return 0
 
 

@@ -58,22 +58,22 @@ class Encoder:
     def involves_x(self, item: Term | Factor) -> bool:
         return any(name in self.samples.missing for name in parsing.variables(item))
 
-    def stacked(self, names: Sequence[str]) -> pd.DataFrame:
+    def stacked(self, *items: Term | Factor) -> pd.DataFrame:
         """Both samples in one frame. The target borrows X from the source, only to fill the space."""
         source, target = self.samples.source, self.samples.target
         columns = {}
-        for name in names:
+        for name in parsing.variables(*items):
             own = source.columns[name]
             other = target.columns[name] if name in target.columns else own[np.zeros(len(target), int)]
             columns[name] = frames.stack(own, other)
-        return to_frame(columns, self.samples.coded, len(source) + len(target))
+        return to_frame(columns, items, len(source) + len(target))
 
     def evaluate(self, factor: Factor) -> tuple[Column, Column]:
         """One factor's values in each sample, before any contrasts."""
         source, target = self.samples.source, self.samples.target
         if parsing.is_lookup(factor):
             return source.columns[factor.expr], target.columns[factor.expr]
-        frame = self.stacked(parsing.variables(factor))
+        frame = self.stacked(factor)
         value = evaluate(factor.expr, frame, self.state)
         if np.shape(value) not in [(), (len(frame),)]:
             raise DataError(f"'{factor.expr}' must give one value for each row. Simplify it.")
@@ -99,7 +99,7 @@ class Encoder:
             pieces = {term: ([Piece([(factor, False) for factor in term.factors], 1.0)], 1) for term in terms}
             return Matrix(columns, pieces, terms, None)
 
-        frame = self.stacked(parsing.variables(*terms))
+        frame = self.stacked(*terms)
         for factor in {factor for term in terms for factor in term.factors if self.involves_x(term)}:
             if self.involves_x(factor) and not parsing.is_lookup(factor):
                 evaluate(factor.expr, frame.iloc[: len(source)], self.state)  # X's knots are the source's
@@ -153,12 +153,12 @@ class Encoder:
         return len(source)
 
 
-def encode_new(matrix: Matrix, columns: Mapping[str, Column], coded: set[str]) -> np.ndarray:
+def encode_new(matrix: Matrix, columns: Mapping[str, Column]) -> np.ndarray:
     """The same columns for new, complete rows, as (rows, columns)."""
     size = len(next(iter(columns.values())))
     if matrix.spec is not None:
         with _explained(" + ".join(map(str, matrix.terms))):
-            table = matrix.spec.get_model_matrix(to_frame(columns, coded, size), context={})
+            table = matrix.spec.get_model_matrix(to_frame(columns, matrix.terms, size), context={})
         return np.column_stack(list(_finite_columns(table).values()))
     if text := [name for name, column in columns.items() if frames.is_text(column)]:
         raise DataError(f"Column '{text[0]}' held numbers in the fit and holds text here. Convert it.")
@@ -167,11 +167,15 @@ def encode_new(matrix: Matrix, columns: Mapping[str, Column], coded: set[str]) -
     )
 
 
-def to_frame(columns: Mapping[str, Column], coded: set[str], size: int) -> pd.DataFrame:
+def to_frame(columns: Mapping[str, Column], items: Sequence[Term | Factor], size: int) -> pd.DataFrame:
+    """The frame that `items` are evaluated on."""
+    coded = parsing.inside_coding(*items)
+
     def widened(name: str, column: Column) -> Column:
-        # Powers of integers overflow in silence. Inside C(...) they stay, to name their levels.
-        is_number = not frames.is_text(column) and column.dtype.kind in "iuf" and name not in coded
-        return column.astype(float, copy=False) if is_number else column
+        # Powers of integers overflow in silence. Inside C(...) they stay integers, to name their levels.
+        if frames.is_text(column) or column.dtype.kind == "b":
+            return column
+        return column.astype(np.int64 if name in coded and column.dtype.kind in "iu" else float, copy=False)
 
     return pd.DataFrame({k: widened(k, v) for k, v in columns.items()}, index=pd.RangeIndex(size), copy=False)
 

@@ -3,6 +3,7 @@
 import ast
 import functools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from formulaic import Formula
@@ -123,15 +124,23 @@ def _variables(text: str, looked_up: bool) -> tuple[str, ...]:
     return (text,) if looked_up else tuple(names_in(syntax(Factor(text, eval_method="python"))))
 
 
+def _factors(items: Sequence[Term | Factor]) -> list[Factor]:
+    return [factor for item in items for factor in (item.factors if isinstance(item, Term) else [item])]
+
+
 def variables(*items: Term | Factor) -> list[str]:
     """The columns that terms or factors read, in order of appearance."""
-    factors = [factor for item in items for factor in (item.factors if isinstance(item, Term) else [item])]
-    return list(dict.fromkeys(name for f in factors for name in _variables(f.expr, is_lookup(f))))
+    return list(dict.fromkeys(name for f in _factors(items) for name in _variables(f.expr, is_lookup(f))))
 
 
 def is_coded(factor: Factor) -> bool:
     """Whether the factor is C(...)."""
     return not is_lookup(factor) and factor.expr.startswith("C(")
+
+
+def inside_coding(*items: Term | Factor) -> list[str]:
+    """The columns that C(...) reads."""
+    return variables(*filter(is_coded, _factors(items)))
 
 
 def coded_variables(*terms: Term) -> set[str]:

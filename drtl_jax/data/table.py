@@ -101,6 +101,28 @@ class Table:
         values = np.asarray(values, float)
         return values if source.kept is None else values[source.kept]
 
+    def feature_values(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
+        """Features free of X in the source and the target, standardised, each (rows, features)."""
+        design = features.design
+        source, target = (
+            (np.array([self.columns[at][side] for at in design.stored]).T - design.centre) / design.scale
+            for side in (1, 2)
+        )
+        return source, target
+
+    def masked_x(self, target: frames.Columns) -> np.ndarray:
+        """X in a target that does have it, coded as in the source, (p, rows)."""
+        kept, lines = self.samples.target.kept, []
+        for name, variable in self.variables.items():
+            values = np.asarray(frames.plain(target[name], "target", as_text=True)[0])
+            if variable.labels is not None:
+                values = pd.Index(variable.labels).get_indexer(values.astype(str))
+            values = np.asarray(values if kept is None else values[kept], float)
+            if variable.kind != "continuous" and not np.isin(values, variable.values).all():
+                raise DataError(f"'{name}' has a level in the target that the source lacks. Merge it with another.")
+            lines.append(values)
+        return np.array(lines)
+
     def store(self, source: np.ndarray, target: np.ndarray) -> Design:
         first = len(self.columns)
         self.columns += [Encoded("", *pair) for pair in zip(source, target, strict=True)]

@@ -1,5 +1,6 @@
 """One analysis: the data made ready, each nuisance model fitted once, and any of the methods solved."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -73,9 +74,9 @@ class Analysis:
         self.regression = self._regression()
         self.sampling = tuple(Sampling(weights) for weights in table.weights)
 
-        self.ratio = None if set(methods) == {"imp"} else (options.density_ratio or ExponentialTilt())._bind(table)
+        self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
         self.components, self.covariates, self._plans = [], None, []
-        if set(methods) != {"iw"}:
+        if set(methods) - {"iw"}:
             variables = list(table.variables.values())
             model = options.covariate_model or default_model(variables)
             self.components = model._bind(table, variables, ())
@@ -90,7 +91,8 @@ class Analysis:
             scaled = regression.with_scale(estimand, self.regression.start, self.source)
             self.regression = self.regression._replace(estimand=jax.device_get(scaled))
         self._solved: dict[Method, Solved] = {}
-        programs.compile_together(self._problem(methods[-1]), self.source, self.target)
+        if methods:
+            programs.compile_together(self._problem(methods[-1]), self.source, self.target)
         self._fit_nuisances()
 
     def _regression(self) -> Regression:
@@ -160,7 +162,7 @@ class Analysis:
         """ω̂ for each source row."""
         return self._ratios[: len(self.samples.source)]
 
-    @functools.cached_property
+    @property
     def effective_sample_size(self) -> float:
         return kish(self.ratios * self.samples.source.weights)
 
@@ -186,6 +188,13 @@ class Analysis:
         if old != new:  # type: ignore[operator]
             raise changed_since_the_fit("A function of yours")
         return both
+
+    def reweighted(self, ratio: BoundRatio, **changes: Any) -> "Analysis":
+        """A copy for IW alone, under another density ratio and with any other attributes changed."""
+        other = copy.copy(self)
+        vars(other).update(changes, ratio=ratio, components=[], covariates=None, _solved={})
+        other._fit_nuisances()
+        return other
 
     def solve(self, method: Method) -> Solved:
         if method not in self._solved:

@@ -16,6 +16,7 @@ from drtl_jax.engine.analysis import Analysis, Solved
 from drtl_jax.errors import DataError
 
 Weights = Literal["multinomial", "bayesian", "multiplier"]
+MEMORY = 1000  # megabytes
 _CPU_LANES, _ACCELERATOR_LANES = 32, 1024
 _CPU_BLOCK = 256  # rows; a chunk's share of a block then stays in the cache
 _CPU_ROWS_PER_CHUNK = 1 << 21  # keeps the wait after Ctrl-C to about a second

@@ -1,11 +1,12 @@
 """How a model's options meet the data and become arrays and pure functions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from drtl_jax.core.design import Design
+from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import Array, is_traced
 from drtl_jax.errors import DataError
@@ -22,11 +23,27 @@ class Variable(NamedTuple):
     kind: Literal["continuous", "binary", "categorical"]
     labels: tuple[str, ...] | None = None
 
+    def indicators(self) -> dict[str, Callable[[Array], Array]]:
+        """Named functions of its values that are fit to average: itself, or one for each level but the first."""
+        if self.kind == "continuous":
+            return {self.name: lambda x: x}
+        values = np.unique(self.values)
+        names = self.labels or [f"{value:g}" for value in values]
+        return {f"{self.name} = {n}": partial(_equals, v) for n, v in zip(names[1:], values[1:], strict=True)}
+
+
+def _equals(value: float, x: Array) -> Array:
+    return 1.0 * (x == value)
+
 
 class Features(NamedTuple):
     design: Design
     names: list[str]
     source_values: Callable[[], Array]  # (features, rows), in the user's units
+
+    @property
+    def to_user(self) -> Array:
+        return to_user_units(self.design, intercept=True)
 
     def standardised(self) -> Array:
         return (self.source_values() - self.design.centre[:, None]) / self.design.scale[:, None]

@@ -9,12 +9,12 @@ from scipy import special
 
 from drtl_jax.errors import ConvergenceError, check_choice, warn
 from drtl_jax.results import describe, inference, text
-from drtl_jax.results.text import Summary
+from drtl_jax.results.text import Displayed, Summary
 
 Interval = Literal["normal", "percentile", "basic", "simultaneous"]
 
 
-class Bootstrap:
+class Bootstrap(Displayed):
     """Bootstrap draws of the coefficients. `draws` is indexed by replicate, and lacks those that `failed`."""
 
     def __init__(
@@ -68,9 +68,3 @@ class Bootstrap:
         facts |= describe.intervals(alpha, exponentiate, self._df, kind)
         table = self.tidy(exponentiate, alpha, kind)
         return text.summary("Bootstrap of the regression in the target", facts, {"": table}, self.warnings)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -7,10 +7,10 @@ import pandas as pd
 from drtl_jax.errors import listed
 from drtl_jax.results import describe, text
 from drtl_jax.results.fit import Fit
-from drtl_jax.results.text import Summary
+from drtl_jax.results.text import Displayed, Summary
 
 
-class Comparison(Mapping[str, Fit]):
+class Comparison(Displayed, Mapping[str, Fit]):
     """The fits "iw", "imp" and "dr" of one analysis."""
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
@@ -36,8 +36,7 @@ class Comparison(Mapping[str, Fit]):
         return pd.DataFrame({method: fit.bse for method, fit in self.items()})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        tables = {method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}
-        return pd.concat(tables, names=["method"]).reset_index("method").reset_index(drop=True)
+        return text.stacked({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, "method")
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         fit = self["dr"]
@@ -47,9 +46,3 @@ class Comparison(Mapping[str, Fit]):
         table = table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
         facts |= describe.intervals(alpha, exponentiate, fit.df)
         return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -16,7 +16,7 @@ from drtl_jax.results import describe, inference, influence, prediction, text, t
 from drtl_jax.results.bootstrap import Bootstrap
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
-from drtl_jax.results.text import Summary
+from drtl_jax.results.text import Displayed, Summary
 
 
 @functools.lru_cache(maxsize=16)
@@ -24,7 +24,7 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)  # building one takes a twentieth of a small fit
 
 
-class Fit:
+class Fit(Displayed):
     """The target's regression, estimated by one method. Made by `drtl.fit` and `drtl.compare`."""
 
     def __init__(self, analysis: Analysis, method: Method, warnings: Sequence[str]) -> None:
@@ -123,7 +123,7 @@ class Fit:
         *,
         weights: resampling.Weights = "multinomial",
         executor: Any = None,
-        memory: float = 1000,
+        memory: float = resampling.MEMORY,
         progress: bool | None = None,
     ) -> Bootstrap:
         """Resample within each sample, and refit both nuisance models and β in every replicate.
@@ -147,9 +147,3 @@ class Fit:
         facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis, [self.method])
         facts["Standard errors"] = f"{weights} bootstrap, {replicates:,} replicates, seed {seed}"
         return Bootstrap(self.params, draws, self.df, facts, self.warnings)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

@@ -70,6 +70,6 @@ def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
         columns[name] = column
     offset: Any = 0.0
     for factor in offsets:
-        new = encoding.to_frame(columns, samples.coded, complete.sum())
+        new = encoding.to_frame(columns, offsets, complete.sum())
         offset = np.asarray(encoding.evaluate(factor.expr, new, table.encoder.state), float)
-    return complete, encoding.encode_new(table.regression.matrix, columns, samples.coded), offset
+    return complete, encoding.encode_new(table.regression.matrix, columns), offset

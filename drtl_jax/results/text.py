@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,24 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Displayed:
+    """A result that shows its summary at a prompt and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def stacked(tables: Mapping[Any, pd.DataFrame], *keys: str) -> pd.DataFrame:
+    """One table from several, with their keys as its first columns."""
+    return pd.concat(tables, names=keys).reset_index(list(keys)).reset_index(drop=True)
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -50,13 +69,13 @@ def as_text(table: pd.DataFrame, digits: int = 6) -> str:
     columns = []
     for name, cells in formatted(table, digits).items():
         width = max(map(len, [str(name), *cells]))
-        align = str.rjust if _is_numeric(table[name]) else str.ljust
+        align = str.rjust if is_numeric(table[name]) else str.ljust
         columns.append([align(cell, width) for cell in [str(name), "-" * width, *cells]])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def as_html(table: pd.DataFrame, digits: int = 6) -> str:
-    sides = ["right" if _is_numeric(column) else "left" for _, column in table.items()]
+    sides = ["right" if is_numeric(column) else "left" for _, column in table.items()]
 
     def row(tag: str, cells: Sequence[object]) -> str:
         parts = (
@@ -101,5 +120,5 @@ def _wrap(text: str, first: str, indent: int) -> str:
     return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
-def _is_numeric(column: pd.Series) -> bool:
+def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "fiu"

@@ -47,6 +47,20 @@ class PaperDesign:
         source, target = (pd.DataFrame({k: v[side] for k, v in columns.items()}) for side in (in_source, ~in_source))
         return source, target
 
+    def truth(self) -> pd.Series:
+        """β0: the root of the target's logistic score, integrated by Gauss–Hermite quadrature."""
+        points, masses = np.polynomial.hermite_e.hermegauss(48)
+        y, *index = np.indices((2, 48, 48, 48)).reshape(4, -1)
+        z2, other, noise = points[index]
+        z3 = _correlated(z2, other)
+        event = self._outcome_probability(z2, z3)
+        weights = masses[index].prod(axis=0) * np.where(y, event, 1 - event) * (1 - self._source_probability(y, z2, z3))
+        rows, beta = np.array([np.ones(len(y)), self._x(y, z2, z3, noise), z2, z3]), np.zeros(4)
+        for _ in range(10):  # Newton's method, which is at rounding error by the seventh step
+            mean = expit(beta @ rows)
+            beta += np.linalg.solve(rows * (weights * mean * (1 - mean)) @ rows.T, rows @ (weights * (y - mean)))
+        return pd.Series(beta, ["Intercept", "x", "z2", "z3"])
+
 
 def _correlated(z2: np.ndarray, other: np.ndarray) -> np.ndarray:
     return _CORRELATION * z2 + np.sqrt(1 - _CORRELATION**2) * other

@@ -39,6 +39,19 @@ def nhanes_sleep(folder: Folder = None) -> tuple[pd.DataFrame, pd.DataFrame]:
     return source, target
 
 
+def nhanes_hdl(folder: Folder = None) -> pd.DataFrame:
+    """Complete cases of 2015–2016 aged 20 and over, for masking validation.
+
+    Columns: `obese`, `hdl` (10 mg/dL), `energy` (1,000 kcal), `female`, `age` (years) and `smoker` (ever).
+    Files are found as by `nhanes_sleep`.
+    """
+    cycle, smoking = _cycle("I", folder), _read("SMQ_I", ["SMQ020"], folder)["SMQ020"]
+    cycle = cycle.assign(
+        hdl=_read("HDL_I", ["LBDHDD"], folder)["LBDHDD"] / 10, age=cycle["RIDAGEYR"], smoker=smoking.map({1: 1, 2: 0})
+    )
+    return _complete(cycle[cycle["age"] >= 20], ["obese", "hdl", "energy", "female", "age", "smoker"])
+
+
 def _cycle(suffix: str, folder: Folder) -> pd.DataFrame:
     people = _read(f"DEMO_{suffix}", ["RIAGENDR", "RIDAGEYR", "RIDRETH1", *_DESIGN], folder)
     bmi = _read(f"BMX_{suffix}", ["BMXBMI"], folder)["BMXBMI"].dropna()

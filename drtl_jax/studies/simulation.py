@@ -1,0 +1,189 @@
+"""Simulation studies: many samples from a design, each fitted by several methods."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.core.integration import MonteCarlo
+from drtl_jax.data import frames
+from drtl_jax.engine import parallel
+from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.complete import complete_data
+from drtl_jax.engine.options import Options
+from drtl_jax.errors import ConvergenceError, DataError, DrtlError, check_choice, check_count, listed, recorded, warn
+from drtl_jax.studies import designs, reference_methods
+from drtl_jax.studies.designs import PaperDesign
+from drtl_jax.studies.simulation_result import Simulation
+
+Generator = Callable[[np.random.Generator, int], tuple[Any, Any]]
+StudyMethod = Literal["ipw", "ptd", "iw", "imp", "dr"]
+_REFERENCE = {"ipw": reference_methods.inverse_probability_weighting, "ptd": reference_methods.predict_then_debias}
+_TRUTH_ROWS = 2_000_000
+_BATCH = 5
+
+
+class _Cell(NamedTuple):
+    generator: Generator
+    rows: int
+    formula: str
+    options: Options
+    methods: Sequence[str]
+    bootstrap: int
+    seed: int
+
+
+class _Outcome(NamedTuple):
+    records: list[tuple[Any, ...]]
+    errors: list[str]
+    warnings: list[str]
+
+
+def simulate(
+    design: str | Sequence[str] | Generator = ("I", "II", "III", "IV"),
+    rows: int | Sequence[int] = 1500,
+    replications: int = 200,
+    *,
+    bootstrap: int = 0,
+    methods: Sequence[StudyMethod] | None = None,
+    membership: designs.Membership = "tables",
+    formula: str | None = None,
+    truth: Any = None,
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Simulation:
+    """Measure bias, RMSE, standard errors and coverage over repeated samples.
+
+    Args:
+        design: the paper's configurations, or your own `generator(rng, rows)` that returns (source, target).
+        rows: source and target together; one size or several.
+        replications: samples for each design and size. Each depends only on `seed`, the size and its index.
+        bootstrap: replicates within each sample; 0 gives the sandwich alone.
+        methods: default: all five for the paper's designs; "iw", "imp" and "dr" for your own.
+        membership: "tables" gives the paper's tables; "printed" is the model as the paper prints it.
+        formula: required with your own generator.
+        truth: the true coefficients by name. Without it, your generator's target must keep X and
+            `missing_covariates` must name it; the truth is then the complete-data fit to a large target.
+        executor: a `concurrent.futures.Executor` or Dask client for batches of replications.
+        **options: as for `drtl.fit`.
+    """
+    sizes = list(dict.fromkeys(np.atleast_1d(rows).tolist()))
+    for name, value, least in [("replications", replications, 2), ("bootstrap", bootstrap, 0), ("seed", seed, 0)]:
+        check_count(name, value, least)
+    for size in sizes or [None]:
+        check_count("rows", size, 1)
+    if bootstrap:
+        check_count("bootstrap", bootstrap, 2)
+    generators: dict[str, Any]
+    if callable(design):
+        if formula is None:
+            raise DataError("Your own generator needs formula=, such as 'y ~ x + z'.")
+        generators, methods = {getattr(design, "__name__", "custom"): design}, methods or ["iw", "imp", "dr"]
+    else:
+        names: Any = [design] if isinstance(design, str) else design
+        generators = {name: PaperDesign(name, membership) for name in names}
+        options, methods = {"missing_covariates": "x", **options}, methods or ["ipw", "ptd", "iw", "imp", "dr"]
+    for method in methods:
+        check_choice("methods", method, StudyMethod)
+    # The integral and the published figures are for the paper's own regression.
+    as_published = not callable(design) and formula is None and not options.keys() & {"link", "score", "offset"}
+    base = _Cell(None, 0, formula or designs.FORMULA, Options(**options), list(dict.fromkeys(methods)), bootstrap, seed)  # type: ignore[arg-type]
+
+    tables, total = [], len(generators) * len(sizes) * replications
+    with jax.enable_x64(True), recorded() as notes, parallel.progress_bar(total, "replications", progress) as bar:
+        for name, generator in generators.items():
+            cell = base._replace(generator=generator)
+            true = truth if truth is not None else generator.truth() if as_published else _large_sample_truth(cell)
+            for size in sizes:
+                table = _run(cell._replace(rows=size), replications, executor, bar.update, name)
+                tables.append(table.assign(design=name, rows=size, truth=_aligned(true, table["term"])))
+    facts = {"Formula": base.formula, "Replications": f"{replications:,}, seed {seed}"}
+    if not callable(design):
+        facts["Membership model"] = "as in the paper's tables" if membership == "tables" else "as the paper prints it"
+    if bootstrap:
+        facts["Bootstrap"] = f"{bootstrap:,} replicates in each"
+    return Simulation(
+        pd.concat(tables, ignore_index=True), replications, as_published and membership == "tables", facts, notes
+    )
+
+
+def _aligned(truth: Any, terms: pd.Series) -> np.ndarray:
+    values = pd.Series(truth, dtype=float).reindex(terms)
+    if values.isna().any():
+        raise DataError(f"truth must give a value, by name, for each of {listed(terms.unique())}.")
+    return values.to_numpy()
+
+
+def _analysis(cell: _Cell, frames: Sequence[Any], options: Options, methods: Sequence[Method]) -> Analysis:
+    return Analysis(cell.formula, read_samples(cell.formula, frames[0], frames[1], options), options, methods)
+
+
+def _large_sample_truth(cell: _Cell) -> pd.Series:
+    source, target = cell.generator(np.random.default_rng([cell.seed, 0]), _TRUTH_ROWS)
+    with recorded(quiet=True):
+        analysis = _analysis(cell, (source, target), cell.options, [])
+        target = frames.Columns(target, "target")
+        if any(map(target.lacks, analysis.samples.missing)):
+            raise DataError("The generator's target has no X to compute the truth from. Keep X in it, or pass truth=.")
+        solved = complete_data(analysis, "target", analysis.table.masked_x(target)).solve("iw")
+    return pd.Series(solved.beta, analysis.regression.names)
+
+
+def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], Any], name: str) -> pd.DataFrame:
+    if executor is not None:
+        outcomes = parallel.distribute(executor, _batch, cell, replications, _BATCH, done)
+    else:
+        outcomes = []
+        for batch in parallel.split(range(replications), _BATCH):
+            outcomes.append(_batch(cell, batch))
+            done(len(batch))
+    records, errors, warnings = ([item for part in parts for item in part] for parts in zip(*outcomes, strict=True))
+    where = f"In design {name} at {cell.rows:,} rows"
+    if not records:
+        raise ConvergenceError(f"{where}, every fit failed. The first: {errors[0]}")
+    if errors:
+        warn(f"{where}, {len(errors):,} fit(s) failed and are left out. The first: {errors[0]}")
+    if warnings:
+        warn(f"{where}, {len(warnings):,} replication(s) gave warnings. The first: {warnings[0]}")
+    columns = ["replication", "method", "term", "estimate", "std_error", "boot_std_error", "boot_failed"]
+    return pd.DataFrame(records, columns=columns).iloc[:, : None if cell.bootstrap else -2]
+
+
+def _batch(cell: _Cell, indices: range) -> _Outcome:
+    outcome = _Outcome([], [], [])
+    for index in indices:
+        with recorded(quiet=True) as warnings:
+            _replicate(cell, index, outcome)
+        outcome.warnings.extend(warnings[:1])
+    return outcome
+
+
+def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
+    rng = np.random.default_rng([cell.seed, cell.rows, index])
+    frames, seed, options = cell.generator(rng, cell.rows), int(rng.integers(1 << 62)), cell.options
+    if isinstance(options.integration, MonteCarlo):
+        options = dataclasses.replace(options, integration=dataclasses.replace(options.integration, seed=seed))
+    own: Any = [method for method in cell.methods if method not in _REFERENCE]
+    try:
+        shared = _analysis(cell, frames, options, own)
+    except DrtlError:  # one nuisance model's failure must not count against the methods that do without it
+        shared = None
+    for method in cell.methods:
+        try:
+            analysis = shared or _analysis(cell, frames, options, [name for name in own if name == method])
+            if method in _REFERENCE:
+                found = _REFERENCE[method](analysis, cell.bootstrap, seed)
+            else:
+                found = reference_methods.answer(analysis, analysis.solve(method), cell.bootstrap, seed)  # type: ignore[arg-type]
+        except DrtlError as error:
+            outcome.errors.append(f"{method.upper()}: {error}")
+            continue
+        draws = pd.DataFrame(np.zeros((0, len(found.estimate))) if found.draws is None else found.draws).dropna()
+        rows = zip(analysis.regression.names, found.estimate, found.std_error, draws.std(), strict=True)
+        outcome.records.extend((index, method, *row, cell.bootstrap - len(draws)) for row in rows)

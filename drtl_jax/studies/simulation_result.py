@@ -1,0 +1,103 @@
+"""The result of `drtl.simulate`."""
+
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.results import canvas, inference, text
+from drtl_jax.results.text import Displayed, Summary
+
+_KEYS = ["design", "rows", "method", "term"]
+_PUBLISHED_ROWS = 1500
+
+
+class Simulation(Displayed):
+    """`estimates` has every replication's results, and `tidy()` their performance."""
+
+    def __init__(
+        self,
+        estimates: pd.DataFrame,
+        replications: int,
+        as_published: bool,
+        facts: Mapping[str, str],
+        warnings: Sequence[str],
+    ) -> None:
+        self.estimates = estimates[[*_KEYS, *(name for name in estimates if name not in _KEYS)]]
+        self.warnings = tuple(warnings)
+        self._replications, self._as_published, self._facts = replications, as_published, facts
+
+    def tidy(self) -> pd.DataFrame:
+        """Bias, RMSE, mean standard error and 95% coverage, each with its Monte Carlo error (`_mcse`).
+
+        `boot_` columns are the bootstrap's, and `paper_` columns the published figures where there are any.
+        """
+        groups = self.estimates.groupby(_KEYS, sort=False)
+        table = pd.DataFrame([dict(zip(_KEYS, key, strict=True)) | self._performance(rows) for key, rows in groups])
+        if not self._as_published:
+            return table
+        with resources.files(__package__).joinpath("published.csv").open() as file:
+            published = pd.read_csv(file, comment="#").rename(columns={"configuration": "design"})
+        return table.merge(published.assign(rows=_PUBLISHED_ROWS), how="left", on=_KEYS)
+
+    def _performance(self, rows: pd.DataFrame) -> dict[str, Any]:
+        error = rows["estimate"] - rows["truth"]
+        rmse = np.sqrt((error**2).mean())
+        found = {"truth": rows["truth"].iloc[0], "bias": error.mean(), "bias_mcse": error.sem()}
+        found |= {"rmse": rmse, "rmse_mcse": (error**2).sem() / (2 * rmse)}
+        for prefix in ("", "boot_") if "boot_std_error" in rows else ("",):
+            se = rows[prefix + "std_error"].dropna()
+            covered = 1.0 * (error[se.index].abs() <= inference.critical_value(0.05, np.inf) * se)
+            for name, values in [("se", se), ("coverage", covered)]:
+                found |= {prefix + name: values.mean(), f"{prefix}{name}_mcse": values.sem()}
+        if "boot_failed" in rows:
+            found["boot_failed"] = int(rows["boot_failed"].sum())
+        return found | {"failed": self._replications - len(rows)}
+
+    def summary(self) -> Summary:
+        table, tables = self.tidy(), {}
+        for (design, rows), part in table.groupby(["design", "rows"], sort=False):
+            shown = {
+                "method": part["method"].str.upper(),
+                "term": part["term"],
+                "truth": part["truth"].map("{: .3f}".format),
+            }
+            for name in ("bias", "rmse", "se", "coverage", "boot_se", "boot_coverage"):
+                if name in part:
+                    pairs = zip(part[name], part[name + "_mcse"], strict=True)
+                    shown[name] = [f"{value: .3f} ({mcse:.3f})".replace("(0.", "(.") for value, mcse in pairs]
+            if "paper_bias" in part and part["paper_bias"].notna().any():
+                figures = part[["paper_bias", "paper_rmse", "paper_se", "paper_coverage"]].to_numpy()
+                shown["paper: bias, rmse, se, coverage"] = [" ".join(f"{v:7.3f}" for v in row) for row in figures]
+            tables[f"Design {design}, {rows:,} rows"] = pd.DataFrame(shown)
+        notes = ["Monte Carlo errors are in brackets. Intervals are 95%, from the normal distribution."]
+        if lost := table.drop_duplicates(_KEYS[:3]).get("boot_failed", pd.Series([0])).sum():
+            notes.append(f"{lost:,} bootstrap replicate(s) failed and are left out.")
+        return text.summary("Simulation", self._facts, tables, [*notes, *self.warnings])
+
+    def plot(self) -> Any:
+        """Bias, RMSE and coverage for each design, as a matplotlib figure. Crosses are the paper's figures."""
+        groups = self.tidy().groupby(["design", "rows"], sort=False)
+        figure, panels = canvas.panels(3 * len(groups), size=(3.4, 2.5))
+        for at, ((design, rows), part) in enumerate(groups):
+            terms, methods = list(part["term"].unique()), list(part["method"].unique())
+            for axes, metric, guide in zip(panels[3 * at :], ["bias", "rmse", "coverage"], [0, 0, 0.95], strict=False):
+                for place, method in enumerate(methods):
+                    own = part[part["method"] == method]
+                    x = own["term"].map(terms.index) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
+                    style = {"color": canvas.COLOURS[method], "markersize": 4, "linestyle": "none"}
+                    margin, marker = 1.96 * own[metric + "_mcse"], canvas.MARKERS[method]
+                    axes.errorbar(x, own[metric], margin, marker=marker, label=method.upper(), **style)
+                    if method not in ("ipw", "ptd") and f"paper_{metric}" in own:  # those two are off the scale
+                        axes.plot(x, own[f"paper_{metric}"], marker="x", **style)
+                axes.axhline(guide, **canvas.GUIDE)
+                axes.set_xticks(range(len(terms)), map(canvas.literal, terms))
+                axes.set_title(
+                    f"{canvas.literal(design)}, {rows:,} rows: {metric.replace('rmse', 'RMSE')}", fontsize=10
+                )
+        if self._as_published:
+            panels[0].plot([], [], "kx", label="paper")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+        return figure

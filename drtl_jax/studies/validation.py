@@ -1,0 +1,162 @@
+"""Masking validation: hide a measured covariate in part of a data set, and see how well it is recovered."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, get_args
+
+import jax
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.data import frames
+from drtl_jax.data.conditions import rows_where
+from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.complete import complete_data
+from drtl_jax.engine.options import Options
+from drtl_jax.errors import DataError, recorded, suggestion, warn
+from drtl_jax.results import describe, inference, text
+from drtl_jax.results.comparison import Comparison
+from drtl_jax.results.fit import Fit
+from drtl_jax.results.text import Displayed, Summary
+
+
+class _Checks(NamedTuple):
+    regressions: pd.DataFrame
+    tests: pd.DataFrame
+
+
+class Validation(Displayed):
+    """IW, IMP and DR with X masked in the target, against the target's complete-data fit.
+
+    Attributes:
+        fits: the three masked fits, as from `drtl.compare`.
+        complete: the complete-data regression in each population.
+        regressions: X's regression on (Y, Z) in each population.
+        tests: the checks of the assumption, for each masked covariate.
+    """
+
+    def __init__(
+        self, fits: Comparison, complete: pd.DataFrame, table: pd.DataFrame, checks: _Checks, facts: dict[str, str]
+    ) -> None:
+        self.fits, self.complete, (self.regressions, self.tests) = fits, complete, checks
+        self.warnings, self._table, self._facts = fits["dr"].warnings, table, facts
+
+    def tidy(self) -> pd.DataFrame:
+        """Each method's tidy table, with its `difference` from the `benchmark` and a test of that difference."""
+        return self._table.copy()
+
+    def summary(self) -> Summary:
+        masked = self.tidy().drop(columns="benchmark").assign(method=lambda table: table["method"].str.upper())
+        tables = {
+            "Complete-data fits": self.complete,
+            "With the covariate masked in the target": masked,
+            "The masked covariate's regression in each population": self.regressions,
+            "Checks of the assumption": self.tests,
+        }
+        verdict = (
+            "A check rejects at the 5% level: the covariate's distribution given Y and Z seems to differ between "
+            "the populations, which would bias all three methods."
+            if (self.tests["p_value"] < 0.05).any()
+            else "No check rejects at the 5% level. They see only some features of the distribution, so they do "
+            "not prove the assumption."
+        )
+        return text.summary("Masking validation", self._facts, tables, [verdict, *self.warnings], digits=4)
+
+
+def validate(
+    formula: str,
+    data: Any,
+    *,
+    target: Any,
+    mask: str | Sequence[str],
+    bootstrap: int = 0,
+    seed: int = 0,
+    **options: Any,
+) -> Validation:
+    """Split complete data in two, mask a covariate in the target, and compare with the answer it hides.
+
+    Args:
+        formula: as for `drtl.fit`.
+        data: one frame in which every variable is measured.
+        target: the target's rows: an expression such as "age >= 65", a column of true and false, an array,
+            or a function of the frame. The other rows are the source.
+        mask: the covariate or covariates to hide.
+        bootstrap: replicates for the methods' standard errors; 0 uses the sandwich.
+        **options: as for `drtl.fit`, except `missing_covariates` and `survey`.
+    """
+    if options.keys() & {"survey", "missing_covariates"}:
+        raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
+    with jax.enable_x64(True), recorded() as warnings:
+        settings = Options(missing_covariates=mask, **options)
+        source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
+        analysis = Analysis(formula, read_samples(formula, source, masked, settings), settings, get_args(Method))
+        solved = {method: analysis.solve(method) for method in get_args(Method)}
+        x = {
+            "target": analysis.table.masked_x(frames.Columns(masked, "target")),
+            "source": np.array([variable.values for variable in analysis.table.variables.values()]),
+        }
+        complete = {side: Fit(complete_data(analysis, side, values), "iw", ()) for side, values in x.items()}
+        fits = Comparison({method: Fit(analysis, method, warnings) for method in solved})
+
+    tables, benchmark = [], complete["target"]
+    for method, fit in fits.items():
+        table = (fit.bootstrap(bootstrap, seed) if bootstrap else fit).tidy()
+        difference = (fit.params - benchmark.params).to_numpy()
+        # The benchmark shares the target's rows with the fit, so their influences are subtracted row by row.
+        own = fit._solved.expansion.target - benchmark._solved.expansion.source
+        error = np.sqrt(np.diagonal(fit._solved.covariances[0] + analysis.sampling[1].covariance(own)))
+        table.insert(0, "method", method)
+        table = table.assign(benchmark=benchmark.params.to_numpy(), difference=difference)
+        tables.append(table.assign(difference_p_value=inference.p_values(difference, error, fit.df)))
+    facts = describe.facts(analysis, get_args(Method))
+    facts["Target"] += f"; the rows with {target}" if isinstance(target, str) else ""
+    if bootstrap:
+        facts["Standard errors"] = f"bootstrap, {bootstrap:,} replicates, seed {seed}"
+    both = text.stacked({side: fit.tidy() for side, fit in complete.items()}, "population")
+    return Validation(fits, both, pd.concat(tables, ignore_index=True), _check_assumption(analysis, x), facts)
+
+
+def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    for name in mask:
+        if name not in frame.columns:
+            raise DataError(f"mask names '{name}', which is not a column. {suggestion(name, frame.columns)}")
+    chosen, known = rows_where(frame, target, "target")
+    usable = known & frame[mask].notna().all(axis=1).to_numpy()
+    if not usable.all():
+        warn(f"Dropped {(~usable).sum():,} of {len(frame):,} rows that lack the masked covariate or a population.")
+    return frame[usable & ~chosen], frame[usable & chosen]
+
+
+def _check_assumption(analysis: Analysis, x: dict[str, np.ndarray]) -> _Checks:
+    from scipy import stats  # slow to import
+
+    table, regressions, tests = analysis.table, {}, []
+    features = table.features(None)
+    rows = dict(zip(["source", "target"], table.feature_values(features), strict=True))
+    to_user = features.to_user
+    for variable in table.variables.values():
+        for name, encode in variable.indicators().items():
+            values = {side: encode(x[side][variable.position]) for side in rows}
+            fits = {side: _least_squares(rows[side], values[side]) for side in rows}
+            for side, (slopes, covariance) in fits.items():
+                errors = inference.standard_errors(to_user, covariance)
+                regressions[name, side] = inference.tidy(features.names, to_user @ slopes, errors, np.inf, 0.05)
+            (first, first_covariance), (second, second_covariance) = fits.values()
+            wald = inference.wald(first - second, first_covariance + second_covariance, np.inf)
+            pooled = _least_squares(np.vstack(list(rows.values())), np.concatenate(list(values.values())))[0]
+            if variable.kind == "continuous":  # an indicator's residuals differ whenever (Y, Z) does
+                smirnov = stats.ks_2samp(*(values[side] - rows[side] @ pooled for side in rows))
+                tests.append((name, "Kolmogorov-Smirnov on pooled residuals", smirnov.statistic, smirnov.pvalue))
+            tests.append((name, f"Wald, equal regressions, {wald.df} df", wald.statistic, wald.p_value))
+    return _Checks(
+        text.stacked(regressions, "covariate", "population"),
+        pd.DataFrame(tests, columns=["covariate", "test", "statistic", "p_value"]),
+    )
+
+
+def _least_squares(rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes and their heteroscedasticity-robust covariance."""
+    projection = np.linalg.solve(rows.T @ rows, rows.T)
+    slopes = projection @ values
+    terms = projection * (values - rows @ slopes)
+    return slopes, terms @ terms.T
