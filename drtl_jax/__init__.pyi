@@ -7,6 +7,7 @@ from .arrays import estimate as estimate
 from .cache import enable_compilation_cache as enable_compilation_cache
 from .core.integration import MonteCarlo as MonteCarlo
 from .core.integration import Quadrature as Quadrature
+from .data.survey import Survey as Survey
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import DrtlError as DrtlError
@@ -24,8 +25,10 @@ from .nuisance.logistic_ratio import LogisticRatio as LogisticRatio
 from .nuisance.tilting import Tilting as Tilting
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
+from .results.diagnostics.result import Diagnostics as Diagnostics
 from .results.export import write_table as write_table
 from .results.fit import Fit as Fit
+from .results.sensitivity import Sensitivity as Sensitivity
 from .studies.simulation import simulate as simulate
 from .studies.simulation_result import Simulation as Simulation
 from .studies.validation import Validation as Validation

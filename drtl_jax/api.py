@@ -9,7 +9,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.engine.analysis import Analysis, read_samples
-from drtl_jax.engine.options import Options, ScoreFunction
+from drtl_jax.engine.options import Options, ScoreFunction, Surveys
 from drtl_jax.errors import check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.results.comparison import Comparison
@@ -30,6 +30,7 @@ def fit(
     start: Any = None,
     offset: str | None = None,
     integration: Integration | None = None,
+    survey: Surveys = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -50,9 +51,12 @@ def fit(
         start: starting values: a sequence, or a mapping that also names the parameters.
         offset: a column or expression added to the linear predictor, such as "np.log(years)".
         integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
+        survey: a `Survey` for both samples, or a (source, target) pair in which either may be None.
     """
     check_choice("method", method, Method)
-    options = Options(link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration)
+    options = Options(
+        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration, survey
+    )
     return _fit(formula, source, target, options, [method])[method]
 
 

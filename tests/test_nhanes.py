@@ -22,7 +22,8 @@ REFERENCE = {
 
 
 def test_reference_values(nhanes):
-    fits = drtl.compare(NHANES_FORMULA, *nhanes)
+    with pytest.warns(drtl.DrtlWarning, match="'age'.* 946 rows lie below its lowest value"):
+        fits = drtl.compare(NHANES_FORMULA, *nhanes)
     assert (fits["dr"].n_source, fits["dr"].n_target, round(fits["dr"].effective_sample_size)) == (1827, 3624, 1198)
     for method, (estimates, errors) in REFERENCE.items():
         assert_allclose(fits[method].params[ORDER], estimates, atol=1e-5, rtol=0)

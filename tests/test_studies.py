@@ -168,7 +168,7 @@ def test_validation_drops_rows_of_unknown_population(complete):
             [0.830410, -0.422521, 0.197556, 1.042547],
         ),
         (
-            " + age",
+            " + I(age / 10)",
             "smoker",
             (2722, 2006),
             [1.267187, -0.423411, 0.055199, 1.015854, 0.008395],

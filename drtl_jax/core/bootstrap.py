@@ -50,6 +50,21 @@ class Bayesian:
         return sample.collect(lambda block: -jnp.log(_uniform(key, block.first + jnp.arange(sample.block))))
 
 
+@pytree
+class RaoWu:
+    """In a stratum of n clusters, n − 1 drawn with replacement, and weights rescaled by n / (n − 1)."""
+
+    cluster: Array  # of each row
+    first: Array  # for each draw: its stratum's first cluster
+    count: Array  # and its stratum's number of clusters
+    inflation: Array  # for each cluster
+    certain: Array  # for each cluster: 1 if it is always in the sample
+
+    def __call__(self, key: Array, sample: Sample) -> Array:
+        picks = self.first + (_uniform(key, jnp.arange(len(self.first))) * self.count).astype(int)
+        return (jnp.asarray(self.certain).at[picks].add(1) * self.inflation)[self.cluster]
+
+
 def _uniform(key: Array, positions: Array) -> Array:
     """One number strictly inside (0, 1) for each position, whatever the block size."""
     words = jax.vmap(lambda at: jax.random.key_data(jax.random.fold_in(key, at)), out_axes=1)(positions)

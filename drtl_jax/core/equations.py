@@ -40,18 +40,24 @@ class Problem:
         """
         if block.x is None:
             return self.imputed(beta, params.gamma, block)
-        assert self.density_ratio is not None
-        omega, phi = self.density_ratio(params.eta, block), observed(self.score, beta, block)
+        omega, phi = self.omega(params, block), self.observed(beta, block)
         if self.method == "iw":
             return times(omega, phi)
         return times(omega, phi) + times(-omega, self.imputed(beta, params.gamma, block))
 
+    def omega(self, params: Params, block: Block) -> Array:
+        assert self.density_ratio is not None
+        return self.density_ratio(params.eta, block)
+
+    def observed(self, beta: Array, block: Block) -> list[Term]:
+        """φ(y, x, z; β)."""
+        return observed(self.score, beta, block)
+
     def imputed(self, beta: Array, gamma: tuple[Array, ...], block: Block) -> list[Term]:
         """E_q φ(y, X, z; β)."""
         if isinstance(self.rule, Stein):
-            assert isinstance(self.score, GlmScore) and self.covariate_model is not None
-            mean, root = self.covariate_model.mean_and_root(gamma, block)
-            return self.score.normal_terms(beta, mean, root, block, self.rule.refinement)
+            assert isinstance(self.score, GlmScore)
+            return self.score.normal_terms(beta, *self.mean_and_root(gamma, block), block, self.rule.refinement)
         return self.score.terms(beta, *self.nodes(gamma, block), block)
 
     def rows(self, params: Params, block: Block) -> Array:
@@ -65,6 +71,10 @@ class Problem:
     def linearised(self, params: Params, block: Block) -> Linearised:
         """The same with its Jacobian by β."""
         return self.score.linearise(lambda beta: self.terms(beta, params, block), params.beta, block)
+
+    def mean_and_root(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+        assert self.covariate_model is not None
+        return self.covariate_model.mean_and_root(gamma, block)
 
     def nodes(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
         assert self.covariate_model is not None and callable(self.rule)

@@ -15,6 +15,8 @@ from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array
 
+ESTIMATED = (1.0, 1.0)  # η and γ
+
 
 class Expansion(NamedTuple):
     """All in the user's units of β."""
@@ -27,9 +29,9 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    problem: Problem, source: Sample, target: Sample, solutions: Solutions, nuisance_terms: Array = 1.0
+    problem: Problem, source: Sample, target: Sample, solutions: Solutions, estimated: Array = ESTIMATED
 ) -> Expansion:
-    """Every row's influence on β̂. With `nuisance_terms` zero it is the efficient influence function."""
+    """Every row's influence on β̂. `estimated` has a 0 for η or γ to treat it as known."""
     params, size = solutions.params, len(solutions.params.beta)
     source, target = problem.fitted_to(source), problem.fitted_to(target)
     bread = -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian)
@@ -47,7 +49,11 @@ def expand(
     # A nuisance estimate moves by −Hessian⁻¹ times the gradient of a row's loss.
     components = problem.components
     corrections = [
-        (model, solution.params, -nuisance_terms * linalg.solve(solution.jacobian.T, slope.T).T)
+        (
+            model,
+            solution.params,
+            -estimated[int(isinstance(model, Component))] * linalg.solve(solution.jacobian.T, slope.T).T,
+        )
         for model, solution, slope in zip(
             (problem.density_ratio, *components), (solutions.eta, *solutions.gamma), (xi[0], *xi[1]), strict=True
         )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from drtl_jax.data import frames
 from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.survey import Units
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
 
@@ -33,6 +34,7 @@ class Rows:
     kept: np.ndarray | None  # a mask over the user's rows; None keeps all
     dropped: int  # for missing values
     weights: np.ndarray
+    design: Units | None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -55,7 +57,7 @@ def gather(
     target: Any,
     needs: Needs,
     missing: str | Sequence[str] | None,
-    weights: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
+    designs: Sequence[Units | None],
 ) -> Samples:
     """Check the columns and keep the complete rows. Rows of weight zero take no part."""
     source, target = Columns(source, "source"), Columns(target, "target")
@@ -69,8 +71,8 @@ def gather(
     _check_target(target, shared, needs)
 
     in_source = list(dict.fromkeys(names + needs.source_only))
-    first = _complete_rows(source, in_source, "source", needs.coded, weights[0])
-    second = _complete_rows(target, shared, "target", needs.coded, weights[1])
+    first = _complete_rows(source, in_source, "source", needs.coded, designs[0])
+    second = _complete_rows(target, shared, "target", needs.coded, designs[1])
     for name in shared:
         first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
     for name in missing:
@@ -163,8 +165,8 @@ def _check_target(target: Columns, shared: list[str], needs: Needs) -> None:
         raise DataError(f"The target has no values for '{name}'.{hint} {remedy}")
 
 
-def _complete_rows(frame: Columns, names: list[str], sample: str, coded: set[str], weights: np.ndarray | None) -> Rows:
-    columns, gaps = {}, {}
+def _complete_rows(frame: Columns, names: list[str], sample: str, coded: set[str], design: Units | None) -> Rows:
+    columns, gaps, weights = {}, {}, None if design is None else design.weights
     for name in names:
         columns[name], missing = frames.plain(frame[name], sample, as_text=name in coded)
         if missing is not None and weights is not None:
@@ -182,4 +184,4 @@ def _complete_rows(frame: Columns, names: list[str], sample: str, coded: set[str
     weights = np.ones(len(frame.index)) if weights is None else weights
     if kept is not None:
         columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    return Rows(frame, columns, kept, dropped, weights)
+    return Rows(frame, columns, kept, dropped, weights, design)

@@ -14,18 +14,20 @@ from drtl_jax.core.estimands import UserScore
 from drtl_jax.core.models import Component, Covariates, Ratio
 from drtl_jax.core.newton import Limits, Solution, Status
 from drtl_jax.core.rows import Sample
-from drtl_jax.core.sandwich import Expansion
+from drtl_jax.core.sandwich import ESTIMATED, Expansion
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array, changed_since_the_fit, flatten
 from drtl_jax.data import parsing
 from drtl_jax.data.outcome import check_range
 from drtl_jax.data.samples import Needs, Samples, gather
+from drtl_jax.data.survey import read_design
 from drtl_jax.data.table import Table
-from drtl_jax.engine import accuracy, failures, programs, regression
+from drtl_jax.engine import accuracy, failures, overlap, programs, regression
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.regression import Regression
-from drtl_jax.engine.variance import Sampling
-from drtl_jax.errors import warn
+from drtl_jax.engine.variance import sampling_of
+from drtl_jax.errors import recorded, warn
+from drtl_jax.nuisance.binding import BoundRatio
 from drtl_jax.nuisance.chain import default_model
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 
@@ -60,7 +62,11 @@ def read_samples(formula: str, source: Any, target: Any, options: Options) -> Sa
         [name for spec in specs for name in spec._source_columns()],
         parsing.coded_variables(*terms, *others),
     )
-    return gather(source, target, needs, options.missing_covariates)
+    designs = [
+        survey and read_design(survey, data, name)
+        for survey, data, name in zip(options.surveys, (source, target), ("source", "target"), strict=True)
+    ]
+    return gather(source, target, needs, options.missing_covariates, designs)
 
 
 class Analysis:
@@ -72,7 +78,9 @@ class Analysis:
         self.table = table = Table(samples, *parsing.regression(formula), offset)
         self.link = options.link or (None if options.score else "logit" if table.outcome.two_valued else "identity")
         self.regression = self._regression()
-        self.sampling = tuple(Sampling(weights) for weights in table.weights)
+        self.sampling = sampling_of(samples.source), sampling_of(samples.target)
+        # The smaller, because either sample can carry nearly all of a coefficient's variance.
+        self.df = min(sampling.df for sampling in self.sampling)
 
         self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
         self.components, self.covariates, self._plans = [], None, []
@@ -94,6 +102,8 @@ class Analysis:
         if methods:
             programs.compile_together(self._problem(methods[-1]), self.source, self.target)
         self._fit_nuisances()
+        for message in overlap.uncovered(samples):
+            warn(message)
 
     def _regression(self) -> Regression:
         table, options, layout = self.table, self.options, self.table.regression
@@ -145,7 +155,7 @@ class Analysis:
             if solution.status != Status.CONVERGED:
                 raise failures.component_failure(component, solution)
         if self.ratio:
-            self._warn_of_few_effective_rows()
+            overlap.warn_of_few_effective_rows(self.samples.source.weights, self.ratios)
 
     def _piloted(self, run: Callable[[Sample, Sample, Array, Limits], Solution], start: Array) -> Solution:
         """On large samples, a solve on a few of the rows saves half of the passes over all of them."""
@@ -164,22 +174,15 @@ class Analysis:
 
     @property
     def effective_sample_size(self) -> float:
-        return kish(self.ratios * self.samples.source.weights)
-
-    def _warn_of_few_effective_rows(self) -> None:
-        if self.effective_sample_size < 0.1 * kish(self.samples.source.weights):
-            warn(
-                f"The samples overlap poorly: after weighting, the source's {len(self.samples.source):,} rows have "
-                f"an effective sample size of {self.effective_sample_size:,.1f}. Estimates rest on a few rows, and "
-                "intervals may be too narrow. Restrict the target to the range that the source covers."
-            )
+        return overlap.kish(self.ratios * self.samples.source.weights)
 
     @functools.cached_property
     def complete(self) -> "Analysis":
         """This analysis with both nuisance models."""
         if self.ratio and self.components:
             return self
-        both = Analysis(self.formula, self.samples, self.options, ["dr"])
+        with recorded(quiet=True):  # the fit has given its warnings
+            both = Analysis(self.formula, self.samples, self.options, ["dr"])
         # Structures hold the fingerprints of the user's functions.
         old, new = (
             jax.tree.structure((a.regression.estimand, self.ratio and a.ratio, self.covariates and a.covariates))
@@ -234,7 +237,7 @@ class Analysis:
         beta = self._piloted(
             lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), start
         )
-        expansion = programs.expand(problem, *samples, Solutions(beta, eta, gamma))
+        expansion = programs.expand(problem, *samples, Solutions(beta, eta, gamma), ESTIMATED)
         beta, expansion = jax.tree.map(np.asarray, (beta, expansion))
         if beta.status != Status.CONVERGED:
             raise failures.regression_failure(problem, self.regression, self.table, samples, at, beta)
@@ -251,8 +254,3 @@ class Analysis:
             raise failures.undefined(finest, self.table, samples, solutions.params)
         estimate = problem.score.to_user @ beta.params
         return Solved(problem, solutions, expansion, estimate, covariances, plan.title if plan else None, error)
-
-
-def kish(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))

@@ -7,9 +7,11 @@ from typing import Any
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.tree import Array
+from drtl_jax.data.survey import Survey
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
+Surveys = Survey | Sequence[Survey | None] | None
 ScoreFunction = Callable[..., Array]
 
 
@@ -25,12 +27,15 @@ class Options:
     start: Any = None
     offset: str | None = None
     integration: Integration | None = None
+    survey: Surveys = None
 
     def __post_init__(self) -> None:
         if self.link is not None and not callable(self.link):
             check_choice("link", self.link, LinkName)
         if self.score is not None and self.link is not None:
             raise DataError("link= belongs to the default score and has no effect on score=. Leave one out.")
+        if len(self.surveys) != 2 or not all(isinstance(survey, Survey | None) for survey in self.surveys):
+            raise DataError("survey= must be a drtl.Survey for both samples, or a (source, target) pair of them.")
         expected: list[tuple[str, Any, str]] = [
             ("density_ratio", RatioSpec, "drtl.ExponentialTilt('y + age')"),
             ("covariate_model", CovariateSpec, "drtl.Gaussian('y + age')"),
@@ -42,3 +47,8 @@ class Options:
             value = getattr(self, name)
             if value is not None and not isinstance(value, kind):
                 raise DataError(f"{name}={value!r:.80} is of the wrong kind. Pass something like {example}.")
+
+    @property
+    def surveys(self) -> Sequence[Any]:
+        """The source's design and the target's."""
+        return self.survey if isinstance(self.survey, tuple | list) else (self.survey, self.survey)

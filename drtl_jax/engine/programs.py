@@ -42,7 +42,7 @@ def compile_together(problem: Problem, source: Sample, target: Sample) -> None:
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(blank(len(flatten(c.start))) for c in components))
     params: Params = found.params
     jobs: list[tuple[Any, ...]] = [
-        (expand, problem, source, target, found),
+        (expand, problem, source, target, found, sandwich.ESTIMATED),
         (solve_beta, problem, source, target, params, Limits()),
     ]
     for model, start in zip((ratio, *components), (params.eta, *params.gamma), strict=True):

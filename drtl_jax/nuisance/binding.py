@@ -1,9 +1,9 @@
 """How a model's options meet the data and become arrays and pure functions."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.design import Design, to_user_units
@@ -23,17 +23,19 @@ class Variable(NamedTuple):
     kind: Literal["continuous", "binary", "categorical"]
     labels: tuple[str, ...] | None = None
 
-    def indicators(self) -> dict[str, Callable[[Array], Array]]:
-        """Named functions of its values that are fit to average: itself, or one for each level but the first."""
+    def indicators(self) -> dict[str, float]:
+        """What is fit to average, by name: each level but the first, or NaN for the values themselves."""
         if self.kind == "continuous":
-            return {self.name: lambda x: x}
+            return {self.name: np.nan}
         values = np.unique(self.values)
         names = self.labels or [f"{value:g}" for value in values]
-        return {f"{self.name} = {n}": partial(_equals, v) for n, v in zip(names[1:], values[1:], strict=True)}
+        return {f"{self.name} = {name}": value for name, value in zip(names[1:], values[1:], strict=True)}
 
-
-def _equals(value: float, x: Array) -> Array:
-    return 1.0 * (x == value)
+    @staticmethod
+    def measure(x: Array, level: Array) -> Array:
+        """One of the `indicators`, at values x."""
+        xp = jnp if is_traced((x, level)) else np
+        return xp.where(xp.isnan(level), x, x == level)
 
 
 class Features(NamedTuple):

@@ -1,11 +1,12 @@
 """The result of `drtl.compare`."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 
 from drtl_jax.errors import listed
-from drtl_jax.results import describe, text
+from drtl_jax.results import canvas, describe, text
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.text import Displayed, Summary
 
@@ -46,3 +47,19 @@ class Comparison(Displayed, Mapping[str, Fit]):
         table = table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
         facts |= describe.intervals(alpha, exponentiate, fit.df)
         return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
+
+    def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:
+        """Each coefficient's estimates and intervals, on a scale of its own, as a matplotlib figure."""
+        groups = self.tidy(exponentiate, alpha).groupby("term", sort=False)
+        figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
+        for axes, (term, rows) in zip(panels, groups, strict=True):
+            for at, row in enumerate(rows.itertuples()):
+                colour = canvas.COLOURS[row.method]
+                axes.plot([row.conf_low, row.conf_high], [-at, -at], color=colour)
+                axes.plot(row.estimate, -at, canvas.MARKERS[row.method], color=colour)
+            axes.axvline(1 * exponentiate, **canvas.GUIDE)
+            axes.set_yticks([0, -1, -2], rows["method"].str.upper())
+            axes.set_ylim(-2.6, 0.6)
+            axes.set_title(canvas.literal(term), fontsize=11)
+        figure.supxlabel(f"{'ratio' if exponentiate else 'estimate'} and {100 * (1 - alpha):g}% interval", fontsize=10)
+        return figure

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from drtl_jax.core.equations import Method
 from drtl_jax.data.samples import Rows
+from drtl_jax.data.survey import Survey
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.variance import Clustered
 
 METHODS: dict[Method, str] = {
     "dr": "Doubly robust (DR)",
@@ -33,11 +35,28 @@ def facts(analysis: Analysis, methods: Sequence[Method]) -> dict[str, str]:
         if (error := max(solved.integration_error.max() for solved in integrated)) > 0:
             found["Integration"] += f"; integration error up to {error:.1e}"
     found["Standard errors"] = "sandwich, with the nuisance estimates' uncertainty"
+    for name, rows, sampling in zip(
+        ["Source", "Target"], [samples.source, samples.target], analysis.sampling, strict=True
+    ):
+        if rows.design and isinstance(sampling, Clustered):
+            found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
+            found[f"{name} design"] = _design(rows.design.survey, sampling)
     return found
 
 
+def _design(survey: Survey, sampling: Clustered) -> str:
+    parts = [f"weights {survey.weights}" if survey.weights else "equal weights"]
+    parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
+    parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
+    parts += [f"subpopulation {survey.subpopulation}"] * isinstance(survey.subpopulation, str)
+    parts += [f"single clusters: {survey.single_cluster}"] * (survey.single_cluster != "error")
+    return ", ".join(parts)
+
+
 def _rows(rows: Rows) -> str:
-    return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values"
+    outside = len(rows.frame.index) - len(rows) - rows.dropped
+    rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)
+    return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values{rest}"
 
 
 def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:

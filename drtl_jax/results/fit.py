@@ -14,8 +14,10 @@ from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import check_choice, check_count
 from drtl_jax.results import describe, inference, influence, prediction, text, transforms
 from drtl_jax.results.bootstrap import Bootstrap
+from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
+from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.results.text import Displayed, Summary
 
 
@@ -34,7 +36,7 @@ class Fit(Displayed):
         self.formula = analysis.formula
         self.missing_covariates = tuple(analysis.samples.missing)
         self.n_source, self.n_target = len(analysis.samples.source), len(analysis.samples.target)
-        self.df = float("inf")
+        self.df = analysis.df
         self.warnings = tuple(warnings)
 
     @property
@@ -130,7 +132,8 @@ class Fit(Displayed):
 
         Args:
             replicates: how many. Each depends only on `seed` and its index.
-            weights: "multinomial", "bayesian", or "multiplier", which uses the influence function and no refit.
+            weights: "multinomial" (Rao–Wu under a survey design), "bayesian", or "multiplier", which uses the
+                influence function and no refit.
             executor: a `concurrent.futures.Executor` or Dask client. Default: this machine's devices.
             memory: the working memory that chunks are sized to, in megabytes per device.
             progress: show a bar on long runs. Default: in a terminal or notebook.
@@ -145,5 +148,21 @@ class Fit(Displayed):
                 task = resampling.make_task(self._analysis, self._solved, weights, seed)
                 draws = resampling.refits(task, replicates, memory, executor, progress)
         facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis, [self.method])
-        facts["Standard errors"] = f"{weights} bootstrap, {replicates:,} replicates, seed {seed}"
+        name = "Rao-Wu rescaled" if weights == "multinomial" and np.isfinite(self.df) else weights
+        facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
         return Bootstrap(self.params, draws, self.df, facts, self.warnings)
+
+    def diagnostics(self) -> Diagnostics:
+        """Overlap, balance, the covariate model's fit, tests of both models, and the split of the variance."""
+        return Diagnostics(self._analysis, self.method)
+
+    def sensitivity(
+        self, shift: Any = None, outcome_shift: Any = None, *, covariate: str | None = None, alpha: float = 0.05
+    ) -> Sensitivity:
+        """Refit as if the target's X were the source's plus `shift` + `outcome_shift` · Y, given (Y, Z).
+
+        Each is a number or a sequence, and the grid crosses them. They are in X's units or, for a binary X, in
+        log-odds. With neither, `outcome_shift` spans a default range. With several missing covariates,
+        `covariate` names the one to shift.
+        """
+        return Sensitivity(self._analysis, self.method, shift, outcome_shift, covariate, alpha)

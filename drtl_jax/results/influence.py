@@ -45,7 +45,7 @@ def efficiency_bound(analysis: Analysis) -> pd.DataFrame:
     with jax.enable_x64(True):
         analysis = analysis.complete
         solved = analysis.solve("dr")
-        efficient = expand(solved.problem, analysis.source, analysis.target, solved.solutions, 0.0)
+        efficient = expand(solved.problem, analysis.source, analysis.target, solved.solutions, (0.0, 0.0))
     samples, names = (analysis.samples.source, analysis.samples.target), analysis.regression.names
     bound = np.zeros((len(names), len(names)))
     for rows, values in zip(samples, (efficient.source, efficient.target), strict=True):

@@ -135,8 +135,8 @@ def _check_assumption(analysis: Analysis, x: dict[str, np.ndarray]) -> _Checks:
     rows = dict(zip(["source", "target"], table.feature_values(features), strict=True))
     to_user = features.to_user
     for variable in table.variables.values():
-        for name, encode in variable.indicators().items():
-            values = {side: encode(x[side][variable.position]) for side in rows}
+        for name, level in variable.indicators().items():
+            values = {side: variable.measure(x[side][variable.position], level) for side in rows}
             fits = {side: _least_squares(rows[side], values[side]) for side in rows}
             for side, (slopes, covariance) in fits.items():
                 errors = inference.standard_errors(to_user, covariance)

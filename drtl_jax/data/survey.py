@@ -1,0 +1,103 @@
+"""Survey designs: columns in; weights, clusters and strata out."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames
+from drtl_jax.data.conditions import rows_where
+from drtl_jax.errors import DataError, check_choice, listed, suggestion, warn
+
+SingleCluster = Literal["error", "adjust", "certainty"]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A complex survey's design, by the names of its columns. Clusters are taken as drawn with replacement.
+
+    Args:
+        weights: sampling weights. Rows of weight zero take no part in the fit, and stay in the design.
+        strata: strata. Cluster labels need be unique only within one.
+        cluster: primary sampling units. Default: each row is its own.
+        subpopulation: the rows to analyse, such as "age >= 16". Unlike filtering the frame, this keeps the
+            clusters that have none of them, which the variance needs.
+        single_cluster: for a stratum with one cluster: "error"; "adjust", which measures it from the grand
+            mean and is conservative; or "certainty", under which it adds no variance.
+    """
+
+    weights: str | None = None
+    strata: str | None = None
+    cluster: str | None = None
+    subpopulation: Any = None
+    single_cluster: SingleCluster = "error"
+
+    def __post_init__(self) -> None:
+        check_choice("single_cluster", self.single_cluster, SingleCluster)
+        for option in ("weights", "strata", "cluster"):
+            if not isinstance(getattr(self, option), str | None):
+                raise DataError(f"Survey's {option} must be the name of a column. Add the values to the frame.")
+
+
+class Units(NamedTuple):
+    """A design over all of the user's rows. Clusters are numbered stratum by stratum."""
+
+    survey: Survey
+    weights: np.ndarray  # zero outside the subpopulation
+    cluster: np.ndarray  # of each row
+    stratum: np.ndarray  # of each cluster
+
+
+def read_design(survey: Survey, data: Any, sample: str) -> Units:
+    frame = frames.as_frame(data, sample)
+    columns = frames.Columns(frame, sample)
+    for name in (survey.weights, survey.strata, survey.cluster):
+        if name is not None and name not in columns.names:
+            raise DataError(f"The {sample} has no design column '{name}'. {suggestion(name, columns.names)}")
+    inside = np.ones(len(frame), bool)
+    if survey.subpopulation is not None:
+        inside, known = rows_where(frame, survey.subpopulation, f"The {sample}'s subpopulation")
+        if not known.all():
+            warn(f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.")
+    weights = 1.0 * inside if survey.weights is None else _weights(columns[survey.weights], inside, sample)
+    if len(frame) and not weights.any():
+        raise DataError(f"No {sample} row is in the subpopulation with a positive weight. Check the design.")
+
+    strata, names = (
+        (np.zeros(len(frame), int), ["all rows"]) if survey.strata is None else _codes(columns[survey.strata], sample)
+    )
+    within = np.arange(len(frame)) if survey.cluster is None else _codes(columns[survey.cluster], sample)[0]
+    _, first, cluster = np.unique(strata * len(frame) + within, return_index=True, return_inverse=True)
+    single = np.flatnonzero(np.bincount(strata[first]) == 1)
+    if len(single) and survey.single_cluster == "error":
+        raise DataError(
+            f"Stratum {listed(names[at] for at in single)} of the {sample} has only one cluster, so its variance "
+            "cannot be estimated. If you filtered the rows, pass them all with subpopulation=. Otherwise merge "
+            "it with another stratum, or set single_cluster='adjust' or 'certainty'."
+        )
+    return Units(survey, weights, cluster, strata[first])
+
+
+def _weights(series: pd.Series, inside: np.ndarray, sample: str) -> np.ndarray:
+    values, missing = frames.plain(series, sample)
+    if frames.is_text(values):
+        raise DataError(f"The weights '{series.name}' of the {sample} hold text. Convert them to numbers.")
+    for kind, bad in [("missing", False if missing is None else missing), ("negative", values < 0)]:
+        if (bad := bad & inside).any():
+            raise DataError(
+                f"The weights '{series.name}' are {kind} in {bad.sum():,} {sample} row(s), the first at "
+                f"{series.index.name or 'row'} {series.index[bad.argmax()]}. Correct them, or give weight 0 to "
+                "rows that were not sampled."
+            )
+    return np.where(inside, values, 0).astype(float)
+
+
+def _codes(series: pd.Series, sample: str) -> tuple[np.ndarray, Any]:
+    codes, names = pd.factorize(series, sort=True)
+    if (codes < 0).any():
+        raise DataError(
+            f"The design column '{series.name}' is missing in {(codes < 0).sum():,} {sample} row(s). "
+            "Fill it in, or drop those rows."
+        )
+    return codes, names

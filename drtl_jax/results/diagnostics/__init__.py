@@ -1,0 +1,1 @@
+"""Checks of overlap and of the two working models."""

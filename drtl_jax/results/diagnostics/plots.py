@@ -1,0 +1,71 @@
+"""The diagnostics' plots. Each shows summaries, never single rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.results import canvas
+
+Panel = Callable[[Any], None]
+_SOURCE, _TARGET = "#0072B2", "#E69F00"
+_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": 8,
+    "ncols": 3,
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.2),
+}
+
+
+def combined(panels: Sequence[Panel]) -> Any:
+    figure, axes = canvas.panels(len(panels), 2, (4.8, 3.8))
+    for panel, own in zip(panels, axes, strict=True):
+        panel(own)
+    return figure
+
+
+def ratios(axes: Any, values: np.ndarray) -> None:
+    axes.hist(values, bins=np.linspace(0, 1.02 * values.max(), 31), color=_SOURCE)
+    axes.axvline(1, **canvas.GUIDE | {"zorder": 2})
+    axes.set(title="Density ratios", xlabel="ratio (1 leaves a row as it is)", ylabel="source rows")
+
+
+def balance(axes: Any, table: pd.DataFrame) -> None:
+    at = np.arange(len(table))[::-1]
+    axes.axvspan(-0.1, 0.1, color="#eeeeee", zorder=0)
+    axes.plot(table["before"], at, "o", markerfacecolor="none", color="#777777", label="before")
+    axes.plot(table["after"], at, "o", color=_SOURCE, markersize=4, label="after weighting")
+    labels = [
+        canvas.literal(term) + " (fitted)" * fitted for term, fitted in zip(table["term"], table["fitted"], strict=True)
+    ]
+    axes.set_yticks(at, labels, fontsize=8)
+    axes.set(title="Balance", xlabel="standardised difference")
+    axes.legend(**_LEGEND)
+
+
+def calibration(axes: Any, table: pd.DataFrame) -> None:
+    groups = table.groupby("covariate", sort=False)
+    lines = []
+    for _, rows in groups:
+        # Several covariates have several units, so they share the axes in relative terms.
+        x = rows["predicted"] if len(groups) == 1 else np.arange(len(rows)) + 1 + 0.5 * len(lines) / len(groups)
+        unit = 1 if len(groups) == 1 else rows["std_error"].mean()
+        lines.append(axes.errorbar(x, rows["residual"] / unit, 1.96 * rows["std_error"] / unit, fmt="o", markersize=4))
+    axes.axhline(0, **canvas.GUIDE)
+    if len(groups) == 1:
+        axes.set(xlabel=f"predicted {canvas.literal(table['covariate'].iloc[0])}", ylabel="mean residual")
+    else:
+        axes.set(xlabel="group, by prediction", ylabel="mean residual / standard error")
+        axes.legend(lines, map(canvas.literal, table["covariate"].unique()), **_LEGEND)
+    axes.set_title("Covariate model")
+
+
+def variance(axes: Any, table: pd.DataFrame) -> None:
+    at = np.arange(len(table))[::-1]
+    axes.barh(at, table["source"], color=_SOURCE, label="source")
+    axes.barh(at, table["target"], left=table["source"], color=_TARGET, label="target")
+    axes.set_yticks(at, map(canvas.literal, table["term"]), fontsize=8)
+    axes.set(title="Variance by sample", xlabel="share", xlim=(0, 1))
+    axes.legend(**_LEGEND)

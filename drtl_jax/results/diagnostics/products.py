@@ -1,0 +1,46 @@
+"""The terms that checks look at: the default features, their squares and their interactions."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.data.table import Table
+
+_MOST_FEATURES = 30  # beyond this, only squares and interactions with the outcome are formed
+_PROBE_ROWS = 4000
+
+
+class Candidate(NamedTuple):
+    name: str
+    source: np.ndarray
+    target: np.ndarray
+
+
+class Span:
+    """Tells whether a source column is a linear combination of some others."""
+
+    def __init__(self, columns: np.ndarray) -> None:
+        spread = np.linspace(0, len(columns) - 1, min(len(columns), _PROBE_ROWS)).astype(int)
+        self._rows = np.r_[spread, columns.argmin(axis=0), columns.argmax(axis=0)]
+        self._basis = np.linalg.qr(columns[self._rows])[0]
+
+    def __contains__(self, column: np.ndarray) -> bool:
+        values = column[self._rows]
+        return bool(np.linalg.norm(values - self._basis @ (values @ self._basis)) <= 1e-7 * np.linalg.norm(values))
+
+
+def candidates(table: Table) -> Iterator[Candidate]:
+    """One at a time, as there are many. Products are of centred features, and redundant ones are left out."""
+    features = table.features(None)
+    source, target = table.feature_values(features)
+    names, linear = features.names, Span(source)
+    for at in range(1, len(names)):
+        yield Candidate(names[at], source[:, at], target[:, at])
+    for i, j in itertools.combinations_with_replacement(range(1, len(names)), 2):
+        if len(names) <= _MOST_FEATURES or j in (i, len(names) - 1):
+            product = source[:, i] * source[:, j]
+            if product not in linear:
+                name = f"{names[i]}^2" if i == j else f"{names[i]}:{names[j]}"
+                yield Candidate(name, product, target[:, i] * target[:, j])

@@ -1,0 +1,138 @@
+"""The result of `fit.diagnostics`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.engine import overlap
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.errors import listed
+from drtl_jax.results import text
+from drtl_jax.results.diagnostics import plots, weighting
+from drtl_jax.results.diagnostics.agreement import agreement
+from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
+from drtl_jax.results.text import Displayed, Summary
+
+_LEVEL = 0.05
+_BALANCE_ROWS = 15
+
+
+class Diagnostics(Displayed):
+    """Checks of overlap and of both working models. None of them can check the assumption itself.
+
+    Attributes:
+        effective_sample_size: of the weighted source.
+        largest_weights: the source rows that count most.
+        overlap: by variable, the target's rows outside the source's range.
+        balance: standardised differences of means before and after weighting. `fitted` terms balance by
+            construction, so the others are the test.
+        covariate_fit: for each missing covariate, the variance explained, the spread (1 if the model is right)
+            and skewness of standardised residuals, and the omitted term most related to them.
+        tests: IW against DR and IMP against DR, with the model that a rejection points to.
+        variance: the share of each coefficient's variance that comes from each sample.
+        reading: all of this in plain words.
+    """
+
+    def __init__(self, analysis: Analysis, method: Method) -> None:
+        source, target = map(np.diagonal, analysis.solve(method).covariances)
+        share = source / (source + target)
+        self.variance = pd.DataFrame({"term": analysis.regression.names, "source": share, "target": 1 - share})
+        with jax.enable_x64(True):
+            self._analysis = analysis = analysis.complete
+            self.covariate_fit, self._calibration = covariate_fit(analysis)
+            self.tests = agreement(analysis)
+        self.effective_sample_size = analysis.effective_sample_size
+        self.largest_weights, self.balance = weighting.largest_weights(analysis), weighting.balance(analysis)
+        self.overlap = pd.DataFrame(overlap.coverage(analysis.samples), columns=overlap.Coverage._fields)
+        self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
+
+    def _read_overlap(self) -> list[str]:
+        heaviest = self.largest_weights["share_of_weight"].iloc[0]
+        weights = (
+            f"After weighting, the source's {len(self._analysis.samples.source):,} rows count as "
+            f"{self.effective_sample_size:,.0f}. The heaviest has {heaviest:.1%} of the weight."
+        )
+        return [
+            weights,
+            *(
+                overlap.uncovered(self._analysis.samples)
+                or ["No variable has a material share of the target outside the source's range."]
+            ),
+        ]
+
+    def _read_balance(self) -> str:
+        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._analysis.samples.target.weights))
+        worst = self._worst_balanced()
+        off = worst[worst["after"].abs() > max(0.1, chance)]
+        if off.empty:
+            return "Weighting balances the terms checked, to within 0.1 standard deviations or chance."
+        return (
+            f"Weighting leaves {listed(off['term'], 4)} out of balance, by up to {off['after'].abs().max():.2f} "
+            "standard deviations. Consider adding such terms to the density ratio."
+        )
+
+    def _read_models(self) -> list[str]:
+        lines = [
+            f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {_p(row.p_value)}). "
+            "Consider adding that term to the covariate model."
+            for row in self.covariate_fit.itertuples()
+            if row.p_value < _LEVEL
+        ] or ["No square or interaction checked is related to the covariate model's residuals."]
+        rejected = self.tests[self.tests["p_value"] < _LEVEL]
+        for row in self.tests.itertuples():
+            name = row.test.split()[0]
+            if np.isnan(row.p_value):
+                lines.append(f"{name} cannot be tested against DR: the two coincide.")
+            elif row.p_value < _LEVEL:
+                lines.append(f"{name} differs from DR (p {_p(row.p_value)}), which points to the {row.suspect}.")
+            else:
+                lines.append(f"{name} agrees with DR (p {_p(row.p_value)}): no evidence against the {row.suspect}.")
+        if len(rejected) == 2:
+            lines.append("Both models are in doubt, and DR needs one of them. Improve them before relying on it.")
+        return lines
+
+    def _read_variance(self) -> str:
+        by_source = self.variance["source"] > 0.5
+        parts = [
+            f"the {sample} for {listed(self.variance['term'][chosen], 5)}"
+            for sample, chosen in [("source", by_source), ("target", ~by_source)]
+            if chosen.any()
+        ]
+        return f"Precision is limited mainly by {', and by '.join(parts)}."
+
+    def _worst_balanced(self) -> pd.DataFrame:
+        order = self.balance[["after", "before"]].abs().round(6).sort_values(["after", "before"], ascending=False)
+        return self.balance.loc[order.index[:_BALANCE_ROWS]]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """Those that hold no individual row."""
+        return {
+            "Target rows outside the source's range": self.overlap,
+            "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
+            "Fit of the covariate model in the source": self.covariate_fit,
+            "Tests of the working models": self.tests,
+            "Share of each coefficient's variance": self.variance.round(4),
+        }
+
+    def summary(self) -> Summary:
+        tables = {"Largest weights": self.largest_weights} | self._tables()
+        return text.summary("Diagnostics", {}, tables, self.reading, digits=4)
+
+    def plot(self) -> Any:
+        """Weights, balance, the covariate model's residuals and the variance split, as a matplotlib figure."""
+        return plots.combined(self._panels())
+
+    def _panels(self) -> list[plots.Panel]:
+        return [
+            lambda axes: plots.ratios(axes, self._analysis.ratios),
+            lambda axes: plots.balance(axes, self._worst_balanced()),
+            lambda axes: plots.calibration(axes, self._calibration),
+            lambda axes: plots.variance(axes, self.variance),
+        ]
+
+
+def _p(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.3f}"

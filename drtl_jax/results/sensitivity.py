@@ -1,0 +1,182 @@
+"""The result of `fit.sensitivity`."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.data import parsing
+from drtl_jax.engine import departures
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.errors import DataError, recorded, suggestion, warn
+from drtl_jax.results import canvas, describe, inference, text
+from drtl_jax.results.text import Displayed, Summary
+
+_AXES = ["shift", "outcome_shift"]
+_SEARCH_POINTS = 16
+
+
+class Sensitivity(Displayed):
+    """Estimates when X given (Y, Z) differs in the target by `shift` + `outcome_shift` · Y."""
+
+    def __init__(
+        self, analysis: Analysis, method: Method, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float
+    ) -> None:
+        inference.check_alpha(alpha)
+        self._analysis, self._method, self._alpha = analysis, method, alpha
+        self._variable = departures.departing_covariate(analysis, method, covariate)
+        if shift is None and outcome_shift is None:
+            outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
+        self._values = [_grid_values(name, given) for name, given in zip(_AXES, (shift, outcome_shift), strict=True)]
+        self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
+        with recorded() as warnings:
+            if failed := self._table["estimate"].isna().sum() // len(analysis.regression.names):
+                warn(
+                    f"{failed} point(s) of the sensitivity grid have no solution and are NaN. A large shift can "
+                    "separate the outcome or leave a term undefined. Use a narrower grid."
+                )
+        self.warnings = tuple(warnings)
+
+    def _default_reach(self) -> float:
+        """One unit of log-odds, or half of X's standard deviation, per event or standard deviation of Y."""
+        outcome = self._analysis.table.outcome
+        reach = 1.0 if self._variable.kind == "binary" else self._variable.values.std() / 2
+        return float(f"{reach / (np.ptp(outcome.source) if outcome.two_valued else outcome.source.std()):.2g}")
+
+    def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
+        estimates, variances = departures.refit(self._analysis, self._method, self._variable, sizes)
+        names = self._analysis.regression.names
+        table = inference.tidy(
+            names * len(sizes), estimates.ravel(), np.sqrt(variances.ravel()), self._analysis.df, self._alpha
+        )
+        return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
+
+    def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each point of the grid and each coefficient."""
+        return inference.exponentiated(self._table) if exponentiate else self._table.copy()
+
+    def tipping_points(self) -> pd.DataFrame:
+        """Where each interval first includes or excludes zero, moving one parameter from zero in each direction.
+
+        The search stops at the grid's edge, `searched_to`; `tipping_point` is NaN if nothing changes by then.
+        """
+        return self._tipping_points.copy()
+
+    @functools.cached_property
+    def _tipping_points(self) -> pd.DataFrame:
+        rows = []
+        for axis, values in zip(_AXES, self._values, strict=True):
+            for edge in [edge for edge in (min(values.min(), 0), max(values.max(), 0)) if edge]:
+                for term, path in self._along(axis, 0, edge).groupby("term", sort=False):
+                    point, step = np.nan, _first_crossing(path)
+                    if step is not None:
+                        finer = self._along(axis, *path[axis].iloc[[step[0], step[0] + 1]])
+                        point = _interpolate(finer[finer["term"] == term], axis)
+                    elif path["estimate"].isna().any():
+                        edge_reached = path[axis].iloc[max(path["estimate"].isna().argmax() - 1, 0)]
+                        rows.append((term, axis, edge_reached, point, _change(path)))
+                        continue
+                    rows.append((term, axis, edge, point, _change(path)))
+        table = pd.DataFrame(rows, columns=["term", "parameter", "searched_to", "tipping_point", "interval_then"])
+        table.loc[table["tipping_point"].isna(), "interval_then"] = "unchanged"
+        return table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")].reset_index(drop=True)
+
+    def _along(self, axis: str, start: float, end: float) -> pd.DataFrame:
+        return self._evaluate(np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(_AXES) == axis))
+
+    @property
+    def reading(self) -> list[str]:
+        """What the shift means, in plain words."""
+        x, y = self._variable.name, self._analysis.table.outcome.name
+        if self._variable.kind == "binary":
+            level = self._variable.labels[1] if self._variable.labels else f"{self._variable.values.max():g}"
+            return [
+                f"Among people with the same outcome and other covariates, the log-odds of {x} = {level} in the "
+                f"target are taken to be the source's plus shift + outcome_shift * {y}. Zero is the usual assumption.",
+                "Away from zero, these estimates lean on the covariate model: they are not doubly robust.",
+            ]
+        return [
+            f"Among people with the same outcome and other covariates, {x} in the target is taken to be the "
+            f"source's plus shift + outcome_shift * {y}, in the units of {x} (its standard deviation in the source "
+            f"is {self._variable.values.std():.3g}). Zero is the usual assumption."
+        ]
+
+    def _terms_in_x(self) -> list[str]:
+        layout, names = self._analysis.table.regression, self._analysis.regression.names
+        owners = [term for term, (_, count) in layout.matrix.pieces.items() for _ in range(count)]
+        own = [
+            n for n, term in zip(layout.names, owners, strict=True) if self._variable.name in parsing.variables(term)
+        ]
+        return [name for name in names if name in own or name.split(": ", 1)[-1] in own] or names
+
+    def summary(self) -> Summary:
+        facts = {"Method": describe.METHODS[self._method], "Shifted covariate": self._variable.name}
+        facts |= describe.intervals(self._alpha, False, self._analysis.df)
+        tables = {
+            "Its terms": self._table[self._table["term"].isin(self._terms_in_x())],
+            "Tipping points": self.tipping_points(),
+        }
+        return text.summary("Sensitivity to the assumption", facts, tables, [*self.reading, *self.warnings], digits=4)
+
+    def plot(self, terms: str | Sequence[str] | None = None) -> Any:
+        """Estimates and intervals over the grid, as a matplotlib figure. Default: the terms in X."""
+        terms = [terms] if isinstance(terms, str) else terms or self._terms_in_x()
+        for term in terms:
+            if term not in self._analysis.regression.names:
+                raise DataError(
+                    f"There is no coefficient '{term}'. {suggestion(term, self._analysis.regression.names)}"
+                )
+        across, lines = _AXES if len(self._values[0]) > len(self._values[1]) else _AXES[::-1]
+        figure, panels = canvas.panels(len(terms), 2, (5.0, 3.3))
+        for axes, term in zip(panels, terms, strict=True):
+            groups = self._table[self._table["term"] == term].groupby(lines)
+            for value, rows in groups:
+                (line,) = axes.plot(rows[across], rows["estimate"], ".-", label=f"{lines} = {value:.3g}")
+                axes.fill_between(
+                    rows[across], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0
+                )
+            if 0 in groups.groups:
+                tips = self._tipping_points.query("term == @term and parameter == @across")["tipping_point"].dropna()
+                axes.plot(tips, 0 * tips, "kD", markersize=5, label="tipping point" if len(tips) else None)
+            axes.axhline(0, **canvas.GUIDE)
+            axes.axvline(0, **canvas.GUIDE)
+            units = "log-odds of" if self._variable.kind == "binary" else "units of"
+            axes.set_xlabel(f"{across} ({units} {canvas.literal(self._variable.name)})")
+            axes.set_ylabel(f"estimate and {100 * (1 - self._alpha):g}% interval")
+            axes.set_title(canvas.literal(term), fontsize=11)
+            axes.legend(frameon=False, fontsize=8)
+        return figure
+
+
+def _grid_values(name: str, given: Any) -> np.ndarray:
+    try:
+        values = np.unique(np.asarray(0.0 if given is None else given, float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not len(values) or not np.isfinite(values).all():
+        raise DataError(f"{name} must be a finite number, or a sequence of them.")
+    return values
+
+
+def _first_crossing(path: pd.DataFrame) -> tuple[int, str] | None:
+    """The first step over which a limit changes sign, and which limit. The search ends at a failed point."""
+    limits = path[["conf_low", "conf_high"]].to_numpy()
+    changed = (limits[:-1] * limits[1:] <= 0) & ~np.isnan(limits.cumsum(axis=0))[1:]
+    for step in np.flatnonzero(changed.any(axis=1)):
+        nearest = np.where(changed[step], np.abs(limits[step]), np.inf).argmin()
+        return int(step), ["conf_low", "conf_high"][nearest]
+    return None
+
+
+def _interpolate(path: pd.DataFrame, axis: str) -> float:
+    step, limit = _first_crossing(path) or (len(path) - 2, "estimate")
+    (left, right), (before, after) = path[[axis, limit]].iloc[[step, step + 1]].to_numpy().T
+    return float(left + (right - left) * np.clip(before / (before - after), 0, 1))
+
+
+def _change(path: pd.DataFrame) -> str:
+    return "includes zero" if path["conf_low"].iloc[0] * path["conf_high"].iloc[0] > 0 else "excludes zero"

@@ -1,0 +1,71 @@
+"""Sensitivity analysis, on targets that break the assumption by a known amount."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import drtl_jax as drtl
+from drtl_jax.studies.designs import PaperDesign
+from support import FORMULA, mixed
+
+
+@pytest.mark.parametrize("configuration", ["II", "III"])
+def test_the_true_shift_recovers_the_truth_with_either_model_wrong(configuration):
+    source, target = PaperDesign(configuration)(np.random.default_rng(0), 200_000)
+    truth = smf.logit(FORMULA, target.assign(x=target.x + 0.5 - 0.2 * target.y)).fit(disp=0).params
+    table = drtl.fit(FORMULA, source, target.drop(columns="x")).sensitivity(0.5, [-0.2, 0]).tidy()
+    misses = (
+        ((table.estimate - truth[table.term].to_numpy()).abs() / table.std_error).groupby(table.outcome_shift).max()
+    )
+    assert misses[-0.2] < 3 and misses[0] > 10
+
+
+def test_a_shift_equals_a_fit_to_shifted_data(fit, frames):
+    source, target = frames
+    table = fit.sensitivity([0, 1], [0, -0.3]).tidy()
+    for (shift, outcome_shift), rows in table.groupby(["shift", "outcome_shift"]):
+        expected = drtl.fit(FORMULA, source.assign(x=source.x + shift + outcome_shift * source.y), target)
+        assert_allclose(rows[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-6)
+
+
+def test_a_shift_in_log_odds():
+    rng = np.random.default_rng(0)
+    source, target = drtl.datasets.simulated(rows=12_000)
+
+    def draw(frame, shift):
+        return frame.assign(x=1 * (rng.random(len(frame)) < expit(0.6 * frame.y - 0.5 * frame.z2 + shift)))
+
+    fit = drtl.fit(FORMULA, draw(source, 0), target)
+    truth = smf.logit(FORMULA, draw(target.loc[target.index.repeat(30)], -0.4 + 0.9 * target.y.repeat(30))).fit(disp=0)
+    result = fit.sensitivity([-0.4, 0], [0, 0.9])
+    table = result.tidy().set_index(["shift", "outcome_shift"]).sort_index()
+    assert_allclose(table.loc[0, 0][["estimate", "std_error"]].T, [fit.params, fit.bse], rtol=1e-6)
+    right = table.loc[-0.4, 0.9]
+    assert (abs(right.estimate - truth.params.to_numpy()) < 3 * right.std_error).all()
+    assert abs(fit.params["x"] - truth.params["x"]) > 8 * fit.bse["x"]
+    assert "lean on the covariate model" in " ".join(result.reading)
+
+
+def test_an_interval_touches_zero_at_its_tipping_point(fit):
+    result = fit.sensitivity(outcome_shift=[-1, 0.1])
+    down, up = result.tipping_points().query("term == 'x'").itertuples()
+    assert (down.interval_then, up.interval_then) == ("includes zero", "unchanged") and np.isnan(up.tipping_point)
+    assert abs(fit.sensitivity(outcome_shift=down.tipping_point).tidy().conf_low[1]) < 1e-5
+    assert [axes.get_title() for axes in result.plot().axes] == ["x"]
+
+
+def test_a_point_with_no_solution_is_reported(fit):
+    with pytest.warns(drtl.DrtlWarning, match="1 point"):
+        table = fit.sensitivity(outcome_shift=[0, 500]).tidy()
+    assert table.estimate.isna().tolist() == [False] * 4 + [True] * 4
+
+
+def test_bad_requests(fit):
+    for options, message in [({"covariate": "z2"}, "not a missing covariate"), ({"shift": "a"}, "finite number")]:
+        with pytest.raises(drtl.DataError, match=message):
+            fit.sensitivity(**options)
+    for terms, message in [("x + flag", "covariate="), ("level", "several levels"), ("flag + z3", "IW lacks")]:
+        with pytest.raises(drtl.DataError, match=message):
+            drtl.fit(f"y ~ {terms} + z2", *mixed(), method="iw").sensitivity()
