@@ -7,6 +7,7 @@ from .arrays import estimate as estimate
 from .cache import enable_compilation_cache as enable_compilation_cache
 from .core.integration import MonteCarlo as MonteCarlo
 from .core.integration import Quadrature as Quadrature
+from .data.files.reader import read_table as read_table
 from .data.survey import Survey as Survey
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError

@@ -6,13 +6,13 @@ import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from support import FORMULA, mixed
 
 import drtl_jax as drtl
-from support import FORMULA, mixed
 
 
 def test_weights_balance_and_variance(fit, frames):
-    source, target = frames
+    source = frames[0]
     checks, ratios = fit.diagnostics(), fit._analysis.ratios
     assert_allclose(checks.effective_sample_size, ratios.sum() ** 2 / (ratios**2).sum())
     assert checks.largest_weights.row[0] == ratios.argmax()
@@ -54,8 +54,9 @@ def test_the_tests_have_their_size_and_fits_stay_quiet():
 
 
 def test_estimators_that_coincide_are_not_tested(frames):
-    tests = drtl.fit(FORMULA, frames[0], frames[0].drop(columns="x")).diagnostics().tests
-    assert tests.df[1] < 4 and not (tests.p_value < 0.99).any()
+    # In a linear model the intercept's equation is balanced exactly; with equal samples, IMP is DR.
+    tests = drtl.fit(FORMULA, frames[0], frames[0].drop(columns="x"), link="identity").diagnostics().tests
+    assert list(tests.df) == [3, 0] and tests.p_value[0] > 0.999 and np.isnan(tests.p_value[1])
 
 
 def test_rows_outside_the_range(frames):

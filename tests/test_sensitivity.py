@@ -5,10 +5,10 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from support import FORMULA, mixed
 
 import drtl_jax as drtl
 from drtl_jax.studies.designs import PaperDesign
-from support import FORMULA, mixed
 
 
 @pytest.mark.parametrize("configuration", ["II", "III"])

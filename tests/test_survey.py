@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from support import FORMULA, NHANES_FORMULA, assert_same_fit, fit_to_itself
 
 import drtl_jax as drtl
-from support import FORMULA, NHANES_FORMULA, assert_same_fit, fit_to_itself
 
 # Estimates, standard errors and degrees of freedom of svyglm, from survey_reference.R.
 SVYGLM = {
@@ -100,7 +100,7 @@ def test_weights_reach_every_model(frames):
     weighted = drtl.compare(FORMULA, source, target, survey=drtl.Survey("n"))
     repeated = drtl.compare(FORMULA, *(frame.loc[frame.index.repeat(frame.n)] for frame in (source, target)))
     assert_allclose(weighted.params, repeated.params, atol=1e-9)
-    assert "of weight zero" in weighted.summary()
+    assert "of weight zero" in " ".join(weighted.summary().split())
     assert drtl.fit(FORMULA, source, frames[1], survey=(drtl.Survey("n"), None)).n_target == len(target)
 
 

@@ -1,32 +1,136 @@
-"""What each command does."""
+"""What each command does. `warnings` fills as the command runs."""
 
-import json
+import contextlib
+import multiprocessing
 from argparse import Namespace
+from collections.abc import Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from drtl_jax import api, datasets
-from drtl_jax.errors import DataError
-from drtl_jax.results.fit import Fit
-from drtl_jax.studies import designs, nhanes
+from drtl_jax.cli import choices, outputs
+from drtl_jax.cli.inputs import Inputs
+from drtl_jax.errors import check_count
+from drtl_jax.results import canvas, export, inference
+from drtl_jax.results.report import Report
+from drtl_jax.studies import designs, nhanes, simulation, validation
 
 
-def fit(arguments: Namespace) -> None:
-    try:
-        frames = [pd.read_csv(path) for path in (arguments.source, arguments.target)]
-    except ValueError as error:
-        raise DataError(f"A file is not plain CSV: {error}") from error
-    _show(api.fit(arguments.formula, *frames, link=arguments.link, method=arguments.method), arguments)
+def fit(arguments: Namespace, warnings: list[str]) -> None:
+    outputs.check_destinations(arguments, [arguments.source, arguments.target])
+    inputs = Inputs(arguments)
+    _analyse(arguments, arguments.formula, inputs.samples(), arguments.missing, warnings, inputs.checksums)
 
 
-def demo(arguments: Namespace) -> None:
+def demo(arguments: Namespace, warnings: list[str]) -> None:
+    outputs.check_destinations(arguments)
     if arguments.data == "nhanes":
-        formula, frames = nhanes.SLEEP_FORMULA, datasets.nhanes_sleep()
+        _analyse(arguments, nhanes.SLEEP_FORMULA, datasets.nhanes_sleep(), None, warnings, {})
     else:
-        formula, frames = designs.FORMULA, datasets.simulated()
-    _show(api.fit(formula, *frames, method=arguments.method), arguments)
+        _analyse(arguments, designs.FORMULA, datasets.simulated(seed=arguments.seed), None, warnings, {})
 
 
-def _show(fitted: Fit, arguments: Namespace) -> None:
-    result = fitted if arguments.bootstrap is None else fitted.bootstrap(arguments.bootstrap)
-    print(json.dumps({"coefficients": result.tidy().to_dict("records")}) if arguments.json else result.summary())
+def _analyse(
+    arguments: Namespace,
+    formula: str,
+    frames: tuple[pd.DataFrame, pd.DataFrame],
+    missing: list[str] | None,
+    warnings: list[str],
+    checksums: Mapping[str, str],
+) -> None:
+    inference.check_alpha(arguments.alpha)
+    options = choices.model_options(arguments) | {"missing_covariates": missing, "survey": choices.surveys(arguments)}
+    shown, kind = (arguments.odds_ratios, arguments.alpha), arguments.interval or "normal"
+    fits = api.compare(formula, *frames, **options) if arguments.compare else None
+    result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
+    texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
+    fields: dict[str, Any] = {
+        "formula": formula,
+        "method": result.method,
+        "missing_covariates": result.missing_covariates,
+        "n_source": result.n_source,
+        "n_target": result.n_target,
+        "effective_sample_size": result.effective_sample_size,
+        "df": result.df,
+        "alpha": arguments.alpha,
+        "exponentiated": arguments.odds_ratios,
+    }
+    boot = sensitivity = None
+    if arguments.bootstrap is not None:
+        weights: Any = arguments.bootstrap_weights or "multinomial"
+        boot = result.bootstrap(arguments.bootstrap, arguments.seed, weights=weights)
+        texts, table = [*texts * bool(fits), boot.summary(*shown, kind)], boot.tidy(*shown, kind)
+        fields["bootstrap"] = {
+            "replicates": boot.replicates,
+            "failed": boot.failed,
+            "weights": weights,
+            "interval": kind,
+        }
+    fields["coefficients"] = table
+    if fits:
+        fields["comparison"] = fits.tidy(*shown)
+        table = table if boot else fields["comparison"]
+    if arguments.diagnostics:
+        checks = result.diagnostics()
+        texts.append(checks.summary())
+        parts = ["overlap", "balance", "covariate_fit", "tests", "variance", "reading"]
+        fields["diagnostics"] = {part: getattr(checks, part) for part in parts}
+    if arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate:
+        sensitivity = result.sensitivity(
+            arguments.shift, arguments.outcome_shift, covariate=arguments.shifted_covariate, alpha=arguments.alpha
+        )
+        texts.append(sensitivity.summary())
+        fields["sensitivity"] = {
+            "grid": sensitivity.tidy(arguments.odds_ratios),
+            "tipping_points": sensitivity.tipping_points(),
+        }
+    if arguments.report:
+        command = outputs.command_line(arguments)
+        page = Report(
+            result._analysis, result.method, list(warnings), boot, sensitivity, *shown, kind, command, checksums
+        )
+        page.write(arguments.report)
+    outputs.emit(arguments, texts, table, fields, warnings, checksums)
+
+
+def validate(arguments: Namespace, warnings: list[str]) -> None:
+    outputs.check_destinations(arguments, [arguments.data])
+    inputs = Inputs(arguments)
+    result = validation.validate(
+        arguments.formula,
+        inputs.read(arguments.data),
+        target=arguments.target,
+        mask=arguments.mask,
+        bootstrap=arguments.bootstrap or 0,
+        seed=arguments.seed,
+        **choices.model_options(arguments),
+    )
+    fields = {"formula": arguments.formula, "coefficients": result.tidy()}
+    fields |= {part: getattr(result, part) for part in ("complete", "regressions", "tests")}
+    outputs.emit(arguments, [result.summary()], result.tidy(), fields, warnings, inputs.checksums)
+
+
+def simulate(arguments: Namespace, warnings: list[str]) -> None:
+    outputs.check_destinations(arguments)
+    check_count("--workers", arguments.workers, 1)
+    pool = (
+        ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) if arguments.workers > 1 else None
+    )
+    with pool or contextlib.nullcontext():
+        result = simulation.simulate(
+            arguments.configurations,
+            arguments.rows,
+            arguments.replications,
+            bootstrap=arguments.bootstrap or 0,
+            methods=arguments.methods,
+            membership=arguments.membership,
+            seed=arguments.seed,
+            executor=pool,
+            integration=choices.integration(arguments),
+        )
+    if arguments.plot:
+        export.write_atomically(arguments.plot, canvas.rendered(result.plot(), Path(arguments.plot).suffix[1:].lower()))
+    outputs.emit(arguments, [result.summary()], result.tidy(), {"results": result.tidy()}, warnings, {})

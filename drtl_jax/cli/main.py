@@ -1,42 +1,75 @@
 """Runs a command, and turns errors and warnings into short messages."""
 
 import gc
+import os
+import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from drtl_jax.cache import enable_compilation_cache
 from drtl_jax.cli.parser import build_parser
-from drtl_jax.errors import DrtlError, DrtlWarning
+from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded
+
+# The library's messages name its Python options.
+_FLAGS = {
+    "missing_covariates": "--missing",
+    "single_cluster=": "--single-cluster",
+    "subpopulation=": "--subpopulation",
+    "density_ratio": "--ratio-formula",
+    r"covariate_model|(Gaussian|Categorical|Tilting|Bernoulli|Chain)\(": "--covariate-model and --covariate-formula",
+    "integration=": "--nodes or --draws",
+    "score=": "--score",
+    "covariate=": "--shifted-covariate",
+    "Bayesian weights": "--bootstrap-weights",
+    "Code it the same way": "--codes, for a Stata or SPSS file whose codes match the other's numbers",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    own_process, argv = argv is None, list(sys.argv[1:] if argv is None else argv)
+    arguments = build_parser().parse_args(argv, Namespace(argv=argv))
+    if own_process:
+        # Imports and tracing make many objects and little garbage, so collecting less shortens a short run.
+        gc.set_threshold(200_000)
+        os.environ["MPLBACKEND"] = "Agg"
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        if argv is None:
-            # Imports and tracing make many objects and little garbage; collecting less saves a fifth of a short run.
-            gc.set_threshold(200_000)
-        from drtl_jax.cli import commands  # imports JAX, which --help should not wait for
-
-        _use_cache()
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", DrtlWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            getattr(commands, arguments.command)(arguments)
-    except (DrtlError, OSError) as error:
-        print(f"drtl: error: {error}", file=sys.stderr)
-        return 1
+        _run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
-        print("drtl: interrupted", file=sys.stderr)
+        _say("drtl", "interrupted")
         return 130
+    except Exception as error:
+        if os.environ.get("DRTL_TRACEBACK"):
+            raise
+        expected = isinstance(error, DrtlError | OSError)
+        _say("drtl: error", str(error) if expected else f"unexpected {error!r:.300}. Set DRTL_TRACEBACK=1 for details.")
+        return 1
     finally:
-        if argv is None:
+        if own_process:
             gc.freeze()  # spares the interpreter a last collection on its way out
     return 0
 
 
-def _use_cache() -> None:
+def _run(arguments: Namespace) -> None:
+    from drtl_jax.cli import choices, commands  # these import JAX, which --help should not wait for
+
+    choices.check_flags(arguments)
     try:
         enable_compilation_cache()
     except (DrtlError, OSError) as error:
-        print(f"warning: running without the compilation cache: {error}", file=sys.stderr)
+        _say("warning", f"Running without the compilation cache. {error}")
+    with warnings.catch_warnings(), recorded() as given:
+        warnings.simplefilter("always", DrtlWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+        getattr(commands, arguments.command)(arguments, given)
+
+
+def _say(kind: str, message: str) -> None:
+    flags = [flag for pattern, flag in _FLAGS.items() if re.search(pattern, message)]
+    print(printable(f"{kind}: {message}") + f" (Flags: {'; '.join(flags)}.)" * bool(flags), file=sys.stderr)

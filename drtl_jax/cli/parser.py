@@ -1,23 +1,209 @@
-"""The commands and their flags."""
+"""The commands and their flags. Nothing heavy is imported here, so --help is quick."""
 
 import argparse
+from typing import Any, NoReturn
 
 from drtl_jax import __version__
 
+FILE_FLAGS: dict[str, dict[str, Any]] = {
+    "encoding": {"metavar": "NAME", "help": "such as cp1250"},
+    "separator": {"metavar": "CHAR", "help": "such as ';', tab or space"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "header_line": {"type": int, "metavar": "N", "help": "the line of column names, counted from 1"},
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "na_values": {"action": "append", "metavar": "WORD", "help": "another word or code for missing; repeatable"},
+    "text": {"action": "append", "metavar": "COLUMN", "help": "keep a column as text; repeatable"},
+    "codes": {"action": "store_true", "default": None, "help": "use Stata's or SPSS's codes, not their labels"},
+}
+SURVEY_FLAGS: dict[str, dict[str, Any]] = {
+    "weights": {"metavar": "COLUMN", "help": "sampling weights"},
+    "strata": {"metavar": "COLUMN"},
+    "cluster": {"metavar": "COLUMN", "help": "primary sampling units"},
+    "subpopulation": {"metavar": "CONDITION", "help": 'the rows to analyse, such as "age >= 16"'},
+    "single_cluster": {"choices": ["error", "adjust", "certainty"], "help": "for a stratum with one cluster"},
+}
+_PER_SAMPLE = "Write --source-FLAG or --target-FLAG to set one sample alone, as in {}."
+_EXAMPLES = {
+    "fit": """
+  drtl fit "obese ~ sleep + age + sex" source.csv target.dta --odds-ratios --report report.html
+  drtl fit "obese ~ sleep + age" both.xlsx --target-rows "wave == 2001" --compare --bootstrap 500
+  drtl fit "obese ~ sleep + age" a.xpt b.xpt --weights WT --strata STRATUM --cluster PSU --json""",
+    "demo": """
+  drtl demo
+  drtl demo nhanes --compare --report nhanes.html""",
+    "simulate": """
+  drtl simulate --output results.csv --plot results.png
+  drtl simulate --configurations I II III --rows 1500 3000 --bootstrap 500    # the paper's protocol""",
+    "validate": """
+  drtl validate "obese ~ hdl + energy + female" data.csv --target "age >= 65" --mask hdl""",
+}
+_SUMMARIES = {
+    "fit": "estimate the target's regression from data files",
+    "demo": "fit a simulated sample, or the paper's NHANES analysis",
+    "simulate": "run the paper's simulation",
+    "validate": "mask a measured covariate, and see how well it is recovered",
+}
+_FORMULA = 'such as "y ~ x + age"; it is Python code, so take it only from someone you trust'
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="drtl", description="Regression for a cohort that lacks a covariate.")
+    # No abbreviations: a flag added later would make one ambiguous, and break the scripts that use it.
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = _Parser(
+        prog="drtl",
+        description="Regression in a target cohort that never measured a covariate, with help from a source that did.",
+        epilog="examples:" + "".join("\n" + text.splitlines()[1] for text in _EXAMPLES.values()),
+        **style,
+    )
     parser.add_argument("--version", action="version", version=f"drtl-jax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="fit a regression from two CSV files")
-    fit.add_argument("formula")
-    fit.add_argument("source")
-    fit.add_argument("target")
-    fit.add_argument("--link", choices=["identity", "logit", "probit", "log", "cloglog"])
-    demo = commands.add_parser("demo", help="fit a simulated sample, or NHANES")
-    demo.add_argument("data", nargs="?", choices=["simulated", "nhanes"], default="simulated")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    usages = {
+        "fit": "FORMULA SOURCE [TARGET]",
+        "demo": "[nhanes]",
+        "validate": "FORMULA DATA --target CONDITION --mask X",
+    }
+    fit, demo, simulate, validate = (
+        commands.add_parser(
+            name,
+            help=summary,
+            description=summary[0].upper() + summary[1:] + ".",
+            usage=f"drtl {name} {usages.get(name, '')} [options]".replace("  ", " "),
+            epilog="examples:" + _EXAMPLES[name],
+            **style,
+        )
+        for name, summary in _SUMMARIES.items()
+    )
+
+    fit.add_argument("formula", metavar="FORMULA", help=_FORMULA)
+    fit.add_argument(
+        "source", metavar="SOURCE", help="CSV, TSV, xlsx, Parquet, SAS, Stata or SPSS, with every variable"
+    )
+    fit.add_argument("target", metavar="TARGET", nargs="?", help="the same, without the missing covariates")
+    fit.add_argument("--target-rows", metavar="CONDITION", help='with one file: a 0/1 column, or such as "wave == 1"')
+    fit.add_argument("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
+    demo.add_argument(
+        "data", nargs="?", choices=["simulated", "nhanes"], default="simulated", help="default: simulated"
+    )
+    validate.add_argument("formula", metavar="FORMULA", help=_FORMULA)
+    validate.add_argument("data", metavar="DATA", help="a file in which every variable is measured")
+    validate.add_argument("--target", required=True, metavar="CONDITION", help='its rows, such as "age >= 65"')
+    validate.add_argument(
+        "--mask", required=True, action="extend", nargs="+", metavar="X", help="the covariate to hide"
+    )
+    _simulation(simulate)
+
+    for command in (fit, demo, validate):
+        _models(command)
     for command in (fit, demo):
-        command.add_argument("--method", choices=["dr", "iw", "imp"], default="dr")
-        command.add_argument("--bootstrap", type=int, metavar="N")
-        command.add_argument("--json", action="store_true", help="print one JSON object")
+        _inference(command)
+        group = command.add_argument_group("survey design", _PER_SAMPLE.format("--target-weights"))
+        _add(group, SURVEY_FLAGS, per_sample=True)
+    for command, per_sample in [(fit, True), (validate, False)]:
+        note = "These are worked out from the file unless given. " + "\n" * per_sample
+        group = command.add_argument_group("files", note + _PER_SAMPLE.format("--source-decimal") * per_sample)
+        _add(group, FILE_FLAGS, per_sample)
+        group.add_argument("--letter-case", choices=["ignore", "keep"], help="for levels such as 'Male' and 'male'")
+    for command in (fit, demo, simulate, validate):
+        _output(command, report=command in (fit, demo))
     return parser
+
+
+def _add(group: Any, flags: dict[str, dict[str, Any]], per_sample: bool) -> None:
+    for name, settings in flags.items():
+        group.add_argument("--" + name.replace("_", "-"), **settings)
+        for sample in ("source", "target") if per_sample else ():
+            group.add_argument(f"--{sample}-" + name.replace("_", "-"), **settings | {"help": argparse.SUPPRESS})
+
+
+def _models(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("models").add_argument
+    add(
+        "--link",
+        choices=["identity", "logit", "probit", "log", "cloglog"],
+        help="default: logit for two values, else identity",
+    )
+    scores = ["probit", "gamma", "huber", "expectile", "quantile", "multinomial", "ordinal"]
+    add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))
+    add("--tau", type=float, help="for the expectile and quantile scores; default: 0.5")
+    add("--offset", metavar="EXPRESSION", help='such as "np.log(years)"')
+    add("--ratio-model", choices=["tilt", "logistic"], help="the density ratio; default: tilt")
+    add("--ratio-formula", metavar="TERMS", help="default: the outcome and the other covariates")
+    add("--known-ratio", metavar="COLUMN", help="a source column of known density ratios")
+    models = ["gaussian", "log-gaussian", "bernoulli", "categorical", "tilting", "chain"]
+    add(
+        "--covariate-model",
+        choices=models,
+        metavar="NAME",
+        help=", ".join(models) + "; default: by the covariate's type",
+    )
+    add("--covariate-formula", metavar="TERMS", help="default: the outcome and the other covariates")
+    add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
+    add("--nodes", type=int, metavar="N", help="integrate by quadrature with N nodes; default: the best exact way")
+    add("--draws", type=int, metavar="N", help="integrate by Monte Carlo with N draws")
+
+
+def _inference(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("analysis").add_argument
+    add("--method", choices=["dr", "iw", "imp"], default="dr", help="default: dr, doubly robust")
+    add("--compare", action="store_true", help="show IW, IMP and DR side by side")
+    add("--odds-ratios", "--exponentiate", action="store_true", help="exponentiate estimates and intervals")
+    add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
+    add("--bootstrap-weights", choices=["multinomial", "bayesian", "multiplier"])
+    add("--interval", choices=["normal", "percentile", "basic", "simultaneous"], help="of the bootstrap")
+    add("--diagnostics", action="store_true", help="check overlap and both working models")
+    add("--sensitivity", action="store_true", help="vary the assumption over a default grid")
+    add("--shift", type=float, nargs="+", metavar="S", help="or over these shifts of the covariate")
+    add("--outcome-shift", type=float, nargs="+", metavar="S", help="and these shifts per unit of the outcome")
+    add("--shifted-covariate", metavar="X", help="which to shift, if several are missing")
+
+
+def _simulation(command: argparse.ArgumentParser) -> None:
+    add, configurations = command.add_argument, ["I", "II", "III", "IV"]
+    add(
+        "--configurations",
+        nargs="+",
+        choices=configurations,
+        default=configurations,
+        metavar="C",
+        help="I to IV; default: all",
+    )
+    add("--rows", nargs="+", type=int, default=[1500, 3000], metavar="N", help="default: 1500 3000")
+    add("--replications", type=int, default=200, metavar="N", help="default: 200")
+    add(
+        "--methods",
+        nargs="+",
+        choices=["ipw", "ptd", "iw", "imp", "dr"],
+        metavar="M",
+        help="default: ipw ptd iw imp dr",
+    )
+    add(
+        "--membership",
+        choices=["tables", "printed"],
+        default="tables",
+        help="the model behind the tables, or as printed",
+    )
+    add("--draws", type=int, metavar="N", help="integrate by Monte Carlo with N draws; default: exactly")
+    add("--workers", type=int, default=1, metavar="N", help="processes to share the replications")
+    add("--plot", metavar="FILE", help="write a .png, .pdf or .svg")
+
+
+def _output(command: argparse.ArgumentParser, report: bool) -> None:
+    add = command.add_argument_group("resampling and output").add_argument
+    add("--bootstrap", type=int, metavar="N", help="bootstrap standard errors from N replicates")
+    add("--seed", type=int, default=0, help="for everything random; default: 0")
+    add("--json", action="store_true", help="print one JSON object in place of text")
+    add(
+        "--output",
+        "-o",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write the table as .csv, .tex or .md; repeatable",
+    )
+    if report:
+        add("--report", metavar="FILE.html", help="write a page with estimates, diagnostics and sensitivity")

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, listed, warn
 
 Column = Any  # a NumPy array, or a pandas Categorical
+_DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£¥]|[A-Za-z/]{0,6})"
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
 
@@ -105,16 +106,23 @@ def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str
             f"{series.index[at]} holds '{text[at]}' ({words.sum():,} such cell(s) in all). Correct the cell, "
             f"or mark it as missing. {remedy}"
         )
-    if numerals.sum() > MOST_NUMERALS:
-        stray = f", beside words such as '{text[words.argmax()]}'" if words.any() else ""
+    if (numerals | text.categories.str.fullmatch(_DECORATED_NUMBER)).sum() > MOST_NUMERALS:
+        stray = f", such as '{text[words.argmax()]}'" if words.any() else ""
         raise DataError(
-            f"Column '{series.name}' of the {sample} holds numbers stored as text{stray}. Convert it with "
-            f"pandas.to_numeric. {remedy}"
+            f"Column '{series.name}' of the {sample} holds numbers stored as text{stray}. Remove any "
+            f"units or symbols, and convert it to numbers. {remedy}"
         )
 
 
 def is_text(column: Column) -> bool:
     return isinstance(column, pd.Categorical)
+
+
+def warn_of_similar_levels(name: str, column: Column) -> None:
+    if is_text(column):
+        folded = column.categories.astype(str).str.strip().str.casefold()
+        if len(similar := column.categories[folded.duplicated(keep=False)]):
+            warn(f"'{name}' has levels that differ only in case or spaces, and are kept apart: {listed(similar)}.")
 
 
 def share_levels(name: str, source: Column, target: Column) -> tuple[Column, Column]:

@@ -1,5 +1,6 @@
 """The outcome as numbers, and the link that suits it."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from drtl_jax.data import frames
 from drtl_jax.data.frames import Column
 from drtl_jax.errors import DataError, listed
 
-_NON_EVENTS = {"no", "n", "false", "control", "absent", "negative", "none", "never", "0"}
+_NON_EVENT = re.compile(r"\s*(no|not|non|n|false|controls?|absent|negative|none|never|without|0)\b", re.IGNORECASE)
 
 
 class Outcome(NamedTuple):
@@ -22,11 +23,15 @@ class Outcome(NamedTuple):
     high: float
 
 
+def _is_negation(label: object) -> bool:
+    return bool(_NON_EVENT.match(str(label)))
+
+
 def read_outcome(name: str, source: Column, target: Column) -> Outcome:
     levels, ordered = None, True
     if frames.is_text(source):
         labels = list(source.categories)
-        if len(labels) == 2 and str(labels[1]).strip().casefold() in _NON_EVENTS:
+        if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
             labels.reverse()
         if unseen := [label for label in labels if not (source == label).any()]:
             raise DataError(

@@ -78,6 +78,8 @@ def gather(
     for name in missing:
         if frames.is_text(first.columns[name]):
             first.columns[name] = first.columns[name].remove_unused_categories()
+    for name in names:
+        frames.warn_of_similar_levels(name, first.columns[name])
     return Samples(first, second, missing, needs.coded)
 
 

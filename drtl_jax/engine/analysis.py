@@ -28,7 +28,7 @@ from drtl_jax.engine.regression import Regression
 from drtl_jax.engine.variance import sampling_of
 from drtl_jax.errors import recorded, warn
 from drtl_jax.nuisance.binding import BoundRatio
-from drtl_jax.nuisance.chain import default_model
+from drtl_jax.nuisance.chain import ByType
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 
 _PILOT_ROWS = 1 << 14
@@ -48,6 +48,10 @@ class Solved(NamedTuple):
     @property
     def covariance(self) -> np.ndarray:
         return self.covariances[0] + self.covariances[1]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance))
 
 
 def read_samples(formula: str, source: Any, target: Any, options: Options) -> Samples:
@@ -86,7 +90,7 @@ class Analysis:
         self.components, self.covariates, self._plans = [], None, []
         if set(methods) - {"iw"}:
             variables = list(table.variables.values())
-            model = options.covariate_model or default_model(variables)
+            model = options.covariate_model or ByType()
             self.components = model._bind(table, variables, ())
             self.covariates = Covariates(tuple(component.model for component in self.components))
             self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
@@ -217,7 +221,7 @@ class Analysis:
         for plan in self._plans:
             solved = self._solve(dataclasses.replace(problem, rule=plan.rule), plan, start)
             start = solved.solutions.beta.params
-            share = solved.integration_error / np.sqrt(np.diagonal(solved.covariance))
+            share = solved.integration_error / solved.errors
             if share.max() <= plan.goal:
                 break
         if share.max() > accuracy.MATERIAL:

@@ -27,7 +27,7 @@ def multiplier_draws(solved: Solved, replicates: int, seed: int) -> np.ndarray:
 
     That sum is exactly normal with the sandwich covariance, so it is drawn as such, without visiting the rows.
     """
-    scale = np.sqrt(np.diagonal(solved.covariance))
+    scale = solved.errors
     sizes, directions = np.linalg.eigh(solved.covariance / np.outer(scale, scale))
     root = (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T
     return solved.beta + np.random.default_rng(seed).standard_normal((replicates, len(scale))) @ root * scale

@@ -104,9 +104,6 @@ class RatioSpec(Spec):
 
 
 class CovariateSpec(Spec):
-    def _parts(self) -> list["CovariateSpec"]:
-        return [self]
-
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         raise NotImplementedError
 

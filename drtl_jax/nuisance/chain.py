@@ -1,6 +1,8 @@
 """Several missing covariates, each modelled given those before it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli
@@ -8,7 +10,7 @@ from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Va
 from drtl_jax.nuisance.categorical import Categorical
 from drtl_jax.nuisance.gaussian import Gaussian
 
-_BY_KIND: dict[str, CovariateSpec] = {"binary": Bernoulli(), "categorical": Categorical(), "continuous": Gaussian()}
+_BY_KIND: dict[str, Any] = {"binary": Bernoulli, "categorical": Categorical, "continuous": Gaussian}
 
 
 class Chain(CovariateSpec):
@@ -34,9 +36,6 @@ class Chain(CovariateSpec):
     def _formulas(self) -> list[str]:
         return [formula for _, model in self._links for formula in model._formulas()]
 
-    def _parts(self) -> list[CovariateSpec]:
-        return [part for _, model in self._links for part in model._parts()]
-
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         by_name, links = {variable.name: variable for variable in variables}, self._links or _by_type(variables)
         if sorted(name for names, _ in links for name in names) != sorted(by_name):
@@ -54,10 +53,20 @@ class Chain(CovariateSpec):
 
 def _by_type(variables: Sequence[Variable]) -> list[tuple[tuple[str, ...], CovariateSpec]]:
     continuous = tuple(variable.name for variable in variables if variable.kind == "continuous")
-    discrete = [((v.name,), _BY_KIND[v.kind]) for v in variables if v.kind != "continuous"]
+    discrete = [((v.name,), _BY_KIND[v.kind]()) for v in variables if v.kind != "continuous"]
     return [*discrete, *[(continuous, Gaussian())] * bool(continuous)]
 
 
-def default_model(variables: Sequence[Variable]) -> CovariateSpec:
-    """The paper's model where it has one, else a chain."""
-    return Bernoulli() if all(variable.kind == "binary" for variable in variables) else Chain()
+@dataclass(frozen=True)
+class ByType(CovariateSpec):
+    """The default: the paper's model where it has one, else a chain."""
+
+    formula: str | None = None
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        kinds = {variable.kind for variable in variables}
+        if self.formula is None and kinds != {"binary"}:
+            return Chain()._bind(context, variables, given)
+        if len(kinds) > 1:
+            raise DataError("Missing covariates of mixed type need a formula each. Give them in a Chain.")
+        return _BY_KIND[kinds.pop()](self.formula)._bind(context, variables, given)

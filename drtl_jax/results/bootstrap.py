@@ -18,12 +18,21 @@ class Bootstrap(Displayed):
     """Bootstrap draws of the coefficients. `draws` is indexed by replicate, and lacks those that `failed`."""
 
     def __init__(
-        self, params: pd.Series, draws: np.ndarray, df: float, facts: Mapping[str, str], warnings: Sequence[str]
+        self,
+        params: pd.Series,
+        draws: np.ndarray,
+        df: float,
+        seed: int,
+        weights: str,
+        facts: Mapping[str, str],
+        warnings: Sequence[str],
     ) -> None:
         succeeded = np.isfinite(draws).all(axis=1)
         self.params, self.replicates, self.failed = params, len(draws), int((~succeeded).sum())
         self.draws = pd.DataFrame(draws[succeeded], pd.Index(np.flatnonzero(succeeded), name="replicate"), params.index)
-        self.warnings, self._df, self._facts = tuple(warnings), df, facts
+        self.seed, self.warnings, self._df = seed, tuple(warnings), df
+        self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
+        self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:
             message = (
                 f"{self.failed:,} of {self.replicates:,} bootstrap replicates failed and are left out, so the "
@@ -64,7 +73,6 @@ class Bootstrap(Displayed):
         return inference.exponentiated(table) if exponentiate else table
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
-        facts = {**self._facts, "Failed replicates": f"{self.failed:,}"}
-        facts |= describe.intervals(alpha, exponentiate, self._df, kind)
+        facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)
         table = self.tidy(exponentiate, alpha, kind)
         return text.summary("Bootstrap of the regression in the target", facts, {"": table}, self.warnings)

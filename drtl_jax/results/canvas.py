@@ -40,3 +40,14 @@ def rendered(figure: Any, format: str = "png") -> bytes:
     figure.savefig(buffer, format=format, dpi=140)
     pyplot.close(figure)
     return buffer.getvalue()
+
+
+def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
+    """One coefficient's estimate and interval by each method, from rows of a tidy table."""
+    for at, row in enumerate(rows.itertuples()):
+        axes.plot([row.conf_low, row.conf_high], [-at, -at], color=COLOURS[row.method])
+        axes.plot(row.estimate, -at, MARKERS[row.method], color=COLOURS[row.method])
+    axes.axvline(1 * exponentiated, **GUIDE)
+    axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())
+    axes.set_ylim(0.4 - len(rows), 0.6)
+    axes.set_title(literal(rows["term"].iloc[0]), fontsize=11)

@@ -42,9 +42,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         fit = self["dr"]
         facts = describe.facts(fit._analysis, [part.method for part in self.values()])
-        table = self.tidy(exponentiate, alpha)
-        table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
-        table = table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
+        table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit.df)
         return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
 
@@ -52,14 +50,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         """Each coefficient's estimates and intervals, on a scale of its own, as a matplotlib figure."""
         groups = self.tidy(exponentiate, alpha).groupby("term", sort=False)
         figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
-        for axes, (term, rows) in zip(panels, groups, strict=True):
-            for at, row in enumerate(rows.itertuples()):
-                colour = canvas.COLOURS[row.method]
-                axes.plot([row.conf_low, row.conf_high], [-at, -at], color=colour)
-                axes.plot(row.estimate, -at, canvas.MARKERS[row.method], color=colour)
-            axes.axvline(1 * exponentiate, **canvas.GUIDE)
-            axes.set_yticks([0, -1, -2], rows["method"].str.upper())
-            axes.set_ylim(-2.6, 0.6)
-            axes.set_title(canvas.literal(term), fontsize=11)
+        for axes, (_, rows) in zip(panels, groups, strict=True):
+            canvas.intervals(axes, rows, exponentiate)
         figure.supxlabel(f"{'ratio' if exponentiate else 'estimate'} and {100 * (1 - alpha):g}% interval", fontsize=10)
         return figure

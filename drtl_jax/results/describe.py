@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import pandas as pd
+
 from drtl_jax.core.equations import Method
 from drtl_jax.data.samples import Rows
 from drtl_jax.data.survey import Survey
@@ -68,3 +70,9 @@ def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal")
     if exponentiate:
         found += "; estimates and limits are exponentiated, standard errors are not"
     return {"Intervals": found}
+
+
+def by_term(table: pd.DataFrame) -> pd.DataFrame:
+    """Several methods' tidy tables, with each coefficient's rows together."""
+    table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
+    return table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())

@@ -11,12 +11,13 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.engine import resampling
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.errors import check_choice, check_count
-from drtl_jax.results import describe, inference, influence, prediction, text, transforms
-from drtl_jax.results.bootstrap import Bootstrap
+from drtl_jax.errors import DataError, check_choice, check_count
+from drtl_jax.results import describe, export, inference, influence, prediction, text, transforms
+from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
+from drtl_jax.results.report import Report
 from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.results.text import Displayed, Summary
 
@@ -45,11 +46,11 @@ class Fit(Displayed):
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(self._errors, "std_error")
+        return self._series(self._solved.errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(inference.p_values(self._solved.beta, self._errors, self.df), "p_value")
+        return self._series(inference.p_values(self._solved.beta, self._solved.errors, self.df), "p_value")
 
     @property
     def integration_error(self) -> pd.Series:
@@ -65,10 +66,6 @@ class Fit(Displayed):
     def influence(self) -> Influence:
         return influence.influence(self._analysis, self._solved)
 
-    @property
-    def _errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self._solved.covariance))
-
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, _index(tuple(self._names)).view(), name=name, copy=True)
 
@@ -80,7 +77,7 @@ class Fit(Displayed):
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`."""
-        return inference.tidy(self._names, self._solved.beta, self._errors, self.df, alpha, exponentiate)
+        return inference.tidy(self._names, self._solved.beta, self._solved.errors, self.df, alpha, exponentiate)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         facts = describe.facts(self._analysis, [self.method]) | describe.intervals(alpha, exponentiate, self.df)
@@ -150,7 +147,7 @@ class Fit(Displayed):
         facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis, [self.method])
         name = "Rao-Wu rescaled" if weights == "multinomial" and np.isfinite(self.df) else weights
         facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
-        return Bootstrap(self.params, draws, self.df, facts, self.warnings)
+        return Bootstrap(self.params, draws, self.df, seed, weights, facts, self.warnings)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, balance, the covariate model's fit, tests of both models, and the split of the variance."""
@@ -166,3 +163,27 @@ class Fit(Displayed):
         `covariate` names the one to shift.
         """
         return Sensitivity(self._analysis, self.method, shift, outcome_shift, covariate, alpha)
+
+    def report(
+        self,
+        path: export.Destination,
+        *,
+        bootstrap: Bootstrap | None = None,
+        sensitivity: Sensitivity | None = None,
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        kind: Interval = "normal",
+    ) -> None:
+        """Write one self-contained HTML page: estimates, comparison, diagnostics, sensitivity and provenance.
+
+        Pass this fit's `bootstrap` to report its intervals, of that `kind`, or a `sensitivity` on your own grid.
+        """
+        if bootstrap is not None and not (isinstance(bootstrap, Bootstrap) and bootstrap.params.equals(self.params)):
+            raise DataError("bootstrap= takes the result of this fit's bootstrap(). Pass that, or leave it out.")
+        if sensitivity is not None and getattr(sensitivity, "_analysis", None) is not self._analysis:
+            raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
+        if bootstrap is None and kind != "normal":
+            raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
+        Report(self._analysis, self.method, self.warnings, bootstrap, sensitivity, exponentiate, alpha, kind).write(
+            path
+        )

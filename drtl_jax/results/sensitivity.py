@@ -32,6 +32,9 @@ class Sensitivity(Displayed):
         if shift is None and outcome_shift is None:
             outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
         self._values = [_grid_values(name, given) for name, given in zip(_AXES, (shift, outcome_shift), strict=True)]
+        self._call = (
+            f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
+        )
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as warnings:
             if failed := self._table["estimate"].isna().sum() // len(analysis.regression.names):

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drtl_jax.errors import printable
+
 WIDTH = 100
 
 
@@ -36,6 +38,11 @@ class Displayed:
         return self.summary()._repr_html_()
 
 
+def heading(name: str) -> str:
+    """A column's name, for a page."""
+    return {"conf_low": "lower", "conf_high": "upper", "std_error": "SE"}.get(name, name.replace("_", " "))
+
+
 def stacked(tables: Mapping[Any, pd.DataFrame], *keys: str) -> pd.DataFrame:
     """One table from several, with their keys as its first columns."""
     return pd.concat(tables, names=keys).reset_index(list(keys)).reset_index(drop=True)
@@ -60,7 +67,7 @@ def formatted(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
             return [f"{value:,}" for value in column]
         if column.dtype.kind != "f":
             return [str(value) for value in column]
-        return [p_value(value) if name.endswith("p_value") else number(value, digits) for value in column]
+        return [p_value(value) if name.endswith(("p_value", "p value")) else number(value, digits) for value in column]
 
     return pd.DataFrame({name: cells(str(name), column) for name, column in table.items()})
 
@@ -111,7 +118,7 @@ def summary(
     for heading, table in tables.items():
         page += [f"<p><em>{html.escape(heading)}</em></p>" * bool(heading), as_html(table, digits)]
     page += [f"<p>{html.escape(note)}</p>" for note in notes]
-    result = Summary("\n\n".join(part for part in text if part))
+    result = Summary(printable("\n\n".join(part for part in text if part)))
     result._html = f"<div>{''.join(page)}</div>"
     return result
 

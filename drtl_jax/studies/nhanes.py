@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from drtl_jax.cache import cache_folder
-from drtl_jax.data.xport import read_xport
+from drtl_jax.data.files.xport import read_xport
 from drtl_jax.errors import DataError
 
 SLEEP_FORMULA = "obese ~ sleep + energy + female + age"

@@ -25,7 +25,7 @@ def answer(analysis: Analysis, solved: Solved, replicates: int, seed: int) -> An
     if replicates:
         task = resampling.make_task(analysis, solved, "multinomial", seed)
         draws = resampling.refits(task, replicates, resampling.MEMORY, None, progress=False)
-    return Answer(solved.beta, np.sqrt(np.diagonal(solved.covariance)), draws)
+    return Answer(solved.beta, solved.errors, draws)
 
 
 @pytree

@@ -41,7 +41,7 @@ def _test(analysis: Analysis, method: Method) -> inference.WaldTest:
         difference += np.average(rows, 1, weights)
         covariance += sampling.covariance(rows)
 
-    scale = np.sqrt(np.diagonal(dr.covariance))
+    scale = dr.errors
     sizes, directions = np.linalg.eigh(dr.covariance / np.outer(scale, scale))
     whiten = (directions[:, sizes > 1e-12] / np.sqrt(sizes[sizes > 1e-12])).T / scale
     shares, directions = np.linalg.eigh(whiten @ covariance @ whiten.T)

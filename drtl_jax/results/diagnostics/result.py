@@ -123,15 +123,15 @@ class Diagnostics(Displayed):
 
     def plot(self) -> Any:
         """Weights, balance, the covariate model's residuals and the variance split, as a matplotlib figure."""
-        return plots.combined(self._panels())
+        return plots.combined(list(self._panels().values()))
 
-    def _panels(self) -> list[plots.Panel]:
-        return [
-            lambda axes: plots.ratios(axes, self._analysis.ratios),
-            lambda axes: plots.balance(axes, self._worst_balanced()),
-            lambda axes: plots.calibration(axes, self._calibration),
-            lambda axes: plots.variance(axes, self.variance),
-        ]
+    def _panels(self) -> dict[str, plots.Panel]:
+        return {
+            "Histogram of density ratios": lambda axes: plots.ratios(axes, self._analysis.ratios),
+            "Balance before and after weighting": lambda axes: plots.balance(axes, self._worst_balanced()),
+            "Mean residuals of the covariate model": lambda axes: plots.calibration(axes, self._calibration),
+            "Share of variance from each sample": lambda axes: plots.variance(axes, self.variance),
+        }
 
 
 def _p(value: float) -> str:

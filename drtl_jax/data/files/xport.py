@@ -12,7 +12,7 @@ _RECORD = 80
 _MISREAD_ZERO = 2.0**-260  # what pandas makes of an IBM zero: 5.4e-79
 
 
-def read_xport(content: bytes, name: str, encoding: str = "latin-1") -> pd.DataFrame:
+def read_xport(content: bytes, name: str, encoding: str | None = "latin-1") -> pd.DataFrame:
     if not content.startswith(_HEADER):
         kind = "a web page" if content.lstrip()[:1] == b"<" else "something else"
         raise DataError(f"{name} is {kind}, not a SAS transport (version 5) file. Fetch or export it again.")

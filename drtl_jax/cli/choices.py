@@ -1,0 +1,89 @@
+"""From flags to the library's options."""
+
+from argparse import Namespace
+from typing import Any
+
+from drtl_jax.cli.inputs import per_sample
+from drtl_jax.cli.parser import SURVEY_FLAGS
+from drtl_jax.core.integration import MonteCarlo, Quadrature
+from drtl_jax.data.survey import Survey
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance.bernoulli import Bernoulli
+from drtl_jax.nuisance.categorical import Categorical
+from drtl_jax.nuisance.chain import ByType, Chain
+from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.nuisance.gaussian import Gaussian
+from drtl_jax.nuisance.known_ratio import KnownRatio
+from drtl_jax.nuisance.logistic_ratio import LogisticRatio
+from drtl_jax.nuisance.tilting import Tilting
+
+# A flag that would have no effect is refused, so that nobody believes that it had one.
+_NEEDS = {"tau": "score", "interval": "bootstrap", "bootstrap_weights": "bootstrap"}
+_CLASHES = [("nodes", "draws"), ("link", "score"), ("known_ratio", "ratio_model"), ("known_ratio", "ratio_formula")]
+
+
+def check_flags(arguments: Namespace) -> None:
+    def given(name: str) -> bool:
+        return getattr(arguments, name, None) is not None
+
+    def flag(name: str) -> str:
+        return "--" + name.replace("_", "-")
+
+    for name, needed in _NEEDS.items():
+        if given(name) and not given(needed):
+            raise DataError(f"{flag(name)} needs {flag(needed)}. Add it, or leave both out.")
+    for pair in _CLASHES:
+        if all(map(given, pair)):
+            raise DataError(f"{flag(pair[0])} and {flag(pair[1])} cannot be used together. Leave one out.")
+
+
+def model_options(arguments: Namespace) -> dict[str, Any]:
+    options = {
+        "link": arguments.link,
+        "score": _score(arguments),
+        "offset": arguments.offset,
+        "density_ratio": _density_ratio(arguments),
+        "covariate_model": _covariate_model(arguments),
+        "integration": integration(arguments),
+    }
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def integration(arguments: Namespace) -> MonteCarlo | Quadrature | None:
+    if arguments.draws is not None:
+        return MonteCarlo(arguments.draws, arguments.seed)
+    return None if getattr(arguments, "nodes", None) is None else Quadrature(arguments.nodes)
+
+
+def surveys(arguments: Namespace) -> list[Survey | None] | None:
+    designs = [per_sample(arguments, SURVEY_FLAGS, sample) for sample in ("source", "target")]
+    return [Survey(**design) if design else None for design in designs] if any(designs) else None
+
+
+def _score(arguments: Namespace) -> Any:
+    if arguments.score is None:
+        return None
+    from drtl_jax import scores
+
+    if arguments.tau is not None and arguments.score not in ("expectile", "quantile"):
+        raise DataError("--tau is for --score expectile or quantile. Leave it out.")
+    return getattr(scores, arguments.score)(*[] if arguments.tau is None else [arguments.tau])
+
+
+def _density_ratio(arguments: Namespace) -> Any:
+    if arguments.known_ratio:
+        return KnownRatio(arguments.known_ratio)
+    return (LogisticRatio if arguments.ratio_model == "logistic" else ExponentialTilt)(arguments.ratio_formula)
+
+
+def _covariate_model(arguments: Namespace) -> Any:
+    name, formula, variance = arguments.covariate_model, arguments.covariate_formula, arguments.variance_formula
+    if name in ("gaussian", "log-gaussian") or (name is None and variance):
+        return Gaussian(formula, name == "log-gaussian", variance)
+    if variance:
+        raise DataError("--variance-formula is for a Gaussian model. Leave it out.")
+    if name == "chain":
+        if formula:
+            raise DataError("A chain has a formula for each covariate, which only Python can give. Leave it out.")
+        return Chain()
+    return {None: ByType, "bernoulli": Bernoulli, "categorical": Categorical, "tilting": Tilting}[name](formula=formula)

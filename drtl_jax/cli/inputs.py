@@ -1,0 +1,124 @@
+"""From file names and flags to frames whose names and levels agree."""
+
+import hashlib
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from drtl_jax.cli.parser import FILE_FLAGS, SURVEY_FLAGS
+from drtl_jax.data import parsing
+from drtl_jax.data.conditions import rows_where
+from drtl_jax.data.files import reader
+from drtl_jax.data.files.options import ReadOptions
+from drtl_jax.errors import DataError, listed, warn
+
+
+def per_sample(arguments: Namespace, flags: Iterable[str], sample: str) -> dict[str, Any]:
+    """The flags that were given for one sample, or else for both."""
+    values = {name: getattr(arguments, f"{sample}_{name}", None) for name in flags}
+    values = {name: getattr(arguments, name, None) if value is None else value for name, value in values.items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+class Inputs:
+    """Reads a command's files, and keeps their checksums."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._arguments = arguments
+        self.checksums: dict[str, str] = {}
+        self._variables = parsing.variables(*_terms(arguments))
+        given = [
+            value for sample in ("source", "target") for value in per_sample(arguments, SURVEY_FLAGS, sample).items()
+        ]
+        self._names = self._variables + [value for flag, value in given if flag in ("weights", "strata", "cluster")]
+        self._names += filter(None, [arguments.known_ratio])
+        conditions = [value for flag, value in given if flag == "subpopulation"]
+        conditions.append(arguments.target if arguments.command == "validate" else arguments.target_rows)
+        for condition in filter(None, conditions):
+            self._names += [condition, *_variables_if_code(condition)]
+
+    def read(self, path: str, sample: str = "") -> pd.DataFrame:
+        content, folded = reader.load(path), {name.casefold() for name in self._names}
+        self.checksums[path] = hashlib.sha256(content).hexdigest()
+        options = ReadOptions(
+            **per_sample(self._arguments, FILE_FLAGS, sample), in_use=lambda n: n.casefold() in folded
+        )
+        frame = self._with_names_as_typed(reader.parse(content, path, options), path)
+        for name in self._text_variables(frame):
+            frame[name] = self._with_one_case(frame[name], path)
+        return frame
+
+    def samples(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        arguments = self._arguments
+        if (arguments.target is None) == (arguments.target_rows is None):
+            raise DataError(
+                "Give either a TARGET file, or one file and --target-rows to say which rows are the target."
+            )
+        source = self.read(arguments.source, "source")
+        if arguments.target is None:
+            chosen, known = rows_where(source, arguments.target_rows, "--target-rows")
+            if not known.all():
+                warn(f"Dropped {(~known).sum():,} of {len(source):,} rows for which --target-rows has a missing value.")
+            return source[known & ~chosen], source[chosen]
+        target = self.read(arguments.target, "target")
+        for name in set(self._text_variables(source)) & set(self._text_variables(target)):
+            target[name] = self._with_the_sources_case(source[name], target[name])
+        return source, target
+
+    def _text_variables(self, frame: pd.DataFrame) -> list[str]:
+        present = [name for name in self._variables if list(frame.columns).count(name) == 1]
+        return [name for name in present if pd.api.types.infer_dtype(frame[name]) == "string"]
+
+    def _with_names_as_typed(self, frame: pd.DataFrame, path: str) -> pd.DataFrame:
+        """SAS and its like ignore letter case, and export names in capitals."""
+        renamed = {}
+        for name in dict.fromkeys(name for name in self._names if name not in frame.columns):
+            twins = [
+                other for other in frame.columns if other.casefold() == name.casefold() and other not in self._names
+            ]
+            if len(twins) == 1:
+                renamed[twins[0]] = name
+        if renamed:
+            warn(f"In {path}, {listed(renamed)} is read as {listed(renamed.values())}.")
+        return frame.rename(columns=renamed)
+
+    def _with_one_case(self, column: pd.Series, path: str) -> pd.Series:
+        spellings: dict[str, list[str]] = {}
+        for level in column.value_counts().index:
+            spellings.setdefault(level.casefold(), []).append(level)
+        clash = next((levels for levels in spellings.values() if len(levels) > 1), None)
+        if clash is None or self._arguments.letter_case == "keep":
+            return column
+        if self._arguments.letter_case is None:
+            raise DataError(
+                f"{path}: Column '{column.name}' has {listed(clash)}, which differ only in letter case. Pass "
+                "--letter-case ignore if they are one level, or --letter-case keep if they are not."
+            )
+        return column.map({level: levels[0] for levels in spellings.values() for level in levels})
+
+    def _with_the_sources_case(self, source: pd.Series, target: pd.Series) -> pd.Series:
+        spelling = {level.casefold(): level for level in source.dropna().unique()}
+        changed = {
+            level: spelling[level.casefold()] for level in target.dropna().unique() if level.casefold() in spelling
+        }
+        changed = {old: new for old, new in changed.items() if old != new}
+        if not changed or self._arguments.letter_case == "keep":
+            return target
+        warn(f"In the target's '{target.name}', {listed(changed)} is read as {listed(changed.values())}.")
+        return target.astype(object).replace(changed)
+
+
+def _terms(arguments: Namespace) -> list[Any]:
+    outcome, terms = parsing.regression(arguments.formula)
+    formulas = [arguments.ratio_formula, arguments.covariate_formula, arguments.variance_formula]
+    others = [term for formula in formulas if formula for term in parsing.right_side(formula)]
+    return [outcome, *terms, *others, *([parsing.expression(arguments.offset)] if arguments.offset else [])]
+
+
+def _variables_if_code(condition: str) -> list[str]:
+    try:
+        return parsing.variables(parsing.expression(condition))
+    except DataError:  # it may be the name of a column; if not, it is refused when used
+        return []

@@ -1,0 +1,76 @@
+"""What a command prints and writes."""
+
+import json
+import math
+import os
+import shlex
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from drtl_jax.errors import DataError
+from drtl_jax.results import export, provenance, report
+
+FORMAT_VERSION = 1
+
+
+def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) -> None:
+    """Refuse a bad place to write before any time is spent."""
+    page, plot = getattr(arguments, "report", None), getattr(arguments, "plot", None)
+    taken = {Path(name).expanduser(): "an input" for name in inputs if name}
+    for name in filter(None, [*arguments.output, page, plot]):
+        path = Path(name).expanduser()
+        for other, role in taken.items():
+            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+                raise DataError(f"{name} is also {role}, and would be overwritten. Choose another name.")
+        if not path.resolve().parent.is_dir() or not os.access(path.resolve().parent, os.W_OK):
+            raise DataError(f"The folder of {name} does not exist or cannot be written to. Choose another.")
+        taken[path] = "another output"
+    for name in arguments.output:
+        export.format_of(name)
+    if page:
+        report.check_destination(page)
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise DataError(f"The format of {plot} is not known. End its name with .png, .pdf or .svg.")
+
+
+def command_line(arguments: Namespace) -> str:
+    return shlex.join(["drtl", *arguments.argv])
+
+
+def emit(
+    arguments: Namespace,
+    texts: Sequence[str],
+    table: pd.DataFrame,
+    fields: Mapping[str, Any],
+    warnings: Sequence[str],
+    checksums: Mapping[str, str],
+) -> None:
+    """Write the table where asked, then print the texts or the JSON object."""
+    for path in arguments.output:
+        export.write_table(table, path)
+    if not arguments.json:
+        print("\n\n\n".join(texts))
+        return
+    origin = {
+        "command": command_line(arguments),
+        "seed": arguments.seed,
+        "inputs": [{"path": path, "sha256": digest} for path, digest in checksums.items()],
+        "versions": provenance.versions(),
+    }
+    whole = {"format_version": FORMAT_VERSION, "command": arguments.command, **fields}
+    whole |= {"warnings": list(dict.fromkeys(warnings)), "provenance": origin}
+    print(json.dumps(_plain(whole), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
