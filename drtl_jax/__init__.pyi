@@ -9,6 +9,7 @@ from .core.integration import MonteCarlo as MonteCarlo
 from .core.integration import Quadrature as Quadrature
 from .data.files.reader import read_table as read_table
 from .data.survey import Survey as Survey
+from .engine.crossfit import CrossFit as CrossFit
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import DrtlError as DrtlError
@@ -22,6 +23,10 @@ from .nuisance.custom import DensityRatio as DensityRatio
 from .nuisance.exponential_tilt import ExponentialTilt as ExponentialTilt
 from .nuisance.gaussian import Gaussian as Gaussian
 from .nuisance.known_ratio import KnownRatio as KnownRatio
+from .nuisance.learned.covariates import LearnedCovariates as LearnedCovariates
+from .nuisance.learned.mixture_density import MixtureDensity as MixtureDensity
+from .nuisance.learned.neural_ratio import NeuralRatio as NeuralRatio
+from .nuisance.learned.ratio import LearnedRatio as LearnedRatio
 from .nuisance.logistic_ratio import LogisticRatio as LogisticRatio
 from .nuisance.tilting import Tilting as Tilting
 from .results.bootstrap import Bootstrap as Bootstrap

@@ -8,7 +8,8 @@ import jax
 from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
-from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.analysis import read_samples, solved_analyses
+from drtl_jax.engine.crossfit import CrossFit
 from drtl_jax.engine.options import Options, ScoreFunction, Surveys
 from drtl_jax.errors import check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
@@ -31,6 +32,7 @@ def fit(
     offset: str | None = None,
     integration: Integration | None = None,
     survey: Surveys = None,
+    cross_fit: CrossFit | None = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -52,10 +54,11 @@ def fit(
         offset: a column or expression added to the linear predictor, such as "np.log(years)".
         integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
         survey: a `Survey` for both samples, or a (source, target) pair in which either may be None.
+        cross_fit: the folds for cross-fitting. Default: `CrossFit()` with a learned model, else none.
     """
     check_choice("method", method, Method)
     options = Options(
-        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration, survey
+        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration, survey, cross_fit
     )
     return _fit(formula, source, target, options, [method])[method]
 
@@ -67,7 +70,5 @@ def compare(formula: str, source: Any, target: Any, **options: Any) -> Compariso
 
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
     with jax.enable_x64(True), recorded() as warnings:
-        analysis = Analysis(formula, read_samples(formula, source, target, options), options, methods)
-        for method in methods:
-            analysis.solve(method)
-    return {method: Fit(analysis, method, warnings) for method in methods}
+        analyses = solved_analyses(formula, read_samples(formula, source, target, options), options, methods)
+    return {method: Fit(analysis, method, warnings) for method, analysis in analyses.items()}

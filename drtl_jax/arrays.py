@@ -237,4 +237,4 @@ class _Arrays:
     def _needs_frames(self, *_: Any) -> NoReturn:
         raise DataError("This nuisance model needs formulas or named columns, which arrays lack. Use drtl.fit.")
 
-    outcome_feature = source_column = kept = store = _needs_frames
+    feature_values = folds = outcome_feature = source_column = kept = store = _needs_frames

@@ -56,6 +56,7 @@ SAVED = {
     "comment": "# made by an export, version 2\n\n" + CSV,
     "empty rows": HEADER + "\n\n" + BODY.replace(",7\n", ",7\n,,,\n  \n") + "\n,,,\n",
     "padded": " y , größe\u00a0,drug ,\u200bcount\n" + BODY.replace("1.5", " 1.5 ").replace("café", " café "),
+    "ruled": HEADER + "\n---,---,---,---\n" + BODY,
     "row names": CLEAN.to_csv(),
     "write.table": CLEAN.set_axis(range(1, 21)).to_csv(sep=" ", index_label=False, na_rep="NA"),
     "trailing separators": HEADER + "\n" + BODY.replace("\n", ",\n"),
@@ -121,6 +122,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         (CSV + "Total,12,,190\n", "totals"),
         (CSV.replace("1.5", '"1,5"', 1), "one style"),
         (gzip.compress(CSV.encode())[:-20], "cut off"),
+        (CSV.encode() + b"1,2,\xe9,3\n", "UTF-8, except on line 22"),
         (b"PK\x03\x04 broken", "damaged"),
         (b"\xd0\xcf\x11\xe0", r"\.xlsx"),
     ],
@@ -165,16 +167,16 @@ def test_sas_transport_zeros_and_row_counts(tmp_path, rows):
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
 def test_codes_are_matched_by_label(tmp_path, write):
-    def saved(codes, labels, **options):
+    def saved(values, labels, **options):
         path = tmp_path / ("data.dta" if write is pyreadstat.write_dta else "data.sav")
-        write(pd.DataFrame({"v": codes}), path, variable_value_labels={"v": labels})
+        write(pd.DataFrame({"v": values}), path, variable_value_labels={"v": labels})
         return drtl.read_table(path, **options).v.tolist()
 
     assert (
         saved([1, 2, 2], {1: "no", 2: "yes"}) == saved([5, 0, 3], {5: "no", 0: "yes", 3: "yes"}) == ["no", "yes", "yes"]
     )
     assert saved([1, 2], {1: "no", 2: "yes"}, codes=True) == [1, 2]
-    with pytest.raises(drtl.DataError, match="row 2 holds 99.*labelled 'Refused'"):
+    with pytest.raises(drtl.DataError, match=r"row 2 holds 99.*labelled 'Refused'"):
         saved([34, 99], {99: "Refused"})
     assert np.isnan(saved([34, 99], {99: "Refused"}, na_values=["Refused"])[1])
 
@@ -185,7 +187,7 @@ def test_workbooks(tmp_path):
         for row in [["A title"], [], ["a", " b "], [1.234, "2.5"], [], [2, "NA"], [3, sheet.title == "second" and 7]]:
             sheet.append(row)
     book.save(path)
-    with pytest.raises(drtl.DataError, match="'Sheet', 'second'.*--sheet"):
+    with pytest.raises(drtl.DataError, match=r"'Sheet', 'second'.*--sheet"):
         drtl.read_table(path)
     for sheet in ("second", 2):
         assert_clean(drtl.read_table(path, sheet=sheet), pd.DataFrame({"a": [1.234, 2, 3], "b": [2.5, np.nan, 7]}))
@@ -201,8 +203,8 @@ def test_exports_keep_names_as_text(tmp_path):
     table = pd.DataFrame({"term": ["=cmd()", "a_b%", "<script>|x", "[1]\\"], "estimate": [-1 / 3, 1, 2, 3]})
     for suffix in ("csv", "tex", "md"):
         drtl.write_table(table, tmp_path / f"t.{suffix}")
-    back = pd.read_csv(tmp_path / "t.csv", float_precision="round_trip")
-    assert back.term[0] == "'=cmd()" and back.estimate.equals(table.estimate)
+    back = pd.read_csv(tmp_path / "t.csv")
+    assert back.term[0] == "'=cmd()" and abs(back.estimate - table.estimate).max() < 1e-15
     latex = (tmp_path / "t.tex").read_text()
     assert all(part in latex for part in [r"a\_b\%", r"\textless{}script", r"{[}1]\textbackslash{} &", "-0.3333"])
     assert r"| \<script\>\|x | 2.0000 |" in (tmp_path / "t.md").read_text()

@@ -26,7 +26,7 @@ from drtl_jax.engine import programs
 from drtl_jax.engine.analysis import read_samples
 from drtl_jax.engine.options import Options
 from drtl_jax.nuisance.binding import RatioSpec
-from drtl_jax.nuisance.tilting import compress
+from drtl_jax.nuisance.compression import compress
 
 
 class Poisson(drtl.CovariateModel):

@@ -7,6 +7,7 @@ from drtl_jax.cli.inputs import per_sample
 from drtl_jax.cli.parser import SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
 from drtl_jax.data.survey import Survey
+from drtl_jax.engine.crossfit import CrossFit
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.categorical import Categorical
@@ -14,17 +15,28 @@ from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.gaussian import Gaussian
 from drtl_jax.nuisance.known_ratio import KnownRatio
+from drtl_jax.nuisance.learned.covariates import LearnedCovariates
+from drtl_jax.nuisance.learned.mixture_density import MixtureDensity
+from drtl_jax.nuisance.learned.neural_ratio import NeuralRatio
+from drtl_jax.nuisance.learned.ratio import LearnedRatio
 from drtl_jax.nuisance.logistic_ratio import LogisticRatio
 from drtl_jax.nuisance.tilting import Tilting
 
 # A flag that would have no effect is refused, so that nobody believes that it had one.
 _NEEDS = {"tau": "score", "interval": "bootstrap", "bootstrap_weights": "bootstrap"}
-_CLASHES = [("nodes", "draws"), ("link", "score"), ("known_ratio", "ratio_model"), ("known_ratio", "ratio_formula")]
+_CLASHES = [
+    ("learned", "neural"),
+    ("nodes", "draws"),
+    ("link", "score"),
+    ("known_ratio", "ratio_model"),
+    ("known_ratio", "ratio_formula"),
+]
 
 
 def check_flags(arguments: Namespace) -> None:
     def given(name: str) -> bool:
-        return getattr(arguments, name, None) is not None
+        value = getattr(arguments, name, None)
+        return value is not None and value is not False
 
     def flag(name: str) -> str:
         return "--" + name.replace("_", "-")
@@ -45,6 +57,7 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
         "density_ratio": _density_ratio(arguments),
         "covariate_model": _covariate_model(arguments),
         "integration": integration(arguments),
+        "cross_fit": _cross_fit(arguments),
     }
     return {name: value for name, value in options.items() if value is not None}
 
@@ -70,9 +83,17 @@ def _score(arguments: Namespace) -> Any:
     return getattr(scores, arguments.score)(*[] if arguments.tau is None else [arguments.tau])
 
 
+def _cross_fit(arguments: Namespace) -> CrossFit | None:
+    given = per_sample(arguments, ["folds", "repeats"], "")
+    return CrossFit(**given, seed=arguments.seed) if given or arguments.learned or arguments.neural else None
+
+
 def _density_ratio(arguments: Namespace) -> Any:
+    """A model named by its own flag takes the place of a learned one, here and for the covariates."""
     if arguments.known_ratio:
         return KnownRatio(arguments.known_ratio)
+    if arguments.ratio_model is None and (arguments.learned or arguments.neural):
+        return (LearnedRatio if arguments.learned else NeuralRatio)(formula=arguments.ratio_formula)
     return (LogisticRatio if arguments.ratio_model == "logistic" else ExponentialTilt)(arguments.ratio_formula)
 
 
@@ -82,6 +103,8 @@ def _covariate_model(arguments: Namespace) -> Any:
         return Gaussian(formula, name == "log-gaussian", variance)
     if variance:
         raise DataError("--variance-formula is for a Gaussian model. Leave it out.")
+    if name is None and (arguments.learned or arguments.neural):
+        return (LearnedCovariates if arguments.learned else MixtureDensity)(formula=formula)
     if name == "chain":
         if formula:
             raise DataError("A chain has a formula for each covariate, which only Python can give. Leave it out.")

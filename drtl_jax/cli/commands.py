@@ -60,13 +60,12 @@ def _analyse(
     }
     boot = sensitivity = None
     if arguments.bootstrap is not None:
-        weights: Any = arguments.bootstrap_weights or "multinomial"
-        boot = result.bootstrap(arguments.bootstrap, arguments.seed, weights=weights)
+        boot = result.bootstrap(arguments.bootstrap, arguments.seed, weights=arguments.bootstrap_weights)
         texts, table = [*texts * bool(fits), boot.summary(*shown, kind)], boot.tidy(*shown, kind)
         fields["bootstrap"] = {
             "replicates": boot.replicates,
             "failed": boot.failed,
-            "weights": weights,
+            "weights": boot.weights,
             "interval": kind,
         }
     fields["coefficients"] = table
@@ -76,7 +75,7 @@ def _analyse(
     if arguments.diagnostics:
         checks = result.diagnostics()
         texts.append(checks.summary())
-        parts = ["overlap", "balance", "covariate_fit", "tests", "variance", "reading"]
+        parts = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading"]
         fields["diagnostics"] = {part: getattr(checks, part) for part in parts}
     if arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate:
         sensitivity = result.sensitivity(

@@ -143,6 +143,10 @@ def _models(command: argparse.ArgumentParser) -> None:
     )
     add("--covariate-formula", metavar="TERMS", help="default: the outcome and the other covariates")
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
+    add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")
+    add("--neural", action="store_true", help="learn both by cross-fitted neural networks")
+    add("--folds", type=int, metavar="K", help="for cross-fitting; default: 5")
+    add("--repeats", type=int, metavar="R", help="for cross-fitting; default: 1")
     add("--nodes", type=int, metavar="N", help="integrate by quadrature with N nodes; default: the best exact way")
     add("--draws", type=int, metavar="N", help="integrate by Monte Carlo with N draws")
 

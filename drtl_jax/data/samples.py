@@ -39,9 +39,13 @@ class Rows:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def in_use(self, values: Any) -> Any:
+        """Of one value for each of the user's rows, those of the rows here."""
+        return values if self.kept is None else values[self.kept]
+
     @property
     def index(self) -> pd.Index:
-        return self.frame.index if self.kept is None else self.frame.index[self.kept]
+        return self.in_use(self.frame.index)
 
 
 @dataclass(frozen=True)

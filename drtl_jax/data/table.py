@@ -18,7 +18,7 @@ from drtl_jax.data.lifting import Lifted, Lifter
 from drtl_jax.data.outcome import read_outcome
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
-from drtl_jax.nuisance.binding import Features, Variable
+from drtl_jax.nuisance.binding import Features, Folds, Variable
 
 
 class Layout(NamedTuple):
@@ -37,7 +37,15 @@ class Layout(NamedTuple):
 class Table:
     """Builds designs over the two samples. It is the `Context` that nuisance models bind to."""
 
-    def __init__(self, samples: Samples, outcome: Factor, terms: Sequence[Term], offset: Factor | None) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        outcome: Factor,
+        terms: Sequence[Term],
+        offset: Factor | None,
+        folds: Folds | None = None,
+    ) -> None:
+        self._folds = folds
         self.samples, self.encoder = samples, Encoder(samples)
         self.columns: list[Encoded] = []
         self.variables = {name: _variable(name, at, samples) for at, name in enumerate(samples.missing)}
@@ -98,26 +106,27 @@ class Table:
                 f"Expected one value for each of the {len(index):,} source rows, in their order. Pass the name of "
                 "a source column to keep them aligned."
             )
-        values = np.asarray(values, float)
-        return values if source.kept is None else values[source.kept]
+        return source.in_use(np.asarray(values, float))
 
-    def feature_values(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
-        """Features free of X in the source and the target, standardised, each (rows, features)."""
+    def feature_values(self, features: Features, standardise: bool = True) -> tuple[np.ndarray, np.ndarray]:
         design = features.design
-        source, target = (
-            (np.array([self.columns[at][side] for at in design.stored]).T - design.centre) / design.scale
-            for side in (1, 2)
-        )
-        return source, target
+        source, target = (np.array([self.columns[at][side] for at in design.stored]).T for side in (1, 2))
+        if not standardise:
+            return source, target
+        return (source - design.centre) / design.scale, (target - design.centre) / design.scale
+
+    def folds(self) -> Folds:
+        assert self._folds is not None
+        return self._folds
 
     def masked_x(self, target: frames.Columns) -> np.ndarray:
         """X in a target that does have it, coded as in the source, (p, rows)."""
-        kept, lines = self.samples.target.kept, []
+        lines = []
         for name, variable in self.variables.items():
             values = np.asarray(frames.plain(target[name], "target", as_text=True)[0])
             if variable.labels is not None:
                 values = pd.Index(variable.labels).get_indexer(values.astype(str))
-            values = np.asarray(values if kept is None else values[kept], float)
+            values = np.asarray(self.samples.target.in_use(values), float)
             if variable.kind != "continuous" and not np.isin(values, variable.values).all():
                 raise DataError(f"'{name}' has a level in the target that the source lacks. Merge it with another.")
             lines.append(values)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,27 +11,22 @@ import numpy as np
 
 from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.estimands import UserScore
-from drtl_jax.core.models import Component, Covariates, Ratio
-from drtl_jax.core.newton import Limits, Solution, Status
-from drtl_jax.core.rows import Sample
+from drtl_jax.core.models import Covariates
+from drtl_jax.core.newton import Status
 from drtl_jax.core.sandwich import ESTIMATED, Expansion
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import Array, changed_since_the_fit, flatten
+from drtl_jax.core.tree import Array, changed_since_the_fit
 from drtl_jax.data import parsing
-from drtl_jax.data.outcome import check_range
 from drtl_jax.data.samples import Needs, Samples, gather
 from drtl_jax.data.survey import read_design
 from drtl_jax.data.table import Table
-from drtl_jax.engine import accuracy, failures, overlap, programs, regression
+from drtl_jax.engine import accuracy, crossfit, failures, nuisances, overlap, programs, regression
 from drtl_jax.engine.options import Options
-from drtl_jax.engine.regression import Regression
 from drtl_jax.engine.variance import sampling_of
-from drtl_jax.errors import recorded, warn
-from drtl_jax.nuisance.binding import BoundRatio
+from drtl_jax.errors import DataError, recorded, warn
+from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.nuisance.chain import ByType
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
-
-_PILOT_ROWS = 1 << 14
 
 
 class Solved(NamedTuple):
@@ -74,107 +69,70 @@ def read_samples(formula: str, source: Any, target: Any, options: Options) -> Sa
 
 
 class Analysis:
-    """Construct and use it under `jax.enable_x64`."""
+    """Construct and use it under `jax.enable_x64`. With repeated cross-fitting, this is the first of `splits`."""
 
-    def __init__(self, formula: str, samples: Samples, options: Options, methods: Sequence[Method]) -> None:
+    def __init__(
+        self, formula: str, samples: Samples, options: Options, methods: Sequence[Method], repeat: int = 0
+    ) -> None:
         self.formula, self.samples, self.options = formula, samples, options
+        self.cross_fit = options.cross_fit_for(methods)
+        folds = self.cross_fit and crossfit.draw_folds(self.cross_fit, samples, repeat)
         offset = None if options.offset is None else parsing.expression(options.offset)
-        self.table = table = Table(samples, *parsing.regression(formula), offset)
-        self.link = options.link or (None if options.score else "logit" if table.outcome.two_valued else "identity")
-        self.regression = self._regression()
+        self.table = table = Table(samples, *parsing.regression(formula), offset, folds)
+        link = options.link or ("logit" if table.outcome.two_valued else "identity")
+        self.regression = regression.from_table(table, link, options.score, options.start)
         self.sampling = sampling_of(samples.source), sampling_of(samples.target)
         # The smaller, because either sample can carry nearly all of a coefficient's variance.
         self.df = min(sampling.df for sampling in self.sampling)
-
-        self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
-        self.components, self.covariates, self._plans = [], None, []
-        if set(methods) - {"iw"}:
-            variables = list(table.variables.values())
-            model = options.covariate_model or ByType()
-            self.components = model._bind(table, variables, ())
-            self.covariates = Covariates(tuple(component.model for component in self.components))
-            self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
-        if (self.link or getattr(options.score, "link", None)) in ("logit", "probit", "cloglog"):
+        if (getattr(options.score, "link", None) if options.score else link) in ("logit", "probit", "cloglog"):
             for method in methods:
                 failures.check_separation(table, method)
 
+        self._bind_models(methods)
+        fold = folds and table.store(*(1.0 * own[None] for own in folds.outer))
         self.source, self.target = table.pack()
         if isinstance(estimand := self.regression.estimand, UserScore):
             scaled = regression.with_scale(estimand, self.regression.start, self.source)
             self.regression = self.regression._replace(estimand=jax.device_get(scaled))
-        self._solved: dict[Method, Solved] = {}
+        if fold:
+            self.ratio = self.ratio and nuisances.cross_fitted(self.ratio, fold, (self.source, self.target), table)
+            self.components = [
+                nuisances.cross_fitted(c, fold, (self.source, self.target), table) for c in self.components
+            ]
         if methods:
             programs.compile_together(self._problem(methods[-1]), self.source, self.target)
         self._fit_nuisances()
-        for message in overlap.uncovered(samples):
-            warn(message)
 
-    def _regression(self) -> Regression:
-        table, options, layout = self.table, self.options, self.table.regression
-        columns = regression.Columns(
-            layout.features.design,
-            layout.order,
-            layout.names,
-            layout.intercept,
-            table.outcome_column,
-            table.offset_column,
-        )
-        outcome, score = table.outcome, options.score
-        offset = 0.0 if table.offset_column is None else table.columns[table.offset_column].source
-        if score is None:
-            check_range(outcome, self.link)
-            return regression.glm(columns, self.link, options.start, outcome.source, offset)
-        if not isinstance(score, regression.BuiltInScore):
-            return regression.user(columns, score, options.start)
-        if score.categorical:
-            table.treat_outcome_as_categories()
-        else:
-            check_range(outcome, score.link)
-        setting = regression.Setting(
-            columns,
-            layout.features.standardised,
-            outcome.source,
-            outcome.target,
-            offset,
-            outcome.levels,
-            outcome.ordered,
-        )
-        return regression.built_in(setting, score, options.start)
+        self._repeats: list[Analysis] = []
+        if repeat == 0:
+            later = range(1, self.cross_fit.repeats if self.cross_fit else 1)
+            self._repeats = [Analysis(formula, samples, options, methods, at) for at in later]
+            for message in overlap.uncovered(samples):
+                warn(message)
+
+    def _bind_models(self, methods: Sequence[Method]) -> None:
+        options, table = self.options, self.table
+        self.components: list[BoundComponent] = []
+        if set(methods) - {"iw"}:
+            self.components = (options.covariate_model or ByType())._bind(table, list(table.variables.values()), ())
+            self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
+        self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
 
     def _fit_nuisances(self) -> None:
-        def launch(model: Ratio | Component) -> Solution:
-            start = flatten(model.start)
-            if not model.convex:
-                start = programs.approach(model, self.source, self.target, start)
-            return self._piloted(lambda *rest: programs.solve_nuisance(model, *rest), start)
-
-        # Each program is queued before the one before it is waited for.
-        eta = self.ratio and launch(self.ratio.model)
-        gamma = [launch(part.model) for part in self.components]
-        ratios = self.ratio and eta and programs.ratios(self.ratio.model, eta.params, self.source)
-        self.eta, self.gamma, self._ratios = jax.tree.map(np.asarray, (eta, gamma, ratios))
-        if self.ratio and self.eta.status != Status.CONVERGED:
-            raise failures.ratio_failure(self.ratio, self.eta, self.table)
-        for component, solution in zip(self.components, self.gamma, strict=True):
-            if solution.status != Status.CONVERGED:
-                raise failures.component_failure(component, solution)
+        self.eta, self.gamma, self.ratios = nuisances.fit(
+            self.ratio, self.components, self.source, self.target, self.table
+        )
+        self._own: dict[Method, Solved] = {}
         if self.ratio:
             overlap.warn_of_few_effective_rows(self.samples.source.weights, self.ratios)
 
-    def _piloted(self, run: Callable[[Sample, Sample, Array, Limits], Solution], start: Array) -> Solution:
-        """On large samples, a solve on a few of the rows saves half of the passes over all of them."""
-        if max(self.source.capacity, self.target.capacity) >= 8 * _PILOT_ROWS:
-            pilot = run(self.source.thinned(_PILOT_ROWS), self.target.thinned(_PILOT_ROWS), start, Limits(1e-3, 20))
-            if np.asarray(pilot.status) == Status.CONVERGED:
-                solution = run(self.source, self.target, np.asarray(pilot.params), Limits())
-                if np.asarray(solution.status) == Status.CONVERGED:
-                    return solution
-        return run(self.source, self.target, start, Limits())
+    @property
+    def covariates(self) -> Covariates:
+        return Covariates(tuple(component.model for component in self.components))
 
     @property
-    def ratios(self) -> np.ndarray:
-        """ω̂ for each source row."""
-        return self._ratios[: len(self.samples.source)]
+    def splits(self) -> list["Analysis"]:
+        return [self, *self._repeats]
 
     @property
     def effective_sample_size(self) -> float:
@@ -188,8 +146,11 @@ class Analysis:
         with recorded(quiet=True):  # the fit has given its warnings
             both = Analysis(self.formula, self.samples, self.options, ["dr"])
         # Structures hold the fingerprints of the user's functions.
+        same = self.cross_fit == both.cross_fit
         old, new = (
-            jax.tree.structure((a.regression.estimand, self.ratio and a.ratio, self.covariates and a.covariates))
+            jax.tree.structure(
+                (a.regression.estimand, same and self.ratio and a.ratio, same and self.components and a.covariates)
+            )
             for a in (self, both)
         )
         if old != new:  # type: ignore[operator]
@@ -199,14 +160,35 @@ class Analysis:
     def reweighted(self, ratio: BoundRatio, **changes: Any) -> "Analysis":
         """A copy for IW alone, under another density ratio and with any other attributes changed."""
         other = copy.copy(self)
-        vars(other).update(changes, ratio=ratio, components=[], covariates=None, _solved={})
+        vars(other).update(changes, ratio=ratio, components=[], cross_fit=None, _repeats=[])
         other._fit_nuisances()
         return other
 
+    def has_errors(self, method: Method) -> bool:
+        return method == "dr" or self.cross_fit is None
+
+    def require_errors(self, method: Method) -> None:
+        if not self.has_errors(method):
+            raise DataError(crossfit.NO_STANDARD_ERROR.format(method=method.upper()))
+
     def solve(self, method: Method) -> Solved:
-        if method not in self._solved:
-            self._solved[method] = self._solve_accurately(method)
-        return self._solved[method]
+        """The answer, over all repeats. Its influence function is the first repeat's."""
+        parts = [split.solve_alone(method) for split in self.splits]
+        solved = parts[0]
+        if len(parts) > 1:
+            beta, variances = crossfit.median_rule(
+                np.array([p.beta for p in parts]), np.array([p.errors**2 for p in parts])
+            )
+            # Medians of whole matrices need not be positive definite, so the correlations are the mean's.
+            source, target = np.mean([part.covariances for part in parts], axis=0)
+            stretch = np.outer(*[np.sqrt(variances / np.diagonal(source + target))] * 2)
+            solved = solved._replace(beta=beta, covariances=(source * stretch, target * stretch))
+        return solved if self.has_errors(method) else solved._replace(covariances=(np.nan * solved.covariance,) * 2)
+
+    def solve_alone(self, method: Method) -> Solved:
+        if method not in self._own:
+            self._own[method] = self._solve_accurately(method)
+        return self._own[method]
 
     def _problem(self, method: Method) -> Problem:
         ratio = self.ratio.model if self.ratio and method != "imp" else None
@@ -234,12 +216,12 @@ class Analysis:
     def _solve(self, problem: Problem, plan: accuracy.Plan | None, start: Array) -> Solved:
         samples = (self.source, self.target)
         programs.compile_together(problem, *samples)
-        eta, gamma = self.eta if problem.density_ratio else None, tuple(self.gamma if plan else ())
+        eta, gamma = self.eta if problem.density_ratio else None, self.gamma if plan else ()
         at = Params(start, eta and eta.params, tuple(part.params for part in gamma))
         if plan and not all(part.trusted for part in self.components):
             failures.check_masses(problem, at, samples)
-        beta = self._piloted(
-            lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), start
+        beta = programs.piloted(
+            lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), *samples, start
         )
         expansion = programs.expand(problem, *samples, Solutions(beta, eta, gamma), ESTIMATED)
         beta, expansion = jax.tree.map(np.asarray, (beta, expansion))
@@ -258,3 +240,19 @@ class Analysis:
             raise failures.undefined(finest, self.table, samples, solutions.params)
         estimate = problem.score.to_user @ beta.params
         return Solved(problem, solutions, expansion, estimate, covariances, plan.title if plan else None, error)
+
+
+def solved_analyses(
+    formula: str, samples: Samples, options: Options, methods: Sequence[Method]
+) -> dict[Method, Analysis]:
+    """Each method solved, in one shared analysis. A parametric IW or IMP beside a cross-fitted DR gets its own."""
+    shared, found = Analysis(formula, samples, options, methods), {}
+    for method in methods:
+        found[method] = shared
+        if options.cross_fit_for([method]) != shared.cross_fit:
+            with recorded(quiet=True):  # the shared analysis has given its warnings
+                found[method] = Analysis(formula, samples, options, [method])
+        found[method].solve(method)
+        if not found[method].has_errors(method):
+            warn(crossfit.NO_STANDARD_ERROR.format(method=method.upper()))
+    return found

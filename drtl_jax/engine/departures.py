@@ -5,6 +5,7 @@ import numpy as np
 
 from drtl_jax.core.departures import Departure, Shifted, Tilted, solve_grid
 from drtl_jax.core.equations import Method
+from drtl_jax.engine import crossfit
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.nuisance.binding import Variable
@@ -13,6 +14,7 @@ _MOST_LANES, _MOST_FLOATS = 16, 1 << 25
 
 
 def departing_covariate(analysis: Analysis, method: Method, name: str | None) -> Variable:
+    analysis.require_errors(method)
     variables = analysis.table.variables
     if name is None and len(variables) > 1:
         raise DataError(f"Several covariates are missing. Name the one to shift in covariate=: {listed(variables)}.")
@@ -34,7 +36,12 @@ def departing_covariate(analysis: Analysis, method: Method, name: str | None) ->
 
 def refit(analysis: Analysis, method: Method, variable: Variable, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Estimates and their variances, each (grid, coefficients), for `sizes` of (grid, 2)."""
-    solved = analysis.solve(method)
+    parts = np.array([_refit_split(split, method, variable, sizes) for split in analysis.splits])
+    return crossfit.median_rule(parts[:, 0], parts[:, 1])
+
+
+def _refit_split(analysis: Analysis, method: Method, variable: Variable, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    solved = analysis.solve_alone(method)
     fields = vars(solved.problem) | {"covariate": variable.position, "size": np.zeros(2)}
     problem: Departure = (
         Tilted(**fields, high=variable.values.max()) if variable.kind == "binary" else Shifted(**fields)

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.tree import Array
 from drtl_jax.data.survey import Survey
+from drtl_jax.engine.crossfit import CrossFit
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
@@ -28,6 +30,7 @@ class Options:
     offset: str | None = None
     integration: Integration | None = None
     survey: Surveys = None
+    cross_fit: CrossFit | None = None
 
     def __post_init__(self) -> None:
         if self.link is not None and not callable(self.link):
@@ -40,6 +43,7 @@ class Options:
             ("density_ratio", RatioSpec, "drtl.ExponentialTilt('y + age')"),
             ("covariate_model", CovariateSpec, "drtl.Gaussian('y + age')"),
             ("integration", Integration, "drtl.Quadrature(32) or drtl.MonteCarlo(1000)"),
+            ("cross_fit", CrossFit, "drtl.CrossFit(folds=5)"),
             ("offset", str, "'np.log(years)'"),
             ("score", Callable, "a function score(beta, y, row)"),
         ]
@@ -52,3 +56,10 @@ class Options:
     def surveys(self) -> Sequence[Any]:
         """The source's design and the target's."""
         return self.survey if isinstance(self.survey, tuple | list) else (self.survey, self.survey)
+
+    def cross_fit_for(self, methods: Sequence[Method]) -> CrossFit | None:
+        """DR is cross-fitted on request. IW and IMP lose their errors by it, so they are only if they must be."""
+        used = [(self.density_ratio, set(methods) - {"imp"}), (self.covariate_model, set(methods) - {"iw"})]
+        if any(spec and users and spec._is_learned() for spec, users in used):
+            return self.cross_fit or CrossFit()
+        return self.cross_fit if "dr" in methods else None

@@ -1,5 +1,6 @@
 """The compiled programs of a fit. Each is cached on its own, so that methods and links share what they can."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from drtl_jax.core import sandwich, solve
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Ratio
-from drtl_jax.core.newton import Limits, Solution
+from drtl_jax.core.newton import Limits, Solution, Status
 from drtl_jax.core.rows import Sample
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array, flatten
@@ -18,12 +19,26 @@ approach = jax.jit(solve.approach)
 solve_nuisance = jax.jit(solve.solve_nuisance)
 solve_beta = jax.jit(solve.solve_beta)
 expand = jax.jit(sandwich.expand)
+_PILOT_ROWS = 1 << 14
 _seen: set[int] = set()
 
 
 @jax.jit
 def ratios(ratio: Ratio, eta: Array, source: Sample) -> Array:
     return source.collect(lambda block: ratio(eta, block))
+
+
+def piloted(
+    run: Callable[[Sample, Sample, Array, Limits], Solution], source: Sample, target: Sample, start: Array
+) -> Solution:
+    """On large samples, a solve on a few of the rows saves half of the passes over all of them."""
+    if max(source.capacity, target.capacity) >= 8 * _PILOT_ROWS:
+        pilot = run(source.thinned(_PILOT_ROWS), target.thinned(_PILOT_ROWS), start, Limits(1e-3, 20))
+        if np.asarray(pilot.status) == Status.CONVERGED:
+            solution = run(source, target, np.asarray(pilot.params), Limits())
+            if np.asarray(solution.status) == Status.CONVERGED:
+                return solution
+    return run(source, target, start, Limits())
 
 
 def compile_together(problem: Problem, source: Sample, target: Sample) -> None:

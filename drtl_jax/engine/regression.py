@@ -14,6 +14,8 @@ from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.estimands import Estimand, GlmScore, UserScore, call_score, observed
 from drtl_jax.core.rows import Block, Sample
 from drtl_jax.core.tree import Array, flatten, is_traced, shaped, user_code
+from drtl_jax.data.outcome import check_range
+from drtl_jax.data.table import Table
 from drtl_jax.errors import DataError
 
 
@@ -177,3 +179,24 @@ def _call_link(link: links.Function, index: Array) -> Array:
 
 def _name(function: Any) -> str:
     return str(getattr(function, "__name__", None) or repr(function))[:80]
+
+
+def from_table(table: Table, link: Any, score: Any, start: Any) -> Regression:
+    layout, outcome = table.regression, table.outcome
+    columns = Columns(
+        layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, table.offset_column
+    )
+    offset = 0.0 if table.offset_column is None else table.columns[table.offset_column].source
+    if score is None:
+        check_range(outcome, link)
+        return glm(columns, link, start, outcome.source, offset)
+    if not isinstance(score, BuiltInScore):
+        return user(columns, score, start)
+    if score.categorical:
+        table.treat_outcome_as_categories()
+    else:
+        check_range(outcome, score.link)
+    rows = layout.features.standardised
+    return built_in(
+        Setting(columns, rows, outcome.source, outcome.target, offset, outcome.levels, outcome.ordered), score, start
+    )

@@ -38,7 +38,7 @@ class Clustered:
         assert rows.design is not None
         design, self._survey = rows.design, rows.design.survey
         self._weights = rows.weights / rows.weights.sum()
-        cluster = design.cluster if rows.kept is None else design.cluster[rows.kept]
+        cluster = rows.in_use(design.cluster)
         occupied = np.unique(cluster)
         self.clusters, self.strata = len(occupied), len(np.unique(design.stratum[occupied]))
         self.df = float(self.clusters - self.strata)

@@ -51,6 +51,15 @@ class Features(NamedTuple):
         return (self.source_values() - self.design.centre[:, None]) / self.design.scale[:, None]
 
 
+class Folds(NamedTuple):
+    """For cross-fitting: each pair has the source's rows, then the target's."""
+
+    count: int
+    outer: tuple[Array, Array]  # the fold that a row is held out in
+    inner: tuple[Array, Array]  # a number in [0, 1), shared within a cluster, for splitting a training set
+    seed: int
+
+
 class Context(Protocol):
     """What a model may ask of the data."""
 
@@ -62,7 +71,12 @@ class Context(Protocol):
     ) -> Features:
         """A formula's columns, the intercept first. The default has Z's terms, Y and the `given`."""
 
+    def feature_values(self, features: Features, standardise: bool = True) -> tuple[Array, Array]:
+        """Features free of X in the source and the target, each (rows, features)."""
+
     def outcome_feature(self) -> Features: ...
+
+    def folds(self) -> Folds: ...
 
     def source_column(self, name: str) -> Array: ...
 
@@ -88,6 +102,10 @@ class BoundComponent(NamedTuple):
 
 class Spec:
     """The options of a nuisance model."""
+
+    def _is_learned(self) -> bool:
+        """Whether it must be cross-fitted."""
+        return False
 
     def _formulas(self) -> list[str]:
         formula = getattr(self, "formula", None)

@@ -36,6 +36,9 @@ class Chain(CovariateSpec):
     def _formulas(self) -> list[str]:
         return [formula for _, model in self._links for formula in model._formulas()]
 
+    def _is_learned(self) -> bool:
+        return any(model._is_learned() for _, model in self._links)
+
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         by_name, links = {variable.name: variable for variable in variables}, self._links or _by_type(variables)
         if sorted(name for names, _ in links for name in names) != sorted(by_name):

@@ -39,13 +39,13 @@ class KnownRatio(RatioSpec):
                 "If they are known only up to a factor, pass normalise=True."
             )
         labels = ["log factor"] * self.normalise
-        model = stored_ratio(context, values, np.full(len(labels), -np.log(mean)))
+        model = stored_ratio(context, values, np.ones(len(context.weights[1])), np.full(len(labels), -np.log(mean)))
         return BoundRatio(model, "known" + f", from {self.values}" * named + ", normalised" * self.normalise, labels)
 
 
-def stored_ratio(context: Context, values: Array, log_factor: Array) -> Ratio:
+def stored_ratio(context: Context, source: Array, target: Array, log_factor: Array) -> Ratio:
     """Ratios read from the table, times exp(log_factor) if that has an entry to estimate."""
-    return Ratio(_Stored(), context.store(values[None], np.ones((1, len(context.weights[1])))), log_factor)
+    return Ratio(_Stored(), context.store(source[None], target[None]), log_factor)
 
 
 @pytree

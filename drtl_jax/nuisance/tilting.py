@@ -14,6 +14,7 @@ from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, stati
 from drtl_jax.errors import DataError, check_count, listed
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.compression import compress
 
 Basis = Callable[[Array, Array, Array], Array]
 _PROBE_ROWS = 512
@@ -81,27 +82,6 @@ class Tilting(CovariateSpec):
                 "of at least 0. Pass the points, or (points, masses)."
             )
         return support[masses > 0], masses[masses > 0] / masses.sum()
-
-
-def compress(x: Array, weights: Array, most: int) -> tuple[Array, Array]:
-    """At most `most` points with x's weighted mean: the means of cells, made by halving the widest cell."""
-    values, inverse = np.unique(x, axis=0, return_inverse=True)
-    masses = np.bincount(inverse.ravel(), weights) / weights.sum()
-    values, masses = values[masses > 0], masses[masses > 0]
-    if len(values) <= most:
-        return values, masses
-    variance = masses @ (values - masses @ values) ** 2
-
-    def cell(members: Array) -> tuple[Array, Array, Array]:
-        mean = np.average(values[members], 0, masses[members])
-        return members, mean, masses[members] @ (values[members] - mean) ** 2 / variance * (len(members) > 1)
-
-    cells = [cell(np.arange(len(values)))]
-    while len(cells) < most:
-        members, mean, spread = cells.pop(int(np.argmax([spread.max() for *_, spread in cells])))
-        lower = values[members, spread.argmax()] <= mean[spread.argmax()]
-        cells += [cell(members[lower]), cell(members[~lower])]
-    return np.array([mean for _, mean, _ in cells]), np.array([masses[members].sum() for members, *_ in cells])
 
 
 def _call_basis(basis: Basis, x: Array, features: Array) -> Array:

@@ -30,7 +30,7 @@ class Bootstrap(Displayed):
         succeeded = np.isfinite(draws).all(axis=1)
         self.params, self.replicates, self.failed = params, len(draws), int((~succeeded).sum())
         self.draws = pd.DataFrame(draws[succeeded], pd.Index(np.flatnonzero(succeeded), name="replicate"), params.index)
-        self.seed, self.warnings, self._df = seed, tuple(warnings), df
+        self.seed, self.weights, self.warnings, self._df = seed, weights, tuple(warnings), df
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:

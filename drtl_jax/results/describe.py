@@ -43,6 +43,12 @@ def facts(analysis: Analysis, methods: Sequence[Method]) -> dict[str, str]:
         if rows.design and isinstance(sampling, Clustered):
             found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
             found[f"{name} design"] = _design(rows.design.survey, sampling)
+    if plan := analysis.cross_fit:
+        found["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
+        linearised = ", linearised over the survey design" * (analysis.df < float("inf"))
+        found["Standard errors"] = f"efficient influence function{linearised}; valid if both models converge"
+        if "dr" not in methods:
+            found["Standard errors"] = "none is valid for this method with a cross-fitted model"
     return found
 
 

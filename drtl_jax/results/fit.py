@@ -38,7 +38,7 @@ class Fit(Displayed):
         self.missing_covariates = tuple(analysis.samples.missing)
         self.n_source, self.n_target = len(analysis.samples.source), len(analysis.samples.target)
         self.df = analysis.df
-        self.warnings = tuple(warnings)
+        self.warnings = tuple(dict.fromkeys(warnings))
 
     @property
     def params(self) -> pd.Series:
@@ -64,6 +64,7 @@ class Fit(Displayed):
 
     @functools.cached_property
     def influence(self) -> Influence:
+        self._analysis.require_errors(self.method)
         return influence.influence(self._analysis, self._solved)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
@@ -92,6 +93,7 @@ class Fit(Displayed):
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
         """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix."""
+        self._analysis.require_errors(self.method)
         _, matrix, constants = inference.linear_forms(hypotheses, self._names)
         covariance = matrix @ self._solved.covariance @ matrix.T
         return inference.wald(matrix @ self._solved.beta - constants, covariance, self.df)
@@ -120,7 +122,7 @@ class Fit(Displayed):
         replicates: int = 500,
         seed: int = 0,
         *,
-        weights: resampling.Weights = "multinomial",
+        weights: resampling.Weights | None = None,
         executor: Any = None,
         memory: float = resampling.MEMORY,
         progress: bool | None = None,
@@ -130,14 +132,18 @@ class Fit(Displayed):
         Args:
             replicates: how many. Each depends only on `seed` and its index.
             weights: "multinomial" (Rao–Wu under a survey design), "bayesian", or "multiplier", which uses the
-                influence function and no refit.
+                influence function and no refit. Default: multinomial, or multiplier after cross-fitting.
             executor: a `concurrent.futures.Executor` or Dask client. Default: this machine's devices.
             memory: the working memory that chunks are sized to, in megabytes per device.
             progress: show a bar on long runs. Default: in a terminal or notebook.
         """
         check_count("replicates", replicates, 2)
         check_count("seed", seed, 0)
+        self._analysis.require_errors(self.method)
+        weights = weights or ("multiplier" if self._analysis.cross_fit else "multinomial")
         check_choice("weights", weights, resampling.Weights)
+        if self._analysis.cross_fit and weights != "multiplier":
+            raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
         if weights == "multiplier":
             draws = resampling.multiplier_draws(self._solved, replicates, seed)
         else:

@@ -22,7 +22,9 @@ class Answer(NamedTuple):
 
 def answer(analysis: Analysis, solved: Solved, replicates: int, seed: int) -> Answer:
     draws = None
-    if replicates:
+    if replicates and analysis.cross_fit:
+        draws = resampling.multiplier_draws(solved, replicates, seed) if solved.problem.method == "dr" else None
+    elif replicates:
         task = resampling.make_task(analysis, solved, "multinomial", seed)
         draws = resampling.refits(task, replicates, resampling.MEMORY, None, progress=False)
     return Answer(solved.beta, solved.errors, draws)

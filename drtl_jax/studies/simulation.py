@@ -176,7 +176,9 @@ def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
         shared = None
     for method in cell.methods:
         try:
-            analysis = shared or _analysis(cell, frames, options, [name for name in own if name == method])
+            alone = [name for name in own if name == method]
+            shares = shared and shared.cross_fit == options.cross_fit_for(alone)
+            analysis = shared if shared and shares else _analysis(cell, frames, options, alone)
             if method in _REFERENCE:
                 found = _REFERENCE[method](analysis, cell.bootstrap, seed)
             else:

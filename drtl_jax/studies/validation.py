@@ -10,7 +10,7 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.data import frames
 from drtl_jax.data.conditions import rows_where
-from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.analysis import Analysis, read_samples, solved_analyses
 from drtl_jax.engine.complete import complete_data
 from drtl_jax.engine.options import Options
 from drtl_jax.errors import DataError, recorded, suggestion, warn
@@ -89,18 +89,18 @@ def validate(
     with jax.enable_x64(True), recorded() as warnings:
         settings = Options(missing_covariates=mask, **options)
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
-        analysis = Analysis(formula, read_samples(formula, source, masked, settings), settings, get_args(Method))
-        solved = {method: analysis.solve(method) for method in get_args(Method)}
+        analyses = solved_analyses(formula, read_samples(formula, source, masked, settings), settings, get_args(Method))
+        analysis = analyses["dr"]
         x = {
             "target": analysis.table.masked_x(frames.Columns(masked, "target")),
             "source": np.array([variable.values for variable in analysis.table.variables.values()]),
         }
         complete = {side: Fit(complete_data(analysis, side, values), "iw", ()) for side, values in x.items()}
-        fits = Comparison({method: Fit(analysis, method, warnings) for method in solved})
+        fits = Comparison({method: Fit(own, method, warnings) for method, own in analyses.items()})
 
     tables, benchmark = [], complete["target"]
     for method, fit in fits.items():
-        table = (fit.bootstrap(bootstrap, seed) if bootstrap else fit).tidy()
+        table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit.bse.notna().all() else fit).tidy()
         difference = (fit.params - benchmark.params).to_numpy()
         # The benchmark shares the target's rows with the fit, so their influences are subtracted row by row.
         own = fit._solved.expansion.target - benchmark._solved.expansion.source

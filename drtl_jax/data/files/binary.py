@@ -23,7 +23,9 @@ def read_excel(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
             if not (str(sheet).isdigit() and 1 <= int(sheet) <= len(names)):
                 raise DataError(f"It has no sheet '{sheet}'. Choose from {listed(names)}, or count from 1.")
             sheet = names[int(sheet) - 1]
-        grids = book.parse(names if sheet is None else [sheet], header=None, dtype=object, keep_default_na=False)
+        grids = pd.read_excel(
+            book, names if sheet is None else [sheet], header=None, dtype=object, keep_default_na=False
+        )
     tables = {title: grid for title, grid in grids.items() if min(grid.shape) > 1 or len(grids) == 1}
     if len(tables) != 1:
         raise DataError(f"It has the sheets {listed(tables or names)}. Choose one with {option('sheet', 'NAME')}.")
@@ -31,6 +33,8 @@ def read_excel(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     head = [[cells.clean(str(cell)) for cell in row] for row in grid.head(200 + (options.header_line or 0)).to_numpy()]
     at = cells.find_header(head, options)
     table = grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name="row")).iloc[at + 1 :]
+    if table.empty:
+        raise DataError("It has no rows under its header. Check that it was saved in full.")
     return cells.typed(cells.with_header(table.apply(cells.tidy_text, options=options), head[at]), options, ".")
 
 

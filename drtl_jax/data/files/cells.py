@@ -14,7 +14,7 @@ from drtl_jax.errors import DataError, warn
 MISSING = ["", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "#NULL!"]
 # These could be categories, so they mean missing only among numbers.
 _MISSING_NUMBER = re.compile(r"-+|[–—?]|none|missing|n\.?a\.?|\.[a-z_]", re.IGNORECASE)
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
 _GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
 _NUMBER = {
@@ -114,6 +114,8 @@ def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None) -
 
     A column's own cells decide its decimal mark; failing that, the rest of the table does; then `default_mark`.
     """
+    ruled = table[table.iloc[:, 0].isin([v for v in table.iloc[:, 0].unique() if _is_rule(v)])]
+    table = table.drop(ruled.index[ruled.map(_is_rule).all(axis=1).astype(bool)])
     coded = [pd.factorize(column) for _, column in table.items()]
     proven = [proven_marks(v for v in values if isinstance(v, str)) for _, values in coded]
     overall = set().union(*proven)
@@ -129,6 +131,11 @@ def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None) -
                     raise
         columns.append(column.infer_objects() if numbers is None else pd.Series(numbers, column.index))
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1)
+
+
+def _is_rule(cell: Any) -> bool:
+    """Whether a cell could belong to a line of dashes between rows."""
+    return not cell.strip("-=_–—") if isinstance(cell, str) else bool(pd.isna(cell))
 
 
 def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str | None, options: ReadOptions) -> Any:

@@ -88,7 +88,7 @@ def _restored(column: pd.Series) -> pd.Series:
 
 def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     encoding = encoding or next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
-    if encoding is None and b"\0" in content[:400]:  # UTF-16 without its mark
+    if encoding is None and content[:400].count(0) > len(content[:400]) / 8:  # UTF-16 without its mark
         encoding = "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
     try:
         if encoding is not None:
@@ -102,7 +102,8 @@ def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
         ) from error
     content = content.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
     if b"\0" in content:
-        raise DataError("It holds binary data in no format that is known. Export it again, as CSV for one.")
+        line = content.count(b"\n", 0, content.index(0)) + 1
+        raise DataError(f"It is in no known format, or damaged: line {line} holds a NUL byte. Export it again.")
     if not content.strip():
         raise DataError("It is empty. Check that it was saved in full.")
     return content
@@ -112,6 +113,10 @@ def _utf8_or_windows(content: bytes, name: str) -> bytes:
     try:
         content.decode()
     except UnicodeDecodeError as error:
+        mostly = content.decode(errors="replace")
+        if len(re.findall("[^\0-\x7f]", mostly)) > 2 * mostly.count("\ufffd"):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise DataError(f"It is UTF-8, except on line {line}. Correct that line, or export it again.") from error
         word = re.split(rb"[\s,;\"]", content[error.start : error.start + 20])[0]
         word = re.split(rb"[\s,;\"]", content[max(error.start - 20, 0) : error.start])[-1] + word
         text = content.decode("cp1252")

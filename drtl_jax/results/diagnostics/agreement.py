@@ -26,6 +26,8 @@ def _test(analysis: Analysis, method: Method) -> inference.WaldTest:
     leaves the test with no power. Both influence functions are therefore taken at DR's estimate and Jacobian,
     and without the ξ that is zero if the suspect model is right. Directions with no variance are left out.
     """
+    if analysis.cross_fit:  # IW and IMP then have no influence function
+        return inference.WaldTest(np.nan, 0, np.nan)
     dr = analysis.solve("dr")
     if method == "iw":
         problem = dataclasses.replace(dr.problem, covariate_model=None, rule=None, method=method)

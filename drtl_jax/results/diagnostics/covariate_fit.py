@@ -50,7 +50,6 @@ def _by_row(model: Covariates, rule: Array, gamma: Array, source: Sample, positi
 
 def covariate_fit(analysis: Analysis) -> CovariateFit:
     model = analysis.covariates
-    assert model is not None
     rule = make_rule(
         Quadrature(12) if model.dimension < 3 else MonteCarlo(128, quasi=True), model.dimension, model.patterns
     )

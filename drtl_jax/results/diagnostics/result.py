@@ -23,12 +23,15 @@ _BALANCE_ROWS = 15
 class Diagnostics(Displayed):
     """Checks of overlap and of both working models. None of them can check the assumption itself.
 
+    After cross-fitting, all are computed from out-of-fold values.
+
     Attributes:
         effective_sample_size: of the weighted source.
         largest_weights: the source rows that count most.
         overlap: by variable, the target's rows outside the source's range.
         balance: standardised differences of means before and after weighting. `fitted` terms balance by
             construction, so the others are the test.
+        ratio_fit: the ratios' mean in the source, and how well they tell the samples apart (AUC).
         covariate_fit: for each missing covariate, the variance explained, the spread (1 if the model is right)
             and skewness of standardised residuals, and the omitted term most related to them.
         tests: IW against DR and IMP against DR, with the model that a rejection points to.
@@ -37,13 +40,14 @@ class Diagnostics(Displayed):
     """
 
     def __init__(self, analysis: Analysis, method: Method) -> None:
-        source, target = map(np.diagonal, analysis.solve(method).covariances)
-        share = source / (source + target)
-        self.variance = pd.DataFrame({"term": analysis.regression.names, "source": share, "target": 1 - share})
         with jax.enable_x64(True):
+            solved = analysis.solve(method) if analysis.has_errors(method) else analysis.complete.solve("dr")
             self._analysis = analysis = analysis.complete
+            self.ratio_fit = weighting.ratio_fit(analysis)
             self.covariate_fit, self._calibration = covariate_fit(analysis)
             self.tests = agreement(analysis)
+        share = np.diagonal(solved.covariances[0]) / solved.errors**2
+        self.variance = pd.DataFrame({"term": analysis.regression.names, "source": share, "target": 1 - share})
         self.effective_sample_size = analysis.effective_sample_size
         self.largest_weights, self.balance = weighting.largest_weights(analysis), weighting.balance(analysis)
         self.overlap = pd.DataFrame(overlap.coverage(analysis.samples), columns=overlap.Coverage._fields)
@@ -81,6 +85,8 @@ class Diagnostics(Displayed):
             for row in self.covariate_fit.itertuples()
             if row.p_value < _LEVEL
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
+        if self._analysis.cross_fit:
+            return [*lines, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
         for row in self.tests.itertuples():
             name = row.test.split()[0]
@@ -112,7 +118,9 @@ class Diagnostics(Displayed):
         return {
             "Target rows outside the source's range": self.overlap,
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
-            "Fit of the covariate model in the source": self.covariate_fit,
+            "Fit of the density ratio": self.ratio_fit,
+            "Fit of the covariate model in the source"
+            + ", out of fold" * bool(self._analysis.cross_fit): self.covariate_fit,
             "Tests of the working models": self.tests,
             "Share of each coefficient's variance": self.variance.round(4),
         }

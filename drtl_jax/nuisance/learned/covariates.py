@@ -1,0 +1,166 @@
+"""A covariate model from any scikit-learn regressor or classifier."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, pytree
+from drtl_jax.errors import DataError, check_count
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.compression import compress
+from drtl_jax.nuisance.learned import estimators
+from drtl_jax.nuisance.learned.shared import Pooled, pool
+
+_INNER_FOLDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedCovariates(CovariateSpec):
+    """q(x | y, z) from scikit-learn estimators, cross-fitted.
+
+    A continuous X is a learned mean, plus a scale times the out-of-fold residuals of the training rows. Discrete
+    covariates are one classification of their joint pattern. With both, the mean is learned given the pattern.
+
+    Args:
+        estimator: a regressor for continuous X, or a classifier for discrete X. It gets the features in their
+            own units. Whatever it does not cover uses the default.
+        formula: the features. Default: the terms in Z, then Y.
+        scale: True, or a regressor, to learn how the residuals' spread varies. Default: it is constant.
+        nodes: how many points the residuals are compressed to, for each continuous covariate.
+    """
+
+    estimator: Any = None
+    formula: str | None = None
+    scale: Any = False
+    nodes: int = 32
+
+    def __post_init__(self) -> None:
+        check_count("LearnedCovariates' nodes", self.nodes, 2)
+
+    def _is_learned(self) -> bool:
+        return True
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        estimators.require_sklearn()
+        rows, folds = pool(context, self.formula, False, False, given), context.folds()
+        classifies = None if self.estimator is None else estimators.is_classifier(self.estimator)
+        discrete, continuous = _by_type(variables, classifies)
+        size = len(context.weights[0])
+        patterns, pattern = np.zeros((1, 0)), np.zeros(size, int)
+        if discrete:
+            patterns, pattern = np.unique(np.array([v.values for v in discrete]).T, axis=0, return_inverse=True)
+        if len(patterns) > binding.MOST_LEVELS:
+            raise DataError(
+                f"The discrete covariates take {len(patterns):,} patterns, and the limit is {binding.MOST_LEVELS}. "
+                "Group their levels, or pass a regressor for a numeric one."
+            )
+        x = np.array([variable.values for variable in continuous]).reshape(-1, size).T
+        learner = _Learner(self, classifies, rows, pattern.ravel(), len(patterns), x, folds.seed)
+
+        columns = np.empty((len(rows.values), 1 + len(patterns) * (1 + 2 * len(continuous))))
+        points = np.zeros((folds.count, self.nodes * len(continuous) or 1, len(continuous)))
+        masses = np.zeros(points.shape[:2])
+        for fold in range(folds.count):
+            held, training = rows.fold == fold, np.flatnonzero(rows.fold[:size] != fold)
+            chances = learner.chances(training, rows.values[held])
+            means, scales, residuals = learner.locations(training, rows.values[held])
+            columns[held] = np.column_stack([np.full(held.sum(), fold), chances, means, scales])
+            found = (
+                compress(residuals, rows.weights[training], points.shape[1]) if continuous else (points[fold], [1.0])
+            )
+            points[fold, : len(found[1])], masses[fold, : len(found[1])] = found
+        if not np.isfinite(columns).all():
+            raise DataError(f"{estimators.name(self.estimator)} predicts NaN or infinity. Use another estimator.")
+
+        model, design = _OutOfFold(patterns, points, masses), rows.store(context, columns)
+        positions = binding.positions([*discrete, *continuous])
+        component = Component(model, (design,), np.zeros(0), positions, 0, len(patterns) * points.shape[1])
+        name = estimators.name(self.estimator) + ", with a learned scale," * (self.scale not in (False, None))
+        return [BoundComponent(component, binding.title(name, rows.features, variables), [])]
+
+
+def _by_type(variables: Sequence[Variable], classifies: bool | None) -> tuple[list[Variable], list[Variable]]:
+    discrete = [variable for variable in variables if variable.kind != "continuous"]
+    continuous = [variable for variable in variables if variable.kind == "continuous"]
+    if classifies and not discrete:  # a count or a score, which the user wants as classes
+        return continuous, []
+    if classifies is False and not continuous:
+        raise DataError(f"'{discrete[0].name}' is discrete, so LearnedCovariates needs a classifier. Pass one.")
+    return discrete, continuous
+
+
+@dataclass
+class _Learner:
+    """Fits on `training` rows of the source, and predicts at `new` features."""
+
+    options: LearnedCovariates
+    classifies: bool | None
+    rows: Pooled
+    pattern: Array
+    patterns: int
+    x: Array
+    seed: int
+
+    def _fit(self, estimator: Any, features: Array, values: Array, training: Array) -> Any:
+        return estimators.fitted(
+            estimator, features[training], values[training], self.rows.weights[training], self.seed
+        )
+
+    def chances(self, training: Array, new: Array) -> Array:
+        if self.patterns == 1:
+            return np.ones((len(new), 1))
+        classifier = self.options.estimator if self.classifies else estimators.default(True, new.shape[1])
+        return estimators.probabilities(
+            self._fit(classifier, self.rows.values, self.pattern, training), new, self.patterns
+        )
+
+    def locations(self, training: Array, new: Array) -> tuple[Array, Array, Array]:
+        """Means and scales, each (new rows, patterns × covariates), and the training rows' scaled residuals."""
+        dummies = np.eye(self.patterns)[:, 1:]
+        features = np.hstack([self.rows.values[: len(self.x)], dummies[self.pattern]])
+        each = np.hstack([np.repeat(new, self.patterns, axis=0), np.tile(dummies, (len(new), 1))])
+        standard = estimators.default(False, features.shape[1])
+        regressor = self.options.estimator if self.classifies is False else standard
+        means, scales = np.zeros((len(each), self.x.shape[1])), np.ones((len(each), self.x.shape[1]))
+        residuals, inner = np.zeros_like(self.x), (self.rows.inner[training] * _INNER_FOLDS).astype(int)
+        for at, values in enumerate(self.x.T):
+            means[:, at] = self._fit(regressor, features, values, training).predict(each)
+            # In-sample residuals would be too small, and the outer folds' come from models that saw this fold.
+            for part in np.unique(inner):
+                left_out, model = (
+                    training[inner == part],
+                    self._fit(regressor, features, values, training[inner != part]),
+                )
+                residuals[left_out, at] = values[left_out] - model.predict(features[left_out])
+            if self.options.scale not in (False, None):
+                sizes = np.log(np.abs(residuals[:, at]) + 0.1 * residuals[training, at].std())
+                model = self._fit(
+                    standard if self.options.scale is True else self.options.scale, features, sizes, training
+                )
+                scales[:, at] = np.exp(model.predict(each))
+                residuals[training, at] /= np.exp(model.predict(features[training]))
+        return means.reshape(len(new), -1), scales.reshape(len(new), -1), residuals[training]
+
+
+@pytree
+class _OutOfFold:
+    """A row's features are its fold, then each pattern's chance, means and scales."""
+
+    patterns: Array  # (patterns, discrete covariates)
+    residuals: Array  # (folds, points, continuous covariates)
+    masses: Array  # (folds, points)
+
+    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+        return jnp.zeros(())  # nothing is left to estimate
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+        fold, count, (_, points, p) = features[0].astype(int), len(self.patterns), self.residuals.shape
+        means, scales = features[1 + count :].reshape(2, count, 1, p)
+        continuous = (means + scales * jnp.asarray(self.residuals)[fold][None]).reshape(count * points, p)
+        values = jnp.concatenate([jnp.repeat(self.patterns, points, axis=0), continuous], axis=1)
+        return values, jnp.outer(features[1 : 1 + count], jnp.asarray(self.masses)[fold]).ravel()

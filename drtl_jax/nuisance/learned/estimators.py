@@ -1,0 +1,99 @@
+"""scikit-learn estimators: the defaults, and how any is fitted."""
+
+from typing import Any
+
+import numpy as np
+
+from drtl_jax.core.tree import Array
+from drtl_jax.errors import DataError
+
+_MOST_INTERACTING = 20  # features; beyond this, their pairwise products are too many
+_KERNEL_FEATURES = 50
+
+
+def require_sklearn() -> None:
+    try:
+        import sklearn  # noqa: F401
+    except ImportError as error:
+        raise DataError(
+            'Learned models need scikit-learn. Install it with `pip install scikit-learn`, or `pip install ".[ml]"` '
+            "in a clone of drtl-jax."
+        ) from error
+
+
+def default(classify: bool, features: int) -> Any:
+    """A ridge or logistic regression on splines, pairwise products and a Gaussian kernel, its penalty tuned.
+
+    Smooth learners suit weighting and imputation better than trees, whose steps add variance. The linear
+    terms are scaled up so that they are barely penalised: a large penalty then gives the parametric model.
+    """
+    from sklearn import kernel_approximation, linear_model, model_selection, pipeline, preprocessing
+
+    parts: list[tuple[str, Any]] = [
+        ("linear", "passthrough"),
+        ("splines", preprocessing.SplineTransformer(n_knots=5, extrapolation="linear", include_bias=False)),
+        ("kernel", kernel_approximation.Nystroem(gamma=0.5 / features, n_components=_KERNEL_FEATURES)),
+    ]
+    if features <= _MOST_INTERACTING:
+        parts.append(("products", preprocessing.PolynomialFeatures((2, 2), include_bias=False)))
+    weights = {name: weight for name, weight in {"linear": 10.0, "products": 0.5}.items() if name in dict(parts)}
+    last = linear_model.RidgeCV(np.logspace(-2, 5, 15))
+    if classify:
+        last = model_selection.GridSearchCV(
+            linear_model.LogisticRegression(solver="newton-cholesky"),
+            {"C": [0.003, 0.03, 0.3]},
+            scoring="neg_log_loss",
+            cv=model_selection.StratifiedShuffleSplit(1, test_size=0.4, random_state=0),
+        )
+    return pipeline.make_pipeline(
+        preprocessing.StandardScaler(), pipeline.FeatureUnion(parts, transformer_weights=weights), last
+    )
+
+
+def is_classifier(estimator: Any) -> bool:
+    from sklearn import base
+
+    if not hasattr(estimator, "get_params") or isinstance(estimator, type):
+        raise DataError(
+            f"{estimator!r:.80} is not a scikit-learn estimator. Pass one, such as RandomForestRegressor()."
+        )
+    if base.is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
+        raise DataError(f"{name(estimator)} gives no probabilities. Wrap it in CalibratedClassifierCV, or use another.")
+    return hasattr(estimator, "predict_proba")
+
+
+def name(estimator: Any) -> str:
+    return "the default learner" if estimator is None else type(estimator).__name__
+
+
+def fitted(estimator: Any, x: Array, y: Array, weights: Array, seed: int) -> Any:
+    """A fitted copy. Any random state left open is set, so that the result repeats."""
+    from sklearn import base, pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    model = base.clone(estimator)
+    open_states = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
+    model.set_params(**dict.fromkeys(open_states, seed))
+    last, prefix, extra = model, "", {}
+    while isinstance(last, pipeline.Pipeline):
+        prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
+    if weights.min() != weights.max():
+        if not any(
+            has_fit_parameter(part, "sample_weight") for part in (last, getattr(last, "estimator", None) or last)
+        ):
+            raise DataError(f"{name(last)} takes no sample weights, which a survey needs. Use an estimator that does.")
+        extra[prefix + "sample_weight"] = weights
+    try:
+        return model.fit(x, y, **extra)
+    except (ValueError, TypeError) as error:
+        reason = str(error).strip().splitlines()[0]
+        raise DataError(
+            f"{name(last)} failed on a training fold of {len(y):,} rows: {reason} Merge rare levels, or change it."
+        ) from error
+
+
+def probabilities(model: Any, x: Array, classes: int) -> Array:
+    """(rows, classes), with zeros for a class that its training fold lacked."""
+    table = np.zeros((len(x), classes))
+    table[:, np.asarray(model.classes_, int)] = model.predict_proba(x)
+    return table / table.sum(axis=1, keepdims=True)

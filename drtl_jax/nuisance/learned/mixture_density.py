@@ -1,0 +1,89 @@
+"""A mixture density network, for a skewed or multimodal covariate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.models import Component
+from drtl_jax.core.tree import Array, pytree
+from drtl_jax.errors import DataError, check_count
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.learned import training
+from drtl_jax.nuisance.learned.shared import pool
+
+_SMALLEST_SD = 0.01  # of X's own; without a floor, a component can collapse on a repeated value
+
+
+@dataclass(frozen=True)
+class MixtureDensity(CovariateSpec):
+    """X is a mixture of normals whose weights, means and spreads come from a small network, cross-fitted.
+
+    It is trained by AdamW with early stopping. Several covariates are independent within a component.
+    """
+
+    formula: str | None = None
+    components: int = 3
+    hidden: tuple[int, ...] = (32, 32)
+    learning_rate: float = 0.005
+    max_steps: int = 10_000
+
+    def __post_init__(self) -> None:
+        check_count("MixtureDensity's components", self.components, 1)
+        training.check_settings(self.hidden, self.learning_rate, self.max_steps)
+
+    def _is_learned(self) -> bool:
+        return True
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        if discrete := [variable.name for variable in variables if variable.kind != "continuous"]:
+            raise DataError(
+                f"MixtureDensity is for continuous covariates, not '{discrete[0]}'. Use LearnedCovariates()."
+            )
+        rows, folds = pool(context, self.formula, False, True, given), context.folds()
+        x, p, count = np.array([variable.values for variable in variables]).T, len(variables), self.components
+        trained = [x[folds.outer[0] != fold] for fold in range(folds.count)]
+        centres, scales = (
+            np.array([part.mean(axis=0) for part in trained]),
+            np.array([part.std(axis=0) for part in trained]),
+        )
+        labels = np.pad((x - centres[:, None]) / scales[:, None], [(0, 0), (0, rows.in_target.sum()), (0, 0)])
+        # The means start apart, or the components would stay identical.
+        bias = np.r_[np.zeros(count), np.repeat(np.linspace(-1, 1, count + 2)[1:-1], p), np.zeros(count * p)]
+        outputs = training.out_of_fold(rows, folds, ~rows.in_target, labels, _negative_log_likelihood, bias, self)
+
+        logits, means, spreads = np.split(outputs, [count, count * (1 + p)], axis=1)
+        centre, scale = (np.tile(values[rows.fold], count) for values in (centres, scales))
+        columns = np.hstack([logits, centre + scale * means, scale * (_SMALLEST_SD + np.logaddexp(0, spreads))])
+        component = Component(
+            _Mixture(), (rows.store(context, columns),), np.zeros(0), binding.positions(variables), p, count
+        )
+        return [BoundComponent(component, binding.title("a mixture density network", rows.features, variables), [])]
+
+
+def _parts(values: Array, p: int) -> tuple[Array, Array, Array]:
+    count = len(values) // (1 + 2 * p)
+    means, spreads = values[count:].reshape(2, count, p)
+    return values[:count], means, spreads
+
+
+def _negative_log_likelihood(outputs: Array, x: Array) -> Array:
+    logits, means, spreads = _parts(outputs, len(x))
+    sds = _SMALLEST_SD + jax.nn.softplus(spreads)
+    densities = -(((x[None] - means) / sds) ** 2 / 2 + jnp.log(sds)).sum(axis=1)
+    return -jax.nn.logsumexp(jax.nn.log_softmax(logits) + densities)
+
+
+@pytree
+class _Mixture:
+    """A row's features are its components' logits, means and standard deviations."""
+
+    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+        return jnp.zeros(())  # nothing is left to estimate
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+        logits, means, sds = _parts(features, len(noise))
+        return means + sds * noise[None], jax.nn.softmax(logits)

@@ -1,0 +1,37 @@
+"""A density ratio from a neural classifier of membership."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from drtl_jax.core.tree import Array
+from drtl_jax.nuisance.binding import BoundRatio, Context
+from drtl_jax.nuisance.learned import training
+from drtl_jax.nuisance.learned.shared import ClassifiedRatio, pool
+
+
+@dataclass(frozen=True)
+class NeuralRatio(ClassifiedRatio):
+    """ω from a small network, cross-fitted, trained by AdamW with early stopping. See `LearnedRatio` for `clip`."""
+
+    formula: str | None = None
+    hidden: tuple[int, ...] = (32, 32)
+    learning_rate: float = 0.005
+    max_steps: int = 10_000
+    clip: float | None = None
+
+    def __post_init__(self) -> None:
+        training.check_settings(self.hidden, self.learning_rate, self.max_steps)
+
+    def _bind(self, context: Context) -> BoundRatio:
+        rows, folds = pool(context, self.formula, ratio=True, standardise=True), context.folds()
+        labels, share = np.tile(rows.in_target, (folds.count, 1)), rows.in_target.mean()
+        bias, everyone = np.log([share / (1 - share)]), np.ones(len(rows.values), bool)
+        log_odds = training.out_of_fold(rows, folds, everyone, labels, _cross_entropy, bias, self)[:, 0]
+        with np.errstate(over="ignore"):
+            return self._from_odds(context, rows, np.exp(log_odds), "a neural network")
+
+
+def _cross_entropy(output: Array, in_target: Array) -> Array:
+    return jax.nn.softplus(output[0]) - in_target * output[0]

@@ -1,0 +1,79 @@
+"""What the learned models have in common."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core.tree import Array
+from drtl_jax.errors import DataError, OverlapError, warn
+from drtl_jax.nuisance import binding
+from drtl_jax.nuisance.binding import BoundRatio, Context, Features, RatioSpec, Variable
+from drtl_jax.nuisance.known_ratio import stored_ratio
+
+
+class Pooled(NamedTuple):
+    """The source's rows, then the target's."""
+
+    features: Features
+    values: Array  # (rows, features), without the intercept
+    weights: Array  # of mean one within each sample
+    in_target: Array
+    fold: Array
+    inner: Array
+
+    def store(self, context: Context, columns: Array) -> Array:
+        """Add (rows, columns) to the table."""
+        return context.store(columns[~self.in_target].T, columns[self.in_target].T)
+
+
+def pool(
+    context: Context, formula: str | None, ratio: bool, standardise: bool, given: Sequence[Variable] = ()
+) -> Pooled:
+    if given:
+        raise DataError("A learned model cannot follow another in a Chain. Put it first, or use it for all covariates.")
+    folds, features = context.folds(), context.features(formula, ratio=ratio)
+    if features.design.size == 1:
+        raise DataError("A learned model needs at least one feature. Add a term to its formula.")
+    values = np.vstack(context.feature_values(features, standardise))[:, 1:]
+    weights = np.concatenate([part / part.mean() for part in context.weights])
+    in_target = np.arange(len(values)) >= len(context.weights[0])
+    return Pooled(features, values, weights, in_target, np.concatenate(folds.outer), np.concatenate(folds.inner))
+
+
+class ClassifiedRatio(RatioSpec):
+    """A density ratio from a classifier of membership."""
+
+    clip: float | None
+
+    def _is_learned(self) -> bool:
+        return True
+
+    def _from_odds(self, context: Context, rows: Pooled, odds: Array, name: str) -> BoundRatio:
+        """`odds` of being in the target, each from the model that held its row out."""
+        if self.clip is not None and not self.clip > 1:
+            raise DataError(f"clip is the largest ratio allowed, and must exceed 1; it is {self.clip}.")
+        in_fold = [np.bincount(rows.fold, rows.weights * side) for side in (~rows.in_target, rows.in_target)]
+        source, target = (part.sum() - part for part in in_fold)
+        ratios, title = odds * (source / target)[rows.fold], binding.title(name, rows.features)
+        own = ratios[~rows.in_target]
+        if self.clip is not None:
+            title += f"; {np.sum(own > self.clip):,} ratio(s) clipped at {self.clip:g}"
+            if (own > self.clip).any():
+                warn(
+                    f"{np.sum(own > self.clip):,} of {len(own):,} density ratios were clipped at {self.clip:g}; the "
+                    f"largest was {own.max():.3g}. Clipping biases the estimate unless the covariate model is right."
+                )
+            own = np.minimum(own, self.clip)
+        if not np.isfinite(own).all():
+            raise OverlapError(
+                f"{name} is certain that {np.sum(~np.isfinite(own)):,} source row(s) belong to the target, so their "
+                "ratios are infinite. Use a smoother classifier, or set clip=."
+            )
+        mean = np.average(own, weights=rows.weights[~rows.in_target])
+        if not 2 / 3 < mean < 3 / 2:
+            warn(
+                f"The learned density ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
+                "The classifier is poorly calibrated, or the samples overlap poorly. Try a smoother classifier."
+            )
+        return BoundRatio(stored_ratio(context, own, np.minimum(ratios[rows.in_target], 1e300), np.zeros(0)), title, [])

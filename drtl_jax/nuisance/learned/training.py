@@ -1,0 +1,157 @@
+"""Small networks, one for each fold, trained together under `vmap` with early stopping."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drtl_jax.core.integration import random_key
+from drtl_jax.core.rows import capacity_for
+from drtl_jax.core.tree import Array
+from drtl_jax.errors import ConvergenceError, DataError, check_count, warn
+from drtl_jax.nuisance.binding import Folds
+from drtl_jax.nuisance.learned.shared import Pooled
+
+Loss = Callable[[Array, Array], Array]  # of one row's outputs and label
+_BATCH, _STEPS_PER_CHECK, _PATIENCE = 128, 40, 5
+_VALIDATION_SHARE, _VALIDATION_ROWS = 0.2, 1024
+_AVERAGING = 0.03  # the weights that are kept are a moving average, which takes out the minibatches' noise
+
+
+class Network(NamedTuple):
+    """A multilayer perceptron beside a linear map, so that it starts as the parametric model."""
+
+    layers: list[tuple[Array, Array]]
+    linear: Array
+
+    def __call__(self, inputs: Array) -> Array:
+        hidden = inputs
+        for at, (weights, bias) in enumerate(self.layers):
+            hidden = (jax.nn.silu(hidden) if at else hidden) @ weights + bias[None]
+        return hidden + inputs @ self.linear
+
+
+class _Split(NamedTuple):
+    """One fold's rows, by position."""
+
+    training: Array
+    count: Array
+    validation: Array
+    validation_weights: Array
+
+
+class _Progress(NamedTuple):
+    network: Network
+    average: Network
+    optimiser: Any
+    best: Network
+    best_loss: Array
+    checks: Array
+    since_best: Array
+
+
+def check_settings(hidden: Sequence[int], learning_rate: float, steps: int) -> None:
+    if not isinstance(hidden, tuple | list) or not hidden or not learning_rate > 0:
+        raise DataError("A network needs hidden= as layer widths, such as (32, 32), and a positive learning_rate.")
+    for width in hidden:
+        check_count("A hidden layer's width", width, 1)
+    check_count("max_steps", steps, _STEPS_PER_CHECK)
+
+
+def out_of_fold(
+    rows: Pooled, folds: Folds, usable: Array, labels: Array, loss: Loss, bias: Array, options: Any
+) -> Array:
+    """Every row's outputs, from the network that was trained without its fold.
+
+    Only `usable` rows are trained on. `labels` is (folds, rows, …), and `bias` starts the outputs.
+    """
+    size, capacity, rng = len(rows.values), capacity_for(len(rows.values)), np.random.default_rng(folds.seed)
+
+    def padded(values: Array, length: int = capacity) -> Array:
+        return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+    splits, networks = [], []
+    for fold in range(folds.count):
+        available, checked = usable & (rows.fold != fold), rows.inner < _VALIDATION_SHARE
+        training, validation = np.flatnonzero(available & ~checked), np.flatnonzero(available & checked)
+        if not len(training) or not len(validation):
+            raise DataError(
+                "There are too few rows or clusters to train and validate a network. Use a parametric model."
+            )
+        validation = rng.permutation(validation)[: max(_VALIDATION_ROWS, capacity // 8)]
+        length, weights = max(_VALIDATION_ROWS, capacity // 8), rows.weights[validation].astype(np.float32)
+        splits.append(
+            _Split(padded(training), len(training), padded(validation, length), padded(weights / weights.sum(), length))
+        )
+        networks.append(_initial(rng, [rows.values.shape[1], *options.hidden], bias))
+
+    # Single precision is ample for a nuisance model, and twice as fast.
+    data = [padded(values.astype(np.float32)) for values in (rows.values, rows.weights)]
+    stacked = [jax.tree.map(lambda *parts: np.array(parts), *items) for items in (networks, splits)]
+    labels = np.array([padded(part.astype(np.float32)) for part in labels])
+    most = options.max_steps // _STEPS_PER_CHECK
+    outputs, losses, since_best = jax.device_get(
+        _train_folds(loss, *stacked, labels, *data, np.float32(options.learning_rate), most, folds.seed)
+    )
+    if not np.isfinite(losses).all():
+        raise ConvergenceError(f"{type(options).__name__}'s training diverged. Lower its learning_rate.")
+    if (since_best < _PATIENCE).any():
+        warn(f"{type(options).__name__} was still improving after {options.max_steps:,} steps. Raise its max_steps.")
+    return outputs[rows.fold, np.arange(size)].astype(float)
+
+
+def _initial(rng: np.random.Generator, widths: Sequence[int], bias: Array) -> Network:
+    layers = [(rng.normal(size=(a, b)) / np.sqrt(a), rng.normal(size=b) / 2) for a, b in itertools.pairwise(widths)]
+    network = Network([*layers, (np.zeros((widths[-1], len(bias))), bias)], np.zeros((widths[0], len(bias))))
+    return jax.tree.map(lambda values: values.astype(np.float32), network)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _train_folds(
+    loss: Loss,
+    networks: Network,
+    splits: _Split,
+    labels: Array,
+    inputs: Array,
+    weights: Array,
+    rate: Array,
+    most: Array,
+    seed: Array,
+) -> tuple[Array, Array, Array]:
+    import optax  # slow to import
+
+    optimiser = optax.adamw(rate, weight_decay=0.05)
+
+    def train(network: Network, split: _Split, labels: Array) -> tuple[Array, Array, Array]:
+        def mean_loss(network: Network, at: Array, shares: Array) -> Array:
+            return jnp.where(shares > 0, jax.vmap(loss)(network(inputs[at]), labels[at]), 0) @ shares
+
+        def step(state: _Progress, batch: Array) -> tuple[_Progress, None]:
+            gradient = jax.grad(mean_loss)(state.network, batch, weights[batch] / _BATCH)
+            move, moments = optimiser.update(gradient, state.optimiser, state.network)
+            network = optax.apply_updates(state.network, move)
+            average = optax.incremental_update(network, state.average, _AVERAGING)
+            return state._replace(network=network, average=average, optimiser=moments), None
+
+        def until_next_check(state: _Progress) -> _Progress:
+            uniform = jax.random.uniform(jax.random.fold_in(random_key(seed), state.checks), (_STEPS_PER_CHECK, _BATCH))
+            state = lax.scan(step, state, split.training[(uniform * split.count).astype(int)])[0]
+            now = mean_loss(state.average, split.validation, split.validation_weights)
+            better = now < state.best_loss - 1e-4
+            return state._replace(
+                best=jax.tree.map(lambda new, old: jnp.where(better, new, old), state.average, state.best),
+                best_loss=jnp.where(better, now, state.best_loss),
+                checks=state.checks + 1,
+                since_best=jnp.where(better, 0, state.since_best + 1),
+            )
+
+        state = _Progress(network, network, optimiser.init(network), network, jnp.float32(jnp.inf), 0, 0)
+        state = lax.while_loop(lambda s: (s.checks < most) & (s.since_best < _PATIENCE), until_next_check, state)
+        return state.best(inputs), state.best_loss, state.since_best
+
+    return jax.vmap(train)(networks, splits, labels)
