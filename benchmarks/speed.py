@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [row ...]
 
-The rows are bootstrap, small, medium, large, covariates, scaling, replicates and demo. "medium" takes minutes.
+The rows are bootstrap, small, medium, large, covariates, scaling, replicates, demo and reading.
 """
 
 import json
@@ -18,6 +18,7 @@ from pathlib import Path
 import baselines
 import jax
 import numpy as np
+import pandas as pd
 
 import drtl_jax as drtl
 
@@ -182,6 +183,17 @@ def demo():
     )
 
 
+def reading():
+    _, source, target = make(1_000_000, 11)
+    table = pd.concat([source, target]).round(5).assign(region=np.resize(["north", "south", "east"], 1_000_000))
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "data.csv", index=False)
+        ours, theirs, _, found, expected = race(lambda: drtl.read_table(path), lambda: pd.read_csv(path), 7, 1)
+    pd.testing.assert_frame_equal(found, expected)
+    detail = f"{ours:.2f} s against {theirs:.2f} s"
+    show("time, read_table / pandas.read_csv, 1,000,000 rows", ours / theirs, 1.5, False, detail)
+
+
 ROWS = {
     "small": lambda: against_delicatessen(1500, 4, 15, 15),
     "bootstrap": bootstrap,
@@ -191,6 +203,7 @@ ROWS = {
     "scaling": scaling,
     "replicates": replicates,
     "demo": demo,
+    "reading": reading,
 }
 
 if __name__ == "__main__":

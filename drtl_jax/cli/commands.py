@@ -15,6 +15,7 @@ from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
 from drtl_jax.errors import check_count
 from drtl_jax.results import canvas, export, inference
+from drtl_jax.results.bootstrap import Interval
 from drtl_jax.results.report import Report
 from drtl_jax.studies import designs, nhanes, simulation, validation
 
@@ -42,8 +43,10 @@ def _analyse(
     checksums: Mapping[str, str],
 ) -> None:
     inference.check_alpha(arguments.alpha)
-    options = choices.model_options(arguments) | {"missing_covariates": missing, "survey": choices.surveys(arguments)}
-    shown, kind = (arguments.odds_ratios, arguments.alpha), arguments.interval or "normal"
+    options = choices.model_options(arguments)
+    options |= {"missing_covariates": missing, "survey": choices.surveys(arguments)}
+    shown = arguments.odds_ratios, arguments.alpha
+    kind: Interval = arguments.interval or "normal"
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
     texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)

@@ -71,12 +71,15 @@ def read_samples(formula: str, source: Any, target: Any, options: Options) -> Sa
 class Analysis:
     """Construct and use it under `jax.enable_x64`. With repeated cross-fitting, this is the first of `splits`."""
 
+    ratio: BoundRatio | None
+    components: list[BoundComponent]
+
     def __init__(
         self, formula: str, samples: Samples, options: Options, methods: Sequence[Method], repeat: int = 0
     ) -> None:
         self.formula, self.samples, self.options = formula, samples, options
         self.cross_fit = options.cross_fit_for(methods)
-        folds = self.cross_fit and crossfit.draw_folds(self.cross_fit, samples, repeat)
+        folds = crossfit.draw_folds(self.cross_fit, samples, repeat) if self.cross_fit else None
         offset = None if options.offset is None else parsing.expression(options.offset)
         self.table = table = Table(samples, *parsing.regression(formula), offset, folds)
         link = options.link or ("logit" if table.outcome.two_valued else "identity")
@@ -112,7 +115,7 @@ class Analysis:
 
     def _bind_models(self, methods: Sequence[Method]) -> None:
         options, table = self.options, self.table
-        self.components: list[BoundComponent] = []
+        self.components = []
         if set(methods) - {"iw"}:
             self.components = (options.covariate_model or ByType())._bind(table, list(table.variables.values()), ())
             self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)

@@ -64,7 +64,7 @@ def by_fold(
 ) -> Model:
     """A parametric model with nothing left to estimate: each row reads the parameters fitted without its fold."""
     fitted = []
-    for held in range(folds.count):
+    for held in range(folds.total):
         weights = [
             np.asarray(s.weights) * np.pad(own != held, (0, s.capacity - len(own)))
             for s, own in zip(samples, folds.outer, strict=True)

@@ -1,5 +1,7 @@
 """Refits an analysis over a grid of departures from its assumption."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -42,7 +44,7 @@ def refit(analysis: Analysis, method: Method, variable: Variable, sizes: np.ndar
 
 def _refit_split(analysis: Analysis, method: Method, variable: Variable, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     solved = analysis.solve_alone(method)
-    fields = vars(solved.problem) | {"covariate": variable.position, "size": np.zeros(2)}
+    fields: dict[str, Any] = vars(solved.problem) | {"covariate": variable.position, "size": np.zeros(2)}
     problem: Departure = (
         Tilted(**fields, high=variable.values.max()) if variable.kind == "binary" else Shifted(**fields)
     )

@@ -53,7 +53,7 @@ def compile_together(problem: Problem, source: Sample, target: Sample) -> None:
         return Solution(np.zeros(size), np.zeros((size, size)), np.zeros(size), np.int32(0), np.int32(0))
 
     ratio, components = problem.density_ratio, problem.components
-    eta = ratio and blank(len(flatten(ratio.start)))
+    eta = blank(len(flatten(ratio.start))) if ratio else None
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(blank(len(flatten(c.start))) for c in components))
     params: Params = found.params
     jobs: list[tuple[Any, ...]] = [

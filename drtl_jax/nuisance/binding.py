@@ -54,7 +54,7 @@ class Features(NamedTuple):
 class Folds(NamedTuple):
     """For cross-fitting: each pair has the source's rows, then the target's."""
 
-    count: int
+    total: int
     outer: tuple[Array, Array]  # the fold that a row is held out in
     inner: tuple[Array, Array]  # a number in [0, 1), shared within a cluster, for splitting a training set
     seed: int

@@ -46,7 +46,8 @@ class Chain(CovariateSpec):
                 f"Chain must name each missing covariate once: {listed(by_name)}. "
                 f"It names {listed(name for names, _ in links for name in names)}."
             )
-        bound, earlier = [], list(given)
+        bound: list[BoundComponent] = []
+        earlier = list(given)
         for names, model in links:
             own = [by_name[name] for name in names]
             bound += model._bind(context, own, tuple(earlier))

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from html import escape
 from importlib import resources
 from pathlib import Path
@@ -102,10 +103,10 @@ class Report(NamedTuple):
         table = text.stacked({method: self._tidy(analysis, method) for method in ("iw", "imp", "dr")}, "method")
         figures = [
             _image(
-                lambda axes, rows=rows: canvas.intervals(axes, rows, self.exponentiate),
+                partial(canvas.intervals, rows=rows, exponentiated=self.exponentiate),
                 f"Estimates of {term}",
                 (3.2, 1.6),
-            )  # type: ignore[misc]
+            )
             for term, rows in table.groupby("term", sort=False)
         ]
         note = "IW relies on the density ratio, IMP on the covariate model, and DR on either."

@@ -63,9 +63,9 @@ class LearnedCovariates(CovariateSpec):
         learner = _Learner(self, classifies, rows, pattern.ravel(), len(patterns), x, folds.seed)
 
         columns = np.empty((len(rows.values), 1 + len(patterns) * (1 + 2 * len(continuous))))
-        points = np.zeros((folds.count, self.nodes * len(continuous) or 1, len(continuous)))
+        points = np.zeros((folds.total, self.nodes * len(continuous) or 1, len(continuous)))
         masses = np.zeros(points.shape[:2])
-        for fold in range(folds.count):
+        for fold in range(folds.total):
             held, training = rows.fold == fold, np.flatnonzero(rows.fold[:size] != fold)
             chances = learner.chances(training, rows.values[held])
             means, scales, residuals = learner.locations(training, rows.values[held])

@@ -45,7 +45,7 @@ class MixtureDensity(CovariateSpec):
             )
         rows, folds = pool(context, self.formula, False, True, given), context.folds()
         x, p, count = np.array([variable.values for variable in variables]).T, len(variables), self.components
-        trained = [x[folds.outer[0] != fold] for fold in range(folds.count)]
+        trained = [x[folds.outer[0] != fold] for fold in range(folds.total)]
         centres, scales = (
             np.array([part.mean(axis=0) for part in trained]),
             np.array([part.std(axis=0) for part in trained]),

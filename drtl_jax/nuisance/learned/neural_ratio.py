@@ -26,7 +26,7 @@ class NeuralRatio(ClassifiedRatio):
 
     def _bind(self, context: Context) -> BoundRatio:
         rows, folds = pool(context, self.formula, ratio=True, standardise=True), context.folds()
-        labels, share = np.tile(rows.in_target, (folds.count, 1)), rows.in_target.mean()
+        labels, share = np.tile(rows.in_target, (folds.total, 1)), rows.in_target.mean()
         bias, everyone = np.log([share / (1 - share)]), np.ones(len(rows.values), bool)
         log_odds = training.out_of_fold(rows, folds, everyone, labels, _cross_entropy, bias, self)[:, 0]
         with np.errstate(over="ignore"):

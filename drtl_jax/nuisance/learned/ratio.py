@@ -32,7 +32,7 @@ class LearnedRatio(ClassifiedRatio):
         if not estimators.is_classifier(classifier):
             raise DataError(f"LearnedRatio needs a classifier with predict_proba, not {estimators.name(classifier)}.")
         chances = np.empty((len(rows.values), 2))
-        for fold in range(folds.count):
+        for fold in range(folds.total):
             held = rows.fold == fold
             model = estimators.fitted(
                 classifier, rows.values[~held], 1 * rows.in_target[~held], rows.weights[~held], folds.seed

@@ -76,7 +76,7 @@ def out_of_fold(
         return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1))
 
     splits, networks = [], []
-    for fold in range(folds.count):
+    for fold in range(folds.total):
         available, checked = usable & (rows.fold != fold), rows.inner < _VALIDATION_SHARE
         training, validation = np.flatnonzero(available & ~checked), np.flatnonzero(available & checked)
         if not len(training) or not len(validation):

@@ -31,7 +31,8 @@ def _by_row(model: Covariates, rule: Array, gamma: Array, source: Sample, positi
     """For each row: the mean and variance of X or an indicator, the mean's gradient by γ, and the loss's."""
 
     def moments(gamma: Array, block: Block) -> tuple[Array, Array]:
-        x, masses = model.nodes(gamma, block, *rule(block), hold=model.jumps)
+        noise, shares = rule(block)
+        x, masses = model.nodes(gamma, block, noise, shares, hold=model.jumps)
         values = Variable.measure(x[position], level)
         mean = (masses * values).sum(axis=0)
         loss = sum(part.losses(at, block) for part, at in zip(model.components, gamma, strict=True))

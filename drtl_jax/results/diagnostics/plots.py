@@ -47,7 +47,7 @@ def balance(axes: Any, table: pd.DataFrame) -> None:
 
 def calibration(axes: Any, table: pd.DataFrame) -> None:
     groups = table.groupby("covariate", sort=False)
-    lines = []
+    lines: list[Any] = []
     for _, rows in groups:
         # Several covariates have several units, so they share the axes in relative terms.
         x = rows["predicted"] if len(groups) == 1 else np.arange(len(rows)) + 1 + 0.5 * len(lines) / len(groups)
