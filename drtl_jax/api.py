@@ -11,7 +11,7 @@ from drtl_jax.core.links import Function, LinkName
 from drtl_jax.engine.analysis import read_samples, solved_analyses
 from drtl_jax.engine.crossfit import CrossFit
 from drtl_jax.engine.options import Options, ScoreFunction, Surveys
-from drtl_jax.errors import check_choice, recorded
+from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.fit import Fit
@@ -65,6 +65,8 @@ def fit(
 
 def compare(formula: str, source: Any, target: Any, **options: Any) -> Comparison:
     """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
+    if "method" in options:
+        raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
     return Comparison(_fit(formula, source, target, Options(**options), get_args(Method)))
 
 

@@ -86,6 +86,19 @@ def test_one_file_with_a_column_that_marks_the_target(fit, frames, run):
     assert_reports(run("fit", FORMULA, "both.parquet", "--target-rows", "wave == 'old'"), fit.tidy())
 
 
+def test_a_labelled_outcome_keeps_its_event_and_declared_codes_add_up(frames, run, capsys):
+    labels = {"y": {0: "Well", 1: "Ill"}, "site": {0: "No", 1: "Yes"}}
+    for frame, path in zip(frames, ["a.dta", "b.dta"], strict=True):
+        frame.assign(site=1, z2=frame.z2.mask(frame.index == 0, -99)).astype({"y": int}).to_stata(
+            path, value_labels=labels
+        )
+    result = run("fit", FORMULA, "a.dta", "b.dta", "--na-values=-99", "--target-na-values", "999")
+    assert_reports(result, drtl.fit(FORMULA, frames[0][1:], frames[1][1:]).tidy())
+    assert result["event"] == "Ill"
+    assert main(["fit", FORMULA, "a.dta", "b.dta", "--subpopulation", "site != 1"]) == 1
+    assert "Use one of its values: 'Yes'" in capsys.readouterr().err
+
+
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()

@@ -58,7 +58,7 @@ SAVED = {
     "padded": " y , größe\u00a0,drug ,\u200bcount\n" + BODY.replace("1.5", " 1.5 ").replace("café", " café "),
     "ruled": HEADER + "\n---,---,---,---\n" + BODY,
     "row names": CLEAN.to_csv(),
-    "write.table": CLEAN.set_axis(range(1, 21)).to_csv(sep=" ", index_label=False, na_rep="NA"),
+    "write.table": CLEAN.rename(index=str).to_csv(sep=" ", index_label=False, na_rep="NA", quoting=2),
     "trailing separators": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "unicode minus": CSV.replace("-0.25", "−0.25"),
     **{
@@ -83,6 +83,26 @@ def test_random_tables_survive_any_mix_of_styles(read, seed):
     assert_clean(read((rng.choice(["", "Title\n\n"]) + text).encode(rng.choice(["utf-8-sig", "utf-16"]))), table)
 
 
+def test_a_list_in_another_column_does_not_move_the_point(read):
+    assert read('bmi,drugs\n23.456,"1,2"\n27.100,3\n').bmi.tolist() == [23.456, 27.1]
+
+
+def test_declared_codes_are_missing_however_they_are_stored(read, tmp_path):
+    table = pd.DataFrame({"a": np.float32([99.9, 1.5]), "b": [9999999, 2], "c": 1})
+    table.to_stata(tmp_path / "t.dta", write_index=False)
+    table.assign(a=[99.9, 1.5]).to_excel(tmp_path / "t.xlsx", index=False)
+    options = {"na_values": [99.9, "9999999"]}
+    found = [drtl.read_table(tmp_path / name, **options) for name in ("t.dta", "t.xlsx")]
+    found += [
+        read(text, **options)
+        for text in ("a;b;c\n99,90;9999999;1\n1,5;2;1\n", "a,b,c,d\n99.90,9999999.0,?,1\n1.5,2,1,1\n")
+    ]
+    for frame in found:
+        assert frame.iloc[0, :2].isna().all() and frame.iloc[1].notna().all()
+    with pytest.raises(drtl.DataError, match="takes a list"):
+        read(CSV, na_values={"y": [0]})
+
+
 def test_a_decimal_comma_far_down_a_file(read):
     rows = "1\t1.234\n" * 300
     assert read("a\tb\n" + rows + "0,5\t1.234,5\n").b.tolist() == [1234] * 300 + [1234.5]
@@ -100,6 +120,7 @@ def test_a_decimal_comma_far_down_a_file(read):
             7,
         ),
         ("a,b\n" + "1,250\n2,401\n" * 9 + "3,V70\n", "--text", {"text": ["b"]}, "V70"),
+        ("a\tb\n1\t950\n2\t2.150\n", "may separate thousands", {"decimal": ","}, 2150),
         ("1,2\n3,4\n", "no line of column names.*--header-line", {"header_line": 1}, 4),
         ("a,b\n1,Ťa\n".encode("cp1250"), "--encoding", {"encoding": "cp1250"}, "Ťa"),
     ],
@@ -119,6 +140,10 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         (HEADER + "\n1,2,3,4,5\n" + BODY, "Line 2 has 5 cells"),
         ("a,b\n1,2,5\n0,3,5\n1,4,5\n", "header has 2 cells and its rows have 3"),
         (CSV + '1,2,"open,4\n', "quote"),
+        ("id,age\n101,50,1\n105,61,0\n", "header has 2 cells"),
+        ('a\tb\tc\n1\t2\t"\n3\t4\tx\n5\t6\t"\n', "stray quote"),
+        (CSV + "Mean,12,,9\nSD,1,,2\n", "Line 22 begins with 'Mean'"),
+        (CSV + "\n10,,,190\n", "Line 23 holds the totals"),
         (CSV + "Total,12,,190\n", "totals"),
         (CSV.replace("1.5", '"1,5"', 1), "one style"),
         (gzip.compress(CSV.encode())[:-20], "cut off"),

@@ -76,6 +76,21 @@ def test_labelled_outcomes(fit, frames, no, yes):
     assert f"the event is y = {yes}" in labelled.summary()
 
 
+def test_doubtful_outcomes_are_warned_of(frames):
+    with pytest.warns(drtl.DrtlWarning, match="event is taken to be y = 'short'"):
+        drtl.fit(FORMULA, *(frame.assign(y=np.where(frame.y, "long", "short")) for frame in frames))
+    with pytest.warns(drtl.DrtlWarning, match="mostly 0 or 1"):
+        drtl.fit(FORMULA, *(frame.assign(y=frame.y.mask(frame.index < 3, 9)) for frame in frames))
+
+
+def test_a_column_named_like_a_contrast_with_blank_cells(frames):
+    source, target = (frame.rename(columns={"g": "Treatment"}) for frame in with_groups(frames))
+    source.loc[0, "Treatment"] = " "
+    with pytest.warns(drtl.DrtlWarning, match="Dropped 1"):
+        fit = drtl.fit("y ~ x + C(Treatment, contr.treatment('b'))", source, target)
+    assert [name[-5:] for name in fit.params.index[2:]] == ["[T.a]", "[T.c]"]
+
+
 def test_expressions_and_odd_names(fit, frames):
     renamed = [frame.assign(y=frame.y + 1).rename(columns={"z2": "age (y)", "z3": "scale"}) for frame in frames]
     assert_same_fit(drtl.fit("I(y == 2) ~ x + I(1 * `age (y)`) + scale", *renamed), fit)
@@ -124,6 +139,9 @@ def stray_word(frame):
         (FORMULA, lambda s, t: (pd.concat([s, s.z2], axis=1), t), "more than one column"),
         (FORMULA, lambda s, t: (s.to_numpy(), t), "data frame, not ndarray"),
         ("y ~ x + np.log(z2)", lambda s, t: (s, t), r"'np.log\(z2\)' is undefined"),
+        ("y ~ x + I(z2^2)", lambda s, t: (s, t), r"write \*\*"),
+        ("y ~ x + I((z2 > 0) + (z3 > 0))", lambda s, t: (s, t), "To count"),
+        ("y ~ x + np.exp(z.b)", lambda s, t: (s.assign(**{"z.b": 1}), t), "backticks"),
         ("y ~ x + C(z2)", lambda s, t: (s, t), "the limit is 500"),
         ("y ~ x + (", lambda s, t: (s, t), "cannot be read"),
         ("x + z2", lambda s, t: (s, t), "no outcome"),

@@ -101,6 +101,7 @@ def test_redundant_columns(frames):
     [
         (lambda beta, y, row: row * (y - row[:3] @ beta[:3]), "ignores the parameter 'z3'"),
         (lambda beta, y, row: row * jnp.log(row @ beta - 1), "returns NaN"),
+        (lambda beta, y, row: row * (y - row[4] * beta[0]), "out of bounds"),
         (lambda beta, y, row: row[:2] * (y - row @ beta), "vector of length 4"),
         (lambda beta, y, row: row * (y - np.tanh(row @ beta)), "must use jax.numpy"),
         (lambda beta, y, row: row * jnp.sign(y - 0.5 - row @ beta), "needs smoothing"),

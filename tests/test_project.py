@@ -15,7 +15,9 @@ LAYERS += ["scores", "arrays", "api", "studies", "datasets", "cli", "__main__"]
 def test_imports_never_point_back_up():
     for path in (ROOT / "drtl_jax").rglob("*.py"):
         layer = Path(path.relative_to(ROOT / "drtl_jax").parts[0]).stem
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        modules = [
+            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
         for module in (module for module in modules if module.startswith("drtl_jax.")):
             assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {module}"
 

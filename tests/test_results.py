@@ -31,7 +31,7 @@ def test_summary_states_the_analysis_and_escapes_names(fit, frames):
 def test_contrasts(fit):
     weights = np.array([0, 2, 0, -1])
     expected = [weights @ fit.params, np.sqrt(weights @ fit.cov_params() @ weights)]
-    for spec in ("2 * x - z3", {"x": 2, "z3": -1}, weights):
+    for spec in ("2 * x - z3", {"x": 2, "z3": -1}, pd.DataFrame({"z3": [-1], "x": [2]}), weights):
         assert_allclose(fit.contrast(spec)[["estimate", "std_error"]].iloc[0], expected)
     for spec, message in [("x + z4", "no coefficient 'z4'"), ("x * z2", "not linear"), ([1, 2], "rows of 4")]:
         with pytest.raises(drtl.DataError, match=message):
@@ -69,6 +69,11 @@ def test_predict_keeps_the_fits_encoding(frames):
     assert_allclose(fit.predict(new, "link"), fit.params.sum())
     with pytest.raises(drtl.DataError, match="level 'q'"):
         fit.predict(new.assign(g="q"))
+
+
+def test_predict_refuses_a_term_that_reads_other_rows(frames):
+    with pytest.raises(drtl.DataError, match="depends on the other rows"):
+        drtl.fit("y ~ x + I(z2 - z2.mean()) + z3", *frames).predict(frames[0][:1])
 
 
 def test_results_are_copies(frames):

@@ -103,6 +103,9 @@ def test_transform(fit):
     for function in (lambda b: b[1] / b[2], lambda b: {"ratio": b["x"] / b["z2"]}):
         assert_allclose(fit.transform(function)[["estimate", "std_error"]].iloc[0], expected)
     assert_allclose(fit.transform(jnp.exp)["std_error"], np.exp(fit.params) * fit.bse)
+    for function, message in [(lambda b: b[4], "from 0 to 3"), (lambda b: np.exp(b["x"]), "jax.numpy")]:
+        with pytest.raises(drtl.DataError, match=message):
+            fit.transform(function)
     for function, message in [(lambda b: b["xx"], "Did you mean 'x'"), (np.exp, "jax.numpy"), (jnp.log, "NaN")]:
         with pytest.raises(drtl.DataError, match=message):
             fit.transform(function)

@@ -13,7 +13,7 @@ import pandas as pd
 from drtl_jax import api, datasets
 from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
-from drtl_jax.errors import check_count
+from drtl_jax.errors import check_count, warn
 from drtl_jax.results import canvas, export, inference
 from drtl_jax.results.bootstrap import Interval
 from drtl_jax.results.report import Report
@@ -50,9 +50,14 @@ def _analyse(
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
     texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
+    levels = result._analysis.table.outcome.levels
+    if arguments.odds_ratios and getattr(result._analysis.regression.estimand, "link", None) == "identity":
+        warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
     fields: dict[str, Any] = {
         "formula": formula,
         "method": result.method,
+        "model": result._analysis.regression.title,
+        "event": levels[1] if levels and len(levels) == 2 else None,
         "missing_covariates": result.missing_covariates,
         "n_source": result.n_source,
         "n_target": result.n_target,

@@ -16,9 +16,11 @@ from drtl_jax.errors import DataError, listed, warn
 
 
 def per_sample(arguments: Namespace, flags: Iterable[str], sample: str) -> dict[str, Any]:
-    """The flags that were given for one sample, or else for both."""
-    values = {name: getattr(arguments, f"{sample}_{name}", None) for name in flags}
-    values = {name: getattr(arguments, name, None) if value is None else value for name, value in values.items()}
+    """The flags that were given for one sample, or else for both. Repeatable ones add up."""
+    values = {}
+    for name in flags:
+        both, own = getattr(arguments, name, None), getattr(arguments, f"{sample}_{name}", None)
+        values[name] = both if own is None else own + (both or []) if isinstance(own, list) else own
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -38,12 +40,16 @@ class Inputs:
         conditions.append(arguments.target if arguments.command == "validate" else arguments.target_rows)
         for condition in filter(None, conditions):
             self._names += [condition, *_variables_if_code(condition)]
+            self._variables += _variables_if_code(condition)
 
     def read(self, path: str, sample: str = "") -> pd.DataFrame:
         content, folded = reader.load(path), {name.casefold() for name in self._names}
         self.checksums[path] = hashlib.sha256(content).hexdigest()
+        outcome = parsing.regression(self._arguments.formula)[0].expr.casefold()
         options = ReadOptions(
-            **per_sample(self._arguments, FILE_FLAGS, sample), in_use=lambda n: n.casefold() in folded
+            **per_sample(self._arguments, FILE_FLAGS, sample),
+            in_use=lambda name: name.casefold() in folded,
+            in_code_order=lambda name: name.casefold() == outcome,  # so that code 1 is still the event
         )
         frame = self._with_names_as_typed(reader.parse(content, path, options), path)
         for name in self._text_variables(frame):
@@ -61,7 +67,13 @@ class Inputs:
             chosen, known = rows_where(source, arguments.target_rows, "--target-rows")
             if not known.all():
                 warn(f"Dropped {(~known).sum():,} of {len(source):,} rows for which --target-rows has a missing value.")
-            return source[known & ~chosen], source[chosen]
+            source, target = source[known & ~chosen], source[chosen]
+            if arguments.cluster in source and source[arguments.cluster].isin(target[arguments.cluster]).any():
+                warn(
+                    f"The source and target share values of '{arguments.cluster}'. They are treated as independent "
+                    "surveys; if they are parts of one survey, the standard errors are not valid."
+                )
+            return source, target
         target = self.read(arguments.target, "target")
         for name in set(self._text_variables(source)) & set(self._text_variables(target)):
             target[name] = self._with_the_sources_case(source[name], target[name])

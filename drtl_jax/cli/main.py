@@ -23,6 +23,7 @@ _FLAGS = {
     "score=": "--score",
     "covariate=": "--shifted-covariate",
     "Bayesian weights": "--bootstrap-weights",
+    "Use one of its values": "--codes, to compare a Stata or SPSS file's codes",
     "Code it the same way": "--codes, for a Stata or SPSS file whose codes match the other's numbers",
 }
 

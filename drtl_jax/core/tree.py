@@ -2,8 +2,10 @@
 
 import dataclasses
 import hashlib
+import importlib
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
@@ -58,7 +60,7 @@ class UserCode(Generic[T]):
         self._digest, self.output = self._trace()
 
     def _trace(self) -> tuple[str, Any]:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), strict_indexing():
             program, output = jax.make_jaxpr(lambda *arrays: self._probe(self._code, *arrays), return_shape=True)(
                 *self._shapes
             )
@@ -85,6 +87,12 @@ class UserCode(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UserCode, (self.get(), self._probe, self._shapes)
+
+
+def strict_indexing() -> AbstractContextManager[Any]:
+    """Make `row[9]` of four entries an error. JAX would give the last entry, and has no public switch for a block."""
+    switch = getattr(importlib.import_module("jax._src.config"), "check_static_indices", None)
+    return nullcontext() if switch is None else switch(True)
 
 
 def user_code(code: T, probe: Callable[..., Any], shapes: Any, subject: str) -> UserCode[T]:

@@ -160,8 +160,6 @@ def encode_new(matrix: Matrix, columns: Mapping[str, Column]) -> np.ndarray:
         with _explained(" + ".join(map(str, matrix.terms))):
             table = matrix.spec.get_model_matrix(to_frame(columns, matrix.terms, size), context={})
         return np.column_stack(list(_finite_columns(table).values()))
-    if text := [name for name, column in columns.items() if frames.is_text(column)]:
-        raise DataError(f"Column '{text[0]}' held numbers in the fit and holds text here. Convert it.")
     return np.column_stack(
         [np.ones(size) if term == parsing.INTERCEPT else _product(term, columns) for term in matrix.terms]
     )
@@ -170,6 +168,9 @@ def encode_new(matrix: Matrix, columns: Mapping[str, Column]) -> np.ndarray:
 def to_frame(columns: Mapping[str, Column], items: Sequence[Term | Factor], size: int) -> pd.DataFrame:
     """The frame that `items` are evaluated on."""
     coded = parsing.inside_coding(*items)
+    booleans = [name for name, column in columns.items() if column.dtype == bool]
+    for factor in parsing.factors_of(items):
+        parsing.check_arithmetic(factor, booleans)
 
     def widened(name: str, column: Column) -> Column:
         # Powers of integers overflow in silence. Inside C(...) they stay integers, to name their levels.

@@ -80,6 +80,8 @@ def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column
     if kind not in ("string", "mixed", "mixed-integer"):
         raise DataError(f"Column '{series.name}' of the {sample} holds {kind} values. Convert it to numbers or text.")
     text = pd.Categorical(series.astype(object).where(missing, series.astype(str)))
+    text = text.remove_categories(text.categories[text.categories.str.strip() == ""])  # blank is missing
+    missing = text.codes < 0
     if not as_text:
         _refuse_misread_numbers(text, series, sample)
     return text, missing

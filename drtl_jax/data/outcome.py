@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drtl_jax.core.links import LinkName
 from drtl_jax.data import frames
 from drtl_jax.data.frames import Column
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, warn
 
-_NON_EVENT = re.compile(r"\s*(no|not|non|n|false|controls?|absent|negative|none|never|without|0)\b", re.IGNORECASE)
+_NON_EVENT = re.compile(
+    r"\s*(no|not|non|n|false|controls?|absent|negative|none|never|without|alive|survived|healthy|normal|censored|0)\b",
+    re.IGNORECASE,
+)
 
 
 class Outcome(NamedTuple):
@@ -33,6 +37,11 @@ def read_outcome(name: str, source: Column, target: Column) -> Outcome:
         labels = list(source.categories)
         if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
             labels.reverse()
+        if len(labels) == 2 and not source.ordered and _is_negation(labels[0]) == _is_negation(labels[1]):
+            warn(
+                f"The event is taken to be {name} = '{labels[1]}', because it comes after '{labels[0]}'. To choose "
+                f"it yourself, write the outcome as I({name} == '{labels[1]}')."
+            )
         if unseen := [label for label in labels if not (source == label).any()]:
             raise DataError(
                 f"The outcome '{name}' takes the value {listed(unseen)} in the target only. "
@@ -55,6 +64,18 @@ def read_outcome(name: str, source: Column, target: Column) -> Outcome:
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)
     return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high)
+
+
+def default_link(outcome: Outcome) -> LinkName:
+    if outcome.two_valued:
+        return "logit"
+    head = outcome.source[:200]
+    if outcome.levels is None and np.mean((head == 0) | (head == 1)) > 0.8:
+        warn(
+            f"The outcome '{outcome.name}' is mostly 0 or 1, but runs from {outcome.low:g} to {outcome.high:g}, so the "
+            "link is the identity. If the other values are codes for missing, blank them; if not, name the link."
+        )
+    return "identity"
 
 
 def check_range(outcome: Outcome, link: object) -> None:

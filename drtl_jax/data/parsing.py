@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from formulaic import Formula
@@ -13,7 +13,8 @@ from formulaic.parser.types import Factor, Term
 from drtl_jax.errors import DataError
 
 INTERCEPT = Term([Factor("1", eval_method="literal")])
-_NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool"}
+_MODULES = {"np", "contr"}
+_CONTRASTS_AND_TYPES = {"Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool"}
 _BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
@@ -110,9 +111,33 @@ def called(node: ast.AST) -> str | None:
 def column_nodes(tree: ast.AST) -> list[ast.Name]:
     if isinstance(tree, ast.Name):
         return [tree]
-    functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    names = [n for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
-    return [node for node in names if node.id not in _NOT_COLUMNS]
+    code: set[ast.AST] = set()  # a column may be called Treatment too, so position decides
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in _MODULES:
+            code.add(node.value)
+        elif isinstance(node, ast.Call):
+            settings = [keyword.value for keyword in node.keywords]
+            settings += {"C": node.args[1:], "astype": node.args}.get(called(node) or "", [])
+            code |= {node.func, *(value for value in settings if getattr(value, "id", None) in _CONTRASTS_AND_TYPES)}
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in code]
+
+
+def check_arithmetic(factor: Factor, booleans: Collection[str]) -> None:
+    """Refuse what means one thing in R and, without an error, another in Python."""
+
+    def is_boolean(node: ast.AST) -> bool:
+        return isinstance(node, ast.Compare) or getattr(node, "id", None) in booleans
+
+    for node in ast.walk(syntax(factor)) if variables(factor) else ():
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise DataError(f"In '{factor.expr}', ^ is Python's exclusive or. For a power, write **.")
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Add)
+            and is_boolean(node.left)
+            and is_boolean(node.right)
+        ):
+            raise DataError(f"In '{factor.expr}', adding true and false gives 'or'. To count, write 1 * (a) + 1 * (b).")
 
 
 def names_in(tree: ast.AST) -> list[str]:
@@ -124,13 +149,13 @@ def _variables(text: str, looked_up: bool) -> tuple[str, ...]:
     return (text,) if looked_up else tuple(names_in(syntax(Factor(text, eval_method="python"))))
 
 
-def _factors(items: Sequence[Term | Factor]) -> list[Factor]:
+def factors_of(items: Sequence[Term | Factor]) -> list[Factor]:
     return [factor for item in items for factor in (item.factors if isinstance(item, Term) else [item])]
 
 
 def variables(*items: Term | Factor) -> list[str]:
     """The columns that terms or factors read, in order of appearance."""
-    return list(dict.fromkeys(name for f in _factors(items) for name in _variables(f.expr, is_lookup(f))))
+    return list(dict.fromkeys(name for f in factors_of(items) for name in _variables(f.expr, is_lookup(f))))
 
 
 def is_coded(factor: Factor) -> bool:
@@ -140,7 +165,7 @@ def is_coded(factor: Factor) -> bool:
 
 def inside_coding(*items: Term | Factor) -> list[str]:
     """The columns that C(...) reads."""
-    return variables(*filter(is_coded, _factors(items)))
+    return variables(*filter(is_coded, factors_of(items)))
 
 
 def coded_variables(*terms: Term) -> set[str]:

@@ -100,6 +100,8 @@ def _check_source(source: Columns, target: Columns, names: list[str]) -> None:
             )
         if name in source.names:
             raise DataError(f"Column '{name}' of the source is empty. The source must measure every variable.")
+        if dotted := [other for other in source.names if str(other).startswith(f"{name}.")]:
+            raise DataError(f"The source has no column '{name}'. Inside a function, write `{dotted[0]}` in backticks.")
         raise DataError(f"The source has no column '{name}'. {suggestion(name, source.names)}")
 
 

@@ -17,6 +17,7 @@ from drtl_jax.core.sandwich import ESTIMATED, Expansion
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array, changed_since_the_fit
 from drtl_jax.data import parsing
+from drtl_jax.data.outcome import default_link
 from drtl_jax.data.samples import Needs, Samples, gather
 from drtl_jax.data.survey import read_design
 from drtl_jax.data.table import Table
@@ -82,7 +83,7 @@ class Analysis:
         folds = crossfit.draw_folds(self.cross_fit, samples, repeat) if self.cross_fit else None
         offset = None if options.offset is None else parsing.expression(options.offset)
         self.table = table = Table(samples, *parsing.regression(formula), offset, folds)
-        link = options.link or ("logit" if table.outcome.two_valued else "identity")
+        link = None if options.score else options.link or default_link(table.outcome)
         self.regression = regression.from_table(table, link, options.score, options.start)
         self.sampling = sampling_of(samples.source), sampling_of(samples.target)
         # The smaller, because either sample can carry nearly all of a coefficient's variance.

@@ -137,7 +137,11 @@ def regression_failure(
     if end.status == Status.SINGULAR:
         return ConvergenceError(
             f"{subject} is singular at the start in {in_user_terms(_null_direction(end.jacobian))}. "
-            "Remove a redundant term, or give another start=."
+            + (
+                "If the covariate model never gives X the value that a term tests for, use Tilting()."
+                if score.design.jumps
+                else "Remove a redundant term, or give another start=."
+            )
         )
     if end.status == Status.DIVERGING:
         return ConvergenceError(

@@ -84,6 +84,9 @@ def chi_squared(statistic: float, count: int, df: float) -> WaldTest:
 
 def linear_forms(spec: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Labels, a matrix L and a vector c for the forms L β − c, from text, weights by name, or numbers."""
+    if isinstance(spec, pd.DataFrame) and not isinstance(spec.columns, pd.RangeIndex):
+        matrix = np.vstack([linear_forms(row, names)[1] for _, row in spec.iterrows()])
+        return list(map(str, spec.index)), matrix, np.zeros(len(matrix))
     if isinstance(spec, Mapping | pd.Series):
         weights = dict(spec.items())
         for name in weights:

@@ -14,6 +14,7 @@ from drtl_jax.errors import DataError, check_choice, listed, warn
 from drtl_jax.results import inference
 
 Scale = Literal["response", "link"]
+_WITNESSES = 500
 
 
 def predict(
@@ -67,9 +68,25 @@ def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
             if unseen := sorted(set(column) - set(fitted.categories), key=str):
                 raise DataError(f"'{name}' has level {listed(unseen)}, which the fit never saw. Recode it.")
             column = pd.Categorical(np.asarray(column), dtype=fitted.dtype)
+        elif frames.is_text(column):
+            raise DataError(f"Column '{name}' held numbers in the fit and holds text here. Convert it.")
         columns[name] = column
-    offset: Any = 0.0
+    # A term such as `age - age.mean()` would be computed anew from the new rows. Some fitted rows go along,
+    # and must come out as they did in the fit.
+    fitted = {name: samples.source.columns[name][:_WITNESSES] for name in names}
+    together = {name: frames.stack(fitted[name], columns[name]) for name in names}
+    count = min(_WITNESSES, len(samples.source))
+    rows = encoding.encode_new(table.regression.matrix, together)
+    known = [column.source[:count] for column in table.regression.matrix.columns]
     for factor in offsets:
-        new = encoding.to_frame(columns, offsets, complete.sum())
-        offset = np.asarray(encoding.evaluate(factor.expr, new, table.encoder.state), float)
-    return complete, encoding.encode_new(table.regression.matrix, columns), offset
+        values = encoding.evaluate(factor.expr, encoding.to_frame(together, offsets, len(rows)), table.encoder.state)
+        rows = np.column_stack([rows, np.broadcast_to(np.asarray(values, float), len(rows))])
+        known.append(table.columns[table.offset_column or 0].source[:count])
+    for name, before, now in zip([*table.regression.names, "the offset"], known, rows[:count].T, strict=False):
+        if not np.allclose(now, before, rtol=1e-9, atol=1e-9 * np.abs(before).max()):
+            raise DataError(
+                f"'{name}' depends on the other rows, so it would mean something else for new ones. Refit with "
+                "center() or scale(), or with the number written out."
+            )
+    width = len(table.regression.names)
+    return complete, rows[count:, :width], rows[count:, width:].sum(axis=1)

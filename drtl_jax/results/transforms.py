@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drtl_jax.core.tree import strict_indexing
 from drtl_jax.errors import DataError, suggestion
 
 
@@ -32,11 +33,19 @@ def linearised(
 
 def _call(function: Callable[[Any], Any], names: Sequence[str], beta: Any) -> Any:
     try:
-        return function(beta)
+        try:
+            with strict_indexing():
+                return function(beta)
+        except jax.errors.JAXTypeError:
+            raise
+        except TypeError:  # it may index by name
+            return function(_ByName(zip(names, beta, strict=True)))
     except jax.errors.JAXTypeError as error:
         raise DataError("The function cannot be differentiated. Use jax.numpy in place of numpy or math.") from error
-    except (TypeError, IndexError):  # it indexes by name
-        try:
-            return function(dict(zip(names, beta, strict=True)))
-        except KeyError as error:
-            raise DataError(f"There is no coefficient {error}. {suggestion(str(error.args[0]), names)}") from None
+    except IndexError as error:
+        raise DataError(f"The function's index is wrong: {error}. Positions run from 0 to {len(names) - 1}.") from error
+
+
+class _ByName(dict[str, Any]):
+    def __missing__(self, name: Any) -> Any:
+        raise DataError(f"There is no coefficient {name!r}. {suggestion(str(name), self)}")

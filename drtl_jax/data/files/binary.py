@@ -35,7 +35,8 @@ def read_excel(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     table = grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name="row")).iloc[at + 1 :]
     if table.empty:
         raise DataError("It has no rows under its header. Check that it was saved in full.")
-    return cells.typed(cells.with_header(table.apply(cells.tidy_text, options=options), head[at]), options, ".")
+    table = cells.with_header(table.apply(cells.tidy_text, options=options), head[at])
+    return cells.check_last_row(cells.typed(table, options, "."))
 
 
 def read_parquet(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
@@ -90,11 +91,10 @@ def _decoded(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
 
 def _tidied(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: ReadOptions) -> pd.DataFrame:
     table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
-    numbers = pd.to_numeric(pd.Series(options.na_values, dtype=object), errors="coerce").dropna()
     columns = []
     for name, column in table.items():
-        if column.dtype.kind in "fiu" and len(numbers):
-            column = column.mask(column.isin(numbers))
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":
+            column = pd.Series(cells.without_codes(column.to_numpy(), options), column.index, name=name)
         if name in labels and not options.codes:
             column = _labelled(column, labels[name], options)
         if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
@@ -114,6 +114,8 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str], options: ReadOptions
     if named.isna().all():
         return column
     unlabelled = column.notna() & named.isna()
+    if not unlabelled.any() and options.in_code_order(str(column.name)):
+        return named.astype(pd.CategoricalDtype(named[column.sort_values().index].dropna().unique(), ordered=True))
     if not unlabelled.any():
         return named.astype(object)
     if options.in_use(str(column.name)):

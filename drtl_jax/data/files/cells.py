@@ -13,9 +13,9 @@ from drtl_jax.errors import DataError, warn
 
 MISSING = ["", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "#NULL!"]
 # These could be categories, so they mean missing only among numbers.
-_MISSING_NUMBER = re.compile(r"-+|[–—?]|none|missing|n\.?a\.?|\.[a-z_]", re.IGNORECASE)
+_MISSING_NUMBER = re.compile(r"-+|[–—?]|missing|n\.?a\.?|\.[a-z_]", re.IGNORECASE)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
+_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|overall|mean|average|median)\b", re.IGNORECASE)
 _GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
 _NUMBER = {
     mark: re.compile(
@@ -24,7 +24,7 @@ _NUMBER = {
     for mark, groups in _GROUPS.items()
 }
 _TO_PYTHON = {mark: str.maketrans({**dict.fromkeys(groups), mark: ".", "−": "-"}) for mark, groups in _GROUPS.items()}
-_HEADER_SEARCH = 50
+_HEADER_SEARCH, _FOOTER_LINES = 50, 8
 
 
 def clean(text: str) -> str:
@@ -79,17 +79,29 @@ def with_header(table: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
 def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
     """Notes under the data are not rows. A line of totals might pass for one, so it is refused."""
     end = len(table)
-    while end > 1 and table.shape[1] > 2:
-        cells = table.iloc[end - 1].dropna()
-        first = cells.iloc[0] if isinstance(cells.iloc[0], str) else ""
-        seen_above = (table[cells.index[0]].iloc[: end - 1] == first).any() if first else True
-        if _TOTAL.fullmatch(first.strip()) and not seen_above:
-            raise DataError(f"Line {table.index[end - 1]} begins with '{first}', and seems to hold totals. Delete it.")
-        if len(cells) > 1 or seen_above or marks(first.strip()):
-            break
-        warn(f"Line {table.index[end - 1]} holds only '{first:.60}'. It is taken for a note, and left out.")
-        end -= 1
+    for at in range(end - 1, max(end - _FOOTER_LINES, 1) - 1, -1):
+        cells = table.iloc[at].dropna()
+        first = cells.iloc[0]
+        if not isinstance(first, str) or marks(first):
+            continue
+        is_total, is_note = _TOTAL.match(first), at == end - 1 and len(cells) == 1 and table.shape[1] > 2
+        if not (is_total or is_note) or (table[cells.index[0]].iloc[:at] == first).any():
+            continue
+        if len(cells) > 1:
+            raise DataError(f"Line {table.index[at]} begins with '{first}', and seems to hold totals. Delete it.")
+        if is_note:
+            warn(f"Line {table.index[at]} holds only '{first:.60}'. It is taken for a note, and left out.")
+            end -= 1
     return table.iloc[:end]
+
+
+def check_last_row(table: pd.DataFrame) -> pd.DataFrame:
+    """Refuse a line of sums that has no label."""
+    numbers = [column.to_numpy() for _, column in table.items() if column.dtype.kind in "fi" and len(column) > 3]
+    numbers = [values for values in numbers if np.isfinite(values[-1])]
+    if len(numbers) > 1 and all(v[-1] and np.isclose(np.nansum(v[:-1]), v[-1], rtol=1e-6) for v in numbers):
+        raise DataError(f"Line {table.index[-1]} holds the totals of the lines above. Delete it.")
+    return table
 
 
 def looks_numeric(column: pd.Series) -> bool:
@@ -109,10 +121,11 @@ def tidy_text(column: pd.Series, options: ReadOptions) -> pd.Series:
     return pd.Series(np.array([*values, None], object)[codes], column.index, name=column.name)
 
 
-def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None) -> pd.DataFrame:
+def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None, dots: bool = False) -> pd.DataFrame:
     """Turn columns of tidy cells into numbers or booleans where they are such.
 
     A column's own cells decide its decimal mark; failing that, the rest of the table does; then `default_mark`.
+    With `dots`, a column that has no commas uses the point, whatever the other columns hold.
     """
     ruled = table[table.iloc[:, 0].isin([v for v in table.iloc[:, 0].unique() if _is_rule(v)])]
     table = table.drop(ruled.index[ruled.map(_is_rule).all(axis=1).astype(bool)])
@@ -122,6 +135,8 @@ def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None) -
     columns = []
     for (name, column), (codes, values), own in zip(table.items(), coded, proven, strict=True):
         found = [options.decimal] if options.decimal else list(own or overall or [default_mark])
+        if dots and not options.decimal and not any("," in str(value) for value in values):
+            found = ["."]
         numbers = None
         if name not in options.text:
             try:
@@ -153,7 +168,7 @@ def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str 
         if not isinstance(value, str):
             if not isinstance(value, int | float | np.number):
                 return None  # dates and times
-            numbers[at] = np.nan if f"{value:g}" in options.na_values else value
+            numbers[at] = value
         elif (possible := marks(value)) and not (mark in tuple(possible) or not {".", ","} & set(value)):
             unclear.append(at)
         elif possible:
@@ -175,7 +190,17 @@ def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str 
             f"{where(unclear[0])}, and it is unclear whether that mark is a decimal or a thousands separator. "
             f"Use one style throughout, and name the decimal mark with {option('decimal', '. or ,')}."
         )
-    return whole_if_possible(numbers[codes])
+    return whole_if_possible(without_codes(numbers, options)[codes])
+
+
+def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Blank the numbers that the user declared missing, however the file spells or stores them."""
+    codes = [float(code.translate(_TO_PYTHON[marks(code)[0]])) for code in options.na_values if marks(code)]
+    if not codes:
+        return values
+    return np.where(
+        np.isin(values, np.array(codes, values.dtype if values.dtype.kind == "f" else float)), np.nan, values
+    )
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:

@@ -33,21 +33,17 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> pd.DataFr
     header, body = list(head[at]), [row for row in head[at + 1 :] if any(row)]
     if not body:
         raise DataError("It has no rows under its header. Check that it was saved in full.")
+    start = next(itertools.islice(re.finditer(rb"\r\n|\r|\n", content), ends[at] - 1, None)).end()
     width = max(len(header), Counter(map(len, body)).most_common(1)[0][0])
     if any(cell for row in body if len(row) == width for cell in row[len(header) :]):
-        if width > len(header) + 1 or len({row[0] for row in body}) < len(body) or not _has_row_names(body):
-            raise DataError(
-                f"Its header has {len(header)} cells and its rows have {width}. If decimal commas clash with the "
-                f"separator, save it with semicolons; or set {option('separator', ';')} or "
-                f"{option('header_line', 'N')}."
-            )
-        header.insert(0, "")  # R's write.table gives its row names no heading
+        _check_row_names(name, body, len(header), width, separator, quoted=content.startswith(b'"', start))
+        header.insert(0, "")
 
     def parse(**settings: Any) -> pd.DataFrame:
-        start = next(itertools.islice(re.finditer(rb"\r\n|\r|\n", content), ends[at] - 1, None)).end()
         table = _parse(content, start, separator, width, ends[at], [*cells.MISSING, *options.na_values], settings)
         for column, values in table.items():
             if not pd.api.types.is_numeric_dtype(values):
+                _check_quotes(values, separator, width)
                 table[column] = cells.tidy_text(values, options)
         return cells.with_header(table, header)
 
@@ -55,19 +51,50 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> pd.DataFr
     default_mark = None if separator == ";" else "."
     proven = cells.proven_marks(cell for row in body for cell in row)
     mark = options.decimal or (proven.pop() if len(proven) == 1 else None if proven else default_mark)
+    if mark == "." and not options.decimal:
+        _check_thousands(header, body, options)
     table = parse(decimal=mark) if mark not in (None, separator) and not options.text else None
     if table is None or any(_needs_care(column) for _, column in table.items()):
-        table = cells.typed(parse(dtype=object), options, default_mark if not _commas_in_numbers(body) else None)
-    elif table.index[-1] - ends[at] != len(table) or content.endswith((b"\n\n", b"\n\r\n")):
-        # Empty lines turned whole numbers into floats, and booleans into objects.
-        table = table.apply(_restored)
+        default_mark = None if _commas_in_numbers(body) else default_mark
+        table = cells.typed(parse(dtype=object), options, default_mark, dots=separator == ",")
+    elif options.na_values or table.index[-1] - ends[at] != len(table) or content.endswith((b"\n\n", b"\n\r\n")):
+        table = table.apply(_restored, options=options)
     if table.iloc[:, -1].hasnans:
-        _warn_of_short_lines(content, name, separator, len(header), ends[at])
-    return table
+        _warn_of_short_lines(content, start, name, separator, len(header), ends[at])
+    return cells.check_last_row(table)
 
 
-def _has_row_names(body: list[list[str]]) -> bool:
-    return all(row[0].isdigit() for row in body) and all(int(a[0]) < int(b[0]) for a, b in itertools.pairwise(body))
+def _check_row_names(name: str, body: list[list[str]], header: int, width: int, separator: str, quoted: bool) -> None:
+    """R's write.table gives its row names no heading. Any other short header would shift every column."""
+    if width > header + 1 or len({row[0] for row in body}) < len(body) or not (quoted or separator in "\t "):
+        raise DataError(
+            f"Its header has {header} cells and its rows have {width}. Name every column; if decimal commas clash "
+            f"with the separator, save it with semicolons; or set {option('separator', ';')} or "
+            f"{option('header_line', 'N')}."
+        )
+    if not quoted:
+        warn(f"The header of {name} is one cell short, so its first column is taken for row names. Check that it is.")
+
+
+def _check_thousands(header: list[str], body: list[list[str]], options: ReadOptions) -> None:
+    """No program writes 950 beside 2.150 for a decimal: it would write 950.000, or 2.15."""
+    for name, column in zip(header, itertools.zip_longest(*body, fillvalue=""), strict=False):
+        pointed = [cell for cell in column if "." in cell and cells.marks(cell)]
+        padded = next((cell for cell in pointed if cell.endswith("0")), None)
+        hundreds = any(len(cell) == 3 and cell.isdigit() for cell in column)
+        if padded and hundreds and not cells.proven_marks(pointed) and options.in_use(name):
+            raise DataError(
+                f"In column '{name}', the point in '{padded}' may separate thousands. Name the decimal mark with "
+                f"{option('decimal', '. or ,')}."
+            )
+
+
+def _check_quotes(column: pd.Series, separator: str, width: int) -> None:
+    """Two stray quotes, such as ditto marks, would fold the rows between them into one cell."""
+    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
+        for line, cell in column[column.str.contains("\n", regex=False, na=False)].items():
+            if any(part.count(separator) >= max(width - 1, 2) for part in cell.splitlines()[1:]):
+                raise DataError(f"A quote on line {line} takes in the rows below it. Remove the stray quote.")
 
 
 def _commas_in_numbers(body: list[list[str]]) -> bool:
@@ -78,12 +105,11 @@ def _needs_care(column: pd.Series) -> bool:
     return not pd.api.types.is_numeric_dtype(column) and (column.isna().all() or cells.looks_numeric(column))
 
 
-def _restored(column: pd.Series) -> pd.Series:
-    return (
-        pd.Series(cells.whole_if_possible(column.to_numpy()), column.index)
-        if column.dtype == float
-        else column.infer_objects()
-    )
+def _restored(column: pd.Series, options: ReadOptions) -> pd.Series:
+    """Apply declared codes, and undo empty lines, which turn whole numbers into floats and booleans into objects."""
+    if column.dtype.kind not in "fi":
+        return column.infer_objects()
+    return pd.Series(cells.whole_if_possible(cells.without_codes(column.to_numpy(), options)), column.index)
 
 
 def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
@@ -189,9 +215,9 @@ def _parse(
     return table.set_axis(pd.RangeIndex(above + 1, above + 1 + len(table), name="line"))
 
 
-def _warn_of_short_lines(content: bytes, name: str, separator: str, width: int, above: int) -> None:
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
-    if b'"' not in content and content.count(separator.encode()) == lines * (width - 1):
+def _warn_of_short_lines(content: bytes, start: int, name: str, separator: str, width: int, above: int) -> None:
+    lines = content.count(b"\n", start) + (not content.endswith(b"\n"))
+    if content.count(separator.encode(), start) == lines * (width - 1):
         return
     reader = csv.reader(io.StringIO(content.decode(), newline=""), delimiter=separator, skipinitialspace=True)
     if short := [reader.line_num for row in reader if 1 < len(row) < width and reader.line_num > above and any(row)]:

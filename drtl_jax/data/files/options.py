@@ -1,7 +1,7 @@
 """What a user can say about a file, where it does not speak for itself."""
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,14 +20,18 @@ class ReadOptions:
     na_values: Sequence[str] = ()
     text: Sequence[str] = ()
     codes: bool = False
+    in_code_order: Callable[[str], bool] = lambda name: False  # else labels sort alphabetically
     in_use: Callable[[str], bool] = bool  # a fault in another column is no reason to stop
 
     def __post_init__(self) -> None:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator or "", self.separator)
         object.__setattr__(self, "separator", separator)
         for name in ("na_values", "text"):
-            given = getattr(self, name) or ()
-            object.__setattr__(self, name, [given] if isinstance(given, str) else list(map(str, given)))
+            given = getattr(self, name)
+            if isinstance(given, Mapping):
+                raise DataError(f"{name} takes a list, for all columns alike. Recode single columns after reading.")
+            given = [] if given is None else [given] if isinstance(given, str | int | float) else given
+            object.__setattr__(self, name, list(map(str, given)))
         if separator is not None and (len(separator) != 1 or separator in '"\r\n' or not separator.isascii()):
             raise DataError(f"The separator must be one character, 'tab' or 'space', not {separator!r}.")
         if self.decimal not in (None, ".", ","):
