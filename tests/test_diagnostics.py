@@ -17,12 +17,12 @@ def test_weights_balance_and_variance(fit, frames):
     assert_allclose(checks.effective_sample_size, ratios.sum() ** 2 / (ratios**2).sum())
     assert checks.largest_weights.row[0] == ratios.argmax()
     balance = checks.balance.set_index("term")
-    assert list(balance.index[balance.fitted]) == ["z2", "z3", "y"] and "y^2" not in balance.index
+    assert list(balance.index[balance.fitted]) == ["z2", "z3", "y"] and "I(y**2)" not in balance.index
     assert_allclose(balance.after[balance.fitted], 0, atol=1e-9)
     own, other = ((frame.z2 - source.z2.mean()) ** 2 for frame in frames)
     gaps = np.array([own.mean(), np.average(own, weights=ratios)]) - other.mean()
     assert_allclose(
-        balance.loc["z2^2", ["before", "after"]].astype(float), gaps / np.sqrt((np.var(own) + np.var(other)) / 2)
+        balance.loc["I(z2**2)", ["before", "after"]].astype(float), gaps / np.sqrt((np.var(own) + np.var(other)) / 2)
     )
     assert_allclose(checks.variance.source, fit.influence.source.var(ddof=0) / len(source) / fit.bse**2)
     assert checks.variance.source[1] > 0.9  # only the source knows x
@@ -31,7 +31,7 @@ def test_weights_balance_and_variance(fit, frames):
 def test_covariate_fit_is_a_robust_score_test(fit, frames):
     (row,) = fit.diagnostics().covariate_fit.itertuples()
     line = smf.ols("x ~ y + z2 + z3", frames[0]).fit()
-    extra = smf.ols(f"I({row.worst_term.replace(':', '*').replace('^', '**')}) ~ y + z2 + z3", frames[0]).fit().resid
+    extra = smf.ols(f"I({row.worst_term.replace(':', '*')}) ~ y + z2 + z3", frames[0]).fit().resid
     test = smf.ols("product ~ 1", pd.DataFrame({"product": extra * line.resid})).fit(cov_type="HC0")
     assert_allclose([row.r_squared, row.residual_sd, row.p_value], [line.rsquared, 1, min(1, 5 * test.pvalues.iloc[0])])
 
@@ -43,7 +43,7 @@ def test_the_tests_point_to_the_wrong_model(configuration, suspect):
     assert p_values[suspect] < 1e-10 and p_values.drop(suspect).item() > 0.001
     assert f"points to the {suspect}" in " ".join(checks.reading)
     worst = checks.balance.term[checks.balance.after.abs().idxmax()]
-    assert checks.covariate_fit.worst_term[0] == "z2^2" if configuration == "II" else worst == "z3:y"
+    assert checks.covariate_fit.worst_term[0] == "I(z2**2)" if configuration == "II" else worst == "z3:y"
 
 
 def test_the_tests_have_their_size_and_fits_stay_quiet():

@@ -74,9 +74,16 @@ class Report(NamedTuple):
         facts, table = describe.facts(self.analysis, [self.method]), self._tidy(self.analysis, self.method)
         if self.bootstrap:
             facts, table = self.bootstrap._facts, self.bootstrap.tidy(self.exponentiate, self.alpha, self.kind)
-        return _table(table) + _facts(
+        return self._coefficients(table) + _facts(
             {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.df, self.kind)}
         )
+
+    def _coefficients(self, table: pd.DataFrame) -> str:
+        """The interval comes beside the estimate, where a narrow screen still shows it."""
+        table = table[[*table.columns.drop(["p_value", "std_error"]), "p_value", "std_error"]]
+        odds = getattr(self.analysis.regression.estimand, "link", None) == "logit"
+        names = {"estimate": "odds ratio" if odds else "ratio", "std_error": "SE of log"}
+        return _table(table.rename(columns=names) if self.exponentiate else table)
 
     def _assumption(self) -> str:
         shared = listed(self.analysis.samples.target.columns, 30)
@@ -112,7 +119,9 @@ class Report(NamedTuple):
         note = "IW relies on the density ratio, IMP on the covariate model, and DR on either."
         note += " Intervals are from the sandwich."
         return (
-            _paragraph(note) + f'<div class="figures small">{"".join(figures)}</div>' + _table(describe.by_term(table))
+            _paragraph(note)
+            + f'<div class="figures small">{"".join(figures)}</div>'
+            + self._coefficients(describe.by_term(table))
         )
 
     def _diagnostics(self) -> str:

@@ -52,7 +52,8 @@ def number(value: float, digits: int = 6) -> str:
     """Fixed decimals, except where they would hide a value or run long."""
     if np.isnan(value):
         return ""
-    return f"{value:.{digits}f}" if value == 0 or 10 ** (2 - digits) <= abs(value) < 1e7 else f"{value:.2e}"
+    readable = abs(value) >= 10 ** (1 - digits) or value == round(value, digits)
+    return f"{value + 0.0:.{digits}f}" if readable and abs(value) < 1e7 else f"{value:.2e}"
 
 
 def p_value(value: float) -> str:

@@ -42,5 +42,5 @@ def candidates(table: Table) -> Iterator[Candidate]:
         if len(names) <= _MOST_FEATURES or j in (i, len(names) - 1):
             product = source[:, i] * source[:, j]
             if product not in linear:
-                name = f"{names[i]}^2" if i == j else f"{names[i]}:{names[j]}"
+                name = f"I({names[i]}**2)" if i == j else f"{names[i]}:{names[j]}"
                 yield Candidate(name, product, target[:, i] * target[:, j])
