@@ -52,11 +52,14 @@ class Matrix(NamedTuple):
 class Encoder:
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
+        self._with_x: dict[Term | Factor, bool] = {}
         self.state: dict[str, Any] = {}
         self._ones = tuple(np.broadcast_to(1.0, len(rows)) for rows in (samples.source, samples.target))
 
     def involves_x(self, item: Term | Factor) -> bool:
-        return any(name in self.samples.missing for name in parsing.variables(item))
+        if item not in self._with_x:
+            self._with_x[item] = any(name in self.samples.missing for name in parsing.variables(item))
+        return self._with_x[item]
 
     def stacked(self, *items: Term | Factor) -> pd.DataFrame:
         """Both samples in one frame. The target borrows X from the source, only to fill the space."""

@@ -39,6 +39,7 @@ class Columns:
     def __init__(self, data: Any, sample: str) -> None:
         self._frame, self.sample = as_frame(data, sample), sample
         self.names, self.index = self._frame.columns.to_numpy().tolist(), self._frame.index
+        self._lacks: dict[str, bool] = {}
         self._fetched: dict[str, pd.Series] = {}
 
     def __getitem__(self, name: str) -> pd.Series:
@@ -51,10 +52,10 @@ class Columns:
 
     def lacks(self, name: str) -> bool:
         """Whether the column is absent or empty."""
-        if name not in self.names:
-            return True
-        values = self[name].values
-        return bool(pd.isna(values[0]) and pd.isna(values).all())
+        if name not in self._lacks:
+            values = self[name].values if name in self.names else None
+            self._lacks[name] = values is None or bool(pd.isna(values[0]) and pd.isna(values).all())
+        return self._lacks[name]
 
 
 def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column, np.ndarray | None]:

@@ -20,6 +20,8 @@ from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Features, Folds, Variable
 
+_REGRESSION = "the formula"
+
 
 class Layout(NamedTuple):
     """A formula's design, whose columns free of X come first."""
@@ -55,7 +57,7 @@ class Table:
         if len(terms) == 0 or any(outcome in term.factors for term in terms):
             raise DataError(f"The outcome '{outcome.expr}' cannot also be a covariate. Remove it from the terms.")
         self.outcome = read_outcome(outcome.expr, *self.encoder.evaluate(outcome))
-        self.regression = self._layout(terms, "the formula", in_both=True)
+        self.regression = self._layout(terms, _REGRESSION, in_both=True)
         self.outcome_column = self._add(Encoded(outcome.expr, self.outcome.source, self.outcome.target))
         self.offset_column = None if offset is None else self._add(self._offset(offset))
         self.z_terms = self._terms_in_z(terms, offset)
@@ -185,7 +187,7 @@ class Table:
         intercept = parsing.INTERCEPT in matrix.terms
 
         centre, scale = rank.standardise([c.source for c in columns], names, intercept, role, "source")
-        if in_both and free:
+        if free and role == _REGRESSION:
             rank.standardise([c.target for c in free], names, intercept, role, "target")
         stored = tuple(self._add(column) for column in free)
 

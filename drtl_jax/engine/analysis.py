@@ -116,11 +116,11 @@ class Analysis:
 
     def _bind_models(self, methods: Sequence[Method]) -> None:
         options, table = self.options, self.table
+        self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
         self.components = []
         if set(methods) - {"iw"}:
             self.components = (options.covariate_model or ByType())._bind(table, list(table.variables.values()), ())
             self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
-        self.ratio = (options.density_ratio or ExponentialTilt())._bind(table) if set(methods) - {"imp"} else None
 
     def _fit_nuisances(self) -> None:
         self.eta, self.gamma, self.ratios = nuisances.fit(

@@ -1,5 +1,6 @@
 """Cells of text in; a header and typed columns out. Text files and spreadsheets share this."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -28,9 +29,12 @@ _HEADER_SEARCH, _FOOTER_LINES = 50, 8
 
 
 def clean(text: str) -> str:
+    if text.isascii() and text.isprintable():
+        return text.strip()
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).strip()
 
 
+@functools.lru_cache(maxsize=4096)
 def marks(cell: str) -> str:
     """The decimal marks under which a cell is a number."""
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
@@ -113,8 +117,13 @@ def looks_numeric(column: pd.Series) -> bool:
 
 def tidy_text(column: pd.Series, options: ReadOptions) -> pd.Series:
     """Trim a column's text, and blank what marks a missing value. Other cells stay as they are."""
-    if isinstance(column.dtype, pd.StringDtype) and not column.str.contains(r"^\s|\s$|[^ -~]").any():
-        return column.mask(column.isin([*MISSING, *options.na_values]))
+    if isinstance(column.dtype, pd.StringDtype):  # the usual case, settled without a loop in Python
+        few = column.iloc[:1000].nunique() < 100
+        found = (pd.Series(column.unique()) if few else column).dropna()
+        unusual = found[found.str.contains("[^ -~]")]
+        trimmed = found.str.strip().equals(found) and all(clean(value) == value for value in unusual)
+        if trimmed and not found.isin([*MISSING, *options.na_values]).any():
+            return column
     codes, values = pd.factorize(column)
     missing = {*MISSING, *options.na_values}
     values = [(None if (cell := clean(v)) in missing else cell) if isinstance(v, str) else v for v in values]

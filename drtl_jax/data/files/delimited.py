@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import os
 import re
 import warnings
 from collections import Counter
@@ -17,13 +18,14 @@ from drtl_jax.data.files.options import ReadOptions, option
 from drtl_jax.errors import DataError, warn
 
 _SEPARATORS = "\t;|, "  # where two fit equally, the earlier is the likelier: commas also occur inside numbers
-_HEAD_ROWS = 200
+_HEAD_ROWS = 100
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 
 def read_delimited(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     """The table, indexed by line."""
-    content = _as_utf8(content, name, options.encoding)
+    original, content = content, _as_utf8(content, name, options.encoding)
+    unchanged = content == original and os.path.isfile(name) and os.path.getsize(name) == len(content)
     hint = re.match(rb'"?sep=([ -~\t])"?[\r\n]', content)  # Excel's way of naming the separator
     separator = options.separator or (hint[1].decode() if hint else _find_separator(content))
     head, ends = zip(
@@ -39,11 +41,20 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> pd.DataFr
         _check_row_names(name, body, len(header), width, separator, quoted=content.startswith(b'"', start))
         header.insert(0, "")
 
+    padded = separator == " " or f"{separator} ".encode() in content[: start + 65536]
+    has_quotes = b'"' in content
+
     def parse(**settings: Any) -> pd.DataFrame:
-        table = _parse(content, start, separator, width, ends[at], [*cells.MISSING, *options.na_values], settings)
+        # Given a path, pandas can parse on several cores.
+        path = os.path.abspath(name) if unchanged and ends[at] == 1 and not name.lower().endswith(".gz") else None
+        # Skipping padding slows the parser by a third. Any that is met later sends the file to the careful path.
+        settings["skipinitialspace"] = "dtype" in settings or padded
+        settings["na_values"] = [*cells.MISSING, *options.na_values]
+        table = _parse(content, path, start, separator, width, ends[at], settings)
         for column, values in table.items():
             if not pd.api.types.is_numeric_dtype(values):
-                _check_quotes(values, separator, width)
+                if has_quotes:
+                    _check_quotes(values, separator, width)
                 table[column] = cells.tidy_text(values, options)
         return cells.with_header(table, header)
 
@@ -130,7 +141,7 @@ def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     if b"\0" in content:
         line = content.count(b"\n", 0, content.index(0)) + 1
         raise DataError(f"It is in no known format, or damaged: line {line} holds a NUL byte. Export it again.")
-    if not content.strip():
+    if not content or content.isspace():
         raise DataError("It is empty. Check that it was saved in full.")
     return content
 
@@ -185,7 +196,7 @@ def _find_separator(content: bytes) -> str:
 
 
 def _parse(
-    content: bytes, start: int, separator: str, width: int, above: int, missing: list[str], settings: dict[str, Any]
+    content: bytes, path: str | None, start: int, separator: str, width: int, above: int, settings: dict[str, Any]
 ) -> pd.DataFrame:
     stream = io.BytesIO(content)
     stream.seek(start)
@@ -194,13 +205,13 @@ def _parse(
             warnings.simplefilter("error", pd.errors.ParserWarning)  # it would cut a long line short
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             table = pd.read_csv(
-                stream,
+                path or stream,
+                skiprows=1 if path else 0,
+                compression=None,
                 sep=separator,
                 names=range(width),
                 index_col=False,
-                na_values=missing,
                 keep_default_na=False,
-                skipinitialspace=True,
                 skip_blank_lines=False,
                 **settings,
             )
