@@ -2,9 +2,9 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, pooled_arrays, resample_counts
+from support import FORMULA, mixed, pooled_arrays, resample_counts
 
 import drtl_jax as drtl
 from benchmarks import baselines
@@ -106,7 +106,9 @@ def test_progress_goes_to_stderr(fit, boot, monkeypatch, capsys):
     assert "/64" in printed.err and printed.out == ""
 
 
-def test_an_interrupt_cancels_the_rest():
+def test_an_interrupt_cancels_the_rest(request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     started = []
 
     def work(batch):
@@ -115,7 +117,6 @@ def test_an_interrupt_cancels_the_rest():
             _thread.interrupt_main()
         time.sleep(0.02)
 
-    assert threading.current_thread() is threading.main_thread()
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as pool:
         parallel.gather(pool, work, parallel.split(range(2000), 1), lambda count: None)
     assert len(started) < 2000
@@ -161,3 +162,13 @@ def test_a_dask_cluster_gives_the_same_draws_when_a_worker_dies(frames):
         os.kill(victim.pid, 9)
         assert not running.done()
         assert running.result(300).draws.equals(fit.bootstrap(640).draws)
+
+
+def test_the_general_path_with_a_chain_and_a_term_in_x():
+    source, target = mixed()
+    formula, options = "y ~ flag + I(x**2) + z2", {"score": drtl.scores.probit()}
+    fit = drtl.fit(formula, source, target, **options)
+    resampled = (
+        f.loc[f.index.repeat(c.round())] for f, c in zip((source, target), resample_counts(fit, 1), strict=True)
+    )
+    assert_allclose(fit.bootstrap(2).draws.loc[1], drtl.fit(formula, *resampled, **options).params, atol=1e-6)

@@ -12,7 +12,7 @@ import numpy as np
 from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.estimands import UserScore
 from drtl_jax.core.models import Covariates
-from drtl_jax.core.newton import Status
+from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.sandwich import ESTIMATED, Expansion
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array, changed_since_the_fit
@@ -28,6 +28,8 @@ from drtl_jax.errors import DataError, recorded, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.nuisance.chain import ByType
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+
+_QUICK_ROWS = 8192
 
 
 class Solved(NamedTuple):
@@ -105,7 +107,7 @@ class Analysis:
             ]
         if methods:
             programs.compile_together(self._problem(methods[-1]), self.source, self.target)
-        self._fit_nuisances()
+        self._fit_nuisances(ahead=methods[-1] if methods else None)
 
         self._repeats: list[Analysis] = []
         if repeat == 0:
@@ -122,11 +124,18 @@ class Analysis:
             self.components = (options.covariate_model or ByType())._bind(table, list(table.variables.values()), ())
             self._plans = accuracy.plans(options.integration, self.regression.estimand, self.covariates)
 
-    def _fit_nuisances(self) -> None:
-        self.eta, self.gamma, self.ratios = nuisances.fit(
-            self.ratio, self.components, self.source, self.target, self.table
-        )
+    def _fit_nuisances(self, ahead: Method | None = None) -> None:
+        running = nuisances.launch(self.ratio, self.components, self.source, self.target)
         self._own: dict[Method, Solved] = {}
+        self._queued: dict[Method, tuple[Params, Solution, Expansion]] = {}
+        # In a quick fit, waiting between programs takes a fifth of the time, so β is queued before the checks.
+        if ahead and max(self.source.capacity, self.target.capacity) <= _QUICK_ROWS:
+            problem = self._problem(ahead)
+            if not callable(problem.rule):
+                self._queued[ahead] = self._launch(problem, running.eta, running.gamma, self.regression.start)
+        self.eta, self.gamma, self.ratios = nuisances.finish(
+            running, self.ratio, self.components, self.table, len(self.samples.source)
+        )
         if self.ratio:
             overlap.warn_of_few_effective_rows(self.samples.source.weights, self.ratios)
 
@@ -217,22 +226,32 @@ class Analysis:
             )
         return solved
 
-    def _solve(self, problem: Problem, plan: accuracy.Plan | None, start: Array) -> Solved:
-        samples = (self.source, self.target)
-        programs.compile_together(problem, *samples)
-        eta, gamma = self.eta if problem.density_ratio else None, self.gamma if plan else ()
+    def _launch(
+        self, problem: Problem, eta: Solution | None, gamma: tuple[Solution, ...], start: Array
+    ) -> tuple[Params, Solution, Expansion]:
+        samples, eta, gamma = (
+            (self.source, self.target),
+            eta if problem.density_ratio else None,
+            gamma if problem.rule else (),
+        )
         at = Params(start, eta and eta.params, tuple(part.params for part in gamma))
-        if plan and not all(part.trusted for part in self.components):
+        if problem.rule and not all(part.trusted for part in self.components):
             failures.check_masses(problem, at, samples)
         beta = programs.piloted(
             lambda s, t, b, limits: programs.solve_beta(problem, s, t, at._replace(beta=b), limits), *samples, start
         )
-        expansion = programs.expand(problem, *samples, Solutions(beta, eta, gamma), ESTIMATED)
-        beta, expansion = jax.tree.map(np.asarray, (beta, expansion))
+        return at, beta, programs.expand(problem, *samples, Solutions(beta, eta, gamma), ESTIMATED)
+
+    def _solve(self, problem: Problem, plan: accuracy.Plan | None, start: Array) -> Solved:
+        samples = (self.source, self.target)
+        if not (running := self._queued.pop(problem.method, None)):
+            programs.compile_together(problem, *samples)
+            running = self._launch(problem, self.eta, self.gamma, start)
+        at, (beta, expansion) = running[0], jax.tree.map(np.asarray, running[1:])
         if beta.status != Status.CONVERGED:
             raise failures.regression_failure(problem, self.regression, self.table, samples, at, beta)
 
-        solutions = Solutions(beta, eta, gamma)
+        solutions = Solutions(beta, self.eta if problem.density_ratio else None, self.gamma if plan else ())
         error = np.zeros(len(start))
         if plan and accuracy.has_error(plan):
             error = np.asarray(

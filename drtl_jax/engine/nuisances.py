@@ -22,18 +22,22 @@ class Fitted(NamedTuple):
     ratios: Any  # ω̂ for each source row, if there is a density ratio
 
 
-def fit(
-    ratio: BoundRatio | None, components: Sequence[BoundComponent], source: Sample, target: Sample, table: Table
-) -> Fitted:
-    # All programs are queued before any is waited for.
-    eta = ratio and _launch(ratio.model, source, target)
+def launch(ratio: BoundRatio | None, components: Sequence[BoundComponent], source: Sample, target: Sample) -> Fitted:
+    """Queue the fits. The results are on the device, unfinished and unchecked."""
+    eta = _launch(ratio.model, source, target) if ratio else None
     gamma = tuple(_launch(part.model, source, target) for part in components)
-    ratios = ratio and eta and programs.ratios(ratio.model, eta.params, source)
-    found = jax.tree.map(np.asarray, Fitted(eta, gamma, ratios))
+    return Fitted(eta, gamma, ratio and eta and programs.ratios(ratio.model, eta.params, source))
+
+
+def finish(
+    running: Fitted, ratio: BoundRatio | None, components: Sequence[BoundComponent], table: Table, rows: int
+) -> Fitted:
+    """Wait for the fits, and raise if one failed."""
+    found = jax.tree.map(np.asarray, running)
     for bound, solution in zip((ratio, *components), (found.eta, *found.gamma), strict=True):
         if bound is not None:
             _check(bound, solution, table)
-    return found._replace(ratios=found.ratios[: int(source.size)]) if ratio else found
+    return found._replace(ratios=found.ratios[:rows]) if ratio else found
 
 
 def cross_fitted(bound: Any, fold: Design, samples: Sequence[Sample], table: Table) -> Any:
