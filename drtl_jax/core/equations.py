@@ -106,3 +106,7 @@ class Problem:
     def fitted_to(self, sample: Sample) -> Sample:
         """The sample in blocks small enough for this many nodes."""
         return sample.in_blocks_of(WORKSPACE // self.floats_per_row)
+
+    def lanes_in_cache(self, sample: Sample) -> int:
+        """How many solves a CPU can run side by side. Beyond that, `vmap` is slower than taking turns."""
+        return max(1, WORKSPACE // (self.floats_per_row * self.fitted_to(sample).block))

@@ -50,6 +50,8 @@ def _refit_split(analysis: Analysis, method: Method, variable: Variable, sizes: 
     )
     floats = len(solved.beta) * (analysis.source.capacity + analysis.target.capacity)
     lanes = int(np.clip(_MOST_FLOATS // floats, 1, _MOST_LANES))
+    if jax.default_backend() == "cpu":
+        lanes = min(lanes, 1 << problem.lanes_in_cache(analysis.source).bit_length() - 1)
     padded = np.resize(sizes, (len(sizes) + -len(sizes) % lanes, 2))
     estimates, variances = [], []
     for chunk in padded.reshape(-1, lanes, 2):

@@ -87,5 +87,7 @@ def _fit_to_memory(task: Task, memory: float, threads: int, on_cpu: bool) -> tup
         )
     room = int(min(memory / megabytes, 1 << 20))
     threads = min(threads, room)
-    wanted = min(_CPU_LANES, max(1, _CPU_ROWS_PER_CHUNK // rows)) if on_cpu else _ACCELERATOR_LANES
+    wanted = _ACCELERATOR_LANES
+    if on_cpu:
+        wanted = min(_CPU_LANES, task.problem.lanes_in_cache(task.samples[0]), max(1, _CPU_ROWS_PER_CHUNK // rows))
     return 1 << min(wanted, room // threads).bit_length() - 1, threads

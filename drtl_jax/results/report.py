@@ -136,7 +136,9 @@ class Report(NamedTuple):
 
         if self.sensitivity:
             return _sensitivity(self.sensitivity)
-        return "".join(_if_possible("sensitivity analysis", section, name) for name in self.analysis.samples.missing)
+        return "".join(
+            _if_possible(f"sensitivity analysis for '{x}'", section, x) for x in self.analysis.samples.missing
+        )
 
     def _provenance(self) -> str:
         lines = [self.command] if self.command else [f"fit = {provenance.call(self.analysis, self.method)}"]
