@@ -139,6 +139,16 @@ def test_a_report_is_inert_and_holds_no_rows(frames):
     assert f"person{fit._analysis.ratios.argmax()}" not in page.text
 
 
+def test_a_report_shifts_the_covariates_that_can_be_shifted(frames):
+    source, target = frames
+    source = source.assign(grade=np.random.default_rng(0).choice(["a", "b", "c"], len(source)))
+    fit = drtl.fit("y ~ x + grade + z2 + z3", source, target)
+    with pytest.warns(drtl.DrtlWarning, match="no sensitivity analysis for 'grade'"):
+        fit.report("r.html")
+    titles = [attributes["alt"] for tag, attributes in Page("r.html").tags if tag == "img"]
+    assert [title for title in titles if title.startswith("Sensitivity")] == ["Sensitivity of x"]
+
+
 def test_simulate(run):
     result = run(
         "simulate",

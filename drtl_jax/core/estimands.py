@@ -102,8 +102,11 @@ class GlmScore:
             return jax.jvp(lambda at: _weigh(terms(at), block.weights), (at,), (tangent,))
 
         (residual, x_total), (d_residual, d_x) = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at[1])))
-        xz = d_residual[1:] @ z.T  # φ is a gradient, so the Jacobian is symmetric
-        jacobian = jnp.block([[(z * d_residual[0][None]) @ z.T, xz.T], [xz, d_x[1:]]])
+        # XLA stores a quotient, where it would recompute these derivatives for every column of Z.
+        unit = self.scale[0]
+        stored = d_residual / unit
+        zz, xz = unit * ((z * stored[0][None]) @ z.T), unit * (stored @ z.T)[1:]
+        jacobian = jnp.block([[zz, xz.T], [xz, d_x[1:]]])  # φ is a gradient, so the Jacobian is symmetric
         return Linearised(jnp.concatenate([z @ residual, x_total]) / self.scale, jacobian / self.scale[:, None])
 
 

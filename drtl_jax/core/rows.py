@@ -74,7 +74,8 @@ class Sample:
         def write(block: Block, out: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(out, values(block), block.first, -1)
 
-        return self.visit(write, jnp.zeros((*shape, self.capacity)))
+        # XLA would share plain zeros between the samples, and then copy them for each.
+        return self.visit(write, jnp.broadcast_to(0 * lax.stop_gradient(self.weights), (*shape, self.capacity)))
 
 
 def capacity_for(rows: int) -> int:

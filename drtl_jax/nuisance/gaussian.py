@@ -99,7 +99,8 @@ class _Normal:
     def log_density(self, params: _Params, x: Array, features: Array) -> Array:
         statistic, log_sd = self.statistic(x, features[: params.slopes.shape[1]]), self._log_sd(params, features)
         noise = params.to_noise @ statistic * jnp.exp(-log_sd)
-        return jnp.log(jnp.diagonal(params.matrix)).sum() - (log_sd + noise**2 / 2).sum()
+        # Python's sum fuses with its neighbours; a reduction would first transpose the block.
+        return jnp.log(jnp.diagonal(params.matrix)).sum() - sum(log_sd + noise**2 / 2)
 
     def mean_and_root(self, params: _Params, features: Array) -> tuple[Array, Array]:
         colouring = self.scale[:, None] * linalg.triangular_inverse(params.matrix)
