@@ -21,8 +21,9 @@ from drtl_jax.cli.main import main
 from drtl_jax.core.rows import Block
 from drtl_jax.studies.designs import PaperDesign
 
+UNPENALISED = {"alpha": 1e-9} if "alpha" in LogisticRegression().get_params() else {"C": 1e9}
 LINEAR = {
-    "density_ratio": drtl.LearnedRatio(LogisticRegression(C=1e9, tol=1e-10, solver="newton-cholesky")),
+    "density_ratio": drtl.LearnedRatio(LogisticRegression(**UNPENALISED, tol=1e-10, solver="newton-cholesky")),
     "covariate_model": drtl.LearnedCovariates(LinearRegression()),
 }
 NEURAL = {"density_ratio": drtl.NeuralRatio(), "covariate_model": drtl.MixtureDensity()}

@@ -9,6 +9,7 @@ from drtl_jax.errors import DataError
 
 _MOST_INTERACTING = 20  # features; beyond this, their pairwise products are too many
 _KERNEL_FEATURES = 50
+_LOGISTIC_C = np.array([0.003, 0.03, 0.3])
 
 
 def require_sklearn() -> None:
@@ -39,9 +40,11 @@ def default(classify: bool, features: int) -> Any:
     weights = {name: weight for name, weight in {"linear": 10.0, "products": 0.5}.items() if name in dict(parts)}
     last = linear_model.RidgeCV(np.logspace(-2, 5, 15))
     if classify:
+        logistic = linear_model.LogisticRegression(solver="newton-cholesky")
         last = model_selection.GridSearchCV(
-            linear_model.LogisticRegression(solver="newton-cholesky"),
-            {"C": [0.003, 0.03, 0.3]},
+            logistic,
+            # scikit-learn 1.10 replaces C by its reciprocal.
+            {"alpha": 1 / _LOGISTIC_C} if "alpha" in logistic.get_params() else {"C": _LOGISTIC_C},
             scoring="neg_log_loss",
             cv=model_selection.StratifiedShuffleSplit(1, test_size=0.4, random_state=0),
         )
