@@ -119,7 +119,7 @@ class Diagnostics(Displayed):
             "Target rows outside the source's range": self.overlap,
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
-            "Fit of the covariate model in the source"
+            "Fit of the covariate model in the source, with standardised residuals"
             + ", out of fold" * bool(self._analysis.cross_fit): self.covariate_fit,
             "Tests of the working models": self.tests,
             "Share of each coefficient's variance": self.variance.round(4),
