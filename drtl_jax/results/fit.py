@@ -15,6 +15,7 @@ from drtl_jax.errors import DataError, check_choice, check_count
 from drtl_jax.results import describe, export, inference, influence, prediction, text, transforms
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
+from drtl_jax.results.hypotheses import linear_forms
 from drtl_jax.results.inference import WaldTest
 from drtl_jax.results.influence import Influence
 from drtl_jax.results.report import Report
@@ -87,14 +88,14 @@ class Fit(Displayed):
 
     def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix."""
-        labels, matrix, constants = inference.linear_forms(weights, self._names)
+        labels, matrix, constants = linear_forms(weights, self._names)
         errors = inference.standard_errors(matrix, self._solved.covariance)
         return inference.tidy(labels, matrix @ self._solved.beta - constants, errors, self.df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
         """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix."""
         self._analysis.require_errors(self.method)
-        _, matrix, constants = inference.linear_forms(hypotheses, self._names)
+        _, matrix, constants = linear_forms(hypotheses, self._names)
         covariance = matrix @ self._solved.covariance @ matrix.T
         return inference.wald(matrix @ self._solved.beta - constants, covariance, self.df)
 

@@ -1,15 +1,13 @@
 """Intervals and tests from an estimate and its covariance."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
-from drtl_jax.errors import DataError, suggestion
+from drtl_jax.errors import DataError
 
 
 class WaldTest(NamedTuple):
@@ -80,54 +78,3 @@ def chi_squared(statistic: float, count: int, df: float) -> WaldTest:
     # Korn and Graubard's adjustment, for a covariance estimated on few degrees of freedom.
     rest = df - count + 1
     return WaldTest(statistic, count, float(special.fdtrc(count, rest, statistic * rest / (df * count))))
-
-
-def linear_forms(spec: Any, names: Sequence[str]) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Labels, a matrix L and a vector c for the forms L β − c, from text, weights by name, or numbers."""
-    if isinstance(spec, pd.DataFrame) and not isinstance(spec.columns, pd.RangeIndex):
-        matrix = np.vstack([linear_forms(row, names)[1] for _, row in spec.iterrows()])
-        return list(map(str, spec.index)), matrix, np.zeros(len(matrix))
-    if isinstance(spec, Mapping | pd.Series):
-        weights = dict(spec.items())
-        for name in weights:
-            if name not in names:
-                raise DataError(f"There is no coefficient '{name}'. {suggestion(str(name), names)}")
-        label = " + ".join(f"{weight:g} * {name}" for name, weight in weights.items()).replace("+ -", "- ")
-        return [label], np.array([[weights.get(name, 0.0) for name in names]], float), np.zeros(1)
-    texts = [spec] if isinstance(spec, str) else spec
-    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
-        labels, rows, constants = zip(*(form for text in texts for form in _parse(text, names)), strict=True)
-        return list(labels), np.array(rows), np.array(constants)
-    try:
-        matrix = np.atleast_2d(np.asarray(spec, float))
-    except (TypeError, ValueError):
-        matrix = np.zeros((0, 0))
-    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
-        raise DataError(
-            f"Give text such as '{names[-1]} - {names[0]}', weights by name, or rows of {len(names)} numbers."
-        )
-    return [f"contrast {at + 1}" for at in range(len(matrix))], matrix, np.zeros(len(matrix))
-
-
-def _parse(text: str, names: Sequence[str]) -> list[tuple[str, np.ndarray, float]]:
-    # A term with several columns, such as a factor or a spline, stands for each of them.
-    members = [name for name in names if re.sub(r"\[[^\[\]]*\](?=:|$)", "", name) == text.strip()]
-    if len(members) > 1:
-        return [(name, np.eye(len(names))[list(names).index(name)], 0.0) for name in members]
-
-    # Names such as `C(g)[T.b]` are not valid in formulaic's constraints, so they go in under aliases.
-    aliases = {name: f"b{at}_" for at, name in enumerate(names)}
-    pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    aliased = re.sub(rf"`?(?<![\w.])({pattern})(?!\w)`?", lambda match: aliases[match[1]], text)
-    for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*", aliased):
-        if word not in aliases.values():
-            raise DataError(f"There is no coefficient '{word}' in '{text}'. {suggestion(word, names)}")
-    forms = []
-    for part in aliased.split(","):
-        try:
-            form = LinearConstraints.from_spec(part, list(aliases.values()))
-            (row,), (constant,) = form.constraint_matrix, form.constraint_values
-        except Exception as error:  # formulaic raises several kinds
-            raise DataError(f"'{text}' is not linear in the coefficients. Write it as '2 * a - b = 0'.") from error
-        forms.append((re.sub(r"b(\d+)_", lambda match: names[int(match[1])], part).strip(), row, float(constant)))
-    return forms
