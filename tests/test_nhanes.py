@@ -2,6 +2,7 @@
 
 import gzip
 import http.server
+import io
 import threading
 
 import pandas as pd
@@ -28,6 +29,19 @@ def test_reference_values(nhanes):
     for method, (estimates, errors) in REFERENCE.items():
         assert_allclose(fits[method].params[ORDER], estimates, atol=1e-5, rtol=0)
         assert_allclose(fits[method].bse[ORDER], errors, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("at", "cycle", "diet", "oldest"), [(0, "I", "DR1TOT", 8), (1, "B", "DRXTOT", 8.5)])
+def test_dietary_weights_and_top_coded_ages(nhanes, nhanes_folder, at, cycle, diet, oldest):
+    people, recalls = (
+        pd.read_sas(io.BytesIO(original(nhanes_folder, f"{name}_{cycle}.xpt")), format="xport")
+        for name in ("DEMO", diet)
+    )
+    weights = ["WTMEC2YR", "WTDRD1"]
+    published = people.merge(recalls, on="SEQN")[weights].round(4)
+    loaded = nhanes[at][weights].round(4)
+    assert set(loaded.itertuples(index=False)) <= set(published.itertuples(index=False))
+    assert (loaded["WTDRD1"] > 0).all() and nhanes[at]["age"].max() == oldest
 
 
 def test_demo(nhanes_folder, capsys):

@@ -27,11 +27,14 @@ def nhanes_sleep(folder: Folder = None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The paper's (source, target): non-Hispanic White complete cases of 2015–2016 and 2001–2002.
 
     Columns: `obese` (BMI ≥ 30), `sleep` (hours; source only), `energy` (1,000 kcal), `female`, `age`
-    (decades), and the design's WTMEC2YR, SDMVSTRA and SDMVPSU. Files are read from `folder` or
-    `DRTL_NHANES_DIR`, as .xpt or .xpt.gz; with neither set, they are downloaded once to the user's cache.
+    (decades; top-coded at 8 in the source and 8.5 in the target), and the design's WTMEC2YR, SDMVSTRA, SDMVPSU
+    and WTDRD1. An analysis that uses `energy` takes WTDRD1, the weight of the day-one dietary recall.
+
+    Files are read from `folder` or `DRTL_NHANES_DIR`, as .xpt or .xpt.gz; with neither set, they are downloaded
+    once to the user's cache.
     """
     source = _cycle("I", folder).assign(sleep=_read("SLQ_I", ["SLD012"], folder)["SLD012"])
-    names = ["obese", "sleep", "energy", "female", "age", *_DESIGN]
+    names = ["obese", "sleep", "energy", "female", "age", *_DESIGN, "WTDRD1"]
     source, target = (
         _complete(cycle[cycle["RIDRETH1"] == 3], [name for name in names if name in cycle])
         for cycle in (source, _cycle("B", folder))
@@ -55,10 +58,12 @@ def nhanes_hdl(folder: Folder = None) -> pd.DataFrame:
 def _cycle(suffix: str, folder: Folder) -> pd.DataFrame:
     people = _read(f"DEMO_{suffix}", ["RIAGENDR", "RIDAGEYR", "RIDRETH1", *_DESIGN], folder)
     bmi = _read(f"BMX_{suffix}", ["BMXBMI"], folder)["BMXBMI"].dropna()
-    diet, calories = _DIET[suffix]
+    file, calories = _DIET[suffix]
+    diet = _read(f"{file}_{suffix}", [calories, "WTDRD1"], folder)
     return people.assign(
         obese=1.0 * (bmi >= 30),
-        energy=_read(f"{diet}_{suffix}", [calories], folder)[calories] / 1000,
+        energy=diet[calories] / 1000,
+        WTDRD1=diet["WTDRD1"],
         female=people["RIAGENDR"] - 1,
         age=people["RIDAGEYR"] / 10,
     )
