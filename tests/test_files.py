@@ -1,15 +1,28 @@
 """Files as people really save them give the clean file's table, or a message that names the flag."""
 
+import csv
+import datetime
 import gzip
+import io
 import sys
+import warnings
+from argparse import Namespace
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import drtl_jax as drtl
+from drtl_jax.cli.inputs import Inputs
+from drtl_jax.cli.parser import build_parser
+from drtl_jax.data.files import cells, dialect
+from drtl_jax.data.files.delimited import read_delimited
+from drtl_jax.data.files.options import ReadOptions
+from drtl_jax.errors import recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 CLEAN = pd.DataFrame(
@@ -165,6 +178,221 @@ def test_what_is_guessed_or_left_out_is_warned_of(read):
     ]:
         with pytest.warns(drtl.DrtlWarning, match=message):
             read(content)
+
+
+WORDS = st.text("abéß ,;|\t\"'\n", max_size=5).map(lambda middle: f"w{middle}z")
+CELLS = [
+    st.integers(-(10**18), 10**18),
+    st.integers(0, 9),
+    st.none() | st.integers(-(10**8), 10**8).map(lambda whole: (10 * whole + 5) / 10_000),
+    st.booleans(),
+    st.none() | WORDS,
+    st.dates().map(str),
+]
+
+
+@settings(max_examples=150, derandomize=True, database=None, deadline=None)
+@given(
+    columns=st.lists(st.sampled_from(CELLS).flatmap(lambda kind: st.lists(kind, min_size=6, max_size=6)), max_size=4),
+    separator=st.sampled_from(",;|\t"),
+    decimal=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    gap=st.sampled_from(["", "NA", "."]),
+)
+def test_a_table_in_any_dialect_reads_back_equal(columns, separator, decimal, encoding, ending, quoting, gap):
+    table = {"id": [3, 1, 4, 15, 9, 2], "größe": [0.5, 1.25, -2.5, 3.5, 4.75, 0.25]}
+    table |= {f"c{at}": column for at, column in enumerate(columns)}
+
+    def spelt(cell):
+        return gap if cell is None else str(cell).replace(".", decimal)
+
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, delimiter=separator, lineterminator="\r\n", quoting=quoting)
+    writer.writerows([table, *(map(spelt, row) for row in zip(*table.values(), strict=True))])
+    found = read_delimited(text.getvalue().replace("\r\n", ending).encode(encoding), "data", ReadOptions())
+    assert found.astype(object).where(found.notna(), None).to_dict("list") == table
+
+
+def with_column(values, repeat=10, quote=""):
+    return "y,v\n" + "".join(f"{at % 2},{quote}{value}{quote}\n" for at, value in enumerate(values * repeat))
+
+
+def quietly(read, *arguments, **options):
+    with recorded(quiet=True) as given_warnings:
+        table = read(*arguments, **options)
+    assert given_warnings == []
+    return table
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize(
+    ("codes", "message"),
+    [
+        (["02115", "10027"], "'02115' is read as the number 2115"),
+        (["10027"] * 1100 + ["00501"], "'00501' is read as the number 501"),
+        (["250.1", "250.10", "401.9"], "'250.1' and '250.10' are read as one"),
+    ],
+)
+def test_codes_that_numbers_would_change_are_warned_of(read, codes, message, quote):
+    with pytest.warns(drtl.DrtlWarning, match=f"{message}.*--text"):
+        assert read(with_column(codes, quote=quote)).v.tolist() == [float(code) for code in codes] * 10
+    assert quietly(read, with_column(codes, quote=quote), text="v").v.tolist() == codes * 10
+
+
+def test_measurements_spelt_two_ways_stay_numbers(read):
+    assert quietly(read, with_column(["1.5", "1.50", "2"])).v.tolist() == [1.5, 1.5, 2] * 10
+
+
+def test_long_ids_lose_no_digit(read):
+    ids = [10**17, 10**17 + 1]
+    assert read(with_column(ids)).v.tolist() == ids * 10
+    assert read(with_column([*ids, ""], 1)).v.dropna().tolist() == list(map(str, ids))
+    assert read(with_column([1] * 1100 + [10**20 + 1], 1)).v.iloc[-1] == str(10**20 + 1)
+
+
+def test_a_frequent_word_among_counts_is_named(read):
+    counts = with_column([0, 1, 2, 3, 4, 5, "Unknown"])
+    with pytest.raises(drtl.DataError, match="line 8 holds 'Unknown'"):
+        read(counts)
+    assert read(counts, na_values="Unknown").v.mean() == 2.5
+    for levels in (["0", "1", "2", "3", "4+"], ["0", "1", "Unknown"]):
+        assert read(with_column(levels)).v.tolist() == levels * 10
+
+
+def test_gaps_and_words_far_down_a_file(read):
+    rows = "y;v\n" + "1;2,5\n0;3,5\n" * 600
+    assert read(rows + "1;-\n0;7,5\n").v.iloc[-3:].fillna(0).tolist() == [3.5, 0, 7.5]
+    with pytest.raises(drtl.DataError, match="line 1202 holds 'lost'"):
+        read(rows + "1;lost\n0;7,5\n")
+
+
+def test_na_as_a_level(read):
+    regions = with_column(["EU", "NA", "AS", ""])
+    with pytest.warns(drtl.DrtlWarning, match="'NA' is taken as missing.*--text"):
+        assert read(regions).v.count() == 20
+    assert quietly(read, regions, text="v").v.dropna().tolist() == ["EU", "NA", "AS"] * 10
+    assert quietly(read, regions, na_values="NA").v.count() == 20
+    assert quietly(read, with_column(["never", "NA", "former"])).v.count() == 20
+    assert quietly(read, with_column(["02115", "NA"]), text="v").v.count() == 10
+
+
+def test_totals_are_judged_by_their_numbers(read):
+    rows = "procedure,sleep,age\n" + "Arthroscopy,7.5,50\nRepair,6.0,61\n" * 5
+    assert read(rows + "Total hip replacement,5.7,33\n").age.iloc[-1] == 33
+    for last in ("Total,67.5,555", "Subtotal,13.5,111", "Mean,6.8,55.5"):
+        with pytest.raises(drtl.DataError, match=r"Line 12 .*totals.*--skip-rows 0"):
+            read(rows + last)
+        assert len(read(rows + last, skip_rows=0)) == 11
+
+
+def test_a_note_of_several_lines_is_one_cell(read):
+    note = "Medications:\naspirin, statin, insulin"
+    assert quietly(read, f'y,age,note\n1,50,seen\n0,61,"{note}"\n1,70,seen\n').note.tolist() == ["seen", note, "seen"]
+    with pytest.warns(drtl.DrtlWarning, match="stray quote"):
+        assert read('y,age,note\n1,50,"doses:\n1,2,3"\n0,61,seen\n', separator=",").age.tolist() == [50, 61]
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        ",cm,,times\n",
+        "Obese?,Height?,Drug?,How often?\n" + ",".join(f'"{{""ImportId"":""QID{at}""}}"' for at in range(4)) + "\n",
+    ],
+)
+def test_extra_header_rows_are_left_out(read, extra):
+    content, count = f"{HEADER}\n{extra}{BODY}", extra.count("\n")
+    with pytest.warns(drtl.DrtlWarning, match=rf"{count} row\(s\) under the header.*--skip-rows"):
+        assert_clean(read(content))
+    assert_clean(quietly(read, content, skip_rows=count))
+    assert len(read(content, skip_rows=0, text=list(CLEAN))) == len(CLEAN) + count
+
+
+def test_a_comment_that_lists_the_columns_is_not_the_header(read):
+    with pytest.warns(drtl.DrtlWarning, match="Line 2 is taken for a comment"):
+        assert_clean(read(f"# exported\n# columns: {HEADER}\n{CSV}"))
+    assert read("#id,sex\nA,f\nB,m\n").to_dict("list") == {"#id": ["A", "B"], "sex": ["f", "m"]}
+
+
+def test_a_grid_with_dates_units_and_codes():
+    days = [datetime.datetime(2021, 1, day) for day in range(1, 5)]
+    body = zip([1, 0, 1, 1], days, [7.5, "", 6, 8], ["02115", "10027"] * 2, strict=True)
+    grid = pd.DataFrame([["y", "visit", "sleep", "zip"], ["", "", "h", ""], *body], dtype=object)
+    with recorded(quiet=True) as given_warnings:
+        table = cells.from_grid(grid, ReadOptions())
+    assert table.visit.tolist() == days and table.sleep.dropna().to_dict() == {3: 7.5, 5: 6, 6: 8}
+    assert len(given_warnings) == 2 and "beginning 'h'" in given_warnings[0] and "'02115'" in given_warnings[1]
+
+
+def test_size_limits_are_stated(read):
+    for content, limit in [
+        ("a,b\n1,2\n" + "1," * dialect.LONGEST_LINE, "10,000,000 bytes"),
+        ("a;" * dialect.MOST_COLUMNS + "a\n1;2\n", "100,000 columns"),
+        ("a," * 999 + "a\n" + "1," * 999 + "1" + "\n" * 60_000, "50,000,000"),
+    ]:
+        with pytest.raises(drtl.DataError, match=f"limit of {limit}"):
+            read(content)
+
+
+def test_reading_leaves_the_warning_filters_alone(read, monkeypatch):
+    filters, parse = warnings.filters, pd.read_csv
+    unchanged = []
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: unchanged.append(warnings.filters is filters) or parse(*a, **k))
+    read(CSV)
+    assert unchanged == [True]
+
+
+@pytest.fixture
+def samples(tmp_path):
+    def samples(formula, source, target, *flags):
+        (tmp_path / "s.csv").write_text(source)
+        (tmp_path / "t.csv").write_text(target)
+        argv = ["fit", formula, str(tmp_path / "s.csv"), str(tmp_path / "t.csv"), *flags]
+        return Inputs(build_parser().parse_args(argv, Namespace(argv=argv))).samples()
+
+    return samples
+
+
+@pytest.mark.parametrize("fillers", [0, 30])
+def test_commands_read_only_the_columns_in_use(samples, fillers):
+    faults = {"zip": ["02115"] * 12, "visits": [*range(11), "lost"], "region": ["EU", "NA"] * 6, "list": ["1,2"] * 12}
+    table = pd.DataFrame(faults | {f"f{at}": 1 for at in range(fillers)} | {"y": [0, 1] * 6, "x": np.arange(12) / 8})
+    text = table.to_csv(index=False, sep=";")
+    source, _ = quietly(samples, "y ~ x", text, text)
+    assert list(source) == list(table) and source.zip.isna().all()
+    assert_clean(source[["y", "x"]], table[["y", "x"]])
+    with pytest.raises(drtl.DataError, match="Line 14 has"):
+        samples("y ~ x", text + "1;" * table.shape[1] + "1\n", text)
+
+
+def test_a_dot_uses_every_column(samples):
+    source, target = samples("y ~ .", "y,a,b,x\n1,2,3,4\n0,5,6,7\n", "y,a,b\n1,8,9\n0,1,2\n")
+    assert source.x.tolist() == [4, 7] and target.b.tolist() == [9, 2]
+
+
+def test_a_factors_cells_that_merge_are_warned_of(samples):
+    items = with_column(["1.1", "1.10", "2.1"])
+    with pytest.warns(drtl.DrtlWarning, match=r"'1.1' and '1.10' are read as one"):
+        samples("y ~ C(v)", items, items)
+
+
+def test_a_misspelt_text_column(read, samples):
+    with pytest.raises(drtl.DataError, match=r"no column 'drgu'.*Did you mean 'drug'"):
+        read(CSV, text="drgu")
+    source, target = with_column(["01", "02"]), "y,z\n1,2\n0,3\n"
+    assert samples("y ~ v", source, target, "--text", "v")[0].v.iloc[0] == "01"
+    for flags in (["--text", "v", "--text", "w"], ["--source-text", "v", "--target-text", "v"]):
+        with pytest.raises(drtl.DataError, match="to keep as text"):
+            samples("y ~ v", source, target, *flags)
+
+
+def test_counts_as_r_writes_them(capsys):
+    arguments = build_parser().parse_args(["demo", "--bootstrap", "500.0", "--draws", "1e+05"])
+    assert (repr(arguments.bootstrap), repr(arguments.draws)) == ("500", "100000")
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["demo", "--bootstrap", "2.5"])
+    assert "'2.5' is not a whole number" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "xlsx", "dta", "sav", "zsav", "xpt"])

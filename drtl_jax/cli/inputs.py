@@ -9,10 +9,12 @@ import pandas as pd
 
 from drtl_jax.cli.parser import FILE_FLAGS, SURVEY_FLAGS
 from drtl_jax.data import parsing
-from drtl_jax.data.conditions import rows_where
+from drtl_jax.data.conditions import columns_of, rows_where
 from drtl_jax.data.files import reader
-from drtl_jax.data.files.options import ReadOptions
+from drtl_jax.data.files.options import ReadOptions, check_text
 from drtl_jax.errors import DataError, listed, warn
+
+_SAMPLES = ("source", "target")
 
 
 def per_sample(arguments: Namespace, flags: Iterable[str], sample: str) -> dict[str, Any]:
@@ -30,28 +32,42 @@ class Inputs:
     def __init__(self, arguments: Namespace) -> None:
         self._arguments = arguments
         self.checksums: dict[str, str] = {}
-        self._variables = parsing.variables(*_terms(arguments))
-        given = [
-            value for sample in ("source", "target") for value in per_sample(arguments, SURVEY_FLAGS, sample).items()
-        ]
-        self._names = self._variables + [value for flag, value in given if flag in ("weights", "strata", "cluster")]
-        self._names += filter(None, [arguments.known_ratio])
+        self._has_dot = parsing.has_dot(arguments.formula)
+        self._find_names(columns=["stand_in"])  # what a dot stands for is known once the source is read
+
+    def _find_names(self, columns: Iterable[str]) -> None:
+        """Which columns the formulas and flags use."""
+        arguments = self._arguments
+        given = [pair for sample in _SAMPLES for pair in per_sample(arguments, SURVEY_FLAGS, sample).items()]
+        design = [value for flag, value in given if flag in ("weights", "strata", "cluster")]
+        design += filter(None, [arguments.known_ratio])
+        formula = arguments.formula
+        if self._has_dot:
+            formula = parsing.expand_dot(formula, [name for name in columns if name not in design])
+        self._outcome, terms = parsing.regression(formula)
+        items: list[parsing.Term | parsing.Factor] = [self._outcome, *terms, *_other_terms(arguments)]
         conditions = [value for flag, value in given if flag == "subpopulation"]
-        conditions.append(arguments.target if arguments.command == "validate" else arguments.target_rows)
-        for condition in filter(None, conditions):
-            self._names += [condition, *_variables_if_code(condition)]
-            self._variables += _variables_if_code(condition)
+        conditions += filter(None, [arguments.target if arguments.command == "validate" else arguments.target_rows])
+        self._variables = parsing.variables(*items) + [name for text in conditions for name in columns_of(text)]
+        self._names = self._variables + design + conditions  # a condition may be a column's name
+        self._categories = parsing.variables(*(factor for factor in parsing.factors_of(items) if factor.is_coded))
+        self._categories += [value for flag, value in given if flag in ("strata", "cluster")]
 
     def read(self, path: str, sample: str = "") -> pd.DataFrame:
-        content, folded = reader.load(path), {name.casefold() for name in self._names}
+        arguments, content = self._arguments, reader.load(path)
         self.checksums[path] = hashlib.sha256(content).hexdigest()
-        outcome = parsing.regression(self._arguments.formula)[0].expr.casefold()
+        used, categories = ({name.casefold() for name in names} for names in (self._names, self._categories))
+        outcome = self._outcome.expr.casefold()
         options = ReadOptions(
-            **per_sample(self._arguments, FILE_FLAGS, sample),
-            in_use=lambda name: name.casefold() in folded,
+            **per_sample(arguments, FILE_FLAGS, sample),
+            in_use=lambda name: self._has_dot or name.casefold() in used,
             in_code_order=lambda name: name.casefold() == outcome,  # so that code 1 is still the event
+            is_category=lambda name: name.casefold() in categories,
+            shared_text=(arguments.text or ()) if sample and arguments.target else (),
         )
         frame = self._with_names_as_typed(reader.parse(content, path, options), path)
+        if self._has_dot and sample != "target":
+            self._find_names(frame.columns)
         for name in self._text_variables(frame):
             frame[name] = self._with_one_case(frame[name], path)
         return frame
@@ -62,6 +78,8 @@ class Inputs:
             raise DataError(
                 "Give either a TARGET file, or one file and --target-rows to say which rows are the target."
             )
+        if arguments.source == arguments.target == "-":
+            raise DataError("Only one file can come from stdin. Give the other's path, or use --target-rows.")
         source = self.read(arguments.source, "source")
         if arguments.target is None:
             chosen, known = rows_where(source, arguments.target_rows, "--target-rows")
@@ -75,6 +93,7 @@ class Inputs:
                 )
             return source, target
         target = self.read(arguments.target, "target")
+        check_text(arguments.text or (), [*source.columns, *target.columns])
         for name in set(self._text_variables(source)) & set(self._text_variables(target)):
             target[name] = self._with_the_sources_case(source[name], target[name])
         return source, target
@@ -122,15 +141,8 @@ class Inputs:
         return target.astype(object).replace(changed)
 
 
-def _terms(arguments: Namespace) -> list[Any]:
-    outcome, terms = parsing.regression(arguments.formula)
+def _other_terms(arguments: Namespace) -> list[Any]:
+    """The terms of the nuisance models, and the offset."""
     formulas = [arguments.ratio_formula, arguments.covariate_formula, arguments.variance_formula]
-    others = [term for formula in formulas if formula for term in parsing.right_side(formula)]
-    return [outcome, *terms, *others, *([parsing.expression(arguments.offset)] if arguments.offset else [])]
-
-
-def _variables_if_code(condition: str) -> list[str]:
-    try:
-        return parsing.variables(parsing.expression(condition))
-    except DataError:  # it may be the name of a column; if not, it is refused when used
-        return []
+    terms = [term for formula in formulas if formula for term in parsing.right_side(formula)]
+    return [*terms, *([parsing.expression(arguments.offset)] if arguments.offset else [])]

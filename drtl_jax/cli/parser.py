@@ -1,16 +1,29 @@
 """The commands and their flags. Nothing heavy is imported here, so --help is quick."""
 
 import argparse
+import contextlib
 from typing import Any, NoReturn
 
 from drtl_jax import __version__
+
+
+def whole_number(text: str) -> int:
+    """Also takes 500.0 and 1e+05, as R writes them."""
+    with contextlib.suppress(ValueError):
+        return int(text)
+    with contextlib.suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise argparse.ArgumentTypeError(f"'{text}' is not a whole number")
+
 
 FILE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "such as cp1250"},
     "separator": {"metavar": "CHAR", "help": "such as ';', tab or space"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark: . or ,"},
-    "header_line": {"type": int, "metavar": "N", "help": "the line of column names, counted from 1"},
-    "sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "header_line": {"type": whole_number, "metavar": "N", "help": "the line of column names, counted from 1"},
+    "skip_rows": {"type": whole_number, "metavar": "N", "help": "rows under the header to leave out; 0 keeps all rows"},
+    "sheet": {"metavar": "NAME", "help": "which sheet, zip member, SAS data set or RData frame"},
     "na_values": {"action": "append", "metavar": "WORD", "help": "another word or code for missing; repeatable"},
     "text": {"action": "append", "metavar": "COLUMN", "help": "keep a column as text; repeatable"},
     "codes": {"action": "store_true", "default": None, "help": "use Stata's or SPSS's codes, not their labels"},
@@ -43,6 +56,7 @@ _SUMMARIES = {
     "simulate": "run the paper's simulation",
     "validate": "mask a measured covariate, and see how well it is recovered",
 }
+_FORMATS = "CSV, TSV, Excel, ods, Parquet, Feather, R, SAS, Stata or SPSS, compressed or not; - reads stdin"
 _FORMULA = 'such as "y ~ x + age"; it is Python code, so take it only from someone you trust'
 
 
@@ -80,9 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     fit.add_argument("formula", metavar="FORMULA", help=_FORMULA)
-    fit.add_argument(
-        "source", metavar="SOURCE", help="CSV, TSV, xlsx, Parquet, SAS, Stata or SPSS, with every variable"
-    )
+    fit.add_argument("source", metavar="SOURCE", help=f"a file with every variable: {_FORMATS}")
     fit.add_argument("target", metavar="TARGET", nargs="?", help="the same, without the missing covariates")
     fit.add_argument("--target-rows", metavar="CONDITION", help='with one file: a 0/1 column, or such as "wave == 1"')
     fit.add_argument("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
@@ -90,7 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
         "data", nargs="?", choices=["simulated", "nhanes"], default="simulated", help="default: simulated"
     )
     validate.add_argument("formula", metavar="FORMULA", help=_FORMULA)
-    validate.add_argument("data", metavar="DATA", help="a file in which every variable is measured")
+    validate.add_argument("data", metavar="DATA", help=f"a file with every variable: {_FORMATS}")
     validate.add_argument("--target", required=True, metavar="CONDITION", help='its rows, such as "age >= 65"')
     validate.add_argument(
         "--mask", required=True, action="extend", nargs="+", metavar="X", help="the covariate to hide"
@@ -145,10 +157,15 @@ def _models(command: argparse.ArgumentParser) -> None:
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
     add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")
     add("--neural", action="store_true", help="learn both by cross-fitted neural networks")
-    add("--folds", type=int, metavar="K", help="for cross-fitting; default: 5")
-    add("--repeats", type=int, metavar="R", help="for cross-fitting; default: 1")
-    add("--nodes", type=int, metavar="N", help="integrate by quadrature with N nodes; default: the best exact way")
-    add("--draws", type=int, metavar="N", help="integrate by Monte Carlo with N draws")
+    add("--folds", type=whole_number, metavar="K", help="for cross-fitting; default: 5")
+    add("--repeats", type=whole_number, metavar="R", help="for cross-fitting; default: 1")
+    add(
+        "--nodes",
+        type=whole_number,
+        metavar="N",
+        help="integrate by quadrature with N nodes; default: the best exact way",
+    )
+    add("--draws", type=whole_number, metavar="N", help="integrate by Monte Carlo with N draws")
 
 
 def _inference(command: argparse.ArgumentParser) -> None:
@@ -176,8 +193,8 @@ def _simulation(command: argparse.ArgumentParser) -> None:
         metavar="C",
         help="I to IV; default: all",
     )
-    add("--rows", nargs="+", type=int, default=[1500, 3000], metavar="N", help="default: 1500 3000")
-    add("--replications", type=int, default=200, metavar="N", help="default: 200")
+    add("--rows", nargs="+", type=whole_number, default=[1500, 3000], metavar="N", help="default: 1500 3000")
+    add("--replications", type=whole_number, default=200, metavar="N", help="default: 200")
     add(
         "--methods",
         nargs="+",
@@ -191,15 +208,15 @@ def _simulation(command: argparse.ArgumentParser) -> None:
         default="tables",
         help="the model behind the tables, or as printed",
     )
-    add("--draws", type=int, metavar="N", help="integrate by Monte Carlo with N draws; default: exactly")
-    add("--workers", type=int, default=1, metavar="N", help="processes to share the replications")
+    add("--draws", type=whole_number, metavar="N", help="integrate by Monte Carlo with N draws; default: exactly")
+    add("--workers", type=whole_number, default=1, metavar="N", help="processes to share the replications")
     add("--plot", metavar="FILE", help="write a .png, .pdf or .svg")
 
 
 def _output(command: argparse.ArgumentParser, report: bool) -> None:
     add = command.add_argument_group("resampling and output").add_argument
-    add("--bootstrap", type=int, metavar="N", help="bootstrap standard errors from N replicates")
-    add("--seed", type=int, default=0, help="for everything random; default: 0")
+    add("--bootstrap", type=whole_number, metavar="N", help="bootstrap standard errors from N replicates")
+    add("--seed", type=whole_number, default=0, help="for everything random; default: 0")
     add("--json", action="store_true", help="print one JSON object in place of text")
     add(
         "--output",

@@ -1,110 +1,77 @@
-"""Cells of text in; a header and typed columns out. Text files and spreadsheets share this."""
+"""Cells in; named and typed columns out. Text files and spreadsheets share this."""
 
-import functools
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.data.files import layout
 from drtl_jax.data.files.options import ReadOptions, option
+from drtl_jax.data.files.spelling import INFINITY, LEADING_ZERO, as_number, is_missing, marks, proven_marks
+from drtl_jax.data.files.spelling import MISSING as MISSING
+from drtl_jax.data.files.spelling import clean as clean
 from drtl_jax.errors import DataError, warn
 
-MISSING = ["", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null", "<NA>", "#NULL!"]
-# These could be categories, so they mean missing only among numbers.
-_MISSING_NUMBER = re.compile(r"-+|[–—?]|missing|n\.?a\.?|\.[a-z_]", re.IGNORECASE)
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
-_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|overall|mean|average|median)\b", re.IGNORECASE)
-_GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+−]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}})+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+−]?[0-9]+)?"
-    )
-    for mark, groups in _GROUPS.items()
-}
-_TO_PYTHON = {mark: str.maketrans({**dict.fromkeys(groups), mark: ".", "−": "-"}) for mark, groups in _GROUPS.items()}
-_HEADER_SEARCH, _FOOTER_LINES = 50, 8
+NO_ROWS = "It has no rows under its header. Check that it was saved in full."
+EXACT_FLOATS = 2**53  # above this, a float cannot hold every whole number
+_AS_TEXT = f"keep the column as text with {option('text', 'COLUMN')}"
 
 
-def clean(text: str) -> str:
-    if text.isascii() and text.isprintable():
-        return text.strip()
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).strip()
+def from_grid(grid: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """A sheet's raw cells, with "" for the empty ones, as a table indexed by row."""
+    head = [[clean(str(cell)) for cell in row] for row in grid.head(200 + (options.header_line or 0)).to_numpy()]
+    at = layout.find_header(head, options)
+    start = at + 1 + layout.extra_headers(head, at, options)
+    names = column_names(head[at], grid.shape[1], options)
+    grid = grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name="row")).set_axis(range(len(names)), axis=1)
+    return finished(grid.iloc[start:, columns_to_read(names, options)], names, options, ".")
 
 
-@functools.lru_cache(maxsize=4096)
-def marks(cell: str) -> str:
-    """The decimal marks under which a cell is a number."""
-    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
+def column_names(header: Sequence[str], width: int, options: ReadOptions) -> list[str]:
+    """Each column's name, or "" if it has none."""
+    names = [" ".join(name.split()) for name in header] + [""] * (width - len(header))
+    options.check_names(name_at(names, at) for at in range(len(names)))
+    return names
 
 
-def proven_marks(cells: Iterable[str]) -> set[str]:
-    """Marks that some cell leaves no doubt of, as 0,5 does and 1,234 does not."""
-    return {found for cell in cells if ("." in cell or "," in cell) and len(found := marks(cell)) == 1}
+def name_at(names: Sequence[str], at: int) -> str:
+    return names[at] or f"column {at + 1}"
 
 
-def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> int:
-    """The position of the header: the first of the fullest rows of text. Titles and notes above it are emptier."""
-    if options.header_line is not None:
-        if options.header_line > len(rows) or not any(rows[options.header_line - 1]):
-            raise DataError(f"Line {options.header_line} is empty, so it cannot be the header. Count lines from 1.")
-        return options.header_line - 1
-    filled = {at: cells for at, row in enumerate(rows) if (cells := [cell for cell in row if cell])}
-    if not filled:
-        raise DataError("It is empty. Check that it was saved in full.")
-    filled = dict(list(filled.items())[:_HEADER_SEARCH])
-    widest = max(map(len, filled.values()))
-    numbers = {at: sum(bool(marks(cell)) for cell in cells) for at, cells in filled.items()}
-    # A header may leave its first cell blank, above row names.
-    width = {at: min(widest, len(cells) + (not rows[at][0])) for at, cells in filled.items()}
-    first_data = next((at for at in filled if numbers[at] and width[at] == widest), len(rows))
-    found = [at for at in filled if at < first_data and not numbers[at] and 2 * width[at] > widest]
-    found = found or [at for at in filled if at == first_data and 2 * numbers[at] < len(filled[at])]
-    if not found:
-        raise DataError(
-            f"It has no line of column names above its data. Add one, or name it with {option('header_line', 'N')}."
-        )
-    return max(found, key=width.__getitem__)
+def columns_to_read(names: Sequence[str], options: ReadOptions) -> list[int]:
+    """The columns in use, and the first three, which show whether a row is a note or a total."""
+    return [at for at in range(len(names)) if at < 3 or options.in_use(name_at(names, at))]
 
 
-def with_header(table: pd.DataFrame, header: Sequence[str]) -> pd.DataFrame:
-    """Name the columns, and leave out empty rows, row names and unnamed empty columns."""
-    names = [" ".join(name.split()) for name in header] + [""] * (table.shape[1] - len(header))
-    kept = [at for at, name in enumerate(names) if name or (at > 0 and table.iloc[:, at].notna().any())]
-    if table.iloc[:, 0].hasnans and (empty := table.isna().all(axis=1)).any():
-        table = table[~empty]
-    table = _without_footer(table)
-    table = table if len(kept) == len(names) else table.iloc[:, kept]
-    return table.set_axis([names[at] or f"column {at + 1}" for at in kept], axis=1)
+def finished(
+    cells: pd.DataFrame,
+    names: Sequence[str],
+    options: ReadOptions,
+    default_mark: str | None,
+    dots: bool = False,
+    decimals: Collection[int] = (),
+) -> pd.DataFrame:
+    """The table that `cells` hold. Their columns are labelled by position in `names`, and may be only some.
 
-
-def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
-    """Notes under the data are not rows. A line of totals might pass for one, so it is refused."""
-    end = len(table)
-    for at in range(end - 1, max(end - _FOOTER_LINES, 1) - 1, -1):
-        cells = table.iloc[at].dropna()
-        first = cells.iloc[0]
-        if not isinstance(first, str) or marks(first):
-            continue
-        is_total, is_note = _TOTAL.match(first), at == end - 1 and len(cells) == 1 and table.shape[1] > 2
-        if not (is_total or is_note) or (table[cells.index[0]].iloc[:at] == first).any():
-            continue
-        if len(cells) > 1:
-            raise DataError(f"Line {table.index[at]} begins with '{first}', and seems to hold totals. Delete it.")
-        if is_note:
-            warn(f"Line {table.index[at]} holds only '{first:.60}'. It is taken for a note, and left out.")
-            end -= 1
-    return table.iloc[:end]
-
-
-def check_last_row(table: pd.DataFrame) -> pd.DataFrame:
-    """Refuse a line of sums that has no label."""
-    numbers = [column.to_numpy() for _, column in table.items() if column.dtype.kind in "fi" and len(column) > 3]
-    numbers = [values for values in numbers if np.isfinite(values[-1])]
-    if len(numbers) > 1 and all(v[-1] and np.isclose(np.nansum(v[:-1]), v[-1], rtol=1e-6) for v in numbers):
-        raise DataError(f"Line {table.index[-1]} holds the totals of the lines above. Delete it.")
+    The columns in `decimals` were written with a decimal mark, and stay floats even if all are whole.
+    """
+    tidy = {at: tidy_text(cells[at].rename(name_at(names, at)), options) for at in cells}
+    table = layout.without_blank_rows(pd.DataFrame(tidy, copy=False))
+    if table.empty:
+        raise DataError(NO_ROWS)
+    keep_every_row = options.skip_rows == 0
+    table = table if keep_every_row else layout.without_footer(table)
+    # An unnamed first column holds row names, and other unnamed ones are mostly trailing separators.
+    kept = [at for at, name in enumerate(names) if name or (at > 0 and at in table and table[at].notna().any())]
+    in_use = {at: table[at].rename(name_at(names, at)) for at in kept if options.in_use(name_at(names, at))}
+    columns = {at: table[at] for at in table} | _typed(in_use, options, default_mark, dots, decimals)
+    if not keep_every_row:
+        layout.check_totals(pd.DataFrame({at: columns[at].infer_objects() for at in columns}, copy=False))
+    unread = pd.Series(pd.Categorical.from_codes(np.full(len(table), -1), []), table.index)  # a byte a row
+    table = pd.DataFrame({at: columns[at] if at in in_use else unread for at in kept}, table.index, copy=False)
+    table.columns = pd.Index([name_at(names, at) for at in kept])
     return table
 
 
@@ -112,65 +79,90 @@ def looks_numeric(column: pd.Series) -> bool:
     """Whether a column of text may be numbers, judging by cells spread over it."""
     cells = column.iloc[:: max(1, len(column) // 500)].dropna()
     cells = cells if len(cells) > 20 else column.dropna().iloc[:500]
-    return any(marks(clean(str(cell))) for cell in cells)
+    return any(marks(clean(str(cell))) or INFINITY.fullmatch(str(cell)) for cell in cells)
 
 
 def tidy_text(column: pd.Series, options: ReadOptions) -> pd.Series:
     """Trim a column's text, and blank what marks a missing value. Other cells stay as they are."""
+    if column.dtype.kind in "fiub":
+        return column
+    name = str(column.name)
+    as_written = options.is_text(name) and not looks_numeric(column)
+    missing = {"", *options.na_values, *([] if as_written else MISSING)}
     if isinstance(column.dtype, pd.StringDtype):  # the usual case, settled without a loop in Python
         few = column.iloc[:1000].nunique() < 100
         found = (pd.Series(column.unique()) if few else column).dropna()
         unusual = found[found.str.contains("[^ -~]")]
         trimmed = found.str.strip().equals(found) and all(clean(value) == value for value in unusual)
-        if trimmed and not found.isin([*MISSING, *options.na_values]).any():
+        if trimmed and not found.isin(missing).any():
             return column
-    codes, values = pd.factorize(column)
-    missing = {*MISSING, *options.na_values}
-    values = [(None if (cell := clean(v)) in missing else cell) if isinstance(v, str) else v for v in values]
+    codes, distinct = pd.factorize(column)
+    values = [clean(value) if isinstance(value, str) else value for value in distinct.tolist()]
+    if "NA" in missing and "NA" not in options.na_values and options.in_use(name) and _has_na_as_level(values):
+        warn(
+            f"In column '{name}', 'NA' is taken as missing, though it looks like the other codes. If it is a level, "
+            f"{_AS_TEXT}; if not, say so with {option('na_values', 'NA')}."
+        )
+    values = [None if isinstance(value, str) and value in missing else value for value in values]
     return pd.Series(np.array([*values, None], object)[codes], column.index, name=column.name)
 
 
-def typed(table: pd.DataFrame, options: ReadOptions, default_mark: str | None, dots: bool = False) -> pd.DataFrame:
+def _has_na_as_level(values: list[Any]) -> bool:
+    """Among short codes in capitals, such as EU and AS, NA may be North America or Namibia."""
+    words = {value for value in values if isinstance(value, str)}
+    if "NA" not in words:
+        return False
+    others = words - {*MISSING, "YES", "NO", "TRUE"}
+    return 2 * sum(bool(re.fullmatch("[A-Z]{2,5}", word)) for word in others) > len(others)
+
+
+def _typed(
+    columns: dict[int, pd.Series], options: ReadOptions, default_mark: str | None, dots: bool, decimals: Collection[int]
+) -> dict[int, pd.Series]:
     """Turn columns of tidy cells into numbers or booleans where they are such.
 
     A column's own cells decide its decimal mark; failing that, the rest of the table does; then `default_mark`.
     With `dots`, a column that has no commas uses the point, whatever the other columns hold.
     """
-    ruled = table[table.iloc[:, 0].isin([v for v in table.iloc[:, 0].unique() if _is_rule(v)])]
-    table = table.drop(ruled.index[ruled.map(_is_rule).all(axis=1).astype(bool)])
-    coded = [pd.factorize(column) for _, column in table.items()]
-    proven = [proven_marks(v for v in values if isinstance(v, str)) for _, values in coded]
-    overall = set().union(*proven)
-    columns = []
-    for (name, column), (codes, values), own in zip(table.items(), coded, proven, strict=True):
-        found = [options.decimal] if options.decimal else list(own or overall or [default_mark])
+    typed, coded = {}, {}
+    for at, column in columns.items():
+        if options.is_text(str(column.name)):
+            typed[at] = column.infer_objects()
+        elif column.dtype.kind in "fi":
+            parsed = without_codes(column.to_numpy(), options)
+            typed[at] = pd.Series(parsed if at in decimals else whole_if_possible(parsed), column.index, copy=False)
+        elif looks_numeric(column) or _may_be_boolean(column):
+            codes, values = pd.factorize(column)
+            coded[at] = codes, values.tolist()
+        else:
+            typed[at] = column.infer_objects()
+    proven = {at: proven_marks(v for v in values if isinstance(v, str)) for at, (_, values) in coded.items()}
+    overall = set().union(*proven.values())
+    for at, (codes, values) in coded.items():
+        found = [options.decimal] if options.decimal else list(proven[at] or overall or [default_mark])
         if dots and not options.decimal and not any("," in str(value) for value in values):
             found = ["."]
-        numbers = None
-        if name not in options.text:
-            try:
-                numbers = _numbers(column, codes, list(values), found[0] if len(found) == 1 else None, options)
-            except DataError:
-                if options.in_use(name):
-                    raise
-        columns.append(column.infer_objects() if numbers is None else pd.Series(numbers, column.index))
-    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1)
+        column = columns[at]
+        numbers = _numbers(column, codes, values, found[0] if len(found) == 1 else None, options)
+        typed[at] = column.infer_objects() if numbers is None else pd.Series(numbers, column.index)
+    return typed
 
 
-def _is_rule(cell: Any) -> bool:
-    """Whether a cell could belong to a line of dashes between rows."""
-    return not cell.strip("-=_–—") if isinstance(cell, str) else bool(pd.isna(cell))
+def _may_be_boolean(column: pd.Series) -> bool:
+    first = column.iloc[:100].dropna()
+    first = first if len(first) else column.dropna()
+    return first.empty or str(first.iloc[0]).lower() in ("true", "false")
 
 
 def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str | None, options: ReadOptions) -> Any:
-    """The column as numbers or booleans, or None if it is text."""
+    """The column as numbers or booleans, or None if it is text. Row i holds `values[codes[i]]`."""
     if values and all(str(value).lower() in ("true", "false") for value in values):
         flags = np.array([*(str(value).lower() == "true" for value in values), None])[codes]
         return flags if (codes < 0).any() else flags.astype(bool)
 
     def where(at: int) -> str:
         line = column.index[np.argmax(codes == at)]
-        return f"In column '{column.name}', {column.index.name} {line} holds '{values[at]}'"
+        return f"In column '{column.name}', {column.index.name} {line} holds '{values[at]:.60}'"
 
     numbers, words, unclear = np.full(len(values) + 1, np.nan), [], []
     for at, value in enumerate(values):
@@ -180,31 +172,71 @@ def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str 
             numbers[at] = value
         elif (possible := marks(value)) and not (mark in tuple(possible) or not {".", ","} & set(value)):
             unclear.append(at)
-        elif possible:
-            numbers[at] = float(value.translate(_TO_PYTHON[mark or "."]))
-        elif not _MISSING_NUMBER.fullmatch(value):
+        elif possible or INFINITY.fullmatch(value):
+            numbers[at] = as_number(value, mark or ".")
+        elif not is_missing(value, options):
             words.append(at)
     counts = np.bincount(codes[codes >= 0], minlength=len(values))
-    distinct = np.isfinite(numbers).sum() + len(unclear)
-    if values and (not distinct or (words and (distinct < 2 or counts[words].sum() >= max(2, 0.1 * counts.sum())))):
+    distinct = int(np.count_nonzero(~np.isnan(numbers))) + len(unclear)
+    if values and _is_text(distinct, [values[at] for at in words], counts[words].sum(), counts.sum()):
         return None
     if words:
         raise DataError(
             f"{where(words[0])}, among numbers ({counts[words].sum():,} such cell(s) in all). Correct the cell, mark "
-            f"it as missing with {option('na_values', 'WORD')}, or keep the column as text with "
-            f"{option('text', 'COLUMN')}."
+            f"it as missing with {option('na_values', 'WORD')}, or {_AS_TEXT}."
         )
     if unclear:
         raise DataError(
             f"{where(unclear[0])}, and it is unclear whether that mark is a decimal or a thousands separator. "
             f"Use one style throughout, and name the decimal mark with {option('decimal', '. or ,')}."
         )
-    return whole_if_possible(without_codes(numbers, options)[codes])
+    numbers = without_codes(numbers, options)
+    spelt = {value: number for value, number in zip(values, numbers, strict=False) if not np.isnan(number)}
+    if (np.abs(numbers) >= EXACT_FLOATS).any() and all(re.fullmatch("-?[0-9]+", str(cell)) for cell in spelt):
+        return _long_ids([str(value) if value in spelt else None for value in values], codes)
+    _warn_of_codes(str(column.name), spelt, counts.sum(), options)
+    return whole_if_possible(numbers[codes])
+
+
+def _long_ids(ids: list[str | None], codes: np.ndarray) -> np.ndarray:
+    """Floats would lose digits, so these are integers where that keeps them as written, and else text."""
+    fit = all(cell and len(cell) < 21 and abs(int(cell)) < 2**63 and str(int(cell)) == cell for cell in ids)
+    if fit and (codes >= 0).all():
+        return np.array(ids, object).astype(np.int64)[codes]
+    return np.array([*ids, None], object)[codes]
+
+
+def _is_text(numbers: int, words: list[str], word_cells: int, cells: int) -> bool:
+    """Whether so many distinct numbers, and these words, are levels, and not measurements with gaps in words."""
+    if not words or numbers < 2:
+        return bool(words) or not numbers
+    if word_cells < max(2, 0.1 * cells):
+        return False
+    has_ranges = any(character.isdigit() for word in words for character in word)  # as in 0, 1, 2, 3+
+    return len(words) > 5 or numbers <= max(len(words), 15 if has_ranges else 3)
+
+
+def _warn_of_codes(name: str, numbers: dict[Any, float], rows: int, options: ReadOptions) -> None:
+    """Say so when reading cells as numbers loses what a code needs: leading zeros, or the 0 of 250.10."""
+    spelt = {cell: number for cell, number in numbers.items() if isinstance(cell, str)}
+    if padded := next((cell for cell in spelt if LEADING_ZERO.match(cell)), None):
+        warn(f"In column '{name}', '{padded}' is read as the number {spelt[padded]:.15g}. If it is a code, {_AS_TEXT}.")
+        return
+    # Measurements are typed as 1.5 and 1.50 too, but codes are few, and have three digits as diagnoses do.
+    is_category, are_few = options.is_category(name), len(spelt) <= min(100, rows / 4)
+    first: dict[float, str] = {}
+    for cell, number in spelt.items() if is_category or are_few else ():
+        if first.setdefault(number, cell) != cell and (is_category or number >= 100):
+            warn(
+                f"In column '{name}', '{first[number]}' and '{cell}' are read as one number. If they are two codes, "
+                f"{_AS_TEXT}."
+            )
+            return
 
 
 def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     """Blank the numbers that the user declared missing, however the file spells or stores them."""
-    codes = [float(code.translate(_TO_PYTHON[marks(code)[0]])) for code in options.na_values if marks(code)]
+    codes = [as_number(code, marks(code)[0]) for code in options.na_values if marks(code)]
     if not codes:
         return values
     return np.where(
@@ -214,5 +246,5 @@ def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
     """Integers name their levels alike in every format: 2, not 2.0."""
-    whole = len(values) and values[0] % 1 == 0 and (values % 1 == 0).all() and np.abs(values).max() < 2**53
+    whole = len(values) and np.abs(values).max() < EXACT_FLOATS and (values == np.trunc(values)).all()
     return values.astype(np.int64) if whole else values

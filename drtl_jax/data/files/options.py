@@ -1,11 +1,11 @@
 """What a user can say about a file, where it does not speak for itself."""
 
 import importlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from drtl_jax.errors import DataError, check_count
+from drtl_jax.errors import DataError, check_count, suggestion
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,11 @@ class ReadOptions:
     na_values: Sequence[str] = ()
     text: Sequence[str] = ()
     codes: bool = False
+    skip_rows: int | None = None  # under the header; None guesses
     in_code_order: Callable[[str], bool] = lambda name: False  # else labels sort alphabetically
-    in_use: Callable[[str], bool] = bool  # a fault in another column is no reason to stop
+    in_use: Callable[[str], bool] = lambda name: True  # a fault in another column is no reason to stop
+    is_category: Callable[[str], bool] = lambda name: False  # so 1.1 and 1.10 would be two levels
+    shared_text: Sequence[str] = ()  # those of `text` that may be another file's columns
 
     def __post_init__(self) -> None:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator or "", self.separator)
@@ -36,8 +39,24 @@ class ReadOptions:
             raise DataError(f"The separator must be one character, 'tab' or 'space', not {separator!r}.")
         if self.decimal not in (None, ".", ","):
             raise DataError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
-        if self.header_line is not None:
-            check_count("header_line", self.header_line, 1)
+        for name, least in (("header_line", 1), ("skip_rows", 0)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+
+    def is_text(self, name: str) -> bool:
+        """Whether a column is to be kept as text. Letter case is ignored, as SAS and its like ignore it."""
+        return any(name.casefold() == given.casefold() for given in self.text)
+
+    def check_names(self, names: Iterable[Any]) -> None:
+        """Refuse a `text` column that the file lacks."""
+        check_text([name for name in self.text if name not in self.shared_text], names)
+
+
+def check_text(text: Iterable[str], columns: Iterable[Any]) -> None:
+    known = {str(name).casefold(): name for name in columns}
+    for name in text:
+        if name.casefold() not in known:
+            raise DataError(f"There is no column '{name}' to keep as text. {suggestion(name, known.values())}")
 
 
 def option(name: str, example: str) -> str:
