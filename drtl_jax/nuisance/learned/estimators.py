@@ -1,5 +1,6 @@
 """scikit-learn estimators: the defaults, and how any is fitted."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -71,23 +72,28 @@ def name(estimator: Any) -> str:
 
 def fitted(estimator: Any, x: Array, y: Array, weights: Array, seed: int) -> Any:
     """A fitted copy. Any random state left open is set, so that the result repeats."""
-    from sklearn import base, pipeline
-    from sklearn.utils.validation import has_fit_parameter
+    from sklearn import base, config_context, pipeline
+
+    from drtl_jax.nuisance.learned.weighting import taking_weights
 
     model = base.clone(estimator)
     open_states = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
     model.set_params(**dict.fromkeys(open_states, seed))
-    last, prefix, extra = model, "", {}
+    last, prefix = model, ""
     while isinstance(last, pipeline.Pipeline):
-        prefix, last = f"{prefix}{last.steps[-1][0]}__", last.steps[-1][1]
+        parent, (step, last) = last, last.steps[-1]
+        prefix += f"{step}__"
+    extra = {}
     if weights.min() != weights.max():
-        if not any(
-            has_fit_parameter(part, "sample_weight") for part in (last, getattr(last, "estimator", None) or last)
-        ):
-            raise DataError(f"{name(last)} takes no sample weights, which a survey needs. Use an estimator that does.")
         extra[prefix + "sample_weight"] = weights
+        if last is model:
+            model = taking_weights(model)
+        else:
+            parent.set_params(**{step: taking_weights(last)})
     try:
-        return model.fit(x, y, **extra)
+        # Under metadata routing each part would have to ask for the weights. The setting is local to this thread.
+        with config_context(enable_metadata_routing=False) if extra else contextlib.nullcontext():
+            return model.fit(x, y, **extra)
     except (ValueError, TypeError) as error:
         reason = str(error).strip().splitlines()[0]
         raise DataError(
