@@ -8,22 +8,12 @@ from typing import Literal
 
 import pandas as pd
 
-from drtl_jax.errors import DataError, check_choice, listed
-from drtl_jax.results import text
+from drtl_jax.errors import DataError, check_choice, listed, printable, warn
+from drtl_jax.results import latex, text
 
 Format = Literal["csv", "latex", "markdown"]
 Destination = str | os.PathLike[str]
 _SUFFIXES: dict[str, Format] = {".csv": "csv", ".tex": "latex", ".md": "markdown"}
-_LATEX = {symbol: "\\" + symbol for symbol in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a line break, a bare [ or * would be read as its option
-    "*": "{*}",
-}
 
 
 def write_table(table: pd.DataFrame, path: Destination, format: Format | None = None) -> None:
@@ -57,9 +47,13 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
 
 def as_latex(table: pd.DataFrame) -> str:
-    header, *rows = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in _cells(table)
-    )
+    cells = _cells(table)
+    if unspelt := latex.unspelt("".join(cell for row in cells for cell in row)):
+        warn(
+            f"pdfLaTeX has no glyph for {printable(listed(unspelt))}, and will print code points such as "
+            f"[U+{ord(unspelt[0]):04X}]. Rename these, or use XeLaTeX or LuaLaTeX with a font that has them."
+        )
+    header, *rows = (" & ".join(map(latex.escaped, row)) + r" \\" for row in cells)
     sides = "".join("r" if text.is_numeric(column) else "l" for _, column in table.items())
     return "\n".join(
         [rf"\begin{{tabular}}{{{sides}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""]
