@@ -1,35 +1,18 @@
-"""`read_table`: recognises a file by its content, and hands it to its reader."""
+"""`read_table`: loads a file, unpacks it, and hands it to its reader."""
 
-import gzip
+import hashlib
 import os
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from drtl_jax.data.files import binary
-from drtl_jax.data.files.delimited import read_delimited
+from drtl_jax.data.files import archives, arrow, formats
 from drtl_jax.data.files.options import ReadOptions
 from drtl_jax.errors import DataError, suggestion
 
-Reader = Callable[[bytes, str, ReadOptions], pd.DataFrame]
-_SIGNATURES: dict[bytes, Reader] = {
-    b"PK\x03\x04": binary.read_excel,
-    b"PAR1": binary.read_parquet,
-    b"HEADER RECORD*******LIB": binary.read_transport,
-    bytes(12) + b"\xc2\xea\x81\x60": binary.read_sas,
-    b"<stata_dta>": binary.read_stata,
-    b"$FL2": binary.read_spss,
-    b"$FL3": binary.read_spss,
-}
-# Older Stata files have no signature; for the rest, the reader's own complaint is the clearest.
-_SUFFIXES: dict[str, Reader] = {
-    ".dta": binary.read_stata,
-    ".xpt": binary.read_transport,
-    ".sas7bdat": binary.read_sas,
-    ".sav": binary.read_spss,
-    ".parquet": binary.read_parquet,
-}
+_STDIN = "-"
 
 
 def read_table(
@@ -43,30 +26,40 @@ def read_table(
     na_values: Sequence[str] = (),
     text: Sequence[str] = (),
     codes: bool = False,
+    skip_rows: int | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, xlsx, Parquet, SAS, Stata or SPSS, gzipped or not.
+    """Read CSV, TSV, xlsx, xls, ods, Parquet, Feather, R, SAS, Stata or SPSS; plain, or in gzip, bzip2, xz or zip.
 
     It works out how the file was saved. Where that is ambiguous it raises `DataError`, naming the option below
     that settles it.
 
     Args:
-        encoding: of a text or SAS file, such as "cp1250".
+        path: a file, a folder of Parquet files, or "-" for standard input.
+        encoding: of a text, SAS, SPSS or R file, such as "cp1250".
         separator: one character, "tab" or "space".
         decimal: "." or ",".
         header_line: the line of column names, counted from 1.
-        sheet: a workbook's sheet, by name or counted from 1.
+        sheet: a workbook's sheet, a zip's file, a SAS library's data set or an RData file's frame, by name or
+            counted from 1.
         na_values: more words, codes or labels that mean missing.
-        text: columns of a text file or workbook to keep as text.
+        text: columns to keep as text.
         codes: keep Stata's and SPSS's numeric codes, in place of their value labels.
+        skip_rows: how many rows under the header of a text file or workbook to leave out. By default, rows that
+            are plainly more header are left out, with a warning.
     """
-    options = ReadOptions(encoding, separator, decimal, header_line, sheet, na_values, text, codes)
-    return parse(load(path), str(path), options).reset_index(drop=True)
+    options = ReadOptions(encoding, separator, decimal, header_line, sheet, na_values, text, codes, skip_rows=skip_rows)
+    return parse(load(path), os.fspath(path), options).reset_index(drop=True)
 
 
 def load(path: str | os.PathLike[str]) -> bytes:
+    """A file's bytes. For a folder, the name and checksum of each of its Parquet files."""
     file = Path(path).expanduser()
     try:
-        return file.read_bytes()
+        if os.fspath(path) == _STDIN:
+            if sys.stdin is None or sys.stdin.isatty():
+                raise DataError("'-' stands for standard input, and nothing is piped in. Give the path of a data file.")
+            return sys.stdin.buffer.read()
+        return _listing(file) if file.is_dir() else file.read_bytes()
     except FileNotFoundError:
         nearby = suggestion(file.name, [other.name for other in file.parent.glob("*")])
         raise DataError(
@@ -78,18 +71,22 @@ def load(path: str | os.PathLike[str]) -> bytes:
 
 def parse(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     """The table, indexed by the file's own lines or rows, so that messages can point into it."""
+    shown = "standard input" if name == _STDIN else name
     try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError("It is an old or encrypted Excel workbook. Save it as .xlsx or CSV.")
-        by_suffix = _SUFFIXES.get(Path(name.lower().removesuffix(".gz")).suffix, read_delimited)
-        reader = next((reader for start, reader in _SIGNATURES.items() if content.startswith(start)), by_suffix)
-        return reader(content, name, options)
+        if name != _STDIN and (folder := Path(name).expanduser()).is_dir():
+            return arrow.read_folder(folder, options)
+        inner, file_name, options = archives.unpacked(content, name, options)
+        # A reader may open the path that it is given, and must not find the archive there.
+        label = shown if inner is content else f"{shown} (unpacked)"
+        return formats.reader_for(inner, file_name)(inner, label, options)
     except DataError as error:
-        raise DataError(f"{name}: {error}") from error.__cause__
-    except (MemoryError, Warning):
-        raise
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(
-            f"{name}: It is damaged, cut off, or not a data file ({type(error).__name__}: {error}). Export it again."
-        ) from error
+        raise DataError(f"{shown}: {error}") from error.__cause__
+
+
+def _listing(folder: Path) -> bytes:
+    lines = []
+    for file in arrow.parquet_files(folder):
+        with file.open("rb") as stream:
+            checksum = hashlib.file_digest(stream, "sha256").hexdigest()
+        lines.append(os.fsencode(f"{checksum}  {file.relative_to(folder).as_posix()}\n"))
+    return b"".join(lines)

@@ -1,0 +1,111 @@
+"""R's rds and RData files. rdata parses them, and no R code is run."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data.files import columns
+from drtl_jax.data.files.guards import chosen, decoded, library_call
+from drtl_jax.data.files.options import ReadOptions, extra_reader
+from drtl_jax.errors import DataError, warn
+
+_LATIN1, _UTF8 = 4, 8  # flags on a string
+_ORIGIN = datetime.datetime(1970, 1, 1)
+
+
+def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
+    parser = extra_reader("rdata", "R files").parser
+    is_workspace = content.startswith(b"RD")
+    with library_call("Save the data frame alone, with saveRDS or write.csv."):
+        parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+    native = parsed.extra.encoding or ""
+    encoding = options.encoding or (native if native.startswith(("CP", "ISO", "latin")) else "UTF-8")
+
+    # rdata's own conversion reads every object and column, and warns of each class that it does not know.
+    objects = _pairs(parsed.object) if is_workspace else {"": parsed.object}
+    frames = {title: found for title, found in objects.items() if "data.frame" in _attribute(found, "class", encoding)}
+    titles = list(frames)
+    frame = frames[titles[0 if titles == [""] else chosen(titles, "data frame", options)]]
+    names = [title or "" for title in _attribute(frame, "names", encoding)]
+    if _kind(frame) != "VEC" or len(names) != len(frame.value):
+        raise DataError("Its data frame does not name every column. Name them, and save it again.")
+
+    rows, used = pd.RangeIndex(_row_count(frame)), set(columns.in_use(names, options))
+    read, labels = [], {}
+    for title, vector in zip(names, frame.value, strict=True):
+        if title in used:
+            read.append(_column(vector, title, len(rows), encoding))
+            if (codes := _pairs(vector.attributes).get("labels")) is not None:  # as haven keeps value labels
+                words = _attribute(codes, "names", encoding)
+                pairs = zip(_values(codes, encoding), words, strict=False) if words else ()
+                labels[title] = {code: word for code, word in pairs if word and pd.notna(code)}
+    return columns.tidied(pd.concat(read, axis=1) if read else pd.DataFrame(index=rows), names, labels, options)
+
+
+def _column(vector: Any, name: str, rows: int, encoding: str) -> pd.Series:
+    if _kind(vector) not in ("LGL", "INT", "REAL", "STR") or len(vector.value) != rows:
+        warn(f"Column '{name}' is a list, matrix or the like, and is left empty. To use it, save it as plain columns.")
+        return pd.Series(np.nan, range(rows), name=name)
+    column, classes = _values(vector, encoding).rename(name), _attribute(vector, "class", encoding)
+    if "factor" in classes:
+        levels = _attribute(vector, "levels", encoding)
+        declared = [level for level in dict.fromkeys(levels) if level is not None]
+        words = column.astype(float).map(dict(enumerate(levels, 1)))
+        return words.astype(pd.CategoricalDtype(declared, ordered="ordered" in classes))
+    if "integer64" in classes:  # the bits of integers, stored as doubles
+        whole = column.to_numpy(float).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min), name=name)
+    if "Date" in classes or "POSIXct" in classes:
+        return columns.dated(column.astype(float), "DATE" if "Date" in classes else "DATETIME", _ORIGIN)
+    if "haven_labelled_spss" in classes:  # SPSS's own missing codes
+        column = column.mask(column.isin(_attribute(vector, "na_values", encoding)))
+        if bounds := _attribute(vector, "na_range", encoding):
+            column = column.mask(column.astype(float).between(*bounds))
+    return column
+
+
+def _values(vector: Any, encoding: str) -> pd.Series:
+    if _kind(vector) == "STR":
+        return pd.Series([_text(cell, encoding) for cell in vector.value], dtype=object)
+    if _kind(vector) not in ("LGL", "INT", "REAL"):
+        return pd.Series([], dtype=object)
+    values, gaps = np.ma.getdata(vector.value), np.ma.getmaskarray(vector.value)
+    if _kind(vector) == "REAL":
+        return pd.Series(values.astype(float))
+    return pd.Series(values.astype(np.int64)).astype("boolean" if _kind(vector) == "LGL" else float).mask(gaps)
+
+
+def _text(cell: Any, encoding: str) -> str | None:
+    if cell.value is None:
+        return None
+    return decoded(cell.value, "latin-1" if cell.info.gp & _LATIN1 else "UTF-8" if cell.info.gp & _UTF8 else encoding)
+
+
+def _row_count(frame: Any) -> int:
+    row_names = _pairs(frame.attributes).get("row.names")
+    if row_names is None:
+        return len(frame.value[0].value) if frame.value else 0
+    is_count = _kind(row_names) == "INT" and len(row_names.value) == 2 and np.ma.is_masked(row_names.value[0])
+    return abs(int(row_names.value[1])) if is_count else len(row_names.value)
+
+
+def _attribute(found: Any, name: str, encoding: str) -> list[Any]:
+    vector = _pairs(found.attributes).get(name)
+    return [] if vector is None else _values(vector, encoding).tolist()
+
+
+def _pairs(link: Any) -> dict[str, Any]:
+    """R keeps attributes, and a workspace's objects, in a linked list of named values."""
+    found = {}
+    while link is not None and _kind(link) == "LIST":
+        tag, (value, link) = link.tag, link.value
+        if tag is not None:
+            symbol = tag.referenced_object or tag
+            found[symbol.value.value.decode(errors="replace")] = value
+    return found
+
+
+def _kind(found: Any) -> str:
+    return found.info.type.name
