@@ -3,11 +3,14 @@
 import contextlib
 import difflib
 import inspect
+import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, get_args
+
+MOST_REPLICATES = 10_000_000
 
 
 class DrtlError(Exception):
@@ -81,7 +84,17 @@ def check_choice(option: str, value: Any, choices: Any) -> None:
         raise DataError(f"{option}={value!r} is not known. Choose from {listed(get_args(choices))}.")
 
 
-def check_count(option: str, value: Any, least: int) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+def check_count(option: str, value: Any, least: int, most: float = math.inf) -> int:
+    """A whole number within its limits. It may come as 500.0, which is how R passes 500."""
+    whole = hasattr(value, "__index__") or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
         raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise DataError(f"{option} is {int(value):,}, and the limit is {most:,}. Use fewer.")
+    return int(value)
+
+
+def settle_count(options: object, field: str, least: int, most: float = math.inf) -> None:
+    """Check a count among a frozen dataclass's fields, and keep it as an integer."""
+    label = f"{type(options).__name__}({field}=)"
+    object.__setattr__(options, field, check_count(label, getattr(options, field), least, most))

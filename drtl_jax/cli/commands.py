@@ -13,7 +13,7 @@ import pandas as pd
 from drtl_jax import api, datasets
 from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
-from drtl_jax.errors import check_count, warn
+from drtl_jax.errors import MOST_REPLICATES, check_count, warn
 from drtl_jax.results import canvas, export, inference
 from drtl_jax.results.bootstrap import Interval
 from drtl_jax.results.report import Report
@@ -43,6 +43,8 @@ def _analyse(
     checksums: Mapping[str, str],
 ) -> None:
     inference.check_alpha(arguments.alpha)
+    if arguments.bootstrap is not None:
+        check_count("--bootstrap", arguments.bootstrap, 2, MOST_REPLICATES)
     options = choices.model_options(arguments)
     options |= {"missing_covariates": missing, "survey": choices.surveys(arguments)}
     shown = arguments.odds_ratios, arguments.alpha
@@ -54,7 +56,7 @@ def _analyse(
     if arguments.odds_ratios and getattr(result._analysis.regression.estimand, "link", None) == "identity":
         warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
     fields: dict[str, Any] = {
-        "formula": formula,
+        "formula": result.formula,
         "method": result.method,
         "model": result._analysis.regression.title,
         "event": levels[1] if levels and len(levels) == 2 else None,
@@ -122,7 +124,7 @@ def validate(arguments: Namespace, warnings: list[str]) -> None:
 
 def simulate(arguments: Namespace, warnings: list[str]) -> None:
     outputs.check_destinations(arguments)
-    check_count("--workers", arguments.workers, 1)
+    check_count("--workers", arguments.workers, 1, 1024)
     pool = (
         ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) if arguments.workers > 1 else None
     )

@@ -11,6 +11,7 @@ FUNCTIONS: dict[str, Any] = {
     "np": jnp,
     "I": lambda value: value,
     "abs": jnp.abs,
+    "exp10": lambda value: 10.0**value,
     "float": float,
     "int": int,
     **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")},
@@ -43,13 +44,15 @@ class Piecewise:
 
 @pytree
 class Expression:
-    """Code from the formula, rewritten to read `x`, `columns` and `pieces`."""
+    """Code from the formula, rewritten to read `x`, some `stored` columns of the table, and `pieces`."""
 
     code: str = static()
     pieces: tuple[Piecewise, ...] = ()
+    stored: tuple[int, ...] = static(default=())
 
     def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
-        value = eval(self.code, FUNCTIONS | {"x": x, "columns": columns, "pieces": self.pieces})
+        stored = [columns[at] for at in self.stored]
+        value = eval(self.code, FUNCTIONS | {"x": x, "stored": stored, "pieces": self.pieces})
         return [jnp.asarray(column, float) for column in (value if isinstance(value, list) else [value])]
 
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from drtl_jax.core.rows import Block
 from drtl_jax.core.tree import Array, pytree, static
-from drtl_jax.errors import DataError, check_count
+from drtl_jax.errors import DataError, settle_count
 
 MOST_NODES = 1 << 17  # per row
 MOST_HERMITE_NODES = 32
@@ -27,7 +27,7 @@ class Quadrature:
     nodes: int = 32
 
     def __post_init__(self) -> None:
-        check_count("Quadrature's nodes", self.nodes, 1)
+        settle_count(self, "nodes", 1)
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class MonteCarlo:
     quasi: bool = False
 
     def __post_init__(self) -> None:
-        check_count("MonteCarlo's draws", self.draws, 1)
-        check_count("MonteCarlo's seed", self.seed, 0)
+        settle_count(self, "draws", 1)
+        settle_count(self, "seed", 0)
         if self.quasi and self.draws & (self.draws - 1):
             raise DataError(f"Quasi-Monte Carlo needs a power of two for draws, such as 256, not {self.draws}.")
 
@@ -110,6 +110,11 @@ def random_key(seed: Array) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 
+def short_seed(seed: int) -> np.int64:
+    """A seed of any length as 63 bits, which is what a key holds. One that fits stays as it is."""
+    return np.int64(seed if seed < 1 << 63 else np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> 1)
+
+
 def node_count(integration: Integration, dimension: int) -> int:
     if dimension == 0:
         return 1
@@ -135,7 +140,7 @@ def make_rule(integration: Integration, dimension: int, patterns: int) -> Grid |
 
         points = qmc.Sobol(dimension, bits=32, rng=integration.seed).random(integration.draws)
         sobol = (points.T * 2**32).astype(np.uint32)
-    return Draws(np.int64(integration.seed), np.int64(0), sobol, dimension, integration.draws)
+    return Draws(short_seed(integration.seed), np.int64(0), sobol, dimension, integration.draws)
 
 
 @functools.lru_cache(maxsize=32)

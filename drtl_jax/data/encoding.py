@@ -1,242 +1,275 @@
-"""Terms in; numeric columns out. All use of formulaic's materialiser is here.
+"""An encoding: how a formula's terms become numeric columns.
 
-Terms are evaluated once, on the two samples stacked, so that both get the same levels, knots and centres.
+It is learned once, and holds levels, contrasts, knots and centres but no rows. It then serves the source, the
+target and any new data alike.
 """
 
-import contextlib
+import copy
 import functools
+import itertools
 import math
-import operator
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning
 from formulaic.formula import SimpleFormula
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.materializers.types import FactorValues
+from formulaic.parser import types as formulaic_types
+from formulaic.utils.cast import as_columns
 
-from drtl_jax.data import frames, parsing
+from drtl_jax.data import evaluation, frames, parsing
+from drtl_jax.data.evaluation import MOST_COLUMNS, State
 from drtl_jax.data.frames import Column
+from drtl_jax.data.parsing import Factor, Term
 from drtl_jax.data.samples import Samples
-from drtl_jax.errors import DataError, DrtlError, listed
-
-MOST_COLUMNS = 500
+from drtl_jax.errors import DataError, listed
 
 
-class Encoded(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A numeric factor's columns: one, or a basis of several."""
+
+    factor: Factor
+    names: tuple[str, ...]
+    kept: tuple[int, ...] = (0,)
+
+    def columns(self, value: Any, rows: int) -> list[np.ndarray]:
+        if self.factor.is_column:
+            return [np.asarray(value, float)]
+        every = list(_numeric_columns(self.factor, value, rows).values())
+        return [every[at] for at in self.kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """A categorical factor's columns."""
+
+    factor: Factor
+    names: tuple[str, ...]
+    levels: pd.Index
+    table: np.ndarray  # (columns, levels)
+
+    def positions(self, value: Any) -> np.ndarray:
+        """Each row's place among the levels."""
+        codes, found = pd.factorize(_as_series(value))
+        if (codes < 0).any():
+            raise evaluation.undefined(self.factor.expr)
+        places = self.levels.get_indexer(np.asarray(found, object))
+        if (places < 0).any():
+            unseen = sorted(np.asarray(found)[places < 0], key=str)
+            raise DataError(f"'{self.factor.expr}' has level {listed(unseen)}, which the fit never saw. Recode it.")
+        return np.asarray(places[codes])
+
+    def columns(self, value: Any, rows: int) -> list[np.ndarray]:
+        return list(self.table.take(self.positions(value), axis=1))
+
+
+Coding = Numbers | Contrasts
+
+
+class LearnedFactor(NamedTuple):
+    full: Coding
+    reduced: Coding | None = None  # without its reference level, for a factor that spans the intercept
+    only_in_source: tuple[Any, ...] = ()  # levels that the target lacks
+
+
+class Part(NamedTuple):
+    """One of a factor's columns."""
+
+    coding: Coding
+    at: int
+
+
+class DesignColumn(NamedTuple):
+    """The term's scale times a product of parts."""
+
     name: str
-    source: np.ndarray
-    target: np.ndarray
+    term: Term
+    parts: tuple[Part, ...]
 
 
-class Piece(NamedTuple):
-    """The columns that come from one product of factors. The first factor's columns vary fastest."""
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    terms: tuple[Term, ...]
+    columns: tuple[DesignColumn, ...]
+    factors: Mapping[Factor, LearnedFactor]
+    state: State
 
-    factors: list[tuple[Factor, bool]]  # each with whether it drops its reference level
-    scale: float
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
+    @property
+    def intercept(self) -> bool:
+        return parsing.INTERCEPT in self.terms
 
-class Matrix(NamedTuple):
-    columns: list[Encoded]
-    pieces: dict[Term, tuple[list[Piece], int]]  # each term's pieces and its number of columns
-    terms: Sequence[Term]
-    spec: ModelSpec | None  # None where the terms are products of numeric columns
+    def apply(self, coding: Coding, data: Mapping[str, Column]) -> list[np.ndarray]:
+        """One factor's columns for some rows."""
+        return coding.columns(value_of(coding.factor, data, self.state), _length(data))
 
-
-class Encoder:
-    def __init__(self, samples: Samples) -> None:
-        self.samples = samples
-        self._with_x: dict[Term | Factor, bool] = {}
-        self.state: dict[str, Any] = {}
-        self._ones = tuple(np.broadcast_to(1.0, len(rows)) for rows in (samples.source, samples.target))
-
-    def involves_x(self, item: Term | Factor) -> bool:
-        if item not in self._with_x:
-            self._with_x[item] = any(name in self.samples.missing for name in parsing.variables(item))
-        return self._with_x[item]
-
-    def stacked(self, *items: Term | Factor) -> pd.DataFrame:
-        """Both samples in one frame. The target borrows X from the source, only to fill the space."""
-        source, target = self.samples.source, self.samples.target
-        columns = {}
-        for name in parsing.variables(*items):
-            own = source.columns[name]
-            other = target.columns[name] if name in target.columns else own[np.zeros(len(target), int)]
-            columns[name] = frames.stack(own, other)
-        return to_frame(columns, items, len(source) + len(target))
-
-    def evaluate(self, factor: Factor) -> tuple[Column, Column]:
-        """One factor's values in each sample, before any contrasts."""
-        source, target = self.samples.source, self.samples.target
-        if parsing.is_lookup(factor):
-            return source.columns[factor.expr], target.columns[factor.expr]
-        frame = self.stacked(factor)
-        value = evaluate(factor.expr, frame, self.state)
-        if np.shape(value) not in [(), (len(frame),)]:
-            raise DataError(f"'{factor.expr}' must give one value for each row. Simplify it.")
-        series = pd.Series(value, index=frame.index, name=factor.expr)
-        values, missing = frames.plain(series, "data", as_text=True)
-        if missing is not None and missing.any():
-            raise _undefined(factor.expr)
-        return values[: len(source)], values[len(source) :]
-
-    def matrix(self, terms: Sequence[Term], in_both: bool) -> Matrix:
-        """Encode terms. With `in_both`, every level must occur in the target as well as the source."""
-        source, target = self.samples.source, self.samples.target
-        if all(_is_plain(term, source.columns) for term in terms):
-            # formulaic takes milliseconds, and copies of the data, even for these.
-            filled = {name: source.columns[name] for name in self.samples.missing}
-            filled = {name: np.broadcast_to(x[0], len(target)) for name, x in filled.items()} | target.columns
-            columns = [
-                Encoded(_plain_name(term), _product(term, source.columns), _product(term, filled))
-                if term != parsing.INTERCEPT
-                else Encoded("Intercept", *self._ones)
-                for term in terms
-            ]
-            pieces = {term: ([Piece([(factor, False) for factor in term.factors], 1.0)], 1) for term in terms}
-            return Matrix(columns, pieces, terms, None)
-
-        frame = self.stacked(*terms)
-        for factor in {factor for term in terms for factor in term.factors if self.involves_x(term)}:
-            if self.involves_x(factor) and not parsing.is_lookup(factor):
-                evaluate(factor.expr, frame.iloc[: len(source)], self.state)  # X's knots are the source's
-        self._check_levels(terms, frame, in_both)
-        spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="raise", transform_state=self.state)
-        with _explained(" + ".join(map(str, terms))):
-            table = spec.get_model_matrix(frame, context={})
-        values = _finite_columns(table)
-        columns = [Encoded(name, v[: len(source)], v[len(source) :]) for name, v in values.items()]
-        pieces = {
-            row.term: (
-                [Piece([(f.factor.factor, f.reduced) for f in s.factors], s.scale) for s in row.scoped_terms],
-                len(row.columns),
-            )
-            for row in table.model_spec.structure
-        }
-        return Matrix(columns, pieces, terms, table.model_spec)
-
-    def factor_columns(self, factor: Factor, reduced: bool) -> list[Encoded]:
-        """One factor's columns, with or without its reference level."""
-        terms = [parsing.INTERCEPT, Term([factor])] if reduced else [Term([factor])]
-        return self.matrix(terms, in_both=False).columns[reduced:]
-
-    def _check_levels(self, terms: Sequence[Term], frame: pd.DataFrame, in_both: bool) -> None:
-        counts: dict[Factor, int] = {}
-        for factor in dict.fromkeys(f for term in terms for f in term.factors if parsing.variables(f)):
-            values = frame[factor.expr] if parsing.is_lookup(factor) else evaluate(factor.expr, frame, self.state)
-            if parsing.is_coded(factor) or getattr(getattr(values, "dtype", None), "kind", "") in tuple("OUT"):
-                counts[factor] = self._count_levels(factor, np.asarray(values), in_both)
-        sizes = {term: math.prod(counts.get(factor, 1) for factor in term.factors) for term in terms}
-        if sum(sizes.values()) > MOST_COLUMNS:
-            raise _too_wide(max(sizes, key=sizes.__getitem__), sum(sizes.values()))
-
-    def _count_levels(self, factor: Factor, values: np.ndarray, in_both: bool) -> int:
-        size = len(self.samples.source)
-        source, target = ({v for v in pd.unique(part) if pd.notna(v)} for part in (values[:size], values[size:]))
-        if len(source) > MOST_COLUMNS:
-            raise _too_wide(factor, len(source))
-        if self.involves_x(factor):
-            return len(source)
-        if unseen := sorted(target - source, key=str):
-            raise DataError(
-                f"The target has level {listed(unseen)} of '{factor.expr}', and no source row does, so nothing "
-                "can stand for those rows. Correct the spelling, merge the level with another, or drop the rows."
-            )
-        if in_both and (unseen := sorted(source - target, key=str)):
-            raise DataError(
-                f"The source has level {listed(unseen)} of '{factor.expr}', and no target row does, so its "
-                "coefficient has no meaning there. Drop those source rows, or merge the level with another."
-            )
-        return len(source)
+    def matrix(self, data: Mapping[str, Column]) -> np.ndarray:
+        """All the columns, as (rows, columns), for rows that have every variable."""
+        applied = functools.cache(lambda coding: self.apply(coding, data))
+        lines = [
+            product([applied(part.coding)[part.at] for part in column.parts], column.term.scale, _length(data))
+            for column in self.columns
+        ]
+        return np.column_stack(lines)
 
 
-def encode_new(matrix: Matrix, columns: Mapping[str, Column]) -> np.ndarray:
-    """The same columns for new, complete rows, as (rows, columns)."""
-    size = len(next(iter(columns.values())))
-    if matrix.spec is not None:
-        with _explained(" + ".join(map(str, matrix.terms))):
-            table = matrix.spec.get_model_matrix(to_frame(columns, matrix.terms, size), context={})
-        return np.column_stack(list(_finite_columns(table).values()))
-    return np.column_stack(
-        [np.ones(size) if term == parsing.INTERCEPT else _product(term, columns) for term in matrix.terms]
-    )
+def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = None) -> Encoding:
+    """Learn from both samples together; factors in X, from the source. Factors of an `earlier` encoding carry over."""
+    state = copy.copy(earlier.state) if earlier else {}
+    factors = dict(earlier.factors) if earlier else {}
+    # Those in X come first, so that a transform which they share with another factor suits them.
+    for factor in sorted(parsing.factors_of(terms), key=lambda factor: not samples.involves_x(factor)):
+        if factor not in factors:
+            factors[factor] = _learn_factor(factor, samples, state)
+    _check_width(terms, factors)
+
+    columns = []
+    for term, pieces in zip(terms, _full_rank_pieces(terms, factors), strict=True):
+        for codings in pieces:
+            choices = [[Part(coding, at) for at in range(len(coding.names))] for coding in reversed(codings)]
+            for backwards in itertools.product(*choices):  # the first factor's columns vary fastest
+                parts = backwards[::-1]
+                name = ":".join(part.coding.names[part.at] for part in parts) or "Intercept"
+                columns.append(DesignColumn(name, term, parts))
+    return Encoding(tuple(terms), tuple(columns), factors, state)
 
 
-def to_frame(columns: Mapping[str, Column], items: Sequence[Term | Factor], size: int) -> pd.DataFrame:
-    """The frame that `items` are evaluated on."""
-    coded = parsing.inside_coding(*items)
-    booleans = [name for name, column in columns.items() if column.dtype == bool]
-    for factor in parsing.factors_of(items):
-        parsing.check_arithmetic(factor, booleans)
-
-    def widened(name: str, column: Column) -> Column:
-        # Powers of integers overflow in silence. Inside C(...) they stay integers, to name their levels.
-        if frames.is_text(column) or column.dtype.kind == "b":
-            return column
-        return column.astype(np.int64 if name in coded and column.dtype.kind in "iu" else float, copy=False)
-
-    return pd.DataFrame({k: widened(k, v) for k, v in columns.items()}, index=pd.RangeIndex(size), copy=False)
+def value_of(factor: Factor, data: Mapping[str, Column], state: State) -> Any:
+    return data[factor.expr] if factor.is_column else evaluation.evaluate(factor.syntax(), data, state)
 
 
-def evaluate(code: str, values: Any, state: dict[str, Any]) -> Any:
-    """Run a formula's Python expression on named columns. Transforms keep what they learn in `state`."""
-    data = dict(values.items())
-    with _explained(code):
-        result = stateful_eval(code, LayeredMapping(LayeredMapping(data, name="data"), TRANSFORMS), {}, state, None)
-    return getattr(result, "__wrapped__", result)
+def product(columns: Sequence[np.ndarray], scale: float, rows: int) -> np.ndarray:
+    if not columns:
+        return np.broadcast_to(float(scale), rows)
+    result = functools.reduce(np.multiply, columns)
+    return result if scale == 1 else scale * result
 
 
-@contextlib.contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _length(data: Mapping[str, Column]) -> int:
+    return len(next(iter(data.values())))
+
+
+def _as_series(value: Any) -> pd.Series:
+    return pd.Series(evaluation.unwrapped(value), copy=False)
+
+
+def _learn_factor(factor: Factor, samples: Samples, state: State) -> LearnedFactor:
+    if factor.is_column and not frames.is_text(samples.source.columns[factor.expr]):
+        return LearnedFactor(Numbers(factor, (factor.expr,)))
+    with_x = samples.involves_x(factor)
+    data = samples.source.columns if with_x else samples.stacked(factor.variables)
+    value = value_of(factor, data, state)
+    metadata = FactorValues(value).__formulaic_metadata__
+    holds_text = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "T")
+    if metadata.kind is formulaic_types.Factor.Kind.CATEGORICAL or holds_text:
+        return _learn_categories(factor, value, len(samples.source), with_x)
+
+    columns = _numeric_columns(factor, value, _length(data))
+    names, places = tuple(columns), tuple(range(len(columns)))
+    if not metadata.spans_intercept:
+        return LearnedFactor(Numbers(factor, names, places))
+    return LearnedFactor(Numbers(factor, names, places), Numbers(factor, names[1:], places[1:]))
+
+
+def _numeric_columns(factor: Factor, value: Any, rows: int) -> dict[str, np.ndarray]:
+    parts = evaluation.unwrapped(as_columns(value))
+    named = {f"{factor.expr}[{key}]": part for key, part in parts.items()} if isinstance(parts, dict) else None
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except DrtlError:
-        raise
-    except Exception as error:  # a formula is the user's code, and can raise anything
-        if "contains null values" in str(error):
-            raise _undefined(str(error).split("`")[1]) from error
-        raise DataError(f"'{what}' cannot be evaluated: {str(error).splitlines()[0]}") from error
-
-
-def _finite_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
-    columns = {str(name): np.asarray(column, float) for name, column in table.items()}
+        columns = {
+            name: np.broadcast_to(np.asarray(part, float), rows)
+            for name, part in (named or {factor.expr: parts}).items()
+        }
+    except (TypeError, ValueError) as error:
+        raise DataError(f"'{factor.expr}' must give one number for each row. Simplify it.") from error
     for name, column in columns.items():
         if not np.isfinite(column).all():
-            raise _undefined(name)
+            raise evaluation.undefined(name)
     return columns
 
 
-def _undefined(term: str) -> DataError:
-    return DataError(
-        f"'{term}' is undefined or infinite in some rows, as the log of zero is. Change the transform, "
-        "or drop those rows."
-    )
+def _learn_categories(factor: Factor, value: Any, source_rows: int, with_x: bool) -> LearnedFactor:
+    values = pd.Categorical(_as_series(value)).remove_unused_categories()
+    if (values.codes < 0).any():
+        raise evaluation.undefined(factor.expr)
+    levels = values.categories
+    in_source, in_target = (np.bincount(c, minlength=len(levels)) > 0 for c in np.split(values.codes, [source_rows]))
+    if in_source.sum() > MOST_COLUMNS:
+        raise _too_wide(factor.expr, int(in_source.sum()))
+    if not in_source.all():
+        raise DataError(
+            f"The target has level {listed(levels[~in_source])} of '{factor.expr}', and no source row does, so "
+            "nothing can stand for those rows. Correct the spelling, merge the level with another, or drop the rows."
+        )
+    only_in_source = () if with_x else tuple(levels[~in_target])
+    index = pd.Index(np.asarray(levels, object), dtype=object, tupleize_cols=False)
+
+    metadata = FactorValues(value).__formulaic_metadata__
+    if metadata.encoder is None or evaluation.coding_options(value) == {}:
+        dummies = np.eye(len(levels))
+        full = Contrasts(factor, tuple(f"{factor.expr}[{level}]" for level in levels), index, dummies)
+        reduced = Contrasts(factor, tuple(f"{factor.expr}[T.{level}]" for level in levels[1:]), index, dummies[1:])
+        return LearnedFactor(full, reduced, only_in_source)
+
+    def by_formulaic(reduced_rank: bool) -> Contrasts:
+        each_level = pd.Series(pd.Categorical(levels, categories=levels))
+        try:
+            table = metadata.encoder(each_level, reduced_rank, [], {}, ModelSpec([], output="pandas"))
+        except Exception as error:  # the contrasts are the user's
+            raise DataError(f"'{factor.expr}' cannot be evaluated: {str(error).splitlines()[0]}") from error
+        pattern, columns = table.__formulaic_metadata__.get_format(), evaluation.unwrapped(as_columns(table))
+        names = tuple(pattern.format(name=factor.expr, field=field) for field in columns)
+        return Contrasts(factor, names, index, np.array(list(columns.values()), float).reshape(-1, len(levels)))
+
+    return LearnedFactor(by_formulaic(False), by_formulaic(True) if metadata.spans_intercept else None, only_in_source)
 
 
-def _too_wide(term: object, count: int) -> DataError:
+def _check_width(terms: Sequence[Term], factors: Mapping[Factor, LearnedFactor]) -> None:
+    sizes = {term: math.prod(len(factors[factor].full.names) for factor in term.factors) for term in terms}
+    if sum(sizes.values()) > MOST_COLUMNS and max(sizes.values()) > 1:
+        raise _too_wide(max(sizes, key=sizes.__getitem__).name, sum(sizes.values()))
+
+
+def _too_wide(term: str, count: int) -> DataError:
     return DataError(
         f"The formula would make about {count:,} columns, most of them for '{term}'; the limit is "
         f"{MOST_COLUMNS}. Group its levels, or convert it to numbers if it is a measurement."
     )
 
 
-def _is_plain(term: Term, columns: Mapping[str, Column]) -> bool:
-    return term == parsing.INTERCEPT or all(
-        parsing.is_lookup(factor) and not frames.is_text(columns[factor.expr]) for factor in term.factors
-    )
+def _full_rank_pieces(terms: Sequence[Term], factors: Mapping[Factor, LearnedFactor]) -> list[list[list[Coding]]]:
+    """For each term, the products of codings that add to the earlier terms without repeating them."""
+    used = parsing.factors_of(terms)
+    spans = tuple(factors[factor].reduced is not None for factor in used)
+    if not any(spans):
+        return [[[factors[factor].full for factor in term.factors]] for term in terms]
+
+    def coding(at: int, reduced: bool) -> Coding:
+        learned = factors[used[at]]
+        return learned.reduced if reduced and learned.reduced else learned.full
+
+    plan = _ask_formulaic(tuple(tuple(map(used.index, term.factors)) for term in terms), spans)
+    return [[[coding(*choice) for choice in piece] for piece in pieces] for pieces in plan]
 
 
-def _plain_name(term: Term) -> str:
-    return ":".join(factor.expr for factor in term.factors)
-
-
-def _product(term: Term, columns: Mapping[str, Column]) -> np.ndarray:
-    return functools.reduce(operator.mul, (np.asarray(columns[f.expr], float) for f in term.factors))
+@functools.lru_cache(maxsize=256)
+def _ask_formulaic(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
+    """Which factors drop their reference level. That depends only on which span the intercept, so stand-ins serve."""
+    stand_ins = {f"f{at}": pd.Categorical([0]) if spanning else [0.0] for at, spanning in enumerate(spans)}
+    one = formulaic_types.Factor("1", eval_method="literal")
+    formula = [
+        formulaic_types.Term([formulaic_types.Factor(f"f{at}", eval_method="lookup") for at in term] or [one])
+        for term in terms
+    ]
+    spec = ModelSpec(SimpleFormula(formula, _ordering="none"), output="numpy", na_action="ignore")
+    structure = spec.get_model_matrix(pd.DataFrame(stand_ins), context={}).model_spec.structure
+    return [
+        [[(int(part.factor.expr[1:]), part.reduced) for part in piece.factors] for piece in term.scoped_terms]
+        for term in structure
+    ]

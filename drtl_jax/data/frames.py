@@ -17,7 +17,11 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, dict):
-        return pd.DataFrame(data)
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        try:
+            return pd.DataFrame([data] if one_row else data)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The {name} is not a table ({error}). Give each column one value per row.") from error
     import narwhals
 
     try:
@@ -28,9 +32,15 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
             "file with drtl.read_table, collect a lazy frame, or pass arrays to drtl.estimate."
         ) from None
     try:
-        return frame.to_pandas()
+        table = frame.to_pandas()
     except ImportError:  # Polars converts through pyarrow
-        return pd.DataFrame(frame.to_dict(as_series=False))
+        table = pd.DataFrame(frame.to_dict(as_series=False))
+    for column, dtype in frame.schema.items() if frame.implementation.is_polars() else ():
+        if isinstance(dtype, narwhals.Enum):
+            table[column] = pd.Categorical(table[column], list(dtype.categories), ordered=True)
+        elif isinstance(dtype, narwhals.Categorical):  # its levels come in the order of the rows
+            table[column] = pd.Categorical(table[column].astype(object))
+    return table
 
 
 class Columns:
@@ -72,6 +82,9 @@ def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column
     missing = series.isna().to_numpy()
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array, missing
+    if getattr(dtype, "numpy_dtype", None) == np.float32:
+        values = series.to_numpy(np.float32, na_value=np.nan)
+        return _finite(values, series, sample), np.isnan(values)
     kind = pd.api.types.infer_dtype(series[~missing].astype(object))
     if kind in ("boolean", "integer"):
         return series.astype(object).where(~missing, 0).to_numpy(bool if kind == "boolean" else int), missing
@@ -115,6 +128,14 @@ def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str
             f"Column '{series.name}' of the {sample} holds numbers stored as text{stray}. Remove any "
             f"units or symbols, and convert it to numbers. {remedy}"
         )
+
+
+def as_written(column: Column) -> Column:
+    """Single precision as the decimals that it stands for: 5.7, where plain widening gives 5.6999998."""
+    if column.dtype not in (np.float32, np.float16):
+        return column
+    distinct, places = np.unique(column, return_inverse=True)
+    return distinct.astype(str).astype(float)[places]
 
 
 def is_text(column: Column) -> bool:

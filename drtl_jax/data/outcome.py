@@ -1,13 +1,17 @@
 """The outcome as numbers, and the link that suits it."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from drtl_jax.core.links import LinkName
-from drtl_jax.data import frames
+from drtl_jax.data import evaluation, frames
 from drtl_jax.data.frames import Column
+from drtl_jax.data.parsing import Factor
+from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError, listed, warn
 
 _NON_EVENT = re.compile(
@@ -25,29 +29,60 @@ class Outcome(NamedTuple):
     two_valued: bool
     low: float
     high: float
+    coded: bool  # whether the formula says C(...)
 
 
 def _is_negation(label: object) -> bool:
     return bool(_NON_EVENT.match(str(label)))
 
 
-def read_outcome(name: str, source: Column, target: Column) -> Outcome:
+def _default_order(name: str, column: Column) -> list[Any]:
+    """The event comes second: the level that is no negation, or else the later one."""
+    labels = list(column.categories)
+    if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
+        labels.reverse()
+    if len(labels) == 2 and not column.ordered and _is_negation(labels[0]) == _is_negation(labels[1]):
+        warn(
+            f"The event is taken to be {name} = '{labels[1]}', because it comes after '{labels[0]}'. To choose "
+            f"it yourself, write the outcome as I({name} == '{labels[1]}')."
+        )
+    return labels
+
+
+def _written_order(name: str, options: dict[str, Any], present: pd.Index) -> list[Any]:
+    """The order that C(y, ...) asks for, with the reference level first."""
+    labels = [label for label in options.get("levels") or present if label in present]
+    contrasts = options.get("contrasts", TreatmentContrasts)
+    contrasts = contrasts() if contrasts is TreatmentContrasts else contrasts
+    if type(contrasts) is not TreatmentContrasts or "spans_intercept" in options:
+        raise DataError(
+            f"'{name}' is the outcome, which takes no such contrasts. Give levels=[...], or the reference level as "
+            "in C(y, Treatment('none'))."
+        )
+    if contrasts.base is TreatmentContrasts().base:
+        return labels
+    if contrasts.base not in labels:
+        raise DataError(f"The reference level of '{name}' is not in the data. Choose from {listed(labels)}.")
+    return [contrasts.base, *(label for label in labels if label != contrasts.base)]
+
+
+def read_outcome(factor: Factor, samples: Samples) -> Outcome:
+    name, options = factor.expr, None
+    source, target = samples.evaluate(factor, {})
+    if not factor.is_column:
+        options = evaluation.coding_options(evaluation.evaluate(factor.syntax(), samples.stacked(factor.variables), {}))
+    if options:
+        source, target = frames.share_levels(name, pd.Categorical(source), pd.Categorical(target))
     levels, ordered = None, True
     if frames.is_text(source):
-        labels = list(source.categories)
-        if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
-            labels.reverse()
-        if len(labels) == 2 and not source.ordered and _is_negation(labels[0]) == _is_negation(labels[1]):
-            warn(
-                f"The event is taken to be {name} = '{labels[1]}', because it comes after '{labels[0]}'. To choose "
-                f"it yourself, write the outcome as I({name} == '{labels[1]}')."
-            )
+        labels = _written_order(name, options, source.categories) if options else _default_order(name, source)
         if unseen := [label for label in labels if not (source == label).any()]:
             raise DataError(
                 f"The outcome '{name}' takes the value {listed(unseen)} in the target only. "
                 "Code it the same way in both samples."
             )
-        levels, ordered = tuple(map(str, labels)), bool(source.ordered)
+        levels = tuple(f"{label:g}" if options and isinstance(label, float) else str(label) for label in labels)
+        ordered = options.get("levels") is not None and "contrasts" not in options if options else bool(source.ordered)
         source, target = (part.set_categories(labels).codes for part in (source, target))
     elif source.dtype == bool:
         levels = ("False", "True")
@@ -63,7 +98,7 @@ def read_outcome(name: str, source: Column, target: Column) -> Outcome:
     # One sample decides, so that a stray 9 or another coding in the other is an error and no linear model.
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)
-    return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high)
+    return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high, options is not None)
 
 
 def default_link(outcome: Outcome) -> LinkName:
@@ -86,10 +121,18 @@ def check_range(outcome: Outcome, link: object) -> None:
             f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "
             "two, or pass score=drtl.scores.multinomial() or drtl.scores.ordinal()."
         )
-    if link in ("logit", "probit", "cloglog") and (outcome.low < 0 or outcome.high > 1):
+    if outcome.coded and not outcome.two_valued:
         raise DataError(
-            f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. Recode it, as in "
-            f"'I({name} == {outcome.high:g}) ~ ...', or choose another link."
+            f"The outcome '{name}' has more than two categories. Leave out the C() to take them as numbers, or pass "
+            "score=drtl.scores.multinomial() or drtl.scores.ordinal()."
         )
+    if link in ("logit", "probit", "cloglog") and (outcome.low < 0 or outcome.high > 1):
+        remedy = f"Recode it, as in 'I({name} == {outcome.high:g}) ~ ...', or choose another link."
+        if not outcome.two_valued and outcome.low >= 0:
+            remedy = (
+                f"If it counts successes out of n trials, write 'I({name} / n) ~ ...', with the trials as weights: "
+                "survey=drtl.Survey(weights='n'). If it holds codes for missing, blank them."
+            )
+        raise DataError(f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. {remedy}")
     if link == "log" and outcome.low < 0:
         raise DataError(f"The outcome '{name}' {found}, and the log link needs none below 0. Use another link.")

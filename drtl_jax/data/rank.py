@@ -1,9 +1,15 @@
 """Centres and scales for a set of columns, and the refusal of redundant ones."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from drtl_jax.data import encoding as encodings
+from drtl_jax.data import parsing
+from drtl_jax.data.encoding import Contrasts, Encoding
+from drtl_jax.data.parsing import Factor, Term
+from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError, listed
 
 COLLINEAR = 1e-11  # the smallest eigenvalue of a correlation matrix that leaves five good digits
@@ -11,7 +17,12 @@ _PROBE_ROWS = 4096
 
 
 def standardise(
-    columns: Sequence[np.ndarray], names: Sequence[str], intercept: bool, role: str, sample: str
+    columns: Sequence[np.ndarray],
+    names: Sequence[str],
+    intercept: bool,
+    role: str,
+    sample: str,
+    cause: Callable[[Sequence[str], str], str | None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Centres and scales. An intercept comes first; without one, columns are only scaled.
 
@@ -36,13 +47,56 @@ def standardise(
             if np.linalg.eigvalsh(correlation)[0] > COLLINEAR:
                 return centre, scale
     if constant.any():
-        raise DataError(
-            f"{listed(np.array(names)[np.flatnonzero(constant)])} in {role} is constant in the {sample}. Remove "
-            "the term; if it varies in the other sample, restrict that one to the same value."
+        at_fault = [names[at] for at in np.flatnonzero(constant)]
+        problem = f"{listed(at_fault)} in {role} is constant in the {sample}."
+        remedy = "Remove the term; if it varies in the other sample, restrict that one to the same value."
+    else:
+        sizes, directions = np.linalg.eigh(correlation)
+        loadings = np.abs(directions[:, sizes <= max(COLLINEAR, sizes[0])]).max(axis=1)
+        at_fault = [names[at] for at in np.flatnonzero(loadings > 1e-3)]
+        problem = (
+            f"The terms {listed(at_fault)} in {role} are collinear in the {sample}: one is a combination of the others."
         )
-    sizes, directions = np.linalg.eigh(correlation)
-    loadings = np.abs(directions[:, sizes <= max(COLLINEAR, sizes[0])]).max(axis=1)
-    raise DataError(
-        f"The terms {listed(np.array(names)[np.flatnonzero(loadings > 1e-3)])} in {role} are collinear in the "
-        f"{sample}: one is a combination of the others. Remove one, or centre a variable before taking powers."
-    )
+        remedy = "Remove one, or centre a variable before taking powers."
+    raise DataError(f"{problem} {cause(at_fault, sample) or remedy}")
+
+
+def likely_cause(encoding: Encoding, samples: Samples, at_fault: Sequence[str], sample: str) -> str | None:
+    """Why some columns are redundant, and the remedy, where the terms' names would not tell."""
+    terms = dict.fromkeys(column.term for column in encoding.columns if column.name in at_fault)
+    for term in terms:
+        if cell := _empty_cell(term, encoding, samples, sample):
+            return f"No {sample} row has {cell}. Merge levels so that every cell has rows, or remove the interaction."
+    for factor in parsing.factors_of(list(terms)):
+        if (knot := _tied_knot(factor, samples)) is not None:
+            return (
+                f"So many values are tied at {knot:g} that the knots of '{factor.expr}' lie on top of each other. "
+                "Lower df, or place them yourself with knots=[...]."
+            )
+    return None
+
+
+def _empty_cell(term: Term, encoding: Encoding, samples: Samples, sample: str) -> str | None:
+    data = (samples.source if sample == "source" else samples.target).columns
+    codings = [c for c in (encoding.factors[factor].full for factor in term.factors) if isinstance(c, Contrasts)]
+    if len(codings) < 2:
+        return None
+    places = [coding.positions(encodings.value_of(coding.factor, data, encoding.state)) for coding in codings]
+    seen = set(map(tuple, np.unique(places, axis=1).T.tolist()))
+    for cell in itertools.product(*(range(len(coding.levels)) for coding in codings)):
+        if cell not in seen:
+            return " and ".join(f"{c.factor.expr} = {c.levels[at]}" for c, at in zip(codings, cell, strict=True))
+    return None
+
+
+def _tied_knot(factor: Factor, samples: Samples) -> float | None:
+    state: dict[str, dict[str, list[float]]] = {}
+    data = samples.source.columns if samples.involves_x(factor) else samples.stacked(factor.variables)
+    encodings.value_of(factor, data, state)
+    for learned in state.values():
+        knots, counts = np.unique(learned.get("knots", []), return_counts=True)
+        if len(knots):
+            counts[[0, -1]] -= counts[[0, -1]].min() - 1  # a B-spline repeats both of its ends anyway
+            if counts.max() > 1:
+                return float(knots[counts.argmax()])
+    return None

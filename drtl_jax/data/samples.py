@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
+from drtl_jax.data import evaluation, frames, parsing
 from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.parsing import Factor, Term
 from drtl_jax.data.survey import Units
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
@@ -23,6 +24,7 @@ class Needs(NamedTuple):
     other: list[str]  # in nuisance formulas and the offset
     source_only: list[str]
     coded: set[str]  # inside C(...)
+    compared: set[str]  # with a number
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,39 @@ class Rows:
         return self.in_use(self.frame.index)
 
 
+class InBoth(NamedTuple):
+    source: Column
+    target: Column
+
+
 @dataclass(frozen=True)
 class Samples:
     source: Rows
     target: Rows
     missing: list[str]
     coded: set[str]
+    compared: set[str]
+
+    def involves_x(self, item: Term | Factor) -> bool:
+        return any(name in self.missing for name in parsing.variables(item))
+
+    def stacked(self, names: Sequence[str]) -> dict[str, Column]:
+        """Columns that both samples have, with the source's rows first."""
+        names = names or list(self.target.columns)[:1]  # a constant still needs the number of rows
+        return {name: frames.stack(self.source.columns[name], self.target.columns[name]) for name in names}
+
+    def evaluate(self, factor: Factor, state: evaluation.State) -> InBoth:
+        """A factor free of X, before any contrasts."""
+        if factor.is_column:
+            return InBoth(self.source.columns[factor.expr], self.target.columns[factor.expr])
+        value = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), self.stacked(factor.variables), state))
+        rows = len(self.source) + len(self.target)
+        if isinstance(value, dict) or np.shape(value) not in [(), (rows,)]:
+            raise DataError(f"'{factor.expr}' must give one value for each row. Simplify it.")
+        values, missing = frames.plain(pd.Series(value, pd.RangeIndex(rows), name=factor.expr), "data", as_text=True)
+        if missing is not None and missing.any():
+            raise evaluation.undefined(factor.expr)
+        return InBoth(values[: len(self.source)], values[len(self.source) :])
 
 
 def gather(
@@ -75,8 +104,8 @@ def gather(
     _check_target(target, shared, needs)
 
     in_source = list(dict.fromkeys(names + needs.source_only))
-    first = _complete_rows(source, in_source, "source", needs.coded, designs[0])
-    second = _complete_rows(target, shared, "target", needs.coded, designs[1])
+    first = _complete_rows(source, in_source, "source", needs, designs[0])
+    second = _complete_rows(target, shared, "target", needs, designs[1])
     for name in shared:
         first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
     for name in missing:
@@ -84,7 +113,7 @@ def gather(
             first.columns[name] = first.columns[name].remove_unused_categories()
     for name in names:
         frames.warn_of_similar_levels(name, first.columns[name])
-    return Samples(first, second, missing, needs.coded)
+    return Samples(first, second, missing, needs.coded, needs.compared)
 
 
 def _check_source(source: Columns, target: Columns, names: list[str]) -> None:
@@ -173,10 +202,12 @@ def _check_target(target: Columns, shared: list[str], needs: Needs) -> None:
         raise DataError(f"The target has no values for '{name}'.{hint} {remedy}")
 
 
-def _complete_rows(frame: Columns, names: list[str], sample: str, coded: set[str], design: Units | None) -> Rows:
+def _complete_rows(frame: Columns, names: list[str], sample: str, needs: Needs, design: Units | None) -> Rows:
     columns, gaps, weights = {}, {}, None if design is None else design.weights
     for name in names:
-        columns[name], missing = frames.plain(frame[name], sample, as_text=name in coded)
+        columns[name], missing = frames.plain(frame[name], sample, as_text=name in needs.coded)
+        if name in needs.compared:
+            columns[name] = frames.as_written(columns[name])
         if missing is not None and weights is not None:
             missing = missing & (weights > 0)
         if missing is not None and missing.any():

@@ -95,6 +95,8 @@ def _weights(series: pd.Series, inside: np.ndarray, sample: str) -> np.ndarray:
 
 def _codes(series: pd.Series, sample: str) -> tuple[np.ndarray, Any]:
     codes, names = pd.factorize(series, sort=True)
+    blank = [at for at, name in enumerate(names) if not str(name).strip()] if names.dtype.kind == "O" else []
+    codes[np.isin(codes, blank)] = -1
     if (codes < 0).any():
         raise DataError(
             f"The design column '{series.name}' is missing in {(codes < 0).sum():,} {sample} row(s). "

@@ -16,7 +16,7 @@ from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.sandwich import ESTIMATED, Expansion
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import Array, changed_since_the_fit
-from drtl_jax.data import parsing
+from drtl_jax.data import frames, parsing
 from drtl_jax.data.outcome import default_link
 from drtl_jax.data.samples import Needs, Samples, gather
 from drtl_jax.data.survey import read_design
@@ -52,17 +52,31 @@ class Solved(NamedTuple):
         return np.sqrt(np.diagonal(self.covariance))
 
 
+def written_out(formula: str, source: Any, options: Options) -> str:
+    """The formula with '.' as the source's other columns, less those of the design and the known ratios."""
+    if not parsing.has_dot(formula):
+        return formula
+    taken = options.density_ratio._source_columns() if options.density_ratio else []
+    for survey in filter(None, options.surveys):
+        parts = (survey.weights, survey.strata, survey.cluster, survey.subpopulation)
+        taken += [part for part in parts if isinstance(part, str)]
+    return parsing.expand_dot(formula, [name for name in frames.as_frame(source, "source") if name not in taken])
+
+
 def read_samples(formula: str, source: Any, target: Any, options: Options) -> Samples:
     outcome, terms = parsing.regression(formula)
     specs = [spec for spec in (options.density_ratio, options.covariate_model) if spec is not None]
-    others = [term for spec in specs for text in spec._formulas() for term in parsing.right_side(text)]
+    nuisance_formulas = [text for spec in specs for text in spec._formulas()]
+    others = [term for text in nuisance_formulas for term in parsing.right_side(text)]
+    parsing.warn_of_ignored_text([formula, *nuisance_formulas])
     offset = [] if options.offset is None else [parsing.expression(options.offset)]
     needs = Needs(
         parsing.variables(outcome),
         parsing.variables(*terms),
         parsing.variables(*others, *offset),
         [name for spec in specs for name in spec._source_columns()],
-        parsing.coded_variables(*terms, *others),
+        parsing.coded_variables(outcome, *terms, *others),
+        parsing.compared_variables(outcome, *terms, *others),
     )
     designs = [
         survey and read_design(survey, data, name)

@@ -12,7 +12,7 @@ from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.rows import Sample
 from drtl_jax.core.tree import Array, pytree, unflatten
 from drtl_jax.data.samples import Rows, Samples
-from drtl_jax.errors import DataError, check_count
+from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance.binding import Folds
 
 Model = TypeVar("Model", Ratio, Component)
@@ -35,9 +35,9 @@ class CrossFit:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_count("CrossFit's folds", self.folds, 2)
-        check_count("CrossFit's repeats", self.repeats, 1)
-        check_count("CrossFit's seed", self.seed, 0)
+        settle_count(self, "folds", 2)
+        settle_count(self, "repeats", 1, 1000)
+        settle_count(self, "seed", 0)
 
 
 def draw_folds(plan: CrossFit, samples: Samples, repeat: int) -> Folds:

@@ -92,18 +92,19 @@ def check_separation(table: Table, method: str) -> None:
     """
     outcome, layout = table.outcome, table.regression
     stored = len(layout.features.design.stored)
-    for column, position in zip(layout.matrix.columns, layout.order, strict=True):
+    for name, in_source, position in zip(layout.names, layout.source, layout.order, strict=True):
         sample = "target" if position < stored and method != "iw" else "source"
-        values, y = getattr(column, sample), getattr(outcome, sample)
+        values = in_source if sample == "source" else table.columns[layout.features.design.stored[position]].target
+        y = getattr(outcome, sample)
         head = values[:32]
-        if column.name == "Intercept" or (head * (1 - head)).any() or (values * (1 - values)).any():
+        if name == "Intercept" or (head * (1 - head)).any() or (values * (1 - values)).any():
             continue
         count, events = values.sum(), values @ y
         groups = [(1, count, events)] + [(0, len(y) - count, y.sum() - events)] * layout.intercept
         for level, size, hits in groups:
             if size and hits in (0, size):
                 raise ConvergenceError(
-                    f"Perfect separation: all {size:,.0f} {sample} row(s) with '{column.name}' = {level} have "
+                    f"Perfect separation: all {size:,.0f} {sample} row(s) with '{name}' = {level} have "
                     f"the same value of '{outcome.name}', so its coefficient is infinite. Merge that level "
                     "with another, or remove the term."
                 )

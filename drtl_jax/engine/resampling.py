@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from drtl_jax.core import bootstrap
 from drtl_jax.core.bootstrap import Task
+from drtl_jax.core.integration import short_seed
 from drtl_jax.core.tree import Array
 from drtl_jax.engine import parallel
 from drtl_jax.engine.analysis import Analysis, Solved
@@ -36,7 +37,7 @@ def multiplier_draws(solved: Solved, replicates: int, seed: int) -> np.ndarray:
 def make_task(analysis: Analysis, solved: Solved, weights: Weights, seed: int) -> Task:
     source, target = (sampling.scheme(weights == "bayesian") for sampling in analysis.sampling)
     samples = analysis.source, analysis.target
-    return Task(solved.problem, samples, (source, target), solved.solutions.params, np.int64(seed))
+    return Task(solved.problem, samples, (source, target), solved.solutions.params, short_seed(seed))
 
 
 def refits(task: Task, replicates: int, memory: float, executor: Any, progress: bool | None) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, static, user_code
-from drtl_jax.errors import DataError, check_count, listed
+from drtl_jax.errors import DataError, listed, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.compression import compress
@@ -39,7 +39,7 @@ class Tilting(CovariateSpec):
     points: int = 64
 
     def __post_init__(self) -> None:
-        check_count("Tilting's points", self.points, 2)
+        settle_count(self, "points", 2)
         if self.basis is not None and not callable(self.basis):
             raise DataError("Tilting's first argument is a function h(x, y, z). Pass a formula as formula=.")
 

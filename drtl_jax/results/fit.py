@@ -11,7 +11,7 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.engine import resampling
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.errors import DataError, check_choice, check_count
+from drtl_jax.errors import MOST_REPLICATES, DataError, check_choice, check_count
 from drtl_jax.results import describe, export, inference, influence, prediction, text, transforms
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
@@ -138,8 +138,7 @@ class Fit(Displayed):
             memory: the working memory that chunks are sized to, in megabytes per device.
             progress: show a bar on long runs. Default: in a terminal or notebook.
         """
-        check_count("replicates", replicates, 2)
-        check_count("seed", seed, 0)
+        replicates, seed = check_count("replicates", replicates, 2, MOST_REPLICATES), check_count("seed", seed, 0)
         self._analysis.require_errors(self.method)
         weights = weights or ("multiplier" if self._analysis.cross_fit else "multinomial")
         check_choice("weights", weights, resampling.Weights)

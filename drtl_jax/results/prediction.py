@@ -8,7 +8,7 @@ import pandas as pd
 
 from drtl_jax.core import links
 from drtl_jax.core.estimands import GlmScore
-from drtl_jax.data import encoding, frames, parsing
+from drtl_jax.data import evaluation, frames, parsing
 from drtl_jax.engine.analysis import Analysis, Solved
 from drtl_jax.errors import DataError, check_choice, listed, warn
 from drtl_jax.results import inference
@@ -49,7 +49,7 @@ def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
     """Which rows are complete, and their design rows and offsets."""
     table, samples = analysis.table, analysis.samples
     offsets = [] if analysis.options.offset is None else [parsing.expression(analysis.options.offset)]
-    names = parsing.variables(*table.regression.matrix.terms, *offsets)
+    names = parsing.variables(*table.regression.encoding.terms, *offsets)
     if absent := [name for name in names if name not in frame.columns]:
         raise DataError(
             f"predict needs a column {listed(absent)}: the regression is on every covariate, the missing ones "
@@ -70,16 +70,20 @@ def _design(analysis: Analysis, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
             column = pd.Categorical(np.asarray(column), dtype=fitted.dtype)
         elif frames.is_text(column):
             raise DataError(f"Column '{name}' held numbers in the fit and holds text here. Convert it.")
-        columns[name] = column
+        elif fitted.dtype == bool:
+            if not np.isin(column, (0, 1)).all():
+                raise DataError(f"Column '{name}' held true and false in the fit. Give those, or 1 and 0.")
+            column = column.astype(bool)
+        columns[name] = frames.as_written(column) if name in samples.compared else column
     # A term such as `age - age.mean()` would be computed anew from the new rows. Some fitted rows go along,
     # and must come out as they did in the fit.
     fitted = {name: samples.source.columns[name][:_WITNESSES] for name in names}
     together = {name: frames.stack(fitted[name], columns[name]) for name in names}
     count = min(_WITNESSES, len(samples.source))
-    rows = encoding.encode_new(table.regression.matrix, together)
-    known = [column.source[:count] for column in table.regression.matrix.columns]
+    rows = table.regression.encoding.matrix(together)
+    known = [column[:count] for column in table.regression.source]
     for factor in offsets:
-        values = encoding.evaluate(factor.expr, encoding.to_frame(together, offsets, len(rows)), table.encoder.state)
+        values = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), together, table.offset_state))
         rows = np.column_stack([rows, np.broadcast_to(np.asarray(values, float), len(rows))])
         known.append(table.columns[table.offset_column or 0].source[:count])
     for name, before, now in zip([*table.regression.names, "the offset"], known, rows[:count].T, strict=False):

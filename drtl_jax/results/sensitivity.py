@@ -18,6 +18,7 @@ from drtl_jax.results.text import Displayed, Summary
 
 _AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
+_MOST_POINTS = 100_000
 
 
 class Sensitivity(Displayed):
@@ -32,6 +33,8 @@ class Sensitivity(Displayed):
         if shift is None and outcome_shift is None:
             outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
         self._values = [_grid_values(name, given) for name, given in zip(_AXES, (shift, outcome_shift), strict=True)]
+        if len(self._values[0]) * len(self._values[1]) > _MOST_POINTS:
+            raise DataError(f"The grid of shifts is too large; the limit is {_MOST_POINTS:,} points. Use fewer.")
         self._call = (
             f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
         )
@@ -110,10 +113,8 @@ class Sensitivity(Displayed):
 
     def _terms_in_x(self) -> list[str]:
         layout, names = self._analysis.table.regression, self._analysis.regression.names
-        owners = [term for term, (_, count) in layout.matrix.pieces.items() for _ in range(count)]
-        own = [
-            n for n, term in zip(layout.names, owners, strict=True) if self._variable.name in parsing.variables(term)
-        ]
+        columns = layout.encoding.columns
+        own = [column.name for column in columns if self._variable.name in parsing.variables(column.term)]
         return [name for name in names if name in own or name.split(": ", 1)[-1] in own] or names
 
     def summary(self) -> Summary:

@@ -12,6 +12,7 @@ from drtl_jax.errors import check_choice, check_count
 Configuration = Literal["I", "II", "III", "IV"]
 Membership = Literal["tables", "printed"]
 FORMULA = "y ~ x + z2 + z3"
+MOST_ROWS = 200_000_000
 _CORRELATION, _NOISE = 0.2, 0.5
 
 
@@ -74,7 +75,6 @@ def simulated(
     With the default models, both are right in I; the covariate model is wrong in II, the density ratio
     in III, and both in IV.
     """
-    check_count("rows", rows, 1)
-    check_count("seed", seed, 0)
+    rows, seed = check_count("rows", rows, 1, MOST_ROWS), check_count("seed", seed, 0)
     source, target = PaperDesign(configuration, membership)(np.random.default_rng(seed), rows)
     return source, target.drop(columns="x")

@@ -12,10 +12,20 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import MonteCarlo
 from drtl_jax.data import frames
 from drtl_jax.engine import parallel
-from drtl_jax.engine.analysis import Analysis, read_samples
+from drtl_jax.engine.analysis import Analysis, read_samples, written_out
 from drtl_jax.engine.complete import complete_data
 from drtl_jax.engine.options import Options
-from drtl_jax.errors import ConvergenceError, DataError, DrtlError, check_choice, check_count, listed, recorded, warn
+from drtl_jax.errors import (
+    MOST_REPLICATES,
+    ConvergenceError,
+    DataError,
+    DrtlError,
+    check_choice,
+    check_count,
+    listed,
+    recorded,
+    warn,
+)
 from drtl_jax.studies import designs, reference_methods
 from drtl_jax.studies.designs import PaperDesign
 from drtl_jax.studies.simulation_result import Simulation
@@ -73,13 +83,10 @@ def simulate(
         executor: a `concurrent.futures.Executor` or Dask client for batches of replications.
         **options: as for `drtl.fit`.
     """
-    sizes = list(dict.fromkeys(np.atleast_1d(rows).tolist()))
-    for name, value, least in [("replications", replications, 2), ("bootstrap", bootstrap, 0), ("seed", seed, 0)]:
-        check_count(name, value, least)
-    for size in sizes or [None]:
-        check_count("rows", size, 1)
-    if bootstrap:
-        check_count("bootstrap", bootstrap, 2)
+    sizes = [check_count("rows", size, 1, designs.MOST_ROWS) for size in np.atleast_1d(rows).tolist() or [None]]
+    sizes, seed = list(dict.fromkeys(sizes)), check_count("seed", seed, 0)
+    replications = check_count("replications", replications, 2, MOST_REPLICATES)
+    bootstrap = check_count("bootstrap", bootstrap, 2 if bootstrap else 0, MOST_REPLICATES)
     generators: dict[str, Any]
     if callable(design):
         if formula is None:
@@ -121,7 +128,8 @@ def _aligned(truth: Any, terms: pd.Series) -> np.ndarray:
 
 
 def _analysis(cell: _Cell, frames: Sequence[Any], options: Options, methods: Sequence[Method]) -> Analysis:
-    return Analysis(cell.formula, read_samples(cell.formula, frames[0], frames[1], options), options, methods)
+    formula = written_out(cell.formula, frames[0], options)
+    return Analysis(formula, read_samples(formula, frames[0], frames[1], options), options, methods)
 
 
 def _large_sample_truth(cell: _Cell) -> pd.Series:

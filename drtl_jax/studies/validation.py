@@ -10,10 +10,10 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.data import frames
 from drtl_jax.data.conditions import rows_where
-from drtl_jax.engine.analysis import Analysis, read_samples, solved_analyses
+from drtl_jax.engine.analysis import Analysis, read_samples, solved_analyses, written_out
 from drtl_jax.engine.complete import complete_data
 from drtl_jax.engine.options import Options
-from drtl_jax.errors import DataError, recorded, suggestion, warn
+from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, recorded, suggestion, warn
 from drtl_jax.results import describe, inference, text
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.fit import Fit
@@ -86,9 +86,13 @@ def validate(
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
+    bootstrap, seed = check_count("bootstrap", bootstrap, 0, MOST_REPLICATES), check_count("seed", seed, 0)
     with jax.enable_x64(True), recorded() as warnings:
         settings = Options(missing_covariates=mask, **options)
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
+        formula = written_out(
+            formula, source.drop(columns=[target] if isinstance(target, str) else [], errors="ignore"), settings
+        )
         analyses = solved_analyses(formula, read_samples(formula, source, masked, settings), settings, get_args(Method))
         analysis = analyses["dr"]
         x = {

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from drtl_jax.core.integration import MOST_NODES
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import Array, pytree
-from drtl_jax.errors import DataError, check_count
+from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.compression import compress
@@ -40,7 +41,7 @@ class LearnedCovariates(CovariateSpec):
     nodes: int = 32
 
     def __post_init__(self) -> None:
-        check_count("LearnedCovariates' nodes", self.nodes, 2)
+        settle_count(self, "nodes", 2, MOST_NODES)
 
     def _is_learned(self) -> bool:
         return True

@@ -9,7 +9,7 @@ import numpy as np
 
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import Array, pytree
-from drtl_jax.errors import DataError, check_count
+from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.learned import training
@@ -32,8 +32,8 @@ class MixtureDensity(CovariateSpec):
     max_steps: int = 10_000
 
     def __post_init__(self) -> None:
-        check_count("MixtureDensity's components", self.components, 1)
-        training.check_settings(self.hidden, self.learning_rate, self.max_steps)
+        settle_count(self, "components", 1, 1000)
+        training.check_settings(self)
 
     def _is_learned(self) -> bool:
         return True

@@ -22,7 +22,7 @@ class NeuralRatio(ClassifiedRatio):
     clip: float | None = None
 
     def __post_init__(self) -> None:
-        training.check_settings(self.hidden, self.learning_rate, self.max_steps)
+        training.check_settings(self)
 
     def _bind(self, context: Context) -> BoundRatio:
         rows, folds = pool(context, self.formula, ratio=True, standardise=True), context.folds()

@@ -13,7 +13,7 @@ from jax import lax
 from drtl_jax.core.integration import random_key
 from drtl_jax.core.rows import capacity_for
 from drtl_jax.core.tree import Array
-from drtl_jax.errors import ConvergenceError, DataError, check_count, warn
+from drtl_jax.errors import ConvergenceError, DataError, check_count, settle_count, warn
 from drtl_jax.nuisance.binding import Folds
 from drtl_jax.nuisance.learned.shared import Pooled
 
@@ -55,12 +55,12 @@ class _Progress(NamedTuple):
     since_best: Array
 
 
-def check_settings(hidden: Sequence[int], learning_rate: float, steps: int) -> None:
-    if not isinstance(hidden, tuple | list) or not hidden or not learning_rate > 0:
+def check_settings(options: Any) -> None:
+    if not isinstance(options.hidden, tuple | list) or not options.hidden or not options.learning_rate > 0:
         raise DataError("A network needs hidden= as layer widths, such as (32, 32), and a positive learning_rate.")
-    for width in hidden:
-        check_count("A hidden layer's width", width, 1)
-    check_count("max_steps", steps, _STEPS_PER_CHECK)
+    widths = tuple(check_count("A hidden layer's width", width, 1, 8192) for width in options.hidden)
+    object.__setattr__(options, "hidden", widths)
+    settle_count(options, "max_steps", _STEPS_PER_CHECK, 1_000_000_000)
 
 
 def out_of_fold(
