@@ -242,7 +242,3 @@ def _terms(tokens: Sequence[Token], text: str) -> tuple[tuple[Term, ...], tuple[
     except Exception as error:  # formulaic passes on Python's own errors too
         reason = re.sub(r"\bf\d+\b", lambda match: factors[match[0]].written, str(error) or "It is incomplete.")
         raise _unreadable(text, ValueError(reason)) from error
-
-
-def is_coded(factor: Factor) -> bool:
-    return factor.is_coded
