@@ -94,7 +94,7 @@ def test_a_row_that_lacks_a_value_is_undecided(text_type, flag_type):
         ("sex in ['F' 'M']", "comma is missing"),
         ("!is.na(age)", r"x\.notna\(\)"),
         ("inlist(age, 40, 55)", r"x in \[1, 2\]"),
-        ("age.to_csv('rows.csv')", "cannot call"),
+        ("age.__class__('rows.csv')", "cannot use"),
         ("age.group == 1", "backticks"),
         ("sex * 10**12 == 'F'", "arithmetic on text"),
         pytest.param("age" + " + 1" * 5000 + " > 0", "too deeply", id="deep"),

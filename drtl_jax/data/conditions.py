@@ -26,10 +26,6 @@ _ARITHMETIC: _Operators = {
 }
 _FUNCTIONS = {"abs", "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "floor", "ceil"}
 _FUNCTIONS |= {arc + name + h for arc in ("", "arc") for name in ("sin", "cos", "tan") for h in ("", "h")}
-_METHODS = {"isin", "between", "isna", "isnull", "notna", "notnull", "fillna", "duplicated", "astype", "abs", "round"}
-_METHODS |= {"eq", "ne", "lt", "le", "gt", "ge", "clip", "rank", "mean", "median", "quantile", "std", "min", "max"}
-_METHODS |= {"startswith", "endswith", "contains", "match", "fullmatch", "lower", "upper", "strip", "len", "slice"}
-_ATTRIBUTES = {"str", "dt", "cat", "codes", "year", "quarter", "month", "day", "dayofweek", "weekday", "hour", "days"}
 _OUR_SPELLING = {"inlist": "x in [1, 2]", "inrange": "1 <= x <= 2", "ln": "log(x)"}
 _OUR_SPELLING |= dict.fromkeys(["isna", "missing", "mi"], "x.notna() for the rows that have a value")
 
@@ -250,9 +246,12 @@ class _Evaluator(ast.NodeVisitor):
                 raise DataError(f"{compares}, which holds dates, with {value!r}. Use a date, such as '2020-01-31'.")
 
     def visit_Attribute(self, node: ast.Attribute) -> Any:
-        if node.attr not in _ATTRIBUTES:
-            raise DataError(f"{self.option} cannot use '.{node.attr}'. Put a name that has a dot in backticks.")
-        return getattr(self.visit(node.value), node.attr)
+        return self._member(self.visit(node.value), node.attr)
+
+    def _member(self, owner: Any, name: str) -> Any:
+        if name.startswith("_") or not hasattr(owner, name):
+            raise DataError(f"{self.option} cannot use '.{name}'. Put a name that has a dot in backticks.")
+        return getattr(owner, name)
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         is_letter = isinstance(node.value, ast.Attribute) and node.value.attr == "str"
@@ -271,12 +270,10 @@ class _Evaluator(ast.NodeVisitor):
         raise DataError(f"{self.option} cannot call '{name}' in this way. Compute it as a column, and name that.")
 
     def _method(self, call: ast.Call, method: ast.Attribute) -> Any:
-        if method.attr not in _METHODS:
-            raise DataError(f"{self.option} cannot call '.{method.attr}'. Compute it as a column, and name that.")
         owner, arguments = self.visit(method.value), [self.visit(argument) for argument in call.args]
         settings = {str(keyword.arg): self.visit(keyword.value) for keyword in call.keywords}
         if method.attr == "isin" and len(arguments) == 1 and not settings:
             return self._among(owner, *arguments)
         if method.attr in ("startswith", "endswith"):
             arguments = [tuple(value) if isinstance(value, list) else value for value in arguments]
-        return getattr(owner, method.attr)(*arguments, **settings)
+        return self._member(owner, method.attr)(*arguments, **settings)
