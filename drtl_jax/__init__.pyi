@@ -9,7 +9,7 @@ from .core.integration import MonteCarlo as MonteCarlo
 from .core.integration import Quadrature as Quadrature
 from .data.files.reader import read_table as read_table
 from .data.survey import Survey as Survey
-from .engine.crossfit import CrossFit as CrossFit
+from .engine.sampling.crossfit import CrossFit as CrossFit
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import DrtlError as DrtlError
@@ -32,7 +32,7 @@ from .nuisance.tilting import Tilting as Tilting
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
 from .results.diagnostics.result import Diagnostics as Diagnostics
-from .results.export import write_table as write_table
+from .results.display.export import write_table as write_table
 from .results.fit import Fit as Fit
 from .results.sensitivity import Sensitivity as Sensitivity
 from .studies.simulation import simulate as simulate

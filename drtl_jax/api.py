@@ -8,9 +8,11 @@ import jax
 from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
-from drtl_jax.engine.analysis import read_samples, solved_analyses, written_out
-from drtl_jax.engine.crossfit import CrossFit
-from drtl_jax.engine.options import Options, ScoreFunction, Surveys
+from drtl_jax.core.user_score import ScoreFunction
+from drtl_jax.engine.analysis import analyse
+from drtl_jax.engine.options import Options, Surveys
+from drtl_jax.engine.sampling.crossfit import CrossFit
+from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.results.comparison import Comparison
@@ -72,6 +74,5 @@ def compare(formula: str, source: Any, target: Any, **options: Any) -> Compariso
 
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
     with jax.enable_x64(True), recorded() as warnings:
-        formula = written_out(formula, source, options)
-        analyses = solved_analyses(formula, read_samples(formula, source, target, options), options, methods)
-    return {method: Fit(analysis, method, warnings) for method, analysis in analyses.items()}
+        analyses = analyse(read_study(formula, source, target, options), methods)
+    return {method: Fit(analysis, warnings) for method, analysis in analyses.items()}

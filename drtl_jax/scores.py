@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from drtl_jax.core.tree import Array
-from drtl_jax.engine.regression import BuiltInScore, Prepared, Setting
+from drtl_jax.core.types import Array
+from drtl_jax.engine.stages.regression import BuiltInScore, Setting, Tuned
 from drtl_jax.errors import DataError
 
 __all__ = ["expectile", "from_loss", "gamma", "huber", "multinomial", "ordinal", "probit", "quantile"]
@@ -58,10 +58,10 @@ class gamma(BuiltInScore):
     def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
         return row * (y * jnp.exp(-(row @ beta + offset)) - 1)
 
-    def _prepare(self, setting: Setting) -> Prepared:
+    def _prepare(self, setting: Setting) -> Tuned:
         if setting.y.min() <= 0:
             raise DataError("Gamma regression needs a positive outcome. For one with zeros, use link='log'.")
-        return Prepared(self, setting.least_squares(np.log(setting.y))[0])
+        return Tuned(self, setting.least_squares(np.log(setting.y))[0])
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ class huber(BuiltInScore):
         threshold = _known("threshold", self.threshold)
         return row * jnp.clip(y - row @ beta - offset, -threshold, threshold)
 
-    def _prepare(self, setting: Setting) -> Prepared:
+    def _prepare(self, setting: Setting) -> Tuned:
         start, residuals = setting.least_squares(setting.y, quantile=0.5)
-        return Prepared(huber(self.threshold or _rounded(1.345 * _robust_sd(residuals))), start)
+        return Tuned(huber(self.threshold or _rounded(1.345 * _robust_sd(residuals))), start)
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,8 @@ class expectile(BuiltInScore):
         residual = y - row @ beta - offset
         return row * residual * jnp.where(residual > 0, self.tau, 1 - self.tau)
 
-    def _prepare(self, setting: Setting) -> Prepared:
-        return Prepared(self, setting.least_squares(setting.y)[0])
+    def _prepare(self, setting: Setting) -> Tuned:
+        return Tuned(self, setting.least_squares(setting.y)[0])
 
 
 @dataclass(frozen=True)
@@ -123,10 +123,10 @@ class quantile(BuiltInScore):
     def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
         return row * (self.tau - special.ndtr((row @ beta + offset - y) / _known("bandwidth", self.bandwidth)))
 
-    def _prepare(self, setting: Setting) -> Prepared:
+    def _prepare(self, setting: Setting) -> Tuned:
         start, residuals = setting.least_squares(setting.y, quantile=self.tau)
         rate = ((len(start) + np.log(len(residuals))) / len(residuals)) ** 0.4
-        return Prepared(quantile(self.tau, self.bandwidth or _rounded(rate * _robust_sd(residuals))), start)
+        return Tuned(quantile(self.tau, self.bandwidth or _rounded(rate * _robust_sd(residuals))), start)
 
 
 @dataclass(frozen=True)
@@ -154,10 +154,10 @@ class multinomial(_Classes):
         indices = jnp.concatenate([jnp.zeros(1), beta.reshape(-1, len(row)) @ row])
         return jnp.outer((self._indicators(y, len(indices)) - jax.nn.softmax(indices))[1:], row).ravel()
 
-    def _prepare(self, setting: Setting) -> Prepared:
+    def _prepare(self, setting: Setting) -> Tuned:
         values, labels = self._found(setting)
         start = {f"{label}: {name}": 0.0 for label in labels[1:] for name in setting.columns.names}
-        return Prepared(multinomial(_values=values), start, np.kron(np.eye(len(labels) - 1), setting.columns.to_user))
+        return Tuned(multinomial(_values=values), start, np.kron(np.eye(len(labels) - 1), setting.columns.to_user))
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class ordinal(_Classes):
         in_order = jnp.all(jnp.diff(beta[len(row) :]) > 0)
         return jax.grad(log_likelihood)(beta) * jnp.where(in_order, 1.0, jnp.nan)
 
-    def _prepare(self, setting: Setting) -> Prepared:
+    def _prepare(self, setting: Setting) -> Tuned:
         (values, labels), columns = self._found(setting), setting.columns
         if not setting.ordered and len(values) > 2:
             raise DataError(
@@ -196,7 +196,7 @@ class ordinal(_Classes):
         for low, high, value in zip(labels, labels[1:], values, strict=False):
             share = np.mean(setting.y <= value)
             start[f"{low}|{high}"] = np.log(share / (1 - share))
-        return Prepared(dataclasses.replace(self, _values=values, _intercept=at), start, to_user)
+        return Tuned(dataclasses.replace(self, _values=values, _intercept=at), start, to_user)
 
 
 def _robust_sd(residuals: Array) -> float:

@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 
 import drtl_jax as drtl
 from drtl_jax.core import bootstrap
-from drtl_jax.engine import resampling
+from drtl_jax.core.sample import Block
+from drtl_jax.core.types import Pair
+from drtl_jax.engine.sampling import resampling
+from drtl_jax.results.diagnostics import weighting
 
 FORMULA = "y ~ x + z2 + z3"
 NHANES_FORMULA = "obese ~ sleep + energy + female + age"
@@ -54,13 +57,32 @@ def three_covariates(rows=1500, seed=0):
     return pd.concat([source, pd.DataFrame(extra)], axis=1), target
 
 
+def tables_of(fit):
+    return Pair(*(sample.table for sample in fit._analysis.prepared.samples))
+
+
+def as_block(sample):
+    return Block(
+        np.array(sample.columns), np.reshape(sample.x, (-1, len(sample))), sample.weights / sample.weights.sum(), 0
+    )
+
+
+def blocks_of(fit):
+    """Each sample's rows as one block."""
+    return Pair(*map(as_block, fit._analysis.prepared.samples))
+
+
+def ratios_of(fit):
+    return weighting.density_ratios(fit._analysis).source
+
+
 _resample = jax.jit(bootstrap.resample)
 
 
 def resample_counts(fit, index, seed=0):
     """How often a bootstrap replicate drew each row of the source and of the target."""
     with jax.enable_x64(True):
-        samples = _resample(resampling.make_task(fit._analysis, fit._solved, "multinomial", seed), index)
+        samples = _resample(resampling.make_task(fit._analysis, "multinomial", seed), tables_of(fit), index)
     return [n * np.asarray(s.weights)[:n] for s, n in zip(samples, (fit.n_source, fit.n_target), strict=True)]
 
 

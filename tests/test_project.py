@@ -8,7 +8,7 @@ import drtl_jax as drtl
 from drtl_jax.cli.parser import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "cache", "core", "nuisance", "data", "engine", "results"]
+LAYERS = ["errors", "cache", "core", "speed", "nuisance", "data", "engine", "results"]
 LAYERS += ["scores", "arrays", "api", "studies", "datasets", "cli", "__main__"]
 
 

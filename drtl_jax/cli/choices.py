@@ -7,7 +7,7 @@ from drtl_jax.cli.inputs import per_sample
 from drtl_jax.cli.parser import SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
 from drtl_jax.data.survey import Survey
-from drtl_jax.engine.crossfit import CrossFit
+from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.categorical import Categorical

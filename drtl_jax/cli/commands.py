@@ -14,9 +14,10 @@ from drtl_jax import api, datasets
 from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
 from drtl_jax.errors import MOST_REPLICATES, check_count, warn
-from drtl_jax.results import canvas, export, inference
 from drtl_jax.results.bootstrap import Interval
-from drtl_jax.results.report import Report
+from drtl_jax.results.display import canvas, export
+from drtl_jax.results.display.report import Report
+from drtl_jax.results.inference import intervals
 from drtl_jax.studies import designs, nhanes, simulation, validation
 
 
@@ -42,7 +43,7 @@ def _analyse(
     warnings: list[str],
     checksums: Mapping[str, str],
 ) -> None:
-    inference.check_alpha(arguments.alpha)
+    intervals.check_alpha(arguments.alpha)
     if arguments.bootstrap is not None:
         check_count("--bootstrap", arguments.bootstrap, 2, MOST_REPLICATES)
     options = choices.model_options(arguments)
@@ -52,13 +53,13 @@ def _analyse(
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
     texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
-    levels = result._analysis.table.outcome.levels
-    if arguments.odds_ratios and getattr(result._analysis.regression.estimand, "link", None) == "identity":
+    levels = result._analysis.prepared.table.outcome.levels
+    if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
         warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
     fields: dict[str, Any] = {
         "formula": result.formula,
         "method": result.method,
-        "model": result._analysis.regression.title,
+        "model": result._analysis.prepared.regression.title,
         "event": levels[1] if levels and len(levels) == 2 else None,
         "missing_covariates": result.missing_covariates,
         "n_source": result.n_source,
@@ -98,9 +99,7 @@ def _analyse(
         }
     if arguments.report:
         command = outputs.command_line(arguments)
-        page = Report(
-            result._analysis, result.method, list(warnings), boot, sensitivity, *shown, kind, command, checksums
-        )
+        page = Report(result._analysis, list(warnings), boot, sensitivity, *shown, kind, command, checksums)
         page.write(arguments.report)
     outputs.emit(arguments, texts, table, fields, warnings, checksums)
 

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from drtl_jax.cli.parser import FILE_FLAGS, SURVEY_FLAGS
-from drtl_jax.data import parsing
 from drtl_jax.data.conditions import columns_of, rows_where
 from drtl_jax.data.files import reader
 from drtl_jax.data.files.options import ReadOptions, check_text
+from drtl_jax.data.formula import parsing
 from drtl_jax.errors import DataError, listed, warn
 
 _SAMPLES = ("source", "target")

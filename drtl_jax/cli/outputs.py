@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from drtl_jax.errors import DataError
-from drtl_jax.results import export, provenance, report
+from drtl_jax.results.display import export, provenance, report
 
 FORMAT_VERSION = 1
 

@@ -1,44 +1,40 @@
 """The estimating equations when X given (Y, Z) differs in the target by a known amount."""
 
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drtl_jax.core import sandwich
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimands import Term
-from drtl_jax.core.newton import Limits
-from drtl_jax.core.rows import Block, Sample
-from drtl_jax.core.solve import Solutions, solve_beta
-from drtl_jax.core.tree import Array, pytree, static
+from drtl_jax.core.estimand import Located, Term
+from drtl_jax.core.sample import Block
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Gamma, Masses, PerRow, Points, Root, Scalar
 
 
 @pytree
 class Departure(Problem):
     covariate: int = static()
-    size: Array  # (shift, outcome_shift)
+    shift: Scalar
+    outcome_shift: Scalar
 
-    def amount(self, block: Block) -> Array:
-        return self.size[0] + self.size[1] * block.columns[self.score.outcome]
+    def amount(self, block: Block) -> PerRow:
+        return self.shift + self.outcome_shift * block.columns[self.score.outcome]
 
 
 @pytree
 class Shifted(Departure):
     """The target's X is the source's plus shift + outcome_shift · Y. Only the score changes, so DR stays robust."""
 
-    def _moved(self, x: Array, block: Block) -> Array:
+    def _moved(self, x: Points, block: Block) -> Points:
         return x + np.eye(len(x))[self.covariate][:, None, None] * self.amount(block)[None, None]
 
-    def observed(self, beta: Array, block: Block) -> list[Term]:
+    def observed(self, beta: Located, block: Block) -> list[Term]:
         return super().observed(beta, block._replace(x=self._moved(block.x[:, None], block)[:, 0]))
 
-    def mean_and_root(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+    def mean_and_root(self, gamma: Gamma, block: Block) -> tuple[Points, Root]:
         mean, root = super().mean_and_root(gamma, block)
         return self._moved(mean, block), root
 
-    def nodes(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+    def nodes(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         x, masses = super().nodes(gamma, block)
         return self._moved(x, block), masses
 
@@ -51,33 +47,20 @@ class Tilted(Departure):
     by ω r. The denominator comes from the covariate model, which must therefore be right.
     """
 
-    high: Array
+    high: Scalar
 
-    def _tilt(self, x: Array, block: Block) -> Array:
+    def _tilt(self, x: Points, block: Block) -> Masses:
         return jnp.where(x[self.covariate] == self.high, jnp.exp(self.amount(block))[None], 1.0)
 
-    def _tilted(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+    def _tilted(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         x, masses = super().nodes(gamma, block)
         return x, masses * self._tilt(x, block)
 
-    def nodes(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
+    def nodes(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         x, masses = self._tilted(gamma, block)
         return x, masses / masses.sum(axis=0, keepdims=True)
 
-    def omega(self, params: Params, block: Block) -> Array:
-        normaliser = self._tilted(params.gamma, block)[1].sum(axis=0)
-        return super().omega(params, block) * self._tilt(block.x[:, None], block)[0] / normaliser
-
-
-@jax.jit
-def solve_grid(problem: Departure, sizes: Array, source: Sample, target: Sample, fitted: Solutions) -> Array:
-    """For each size of departure: β, NaN if its solve failed, and the influence of each sample's rows."""
-
-    def solve(size: Array) -> tuple[Array, Array, Array]:
-        departed = dataclasses.replace(problem, size=size)
-        beta = solve_beta(departed, source, target, fitted.params, Limits())
-        expansion = sandwich.expand(departed, source, target, fitted._replace(beta=beta))
-        estimate = jnp.where(beta.status == 0, problem.score.to_user @ beta.params, jnp.nan)
-        return estimate, expansion.source, expansion.target
-
-    return jax.vmap(solve)(sizes)
+    def omega(self, params: Params, block: Block) -> PerRow:
+        _, masses = self._tilted(params.gamma, block)
+        (observed,) = self._tilt(block.x[:, None], block)
+        return super().omega(params, block) * observed / masses.sum(axis=0)

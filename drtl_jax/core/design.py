@@ -3,18 +3,24 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from drtl_jax.core.tree import Array, pytree, static
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array, Points, TableColumns
+
+Values = Float[Array, "*_points"]  # of one column, at any points
+Lines = Float[Array, "_columns *_points"]
 
 
+@runtime_checkable
 class Factor(Protocol):
     """A part of a term that involves X, such as `sleep`, `np.log(crp)` or `C(smoking)`."""
 
-    def __call__(self, x: Array, columns: Array) -> Sequence[Array]: ...
+    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]: ...
 
 
 @pytree
@@ -23,7 +29,7 @@ class Covariate:
 
     index: int = static()
 
-    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
         return [x[self.index]]
 
 
@@ -36,13 +42,10 @@ class Product(NamedTuple):
 
 @pytree
 class Design:
-    """Stored columns, then products that involve X; `centre` and `scale` follow that order.
+    """Stored columns, then products that involve X; `centre` and `scale` follow that order."""
 
-    `columns` is a block's table, (columns, rows), and `x` is (missing covariates, nodes, rows).
-    """
-
-    centre: Array
-    scale: Array
+    centre: Float[Array, "size"]
+    scale: Float[Array, "size"]
     stored: tuple[int, ...] = static()
     products: tuple[Product, ...] = static(default=())
     factors: tuple[Factor, ...] = ()
@@ -54,13 +57,13 @@ class Design:
     def size(self) -> int:
         return len(self.stored) + len(self.products)
 
-    def z_part(self, columns: Array, standardise: bool = True) -> Array:
-        """The stored columns, (stored, rows)."""
+    def z_part(self, columns: TableColumns, standardise: bool = True) -> Float[Array, "stored #rows"]:
         count, raw = len(self.stored), take(columns, self.stored)
         return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None]) if standardise else raw
 
-    def x_part(self, x: Array, columns: Array, standardise: bool = True) -> Array:
-        """The products, (products, nodes, rows)."""
+    def x_part(
+        self, x: Points, columns: TableColumns, standardise: bool = True
+    ) -> Float[Array, "products #nodes #rows"]:
         values = [factor(x, columns[:, None]) for factor in self.factors]
 
         def evaluate(product: Product) -> Array:
@@ -76,13 +79,13 @@ class Design:
         indices = [factor.index if isinstance(factor, Covariate) else None for factor in self.factors]
         return indices == list(range(count)) and self.products == tuple(Product(((at, 0),)) for at in range(count))
 
-    def __call__(self, x: Array, columns: Array, standardise: bool = True) -> Array:
-        """The whole row, (size, nodes, rows), with one node if it does not depend on x."""
+    def __call__(self, x: Points, columns: TableColumns, standardise: bool = True) -> Float[Array, "size #nodes #rows"]:
+        """The whole row, with one node if it does not depend on x."""
         z = self.z_part(columns, standardise)[:, None]
         return join(z, self.x_part(x, columns, standardise)) if self.products else z
 
 
-def take(table: Array, lines: tuple[int, ...]) -> Array:
+def take(table: Float[Array, "_all rows"], lines: tuple[int, ...]) -> Float[Array, "taken rows"]:
     first = min(lines, default=0)
     in_order = lines == tuple(range(first, first + len(lines)))
     return table[first : first + len(lines)] if in_order else table[np.array(lines)]  # a slice costs nothing
@@ -94,7 +97,7 @@ def join(*parts: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), *rest)) for part in parts])
 
 
-def to_user_units(design: Design, intercept: bool) -> Array:
+def to_user_units(design: Design, intercept: bool) -> Float[Array, "size size"]:
     """The matrix that takes coefficients of standardised columns to those of the user's columns."""
     shift = -design.centre * intercept
     identity = np.eye(design.size)

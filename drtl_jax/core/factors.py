@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from drtl_jax.core.tree import Array, pytree, static
+from drtl_jax.core.design import Lines, Values
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array
 
 FUNCTIONS: dict[str, Any] = {
     "np": jnp,
@@ -22,13 +25,13 @@ FUNCTIONS: dict[str, Any] = {
 class Piecewise:
     """Piecewise polynomials: a spline basis, a polynomial basis, or a centring."""
 
-    breaks: Array  # (pieces − 1,)
-    origins: Array  # (pieces,); each polynomial is in (value − origin) / width
-    widths: Array
-    coefficients: Array  # (columns, degree + 1, pieces), the highest power first
+    breaks: Float[Array, "pieces-1"]
+    origins: Float[Array, "pieces"]  # each polynomial is in (value − origin) / width
+    widths: Float[Array, "pieces"]
+    coefficients: Float[Array, "columns powers pieces"]  # the highest power first
     periodic: bool = static(default=False)
 
-    def __call__(self, value: Array) -> list[Array]:
+    def __call__(self, value: Array) -> list[Values]:
         if self.periodic:
             value = self.breaks[0] + (value - self.breaks[0]) % (self.breaks[-1] - self.breaks[0])
         piece = jnp.searchsorted(self.breaks, value, side="right", method="compare_all") if len(self.breaks) else 0
@@ -50,7 +53,7 @@ class Expression:
     pieces: tuple[Piecewise, ...] = ()
     stored: tuple[int, ...] = static(default=())
 
-    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
         stored = [columns[at] for at in self.stored]
         value = eval(self.code, FUNCTIONS | {"x": x, "stored": stored, "pieces": self.pieces})
         return [jnp.asarray(column, float) for column in (value if isinstance(value, list) else [value])]
@@ -61,10 +64,10 @@ class Lookup:
     """A categorical factor: a line of `table` for each value that `key` takes, and NaN for any other."""
 
     key: Expression
-    levels: Array
-    table: Array  # (columns, levels)
+    levels: Float[Array, "levels"]
+    table: Float[Array, "columns levels"]
 
-    def __call__(self, x: Array, columns: Array) -> Sequence[Array]:
+    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
         (value,) = self.key(x, columns)
         at = jnp.searchsorted(self.levels, value, method="compare_all").clip(max=len(self.levels) - 1)
         known = jnp.asarray(self.levels)[at] == value

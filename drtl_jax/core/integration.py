@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, UInt32
 
-from drtl_jax.core.rows import Block
-from drtl_jax.core.tree import Array, pytree, static
+from drtl_jax.core.sample import Block
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array, Count, Masses, Scalar
 from drtl_jax.errors import DataError, settle_count
+
+Noise = Float[Array, "normals #nodes #rows"]
 
 MOST_NODES = 1 << 17  # per row
 MOST_HERMITE_NODES = 32
@@ -55,25 +59,28 @@ Integration = Quadrature | MonteCarlo
 class Stein:
     """The tuned path, which needs no nodes for X. `refinement` multiplies its nodes for the index."""
 
-    refinement: Array = 1.0
+    refinement: Scalar = 1.0
 
     @property
     def size(self) -> int:
         return 1
+
+    def __call__(self, block: Block) -> tuple[Noise, Masses]:
+        raise TypeError("The tuned path has no nodes.")
 
 
 @pytree
 class Grid:
     """The same points for every row."""
 
-    points: Array  # (dimension, nodes)
-    masses: Array
+    points: Float[Array, "normals nodes"]
+    masses: Float[Array, "nodes"]
 
     @property
     def size(self) -> int:
         return len(self.masses)
 
-    def __call__(self, block: Block) -> tuple[Array, Array]:
+    def __call__(self, block: Block) -> tuple[Noise, Masses]:
         return self.points[:, :, None], self.masses[:, None]
 
 
@@ -81,14 +88,14 @@ class Grid:
 class Draws:
     """Points of a row's own. They depend on the seed and the row's position alone, so none is stored."""
 
-    seed: Array
-    stream: Array  # another value gives an independent set, to measure the error
-    sobol: Array  # (dimension, draws) of uint32, or None for independent draws
+    seed: Count
+    stream: Count  # another value gives an independent set, to measure the error
+    sobol: UInt32[Array, "normals nodes"] | None  # None for independent draws
     dimension: int = static()
     size: int = static()
 
-    def __call__(self, block: Block) -> tuple[Array, Array]:
-        key = jax.random.fold_in(random_key(self.seed), 2 * self.stream + (block.x is None))
+    def __call__(self, block: Block) -> tuple[Noise, Masses]:
+        key = jax.random.fold_in(random_key(self.seed), 2 * self.stream + (not block.in_source))
 
         def noise(position: Array) -> Array:
             own = jax.random.fold_in(key, position)
@@ -98,14 +105,14 @@ class Draws:
             bits = self.sobol ^ jax.random.bits(own, (self.dimension, 1), jnp.uint32)
             return np.sqrt(2) * lax.erf_inv((bits.astype(float) + 0.5) / 2**31 - 1)
 
-        positions = block.first + jnp.arange(len(block.weights))
-        return jax.vmap(noise, out_axes=-1)(positions), jnp.full((self.size, 1), 1 / self.size)
+        return jax.vmap(noise, out_axes=-1)(block.positions), jnp.full((self.size, 1), 1 / self.size)
 
 
 Rule = Stein | Grid | Draws
+NO_RULE = Grid(np.zeros((0, 1)), np.ones(1))  # one node of no dimensions
 
 
-def random_key(seed: Array) -> Array:
+def random_key(seed: Count) -> jax.Array:
     # Named, so that the user's choice of default generator changes no result.
     return jax.random.key(seed, impl="threefry2x32")
 
@@ -131,7 +138,7 @@ def make_rule(integration: Integration, dimension: int, patterns: int) -> Grid |
             "integration=MonteCarlo(256, quasi=True), or a model with fewer patterns."
         )
     if dimension == 0:
-        return Grid(np.zeros((0, 1)), np.ones(1))
+        return NO_RULE
     if isinstance(integration, Quadrature):
         return _product_rule(integration.nodes, dimension)
     sobol = None

@@ -5,13 +5,14 @@ Batched LAPACK calls that overlap can deadlock JAX 0.10 on a CPU, and all of the
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array, Matrix
 
 SINGULAR = 1e-14
 
 
-def solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Matrix, right: Float[Array, "parameters *sides"]) -> Float[Array, "parameters *sides"]:
     """Gauss–Jordan elimination with row scaling and partial pivoting. NaN where the matrix is singular."""
     size = len(matrix)
     index = jnp.arange(size)
@@ -31,11 +32,11 @@ def solve(matrix: Array, right: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
 
 
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Matrix) -> Matrix:
     return solve(matrix, jnp.eye(len(matrix)))
 
 
-def triangular_inverse(lower: Array) -> Array:
+def triangular_inverse(lower: Matrix) -> Matrix:
     """Invert a lower-triangular matrix by its finite Neumann series, in log2(size) products."""
     diagonal, identity = jnp.diagonal(lower), jnp.eye(len(lower))
     power = -jnp.tril(lower, -1) / diagonal[:, None]

@@ -4,15 +4,17 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from drtl_jax.core.tree import Array, UserCode
+from drtl_jax.core.types import Array, PerRow, Scalar
+from drtl_jax.core.user_code import UserCode
 
+# To add a link: name it here, give its g in `_INVERSE` and, if its means are bounded, its range in `RANGES`.
 LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
 Function = Callable[[Array], Array]
 Link = LinkName | UserCode[Function]
@@ -34,6 +36,13 @@ _INVERSE: dict[str, Function] = {
     # g is exactly 1 above 5, and the cap keeps inf × 0 out of its derivatives.
     "cloglog": lambda index: -jnp.expm1(-jnp.exp(jnp.minimum(index, 5.0))),
 }
+PROBABILITY = (0.0, 1.0)
+RANGES: dict[object, tuple[float, float]] = {
+    "logit": PROBABILITY,
+    "probit": PROBABILITY,
+    "cloglog": PROBABILITY,
+    "log": (0.0, np.inf),
+}
 _CLOSED_FORM: dict[Link, Callable[[Array, Array], Array]] = {
     "identity": lambda mean, variance: mean,
     "log": lambda mean, variance: jnp.exp(mean + variance / 2),
@@ -47,11 +56,15 @@ def inverse(link: Link) -> Function:
     return _INVERSE[link] if isinstance(link, str) else jnp.vectorize(link.get())
 
 
+def outcome_range(link: object) -> tuple[float, float]:
+    return RANGES.get(link, (-np.inf, np.inf)) if isinstance(link, str) else (-np.inf, np.inf)
+
+
 def has_closed_form(link: Link) -> bool:
     return link in _CLOSED_FORM
 
 
-def smoothed(link: Link, mean: Array, variance: Array, refinement: Array) -> tuple[Array, Array]:
+def smoothed(link: Link, mean: PerRow, variance: PerRow, refinement: Scalar) -> tuple[PerRow, PerRow]:
     """E g(u) and E g′(u) for u ~ N(mean, variance). `variance` has one entry per row, or one for all."""
     if link in _CLOSED_FORM:
         return jax.jvp(lambda at: _CLOSED_FORM[link](at, variance), (mean,), (jnp.ones_like(mean),))
@@ -60,7 +73,7 @@ def smoothed(link: Link, mean: Array, variance: Array, refinement: Array) -> tup
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _expected_derivatives(link: Link, count: int, mean: Array, variance: Array, refinement: Array) -> Array:
+def _expected_derivatives(link: Link, count: int, mean: PerRow, variance: PerRow, refinement: Scalar) -> list[PerRow]:
     """E of g and its next derivatives, `count` in all, on a rule that follows the index's spread.
 
     Sixteen Gauss–Hermite nodes serve a weak covariate. A strong one gets the trapezoid rule, which needs
@@ -92,7 +105,7 @@ def _expected_derivatives(link: Link, count: int, mean: Array, variance: Array, 
 
 
 @_expected_derivatives.defjvp
-def _heat_equation(link: Link, count: int, primals: Array, tangents: Array) -> tuple[Array, Array]:
+def _heat_equation(link: Link, count: int, primals: Any, tangents: Any) -> tuple[list[PerRow], list[PerRow]]:
     # ∂/∂mean raises the order by one and ∂/∂variance by two, so no tangent passes through the nodes.
     e = _expected_derivatives(link, count + 2, *primals)
     d_mean, d_variance, _ = tangents
@@ -121,8 +134,9 @@ def _logistic_powers(mean: Array, offsets: Array, masses: Array, count: int) -> 
 
 def _logistic_derivatives(powers: list[Array]) -> list[Array]:
     """As p′ = p − p², each derivative is a polynomial in p."""
-    polynomial, values = np.polynomial.Polynomial([0.0, 1.0]), []
+    polynomial = np.polynomial.Polynomial([0.0, 1.0])
+    values: list[Array] = []
     for _ in powers:
-        values.append(sum(c * power for c, power in zip(polynomial.coef[1:], powers, strict=False)))
+        values.append(jnp.asarray(sum(c * power for c, power in zip(polynomial.coef[1:], powers, strict=False))))
         polynomial = polynomial.deriv() * [0, 1, -1]
     return values

@@ -1,62 +1,102 @@
 """Nuisance models joined to their features. A model speaks of one row; these apply it to a block."""
 
 import math
-from typing import Any, Protocol, cast
+from collections.abc import Callable
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from drtl_jax.core.design import Design, join, take
-from drtl_jax.core.rows import Block, per_point
-from drtl_jax.core.tree import Array, pytree, static, unflatten
+from drtl_jax.core.integration import Noise
+from drtl_jax.core.sample import Block, Sample, per_point
+from drtl_jax.core.tree import pytree, static, unflatten
+from drtl_jax.core.types import (
+    Array,
+    Eta,
+    FeatureRow,
+    Gamma,
+    Masses,
+    NoiseRow,
+    Pair,
+    PerRow,
+    Points,
+    PyTree,
+    Root,
+    Scalar,
+    Support,
+    Vector,
+    XRow,
+)
+
+FeatureValues = Float[Array, "features #nodes #rows"]
 
 
 class RatioFunctions(Protocol):
     """ω(y, z; η), where η minimises the mean source loss plus the mean target loss."""
 
-    def ratio(self, params: Any, features: Array) -> Array: ...
-    def source_loss(self, params: Any, features: Array) -> Array: ...
-    def target_loss(self, params: Any, features: Array) -> Array: ...
+    def ratio(self, params: PyTree, features: FeatureRow) -> Scalar: ...
+    def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
+    def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
 
 
 class Conditional(Protocol):
     """q(x | y, z; γ), where γ maximises the source's likelihood."""
 
-    def log_density(self, params: Any, x: Array, features: Array) -> Array: ...
+    def log_density(self, params: PyTree, x: XRow, features: FeatureRow) -> Scalar: ...
 
-    def nodes(self, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
-        """Values of x, (patterns, p), and their masses, given a vector of standard normal noise."""
+    def nodes(self, params: PyTree, features: FeatureRow, noise: NoiseRow) -> Support:
+        """Values of x and their masses, given standard normal noise."""
 
 
 class Normal(Protocol):
     """A model under which X is normal, which opens the tuned path."""
 
-    def mean_and_root(self, params: Any, features: Array) -> tuple[Array, Array]: ...
+    def mean_and_root(
+        self, params: PyTree, features: FeatureRow
+    ) -> tuple[XRow, Float[Array, "covariates covariates"]]: ...
 
 
 class SecondMoments(Protocol):
     """A model whose likelihood needs only the second moments of some vector, so one pass over the rows."""
 
-    def statistic(self, x: Array, features: Array) -> Array: ...
-    def log_likelihood(self, params: Any, moments: Array) -> Array: ...
+    def statistic(self, x: XRow, features: FeatureRow) -> Float[Array, "statistics"]: ...
+    def log_likelihood(self, params: PyTree, moments: Float[Array, "statistics statistics"]) -> Scalar: ...
 
 
 @pytree
 class Ratio:
     model: RatioFunctions
     design: Design
-    start: Any
+    start: PyTree
     convex: bool = static(default=True)
 
-    def _apply(self, function: Any, eta: Array, block: Block) -> Array:
-        return jax.vmap(function, (None, 1))(unflatten(eta, self.start), self.design.z_part(block.columns))
+    def _apply(self, function: Callable[[PyTree, FeatureRow], Scalar], eta: Eta, block: Block) -> PerRow:
+        return jnp.asarray(jax.vmap(function, (None, 1))(unflatten(eta, self.start), self.design.z_part(block.columns)))
 
-    def __call__(self, eta: Array, block: Block) -> Array:
+    def __call__(self, eta: Eta, block: Block) -> PerRow:
         return self._apply(self.model.ratio, eta, block)
 
-    def losses(self, eta: Array, block: Block) -> Array:
-        return self._apply(self.model.target_loss if block.x is None else self.model.source_loss, eta, block)
+    def losses(self, eta: Eta, block: Block) -> PerRow:
+        return self._apply(self.model.source_loss if block.in_source else self.model.target_loss, eta, block)
+
+    def samples(self, both: Pair[Sample]) -> list[Sample]:
+        """Those that it is fitted on."""
+        return [both.source, both.target]
+
+
+@pytree
+class _One:
+    def ratio(self, params: PyTree, features: FeatureRow) -> Scalar:
+        return jnp.ones(())
+
+    source_loss = target_loss = ratio
+
+
+UNIT_RATIO = Ratio(_One(), Design(np.zeros(0), np.zeros(0), ()), np.zeros(0))  # it leaves the source as it is
 
 
 @pytree
@@ -65,7 +105,7 @@ class Component:
 
     model: Conditional
     designs: tuple[Design, ...]  # joined to give the features
-    start: Any
+    start: PyTree
     covariates: tuple[int, ...] = static()
     dimension: int = static()  # standard normals that it consumes
     patterns: int = static(default=1)  # values that it enumerates
@@ -73,26 +113,34 @@ class Component:
     normal: bool = static(default=False)  # the model is also a `Normal`
     second_moments: bool = static(default=False)  # the model is also a `SecondMoments`
 
-    def features(self, x: Array, block: Block) -> Array:
+    def features(self, x: Points, block: Block) -> FeatureValues:
         return join(*(design(x, block.columns) for design in self.designs))
 
-    def observed(self, block: Block) -> tuple[Array, Array]:
-        """Its own covariates and its features in a source block, each (…, rows)."""
+    def observed(self, block: Block) -> tuple[Float[Array, "own_covariates rows"], Float[Array, "features rows"]]:
+        """Its own covariates and its features in a source block."""
         return take(block.x, self.covariates), self.features(block.x[:, None], block)[:, 0]
 
-    def losses(self, gamma: Array, block: Block) -> Array:
+    def losses(self, gamma: Vector, block: Block) -> PerRow:
+        if not block.in_source:
+            return jnp.zeros_like(block.weights)
         params = unflatten(gamma, self.start)
-        return -jax.vmap(self.model.log_density, (None, 1, 1))(params, *self.observed(block))
+        return -jnp.asarray(jax.vmap(self.model.log_density, (None, 1, 1))(params, *self.observed(block)))
 
-    def nodes(self, gamma: Array, features: Array, noise: Array, hold: bool) -> tuple[Array, Array]:
-        """Values, (patterns, p, nodes, rows), and masses, (patterns, nodes, rows).
+    def samples(self, both: Pair[Sample]) -> list[Sample]:
+        """Those that it is fitted on."""
+        return [both.source]
+
+    def nodes(
+        self, gamma: Vector, features: FeatureValues, noise: Noise, hold: bool
+    ) -> tuple[Float[Array, "patterns own_covariates #nodes #rows"], Float[Array, "patterns #nodes #rows"]]:
+        """Values and masses.
 
         With `hold`, derivatives pass through the masses and the values stay still: a step function of
         moving values would wrongly have derivative zero.
         """
         params = unflatten(gamma, self.start)
 
-        def at(features: Array, noise: Array) -> tuple[Array, Array]:
+        def at(features: FeatureRow, noise: NoiseRow) -> Support:
             if not hold:
                 return self.model.nodes(params, features, noise)
             values, masses = lax.stop_gradient(self.model.nodes(params, features, noise))
@@ -102,9 +150,12 @@ class Component:
         return per_point(at, features, noise)
 
 
+Nuisance = Ratio | Component
+
+
 @pytree
 class Covariates:
-    """The joint model: a chain of components, most often one."""
+    """The joint model: a chain of components, most often one. IW's has none."""
 
     components: tuple[Component, ...]
 
@@ -126,9 +177,9 @@ class Covariates:
         return len(self.components) == 1 and first.normal and first.covariates == tuple(sorted(first.covariates))
 
     def nodes(
-        self, gamma: tuple[Array, ...], block: Block, noise: Array, masses: Array, hold: bool = False
-    ) -> tuple[Array, Array]:
-        """Turn a rule for the noise into values of X, (p, nodes, rows), and masses, (nodes, rows)."""
+        self, gamma: Gamma, block: Block, noise: Noise, masses: Masses, hold: bool = False
+    ) -> tuple[Float[Array, "covariates all_nodes rows"], Float[Array, "all_nodes rows"]]:
+        """Turn a rule for the noise into values of X and their masses."""
         rows, count = len(block.weights), sum(len(c.covariates) for c in self.components)
         x = jnp.zeros((count, len(masses), rows))
         for component, params in zip(self.components, gamma, strict=True):
@@ -143,13 +194,14 @@ class Covariates:
             x, masses = jnp.stack(lines), jnp.broadcast_to(shares * masses[None], shape).reshape(-1, rows)
         return x, masses
 
-    def mean_and_root(self, gamma: tuple[Array, ...], block: Block) -> tuple[Array, Array]:
-        """For a normal model: the mean, (p, 1, rows), and a root of the covariance, (p, p, 1, rows or 1)."""
-        (component,) = self.components
+    def mean_and_root(self, gamma: Gamma, block: Block) -> tuple[Points, Root]:
+        """For a normal model: the mean, and a root of the covariance."""
+        (component,), (own,) = self.components, gamma
         model = cast(Normal, component.model)
-        params, features = unflatten(gamma[0], component.start), component.features(None, block)
+        params, features = unflatten(own, component.start), component.features(block.x[:0, None], block)
         mean, root = per_point(lambda row: model.mean_and_root(params, row), features)
         # A second design is the variance's; without one, a single row speaks for all.
         if len(component.designs) == 1:
-            root = model.mean_and_root(params, features[:, 0, 0])[1][:, :, None, None]
+            _, shared = model.mean_and_root(params, features[:, 0, 0])
+            root = shared[:, :, None, None]
         return mean, root

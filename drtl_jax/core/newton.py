@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from drtl_jax.core import linalg
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array, Count, Matrix, Scalar, Vector
 
 
 class Status(enum.IntEnum):
@@ -28,34 +29,37 @@ class Limits(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    value: Array
-    jacobian: Array
-    loss: Array = None  # if the equations are its gradient, progress is measured by it
+    value: Vector
+    jacobian: Matrix
+    loss: Scalar | None = None  # if the equations are its gradient, progress is measured by it
 
 
 class Solution(NamedTuple):
-    params: Array
-    jacobian: Array
-    step: Array  # the last direction, which names the terms at fault after a failure
-    status: Array
-    evaluations: Array
+    params: Vector
+    jacobian: Matrix
+    step: Vector  # the last direction, which names the terms at fault after a failure
+    status: Count
+    evaluations: Count
+
+
+NOTHING_TO_SOLVE = Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.int32(Status.CONVERGED), np.int32(0))
 
 
 class _State(NamedTuple):
     best: Solution
-    merit: Array
-    damping: Array
-    units: Array
-    flat_steps: Array
+    merit: Scalar
+    damping: Scalar
+    units: Vector
+    flat_steps: Count
 
 
-def linearise(equation: Callable[[Array], Array], params: Array) -> Linearised:
+def linearise(equation: Callable[[Vector], Vector], params: Vector) -> Linearised:
     """The value and its Jacobian, in one forward pass."""
     jacobian, value = jax.jacfwd(lambda at: (equation(at),) * 2, has_aux=True)(params)
     return Linearised(value, jacobian)
 
 
-def linearise_gradient(loss: Callable[[Array], Array], params: Array) -> Linearised:
+def linearise_gradient(loss: Callable[[Vector], Scalar], params: Vector) -> Linearised:
     """The same for the equation that sets the gradient of `loss` to zero."""
 
     def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -66,18 +70,14 @@ def linearise_gradient(loss: Callable[[Array], Array], params: Array) -> Lineari
     return Linearised(slope, hessian, value)
 
 
-def zeros(size: int, loss: bool = False) -> Linearised:
-    return Linearised(jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(()) if loss else None)
-
-
-def newton(evaluate: Callable[[Array], Linearised], start: Array, limits: Limits) -> Solution:
+def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limits) -> Solution:
     """Find a root of equations that are scaled to order one.
 
     Success needs both the equations and the step to be near zero. Under separation only the equations are.
     """
     size = len(start)
     if size == 0:
-        return Solution(start, jnp.zeros((0, 0)), start, jnp.int32(Status.CONVERGED), jnp.int32(0))
+        return NOTHING_TO_SOLVE
 
     def advance(state: _State) -> _State:
         best, first = state.best, state.best.evaluations == 0
@@ -120,7 +120,7 @@ def newton(evaluate: Callable[[Array], Linearised], start: Array, limits: Limits
     return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
 
 
-def differentiable(equation: Callable[[Array], Array], root: Array) -> Array:
+def differentiable(equation: Callable[[Vector], Vector], root: Vector) -> Vector:
     """Give a root its derivatives, of any order, by the implicit function theorem."""
     if len(root) == 0:
         return root

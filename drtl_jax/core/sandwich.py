@@ -1,86 +1,155 @@
-"""The influence function of the stacked (η, γ, β) equations, by autodiff.
+"""The sandwich of the stacked (η, γ, β) equations, by autodiff: first as it is written, then by sums.
 
 β̂ − β ≈ J0 Ψ + ξη (η̂ − η) + ξγ (γ̂ − γ),    J0 = −(∂Ψ/∂β)⁻¹,  ξη = J0 ∂Ψ/∂η,  ξγ = J0 ∂Ψ/∂γ
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from drtl_jax.core import linalg
-from drtl_jax.core.equations import Problem
-from drtl_jax.core.models import Component, Ratio
-from drtl_jax.core.rows import Block, Sample
+from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.models import Nuisance
+from drtl_jax.core.newton import Solution
+from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import Array
+from drtl_jax.core.tree import pytree
+from drtl_jax.core.types import Array, Beta, Covariance, Pair, PerRow, RowTerms, Scalar, Vector
 
-ESTIMATED = (1.0, 1.0)  # η and γ
+Slopes = Float[Array, "coefficients _parameters"]  # of β̂, by one nuisance model's parameters or equations
+
+
+def plain_covariance(problem: Problem, params: Params, blocks: Pair[Block]) -> Covariance:
+    """A⁻¹ B A⁻ᵀ, for two samples of one block each. Fits use the functions below; a test holds the two together."""
+    theta, unravel = ravel_pytree(params)
+
+    def stacked(theta: Array, block: Block) -> Array:
+        """Each row's equations for β, η and γ."""
+        at = unravel(jnp.asarray(theta))
+        rows = [problem.rows(at, block) if problem.sums_over(block) else jnp.zeros((len(at.beta), len(block.weights)))]
+        for model, own in _nuisances(problem, at):
+            rows.append(jax.jacfwd(model.losses)(own, block).T)
+        return jnp.concatenate(rows)
+
+    a = jax.jacfwd(lambda at: sum(stacked(at, block) @ block.weights for block in blocks))(theta)
+    terms = jnp.hstack([weighted_terms(stacked(theta, block), block.weights) for block in blocks])
+    influence = problem.score.to_user @ linalg.solve(a, terms)[: len(params.beta)]
+    return influence @ influence.T
+
+
+class ByNuisance(NamedTuple):
+    eta: Slopes
+    gamma: tuple[Slopes, ...]
 
 
 class Expansion(NamedTuple):
     """All in the user's units of β."""
 
-    source: Array  # (coefficients, capacity), not yet centred
-    target: Array
-    bread: Array  # takes the solver's equations to a change in β
-    xi_eta: Array
-    xi_gamma: tuple[Array, ...]
+    bread: Covariance  # J0, for the solver's scaled equations
+    xi: ByNuisance  # ξη and ξγ
+    effect: ByNuisance  # on β̂, of a unit in the gradient of each nuisance model's loss
 
 
-def expand(
-    problem: Problem, source: Sample, target: Sample, solutions: Solutions, estimated: Array = ESTIMATED
-) -> Expansion:
-    """Every row's influence on β̂. `estimated` has a 0 for η or γ to treat it as known."""
-    params, size = solutions.params, len(solutions.params.beta)
-    source, target = problem.fitted_to(source), problem.fitted_to(target)
+def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Expansion:
     bread = -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian)
+    xi = total(problem.samples(samples), xi_of_block, problem, solutions.params, bread)
 
-    def xi_part(block: Block) -> Array:
-        def equation(nuisance: tuple[Array, Array]) -> Array:
-            return problem.equation(params._replace(eta=nuisance[0], gamma=nuisance[1]), block)
+    def effect(xi: Slopes, solution: Solution) -> Slopes:
+        """A nuisance estimate moves by −Hessian⁻¹ times the gradient of its loss."""
+        return -linalg.solve(solution.jacobian.T, xi.T).T if xi.size else xi
 
-        return jax.vmap(jax.vjp(equation, (params.eta, params.gamma))[1])(bread)[0]
+    return Expansion(
+        bread, xi, ByNuisance(effect(xi.eta, solutions.eta), tuple(map(effect, xi.gamma, solutions.gamma)))
+    )
 
-    xi = jax.tree.map(lambda at: jnp.zeros((size, len(at))), (params.eta, params.gamma))
-    for sample in problem.samples(source, target):
-        xi = sample.sum(xi_part, xi)
 
-    # A nuisance estimate moves by −Hessian⁻¹ times the gradient of a row's loss.
-    components = problem.components
-    corrections = [
-        (
-            model,
-            solution.params,
-            -estimated[int(isinstance(model, Component))] * linalg.solve(solution.jacobian.T, slope.T).T,
-        )
-        for model, solution, slope in zip(
-            (problem.density_ratio, *components), (solutions.eta, *solutions.gamma), (xi[0], *xi[1]), strict=True
-        )
-        if model is not None and solution is not None and len(solution.params)
-    ]
+def xi_of_block(problem: Problem, params: Params, bread: Covariance, block: Block) -> ByNuisance:
+    """A block's share of ξη = J0 ∂Ψ/∂η and ξγ = J0 ∂Ψ/∂γ."""
 
-    def influence(block: Block) -> Array:
-        in_source = block.x is not None
-        rows = jnp.zeros((size, len(block.weights)))
-        if problem.method != ("imp" if in_source else "iw"):
-            rows += bread @ problem.rows(params, block)
-        for model, at, directions in corrections:
-            if in_source or isinstance(model, Ratio):
-                rows += _loss_slopes(model, at, directions, block)
+    def equation(eta: Array, gamma: tuple[Array, ...]) -> Array:
+        return problem.equation(Params(params.beta, eta, gamma), block)
+
+    _, times_derivative = jax.vjp(equation, params.eta, params.gamma)
+    xi_eta, xi_gamma = jax.vmap(times_derivative)(bread)
+    return ByNuisance(xi_eta, xi_gamma)
+
+
+@pytree
+class Influence:
+    """Each row's influence on β̂, not yet centred: J0 ψ, plus its effect through η̂ and γ̂."""
+
+    problem: Problem
+    params: Params
+    bread: Covariance
+    effect: ByNuisance
+
+    def __call__(self, block: Block) -> RowTerms:
+        rows = jnp.zeros((len(self.bread), len(block.weights)))
+        if self.problem.sums_over(block):
+            rows += self.bread @ self.problem.rows(self.params, block)
+        effects = (self.effect.eta, *self.effect.gamma)
+        for (model, at), effect in zip(_nuisances(self.problem, self.params), effects, strict=True):
+            if len(at):
+                rows += _loss_slopes(model, at, effect, block)
         return rows
 
-    return Expansion(source.collect(influence, (size,)), target.collect(influence, (size,)), bread, *xi)
+    def with_known(self, eta: bool = False, gamma: bool = False) -> "Influence":
+        """The influence if η or γ were known, and not estimated."""
+        effect = ByNuisance(self.effect.eta * (not eta), tuple(part * (not gamma) for part in self.effect.gamma))
+        return Influence(self.problem, self.params, self.bread, effect)
 
 
-def _loss_slopes(model: Ratio | Component, at: Array, directions: Array, block: Block) -> Array:
-    return jax.vmap(lambda way: jax.jvp(lambda p: model.losses(p, block), (at,), (way,))[1])(directions)
+def _nuisances(problem: Problem, params: Params) -> list[tuple[Nuisance, Vector]]:
+    return [(problem.density_ratio, params.eta), *zip(problem.covariate_model.components, params.gamma, strict=True)]
 
 
-def j0(problem: Problem, bread: Array) -> Array:
+def _loss_slopes(model: Nuisance, at: Vector, directions: Slopes, block: Block) -> RowTerms:
+    def along(direction: Array) -> Array:
+        _, slope = jax.jvp(lambda params: model.losses(params, block), (at,), (direction,))
+        return slope
+
+    return jax.vmap(along)(directions)
+
+
+class Sandwich(NamedTuple):
+    expansion: Expansion
+    covariances: Pair[Covariance]  # each sample's part, if its rows are independent
+
+
+def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
+    expansion = expand(problem, samples, solutions)
+    influence = Influence(problem, solutions.params, expansion.bread, expansion.effect)
+    return Sandwich(expansion, Pair(covariance(influence, samples.source), covariance(influence, samples.target)))
+
+
+class _Moments(NamedTuple):
+    mean: Beta  # Σ w f
+    zeroth: Scalar  # Σ w²
+    first: Beta  # Σ w² f
+    second: Covariance  # Σ w² f fᵀ
+
+
+def covariance(per_row: Callable[[Block], RowTerms], sample: Sample) -> Covariance:
+    """Σ w² (f − mean)(f − mean)ᵀ: the covariance of the weighted mean of f over independent rows."""
+    mean, zeroth, first, second = total([sample], _moments, per_row)
+    cross = mean[:, None] * first[None]
+    return second - cross - cross.T + zeroth * mean[:, None] * mean[None]
+
+
+def _moments(per_row: Callable[[Block], RowTerms], block: Block) -> _Moments:
+    shares = per_row(block) * block.weights[None]
+    ones = jnp.ones_like(block.weights)
+    return _Moments(shares @ ones, block.weights @ block.weights, shares @ block.weights, shares @ shares.T)
+
+
+def j0(problem: Problem, bread: Covariance) -> Covariance:
     return (bread / problem.score.scale[None]) @ problem.score.to_user.T
 
 
-def weighted_terms(rows: Array, weights: Array) -> Array:
+def weighted_terms(rows: Float[Array, "values rows"], weights: PerRow) -> Float[Array, "values rows"]:
     """Each row's centred share of the error. The covariance is the sum of their outer products."""
     return (rows - (rows @ weights)[:, None]) * weights[None]

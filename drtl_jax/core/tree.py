@@ -1,21 +1,15 @@
 """How objects cross into compiled code: arrays as leaves, everything else as a cache key."""
 
 import dataclasses
-import hashlib
-import importlib
-import re
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drtl_jax.errors import DataError
+from drtl_jax.core.types import PyTree, Vector
 
 T = TypeVar("T")
-Array = Any  # NumPy on the host, JAX inside a program
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -29,91 +23,20 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def flatten(tree: Any) -> Array:
+def flatten(tree: PyTree) -> Vector:
     """All parameters in one vector. Concrete ones stay in NumPy, which compiles nothing."""
     xp: Any = jnp if is_traced(tree) else np
     return xp.concatenate([np.zeros(0), *(xp.ravel(leaf) for leaf in jax.tree.leaves(tree))])
 
 
-def unflatten(vector: Array, like: Any) -> Any:
+def unflatten(vector: Vector, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts, at = [], 0
     for leaf in leaves:
         parts.append(vector[at : at + np.size(leaf)].reshape(np.shape(leaf)))
         at += np.size(leaf)
     return jax.tree.unflatten(structure, parts)
-
-
-class UserCode(Generic[T]):
-    """A user's function or model, keyed by what it computes as well as by what it is.
-
-    JAX caches by identity, so a score that reads a global `tau` would keep the old `tau` after it changed.
-    `probe(code, *arrays)` exercises the code on arrays shaped as `shapes`; its trace joins the key.
-    """
-
-    def __init__(self, code: T, probe: Callable[..., Any], shapes: Any) -> None:
-        self._code, self._probe, self._shapes = code, probe, shapes
-        self._digest, self.output = self._trace()
-
-    def _trace(self) -> tuple[str, Any]:
-        with jax.enable_x64(True), strict_indexing():
-            program, output = jax.make_jaxpr(lambda *arrays: self._probe(self._code, *arrays), return_shape=True)(
-                *self._shapes
-            )
-        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
-        for constant in program.consts:
-            digest.update(b"%d" % id(self) if is_traced(constant) else np.asarray(constant).tobytes())
-        return digest.hexdigest(), output
-
-    def get(self) -> T:
-        if self._trace()[0] != self._digest:
-            raise changed_since_the_fit(repr(self._code))
-        return self._code
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, UserCode) or self._digest != other._digest:
-            return False
-        try:
-            return self._code is other._code or bool(self._code == other._code)
-        except ValueError:  # a dataclass that holds arrays
-            return False
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UserCode, (self.get(), self._probe, self._shapes)
-
-
-def strict_indexing() -> AbstractContextManager[Any]:
-    """Make `row[9]` of four entries an error. JAX would give the last entry, and has no public switch for a block."""
-    switch = getattr(importlib.import_module("jax._src.config"), "check_static_indices", None)
-    return nullcontext() if switch is None else switch(True)
-
-
-def user_code(code: T, probe: Callable[..., Any], shapes: Any, subject: str) -> UserCode[T]:
-    """Wrap a user's code, and explain its failure to run under JAX."""
-    try:
-        return UserCode(code, probe, shapes)
-    except DataError:
-        raise
-    except Exception as error:  # the user's code can raise anything
-        raise DataError(
-            f"{subject} failed under JAX: {type(error).__name__}: {(str(error).splitlines() or [''])[0]} "
-            "It takes one observation, and must use jax.numpy, with jnp.where in place of 'if'."
-        ) from error
-
-
-def changed_since_the_fit(subject: str) -> DataError:
-    return DataError(
-        f"{subject} no longer computes what it did when the fit was made: a value that it reads has changed. "
-        "Restore the value, or fit again."
-    )
-
-
-def shaped(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, np.float64)

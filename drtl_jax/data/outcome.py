@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
+from drtl_jax.core import links
 from drtl_jax.core.links import LinkName
-from drtl_jax.data import evaluation, frames
+from drtl_jax.data import frames
+from drtl_jax.data.formula import evaluation
+from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.frames import Column
-from drtl_jax.data.parsing import Factor
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError, listed, warn
 
@@ -126,7 +128,8 @@ def check_range(outcome: Outcome, link: object) -> None:
             f"The outcome '{name}' has more than two categories. Leave out the C() to take them as numbers, or pass "
             "score=drtl.scores.multinomial() or drtl.scores.ordinal()."
         )
-    if link in ("logit", "probit", "cloglog") and (outcome.low < 0 or outcome.high > 1):
+    low, high = links.outcome_range(link)
+    if (low, high) == links.PROBABILITY and (outcome.low < 0 or outcome.high > 1):
         remedy = f"Recode it, as in 'I({name} == {outcome.high:g}) ~ ...', or choose another link."
         if not outcome.two_valued and outcome.low >= 0:
             remedy = (
@@ -134,5 +137,6 @@ def check_range(outcome: Outcome, link: object) -> None:
                 "survey=drtl.Survey(weights='n'). If it holds codes for missing, blank them."
             )
         raise DataError(f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. {remedy}")
-    if link == "log" and outcome.low < 0:
-        raise DataError(f"The outcome '{name}' {found}, and the log link needs none below 0. Use another link.")
+    if outcome.low < low or outcome.high > high:
+        needs = f"none below {low:g}" if outcome.low < low else f"none above {high:g}"
+        raise DataError(f"The outcome '{name}' {found}, and the {link} link needs {needs}. Use another link.")

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from drtl_jax.data import encoding as encodings
-from drtl_jax.data import parsing
-from drtl_jax.data.encoding import Contrasts, Encoding
-from drtl_jax.data.parsing import Factor, Term
+from drtl_jax.data.formula import encoding as encodings
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula.encoding import Contrasts, Encoding
+from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError, listed
 
@@ -47,13 +47,13 @@ def standardise(
             if np.linalg.eigvalsh(correlation)[0] > COLLINEAR:
                 return centre, scale
     if constant.any():
-        at_fault = [names[at] for at in np.flatnonzero(constant)]
+        at_fault = list(itertools.compress(names, constant))
         problem = f"{listed(at_fault)} in {role} is constant in the {sample}."
         remedy = "Remove the term; if it varies in the other sample, restrict that one to the same value."
     else:
         sizes, directions = np.linalg.eigh(correlation)
         loadings = np.abs(directions[:, sizes <= max(COLLINEAR, sizes[0])]).max(axis=1)
-        at_fault = [names[at] for at in np.flatnonzero(loadings > 1e-3)]
+        at_fault = list(itertools.compress(names, loadings > 1e-3))
         problem = (
             f"The terms {listed(at_fault)} in {role} are collinear in the {sample}: one is a combination of the others."
         )

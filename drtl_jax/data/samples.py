@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import evaluation, frames, parsing
+from drtl_jax.core.types import Pair
+from drtl_jax.data import frames
+from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.parsing import Factor, Term
 from drtl_jax.data.survey import Units
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
@@ -50,11 +52,6 @@ class Rows:
         return self.in_use(self.frame.index)
 
 
-class InBoth(NamedTuple):
-    source: Column
-    target: Column
-
-
 @dataclass(frozen=True)
 class Samples:
     source: Rows
@@ -62,6 +59,10 @@ class Samples:
     missing: list[str]
     coded: set[str]
     compared: set[str]
+
+    @property
+    def rows(self) -> Pair[Rows]:
+        return Pair(self.source, self.target)
 
     def involves_x(self, item: Term | Factor) -> bool:
         return any(name in self.missing for name in parsing.variables(item))
@@ -71,10 +72,10 @@ class Samples:
         names = names or list(self.target.columns)[:1]  # a constant still needs the number of rows
         return {name: frames.stack(self.source.columns[name], self.target.columns[name]) for name in names}
 
-    def evaluate(self, factor: Factor, state: evaluation.State) -> InBoth:
+    def evaluate(self, factor: Factor, state: evaluation.State) -> Pair[Column]:
         """A factor free of X, before any contrasts."""
         if factor.is_column:
-            return InBoth(self.source.columns[factor.expr], self.target.columns[factor.expr])
+            return Pair(self.source.columns[factor.expr], self.target.columns[factor.expr])
         value = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), self.stacked(factor.variables), state))
         rows = len(self.source) + len(self.target)
         if isinstance(value, dict) or np.shape(value) not in [(), (rows,)]:
@@ -82,7 +83,7 @@ class Samples:
         values, missing = frames.plain(pd.Series(value, pd.RangeIndex(rows), name=factor.expr), "data", as_text=True)
         if missing is not None and missing.any():
             raise evaluation.undefined(factor.expr)
-        return InBoth(values[: len(self.source)], values[len(self.source) :])
+        return Pair(values[: len(self.source)], values[len(self.source) :])
 
 
 def gather(

@@ -1,1 +1,1 @@
-"""Runs the compiled core on checked data, and turns its status codes into errors."""
+"""Composes the stages of a fit, and turns status codes into errors."""

@@ -7,14 +7,13 @@ from typing import Any
 from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
-from drtl_jax.core.tree import Array
+from drtl_jax.core.user_score import ScoreFunction
 from drtl_jax.data.survey import Survey
-from drtl_jax.engine.crossfit import CrossFit
+from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
 Surveys = Survey | Sequence[Survey | None] | None
-ScoreFunction = Callable[..., Array]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.models import Component
-from drtl_jax.core.tree import Array, is_traced, pytree
+from drtl_jax.core.tree import is_traced, pytree
+from drtl_jax.core.types import Array
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable

@@ -8,7 +8,8 @@ import numpy as np
 
 from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.models import Component, Ratio
-from drtl_jax.core.tree import Array, is_traced
+from drtl_jax.core.tree import is_traced
+from drtl_jax.core.types import Array, Pair
 from drtl_jax.errors import DataError
 
 MOST_LEVELS = 50
@@ -52,11 +53,11 @@ class Features(NamedTuple):
 
 
 class Folds(NamedTuple):
-    """For cross-fitting: each pair has the source's rows, then the target's."""
+    """For cross-fitting."""
 
     total: int
-    outer: tuple[Array, Array]  # the fold that a row is held out in
-    inner: tuple[Array, Array]  # a number in [0, 1), shared within a cluster, for splitting a training set
+    outer: Pair[np.ndarray]  # the fold that a row is held out in
+    inner: Pair[np.ndarray]  # a number in [0, 1), shared within a cluster, for splitting a training set
     seed: int
 
 
@@ -64,14 +65,14 @@ class Context(Protocol):
     """What a model may ask of the data."""
 
     @property
-    def weights(self) -> tuple[Array, Array]: ...
+    def weights(self) -> Pair[Array]: ...
 
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
     ) -> Features:
         """A formula's columns, the intercept first. The default has Z's terms, Y and the `given`."""
 
-    def feature_values(self, features: Features, standardise: bool = True) -> tuple[Array, Array]:
+    def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
         """Features free of X in the source and the target, each (rows, features)."""
 
     def outcome_feature(self) -> Features: ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array
 
 
 def compress(x: Array, weights: Array, most: int) -> tuple[Array, Array]:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.models import Component, Ratio
-from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, static, user_code
+from drtl_jax.core.tree import is_traced, pytree, static
+from drtl_jax.core.types import Array
+from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, Context, CovariateSpec, RatioSpec, Variable

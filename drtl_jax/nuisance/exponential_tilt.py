@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.models import Ratio
-from drtl_jax.core.tree import Array, pytree
+from drtl_jax.core.tree import pytree
+from drtl_jax.core.types import Array
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
 
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component
-from drtl_jax.core.tree import Array, UserCode, is_traced, pytree, shaped, static, user_code
+from drtl_jax.core.tree import is_traced, pytree, static
+from drtl_jax.core.types import Array
+from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.errors import DataError, listed, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from drtl_jax.errors import ConvergenceError, check_choice, warn
-from drtl_jax.results import describe, inference, text
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.results.display import describe, text
+from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import intervals
 
 Interval = Literal["normal", "percentile", "basic", "simultaneous"]
 
@@ -54,11 +55,11 @@ class Bootstrap(Displayed):
     def conf_int(self, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
         """Intervals. "simultaneous" (sup-t) ones cover all coefficients at once with probability 1 − alpha."""
         check_choice("kind", kind, Interval)
-        critical = inference.critical_value(alpha, self._df)
+        critical = intervals.critical_value(alpha, self._df)
         if kind == "simultaneous":
             critical = ((self.draws - self.params).abs() / self.bse).max(axis=1).quantile(1 - alpha)
             if np.isfinite(self._df):  # widened as t widens the normal
-                critical = inference.critical_value(2 * special.ndtr(-critical), self._df)
+                critical = intervals.critical_value(2 * special.ndtr(-critical), self._df)
         low, high = self.params - critical * self.bse, self.params + critical * self.bse
         if kind in ("percentile", "basic"):
             low, high = self.draws.quantile(alpha / 2), self.draws.quantile(1 - alpha / 2)
@@ -68,9 +69,9 @@ class Bootstrap(Displayed):
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
         """As `Fit.tidy`. The p-values come from the bootstrap standard errors, whatever the interval."""
-        table = inference.tidy(self.params.index, self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
+        table = intervals.tidy(self.params.index, self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
         table[["conf_low", "conf_high"]] = self.conf_int(alpha, kind).to_numpy()
-        return inference.exponentiated(table) if exponentiate else table
+        return intervals.exponentiated(table) if exponentiate else table
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
         facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from drtl_jax.errors import listed
-from drtl_jax.results import canvas, describe, text
+from drtl_jax.results.display import canvas, describe, text
+from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.fit import Fit
-from drtl_jax.results.text import Displayed, Summary
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
@@ -41,7 +41,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         fit = self["dr"]
-        facts = describe.facts(fit._analysis, [part.method for part in self.values()])
+        facts = describe.facts(*(part._analysis for part in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit.df)
         return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)

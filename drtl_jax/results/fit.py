@@ -4,23 +4,23 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
-from drtl_jax.engine import resampling
-from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.analysis import Analysis, by_method
+from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_choice, check_count
-from drtl_jax.results import describe, export, inference, influence, prediction, text, transforms
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.hypotheses import linear_forms
-from drtl_jax.results.inference import WaldTest
-from drtl_jax.results.influence import Influence
-from drtl_jax.results.report import Report
+from drtl_jax.results.display import describe, export, text
+from drtl_jax.results.display.report import Report
+from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import influence, intervals, prediction, transforms
+from drtl_jax.results.inference.hypotheses import linear_forms
+from drtl_jax.results.inference.influence import Influence
+from drtl_jax.results.inference.intervals import WaldTest
 from drtl_jax.results.sensitivity import Sensitivity
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.speed.replicates import MEMORY
 
 
 @functools.lru_cache(maxsize=16)
@@ -31,92 +31,92 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 class Fit(Displayed):
     """The target's regression, estimated by one method. Made by `drtl.fit` and `drtl.compare`."""
 
-    def __init__(self, analysis: Analysis, method: Method, warnings: Sequence[str]) -> None:
-        self._analysis, self._solved = analysis, analysis.solve(method)
-        self._names = analysis.regression.names
-        self.method = method
-        self.formula = analysis.formula
-        self.missing_covariates = tuple(analysis.samples.missing)
-        self.n_source, self.n_target = len(analysis.samples.source), len(analysis.samples.target)
-        self.df = analysis.df
+    def __init__(self, analysis: Analysis, warnings: Sequence[str]) -> None:
+        study = analysis.prepared.study
+        self._analysis, self._names = analysis, analysis.names
+        self.method = analysis.method
+        self.formula = study.formula
+        self.missing_covariates = tuple(study.rows.missing)
+        self.n_source, self.n_target = len(study.rows.source), len(study.rows.target)
+        self.df = analysis.prepared.df
         self.warnings = tuple(dict.fromkeys(warnings))
 
     @property
     def params(self) -> pd.Series:
-        return self._series(self._solved.beta, "estimate")
+        return self._series(self._analysis.beta, "estimate")
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(self._solved.errors, "std_error")
+        return self._series(self._analysis.errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(inference.p_values(self._solved.beta, self._solved.errors, self.df), "p_value")
+        return self._series(intervals.p_values(self._analysis.beta, self._analysis.errors, self.df), "p_value")
 
     @property
     def integration_error(self) -> pd.Series:
         """Each coefficient's estimated error from integrating over X; zero where that is exact or negligible."""
-        return self._series(self._solved.integration_error, "integration_error")
+        return self._series(self._analysis.first.integration_error, "integration_error")
 
     @property
     def effective_sample_size(self) -> float | None:
         """Kish's effective size of the weighted source; None for IMP, which does not weight it."""
-        return None if self.method == "imp" else self._analysis.effective_sample_size
+        return self._analysis.first.nuisances.used_by(self.method).effective_sample_size
 
     @functools.cached_property
     def influence(self) -> Influence:
-        self._analysis.require_errors(self.method)
-        return influence.influence(self._analysis, self._solved)
+        self._analysis.require_errors()
+        return influence.influence(self._analysis)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, _index(tuple(self._names)).view(), name=name, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
-        return pd.DataFrame(self._solved.covariance, self._names, self._names)
+        return pd.DataFrame(self._analysis.covariance, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`."""
-        return inference.tidy(self._names, self._solved.beta, self._solved.errors, self.df, alpha, exponentiate)
+        return intervals.tidy(self._names, self._analysis.beta, self._analysis.errors, self.df, alpha, exponentiate)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        facts = describe.facts(self._analysis, [self.method]) | describe.intervals(alpha, exponentiate, self.df)
+        facts = describe.facts(self._analysis) | describe.intervals(alpha, exponentiate, self.df)
         title = f"{describe.METHODS[self.method]} regression in the target"
         return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
 
     def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix."""
         labels, matrix, constants = linear_forms(weights, self._names)
-        errors = inference.standard_errors(matrix, self._solved.covariance)
-        return inference.tidy(labels, matrix @ self._solved.beta - constants, errors, self.df, alpha, exponentiate)
+        errors = intervals.standard_errors(matrix, self._analysis.covariance)
+        return intervals.tidy(labels, matrix @ self._analysis.beta - constants, errors, self.df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
         """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix."""
-        self._analysis.require_errors(self.method)
+        self._analysis.require_errors()
         _, matrix, constants = linear_forms(hypotheses, self._names)
-        covariance = matrix @ self._solved.covariance @ matrix.T
-        return inference.wald(matrix @ self._solved.beta - constants, covariance, self.df)
+        covariance = matrix @ self._analysis.covariance @ matrix.T
+        return intervals.wald(matrix @ self._analysis.beta - constants, covariance, self.df)
 
     def transform(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
         """Delta-method inference for a JAX function of the coefficients, as a tidy table.
 
         It may index its argument by position or by name, and return a number, a vector or a dict of them.
         """
-        labels, values, jacobian = transforms.linearised(function, self._names, self._solved.beta)
-        errors = inference.standard_errors(jacobian, self._solved.covariance)
-        return inference.tidy(labels, values, errors, self.df, alpha)
+        labels, values, jacobian = transforms.linearised(function, self._names, self._analysis.beta)
+        errors = intervals.standard_errors(jacobian, self._analysis.covariance)
+        return intervals.tidy(labels, values, errors, self.df, alpha)
 
     def predict(
         self, frame: Any, scale: prediction.Scale = "response", alpha: float | None = None
     ) -> pd.Series | pd.DataFrame:
         """The regression at rows that have X and Z. With `alpha`, a table that adds the interval."""
-        return prediction.predict(self._analysis, self._solved, frame, scale, alpha, self.df)
+        return prediction.predict(self._analysis, frame, scale, alpha)
 
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""
-        return influence.efficiency_bound(self._analysis)
+        return influence.efficiency_bound(by_method(self._analysis, "dr"))
 
     def bootstrap(
         self,
@@ -125,7 +125,7 @@ class Fit(Displayed):
         *,
         weights: resampling.Weights | None = None,
         executor: Any = None,
-        memory: float = resampling.MEMORY,
+        memory: float = MEMORY,
         progress: bool | None = None,
     ) -> Bootstrap:
         """Resample within each sample, and refit both nuisance models and β in every replicate.
@@ -139,25 +139,18 @@ class Fit(Displayed):
             progress: show a bar on long runs. Default: in a terminal or notebook.
         """
         replicates, seed = check_count("replicates", replicates, 2, MOST_REPLICATES), check_count("seed", seed, 0)
-        self._analysis.require_errors(self.method)
-        weights = weights or ("multiplier" if self._analysis.cross_fit else "multinomial")
+        self._analysis.require_errors()
+        weights = weights or resampling.default_weights(self._analysis)
         check_choice("weights", weights, resampling.Weights)
-        if self._analysis.cross_fit and weights != "multiplier":
-            raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
-        if weights == "multiplier":
-            draws = resampling.multiplier_draws(self._solved, replicates, seed)
-        else:
-            with jax.enable_x64(True):
-                task = resampling.make_task(self._analysis, self._solved, weights, seed)
-                draws = resampling.refits(task, replicates, memory, executor, progress)
-        facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis, [self.method])
+        draws = resampling.draws(self._analysis, replicates, seed, weights, memory, executor, progress)
+        facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis)
         name = "Rao-Wu rescaled" if weights == "multinomial" and np.isfinite(self.df) else weights
         facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
         return Bootstrap(self.params, draws, self.df, seed, weights, facts, self.warnings)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, balance, the covariate model's fit, tests of both models, and the split of the variance."""
-        return Diagnostics(self._analysis, self.method)
+        return Diagnostics(self._analysis)
 
     def sensitivity(
         self, shift: Any = None, outcome_shift: Any = None, *, covariate: str | None = None, alpha: float = 0.05
@@ -168,7 +161,7 @@ class Fit(Displayed):
         log-odds. With neither, `outcome_shift` spans a default range. With several missing covariates,
         `covariate` names the one to shift.
         """
-        return Sensitivity(self._analysis, self.method, shift, outcome_shift, covariate, alpha)
+        return Sensitivity(self._analysis, shift, outcome_shift, covariate, alpha)
 
     def report(
         self,
@@ -190,6 +183,4 @@ class Fit(Displayed):
             raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
         if bootstrap is None and kind != "normal":
             raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
-        Report(self._analysis, self.method, self.warnings, bootstrap, sensitivity, exponentiate, alpha, kind).write(
-            path
-        )
+        Report(self._analysis, self.warnings, bootstrap, sensitivity, exponentiate, alpha, kind).write(path)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
-from drtl_jax.data import parsing
-from drtl_jax.engine import departures
+from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.refits import departures
 from drtl_jax.errors import DataError, recorded, suggestion, warn
-from drtl_jax.results import canvas, describe, inference, text
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.results.display import canvas, describe, text
+from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import intervals
 
 _AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
@@ -24,12 +24,10 @@ _MOST_POINTS = 100_000
 class Sensitivity(Displayed):
     """Estimates when X given (Y, Z) differs in the target by `shift` + `outcome_shift` · Y."""
 
-    def __init__(
-        self, analysis: Analysis, method: Method, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float
-    ) -> None:
-        inference.check_alpha(alpha)
-        self._analysis, self._method, self._alpha = analysis, method, alpha
-        self._variable = departures.departing_covariate(analysis, method, covariate)
+    def __init__(self, analysis: Analysis, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float) -> None:
+        intervals.check_alpha(alpha)
+        self._analysis, self._alpha = analysis, alpha
+        self._variable = departures.departing_covariate(analysis, covariate)
         if shift is None and outcome_shift is None:
             outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
         self._values = [_grid_values(name, given) for name, given in zip(_AXES, (shift, outcome_shift), strict=True)]
@@ -40,7 +38,7 @@ class Sensitivity(Displayed):
         )
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as warnings:
-            if failed := self._table["estimate"].isna().sum() // len(analysis.regression.names):
+            if failed := self._table["estimate"].isna().sum() // len(analysis.names):
                 warn(
                     f"{failed} point(s) of the sensitivity grid have no solution and are NaN. A large shift can "
                     "separate the outcome or leave a term undefined. Use a narrower grid."
@@ -49,21 +47,21 @@ class Sensitivity(Displayed):
 
     def _default_reach(self) -> float:
         """One unit of log-odds, or half of X's standard deviation, per event or standard deviation of Y."""
-        outcome = self._analysis.table.outcome
+        outcome = self._analysis.prepared.table.outcome
         reach = 1.0 if self._variable.kind == "binary" else self._variable.values.std() / 2
         return float(f"{reach / (np.ptp(outcome.source) if outcome.two_valued else outcome.source.std()):.2g}")
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
-        estimates, variances = departures.refit(self._analysis, self._method, self._variable, sizes)
-        names = self._analysis.regression.names
-        table = inference.tidy(
-            names * len(sizes), estimates.ravel(), np.sqrt(variances.ravel()), self._analysis.df, self._alpha
+        estimates, variances = departures.refit(self._analysis, self._variable, sizes)
+        names = self._analysis.names
+        table = intervals.tidy(
+            names * len(sizes), estimates.ravel(), np.sqrt(variances.ravel()), self._analysis.prepared.df, self._alpha
         )
         return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each point of the grid and each coefficient."""
-        return inference.exponentiated(self._table) if exponentiate else self._table.copy()
+        return intervals.exponentiated(self._table) if exponentiate else self._table.copy()
 
     def tipping_points(self) -> pd.DataFrame:
         """Where each interval first includes or excludes zero, moving one parameter from zero in each direction.
@@ -97,7 +95,7 @@ class Sensitivity(Displayed):
     @property
     def reading(self) -> list[str]:
         """What the shift means, in plain words."""
-        x, y = self._variable.name, self._analysis.table.outcome.name
+        x, y = self._variable.name, self._analysis.prepared.table.outcome.name
         if self._variable.kind == "binary":
             level = self._variable.labels[1] if self._variable.labels else f"{self._variable.values.max():g}"
             return [
@@ -112,14 +110,14 @@ class Sensitivity(Displayed):
         ]
 
     def _terms_in_x(self) -> list[str]:
-        layout, names = self._analysis.table.regression, self._analysis.regression.names
+        layout, names = self._analysis.prepared.table.regression, self._analysis.names
         columns = layout.encoding.columns
         own = [column.name for column in columns if self._variable.name in parsing.variables(column.term)]
         return [name for name in names if name in own or name.split(": ", 1)[-1] in own] or names
 
     def summary(self) -> Summary:
-        facts = {"Method": describe.METHODS[self._method], "Shifted covariate": self._variable.name}
-        facts |= describe.intervals(self._alpha, False, self._analysis.df)
+        facts = {"Method": describe.METHODS[self._analysis.method], "Shifted covariate": self._variable.name}
+        facts |= describe.intervals(self._alpha, False, self._analysis.prepared.df)
         tables = {
             "Its terms": self._table[self._table["term"].isin(self._terms_in_x())],
             "Tipping points": self.tipping_points(),
@@ -130,10 +128,8 @@ class Sensitivity(Displayed):
         """Estimates and intervals over the grid, as a matplotlib figure. Default: the terms in X."""
         terms = [terms] if isinstance(terms, str) else terms or self._terms_in_x()
         for term in terms:
-            if term not in self._analysis.regression.names:
-                raise DataError(
-                    f"There is no coefficient '{term}'. {suggestion(term, self._analysis.regression.names)}"
-                )
+            if term not in self._analysis.names:
+                raise DataError(f"There is no coefficient '{term}'. {suggestion(term, self._analysis.names)}")
         across, lines = _AXES if len(self._values[0]) > len(self._values[1]) else _AXES[::-1]
         figure, panels = canvas.panels(len(terms), 2, (5.0, 3.3))
         for axes, term in zip(panels, terms, strict=True):

@@ -1,6 +1,7 @@
 """Simulation studies: many samples from a design, each fitted by several methods."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -8,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import MonteCarlo
 from drtl_jax.data import frames
-from drtl_jax.engine import parallel
-from drtl_jax.engine.analysis import Analysis, read_samples, written_out
-from drtl_jax.engine.complete import complete_data
+from drtl_jax.engine.analysis import conclude, lay_groundwork
 from drtl_jax.engine.options import Options
+from drtl_jax.engine.refits.complete import complete_data
+from drtl_jax.engine.stages.prepare import prepare
+from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import (
     MOST_REPLICATES,
     ConvergenceError,
@@ -26,6 +27,7 @@ from drtl_jax.errors import (
     recorded,
     warn,
 )
+from drtl_jax.speed import parallel
 from drtl_jax.studies import designs, reference_methods
 from drtl_jax.studies.designs import PaperDesign
 from drtl_jax.studies.simulation_result import Simulation
@@ -127,20 +129,15 @@ def _aligned(truth: Any, terms: pd.Series) -> np.ndarray:
     return values.to_numpy()
 
 
-def _analysis(cell: _Cell, frames: Sequence[Any], options: Options, methods: Sequence[Method]) -> Analysis:
-    formula = written_out(cell.formula, frames[0], options)
-    return Analysis(formula, read_samples(formula, frames[0], frames[1], options), options, methods)
-
-
 def _large_sample_truth(cell: _Cell) -> pd.Series:
     source, target = cell.generator(np.random.default_rng([cell.seed, 0]), _TRUTH_ROWS)
     with recorded(quiet=True):
-        analysis = _analysis(cell, (source, target), cell.options, [])
+        prepared = prepare(read_study(cell.formula, source, target, cell.options), [])
         target = frames.Columns(target, "target")
-        if any(map(target.lacks, analysis.samples.missing)):
+        if any(map(target.lacks, prepared.study.rows.missing)):
             raise DataError("The generator's target has no X to compute the truth from. Keep X in it, or pass truth=.")
-        solved = complete_data(analysis, "target", analysis.table.masked_x(target)).solve("iw")
-    return pd.Series(solved.beta, analysis.regression.names)
+        complete = complete_data(prepared, "target", prepared.table.masked_x(target))
+    return pd.Series(complete.beta, complete.names)
 
 
 def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], Any], name: str) -> pd.DataFrame:
@@ -174,26 +171,29 @@ def _batch(cell: _Cell, indices: range) -> _Outcome:
 
 def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
     rng = np.random.default_rng([cell.seed, cell.rows, index])
-    frames, seed, options = cell.generator(rng, cell.rows), int(rng.integers(1 << 62)), cell.options
+    (source, target), seed, options = cell.generator(rng, cell.rows), int(rng.integers(1 << 62)), cell.options
     if isinstance(options.integration, MonteCarlo):
         options = dataclasses.replace(options, integration=dataclasses.replace(options.integration, seed=seed))
     own: Any = [method for method in cell.methods if method not in _REFERENCE]
+    study = functools.cache(lambda: read_study(cell.formula, source, target, options))
     try:
-        shared = _analysis(cell, frames, options, own)
+        shared = lay_groundwork(study(), own)
     except DrtlError:  # one nuisance model's failure must not count against the methods that do without it
-        shared = None
+        shared = []
+
+    def fitted(method: Any) -> reference_methods.Answer:
+        if method in _REFERENCE:
+            return _REFERENCE[method](study(), cell.bootstrap, seed)
+        can_share = shared and options.cross_fit_for(own) == options.cross_fit_for([method])
+        groundwork = shared if can_share else lay_groundwork(study(), [method])
+        return reference_methods.answer(conclude(groundwork, method), cell.bootstrap, seed)
+
     for method in cell.methods:
         try:
-            alone = [name for name in own if name == method]
-            shares = shared and shared.cross_fit == options.cross_fit_for(alone)
-            analysis = shared if shared and shares else _analysis(cell, frames, options, alone)
-            if method in _REFERENCE:
-                found = _REFERENCE[method](analysis, cell.bootstrap, seed)
-            else:
-                found = reference_methods.answer(analysis, analysis.solve(method), cell.bootstrap, seed)  # type: ignore[arg-type]
+            found = fitted(method)
         except DrtlError as error:
             outcome.errors.append(f"{method.upper()}: {error}")
             continue
         draws = pd.DataFrame(np.zeros((0, len(found.estimate))) if found.draws is None else found.draws).dropna()
-        rows = zip(analysis.regression.names, found.estimate, found.std_error, draws.std(), strict=True)
+        rows = zip(found.names, found.estimate, found.std_error, draws.std(), strict=True)
         outcome.records.extend((index, method, *row, cell.bootstrap - len(draws)) for row in rows)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.results import canvas, inference, text
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.results.display import canvas, text
+from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import intervals
 
 _KEYS = ["design", "rows", "method", "term"]
 _PUBLISHED_ROWS = 1500
@@ -49,7 +50,7 @@ class Simulation(Displayed):
         found |= {"rmse": rmse, "rmse_mcse": (error**2).sem() / (2 * rmse)}
         for prefix in ("", "boot_") if "boot_std_error" in rows else ("",):
             se = rows[prefix + "std_error"].dropna()
-            covered = 1.0 * (error[se.index].abs() <= inference.critical_value(0.05, np.inf) * se)
+            covered = 1.0 * (error[se.index].abs() <= intervals.critical_value(0.05, np.inf) * se)
             for name, values in [("se", se), ("coverage", covered)]:
                 found |= {prefix + name: values.mean(), f"{prefix}{name}_mcse": values.sem()}
         if "boot_failed" in rows:

@@ -10,14 +10,20 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.data import frames
 from drtl_jax.data.conditions import rows_where
-from drtl_jax.engine.analysis import Analysis, read_samples, solved_analyses, written_out
-from drtl_jax.engine.complete import complete_data
+from drtl_jax.data.context import TableContext
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.table import Table
+from drtl_jax.engine.analysis import Analysis, analyse
 from drtl_jax.engine.options import Options
+from drtl_jax.engine.refits.complete import Side, complete_data
+from drtl_jax.engine.sampling.variance import covariance_of_mean
+from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, recorded, suggestion, warn
-from drtl_jax.results import describe, inference, text
 from drtl_jax.results.comparison import Comparison
+from drtl_jax.results.display import describe, text
+from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.fit import Fit
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.results.inference import intervals
 
 
 class _Checks(NamedTuple):
@@ -90,34 +96,39 @@ def validate(
     with jax.enable_x64(True), recorded() as warnings:
         settings = Options(missing_covariates=mask, **options)
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
-        formula = written_out(
-            formula, source.drop(columns=[target] if isinstance(target, str) else [], errors="ignore"), settings
-        )
-        analyses = solved_analyses(formula, read_samples(formula, source, masked, settings), settings, get_args(Method))
-        analysis = analyses["dr"]
-        x = {
-            "target": analysis.table.masked_x(frames.Columns(masked, "target")),
-            "source": np.array([variable.values for variable in analysis.table.variables.values()]),
+        if isinstance(target, str) and parsing.has_dot(formula):  # the column that splits the rows is no covariate
+            formula = parsing.expand_dot(formula, source.columns.drop(target, errors="ignore"))
+        analyses = analyse(read_study(formula, source, masked, settings), get_args(Method))
+        prepared = analyses["dr"].prepared
+        x: dict[Side, list[np.ndarray]] = {
+            "target": prepared.table.masked_x(frames.Columns(masked, "target")),
+            "source": prepared.table.x,
         }
-        complete = {side: Fit(complete_data(analysis, side, values), "iw", ()) for side, values in x.items()}
-        fits = Comparison({method: Fit(own, method, warnings) for method, own in analyses.items()})
+        complete = {side: Fit(complete_data(prepared, side, values), ()) for side, values in x.items()}
+        fits = Comparison({method: Fit(analysis, warnings) for method, analysis in analyses.items()})
 
     tables, benchmark = [], complete["target"]
     for method, fit in fits.items():
         table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit.bse.notna().all() else fit).tidy()
         difference = (fit.params - benchmark.params).to_numpy()
-        # The benchmark shares the target's rows with the fit, so their influences are subtracted row by row.
-        own = fit._solved.expansion.target - benchmark._solved.expansion.source
-        error = np.sqrt(np.diagonal(fit._solved.covariances[0] + analysis.sampling[1].covariance(own)))
+        error = _error_of_difference(fit._analysis, benchmark._analysis)
         table.insert(0, "method", method)
         table = table.assign(benchmark=benchmark.params.to_numpy(), difference=difference)
-        tables.append(table.assign(difference_p_value=inference.p_values(difference, error, fit.df)))
-    facts = describe.facts(analysis, get_args(Method))
+        tables.append(table.assign(difference_p_value=intervals.p_values(difference, error, fit.df)))
+    facts = describe.facts(*analyses.values())
     facts["Target"] += f"; the rows with {target}" if isinstance(target, str) else ""
     if bootstrap:
         facts["Standard errors"] = f"bootstrap, {bootstrap:,} replicates, seed {seed}"
     both = text.stacked({side: fit.tidy() for side, fit in complete.items()}, "population")
-    return Validation(fits, both, pd.concat(tables, ignore_index=True), _check_assumption(analysis, x), facts)
+    return Validation(fits, both, pd.concat(tables, ignore_index=True), _check_assumption(prepared.table, x), facts)
+
+
+def _error_of_difference(masked: Analysis, complete: Analysis) -> np.ndarray:
+    """The two share the target's rows, so their influences are subtracted row by row."""
+    own = masked.prepared.in_memory("validate").target.collect(masked.first.inference.influence)
+    other = complete.prepared.in_memory("validate").source.collect(complete.first.inference.influence)
+    in_target = covariance_of_mean(masked.prepared.sampling.target, own - other)
+    return np.sqrt(np.diagonal(masked.covariances.source + in_target))
 
 
 def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -131,22 +142,22 @@ def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFr
     return frame[usable & ~chosen], frame[usable & chosen]
 
 
-def _check_assumption(analysis: Analysis, x: dict[str, np.ndarray]) -> _Checks:
+def _check_assumption(table: Table, x: dict[Side, list[np.ndarray]]) -> _Checks:
     from scipy import stats  # slow to import
 
-    table, regressions, tests = analysis.table, {}, []
-    features = table.features(None)
-    rows = dict(zip(["source", "target"], table.feature_values(features), strict=True))
-    to_user = features.to_user
+    context, regressions, tests = TableContext(table), {}, []
+    features = context.features(None)
+    rows: dict[Side, np.ndarray] = dict(zip(get_args(Side), context.feature_values(features), strict=True))
+    to_user = np.asarray(features.to_user)
     for variable in table.variables.values():
         for name, level in variable.indicators().items():
-            values = {side: variable.measure(x[side][variable.position], level) for side in rows}
+            values = {side: np.asarray(variable.measure(x[side][variable.position], level)) for side in rows}
             fits = {side: _least_squares(rows[side], values[side]) for side in rows}
             for side, (slopes, covariance) in fits.items():
-                errors = inference.standard_errors(to_user, covariance)
-                regressions[name, side] = inference.tidy(features.names, to_user @ slopes, errors, np.inf, 0.05)
+                errors = intervals.standard_errors(to_user, covariance)
+                regressions[name, side] = intervals.tidy(features.names, to_user @ slopes, errors, np.inf, 0.05)
             (first, first_covariance), (second, second_covariance) = fits.values()
-            wald = inference.wald(first - second, first_covariance + second_covariance, np.inf)
+            wald = intervals.wald(first - second, first_covariance + second_covariance, np.inf)
             pooled = _least_squares(np.vstack(list(rows.values())), np.concatenate(list(values.values())))[0]
             if variable.kind == "continuous":  # an indicator's residuals differ whenever (Y, Z) does
                 smirnov = stats.ks_2samp(*(values[side] - rows[side] @ pooled for side in rows))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array
 from drtl_jax.errors import DataError
 
 _MOST_INTERACTING = 20  # features; beyond this, their pairwise products are too many

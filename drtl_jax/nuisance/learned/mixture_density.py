@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.models import Component
-from drtl_jax.core.tree import Array, pytree
+from drtl_jax.core.tree import pytree
+from drtl_jax.core.types import Array
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable

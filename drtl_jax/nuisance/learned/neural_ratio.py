@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array
 from drtl_jax.nuisance.binding import BoundRatio, Context
 from drtl_jax.nuisance.learned import training
 from drtl_jax.nuisance.learned.shared import ClassifiedRatio, pool

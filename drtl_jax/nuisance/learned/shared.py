@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array
 from drtl_jax.errors import DataError, OverlapError, warn
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundRatio, Context, Features, RatioSpec, Variable

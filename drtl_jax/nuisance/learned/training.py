@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from drtl_jax.core.integration import random_key
-from drtl_jax.core.rows import capacity_for
-from drtl_jax.core.tree import Array
+from drtl_jax.core.types import Array
 from drtl_jax.errors import ConvergenceError, DataError, check_count, settle_count, warn
 from drtl_jax.nuisance.binding import Folds
 from drtl_jax.nuisance.learned.shared import Pooled
+from drtl_jax.speed.padding import capacity_for
 
 Loss = Callable[[Array, Array], Array]  # of one row's outputs and label
 _BATCH, _STEPS_PER_CHECK, _PATIENCE = 128, 40, 5

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.results import canvas
+from drtl_jax.results.display import canvas
 
 Panel = Callable[[Any], None]
 _SOURCE, _TARGET = "#0072B2", "#E69F00"

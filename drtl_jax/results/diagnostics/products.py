@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drtl_jax.data.context import TableContext
 from drtl_jax.data.table import Table
 
 _MOST_FEATURES = 30  # beyond this, only squares and interactions with the outcome are formed
@@ -33,8 +34,9 @@ class Span:
 
 def candidates(table: Table) -> Iterator[Candidate]:
     """One at a time, as there are many. Products are of centred features, and redundant ones are left out."""
-    features = table.features(None)
-    source, target = table.feature_values(features)
+    context = TableContext(table)
+    features = context.features(None)
+    source, target = context.feature_values(features)
     names, linear = features.names, Span(source)
     for at in range(1, len(names)):
         yield Candidate(names[at], source[:, at], target[:, at])

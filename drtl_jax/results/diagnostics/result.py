@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
-from drtl_jax.engine import overlap
-from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.analysis import Analysis, by_method
+from drtl_jax.engine.checks import overlap
 from drtl_jax.errors import listed
-from drtl_jax.results import text
 from drtl_jax.results.diagnostics import plots, weighting
 from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
-from drtl_jax.results.text import Displayed, Summary
+from drtl_jax.results.display import text
+from drtl_jax.results.display.text import Displayed, Summary
 
 _LEVEL = 0.05
 _BALANCE_ROWS = 15
@@ -39,36 +37,39 @@ class Diagnostics(Displayed):
         reading: all of this in plain words.
     """
 
-    def __init__(self, analysis: Analysis, method: Method) -> None:
-        with jax.enable_x64(True):
-            solved = analysis.solve(method) if analysis.has_errors(method) else analysis.complete.solve("dr")
-            self._analysis = analysis = analysis.complete
-            self.ratio_fit = weighting.ratio_fit(analysis)
-            self.covariate_fit, self._calibration = covariate_fit(analysis)
-            self.tests = agreement(analysis)
-        share = np.diagonal(solved.covariances[0]) / solved.errors**2
-        self.variance = pd.DataFrame({"term": analysis.regression.names, "source": share, "target": 1 - share})
-        self.effective_sample_size = analysis.effective_sample_size
-        self.largest_weights, self.balance = weighting.largest_weights(analysis), weighting.balance(analysis)
-        self.overlap = pd.DataFrame(overlap.coverage(analysis.samples), columns=overlap.Coverage._fields)
+    def __init__(self, analysis: Analysis) -> None:
+        dr = by_method(analysis, "dr")
+        own = analysis if analysis.has_errors else dr
+        self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
+        ratios = weighting.density_ratios(dr)
+        self._ratios = ratios.source
+        self.ratio_fit = weighting.ratio_fit(dr, ratios)
+        self.covariate_fit, self._calibration = covariate_fit(dr)
+        self.tests = agreement(dr)
+        share = np.diagonal(own.covariances.source) / own.errors**2
+        self.variance = pd.DataFrame({"term": dr.names, "source": share, "target": 1 - share})
+        self.effective_sample_size = overlap.kish(ratios.source * self._rows.source.weights)
+        self.largest_weights = weighting.largest_weights(dr, ratios.source)
+        self.balance = weighting.balance(dr, ratios.source)
+        self.overlap = pd.DataFrame(overlap.coverage(self._rows), columns=overlap.Coverage._fields)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
 
     def _read_overlap(self) -> list[str]:
         heaviest = self.largest_weights["share_of_weight"].iloc[0]
         weights = (
-            f"After weighting, the source's {len(self._analysis.samples.source):,} rows count as "
+            f"After weighting, the source's {len(self._rows.source):,} rows count as "
             f"{self.effective_sample_size:,.0f}. The heaviest has {heaviest:.1%} of the weight."
         )
         return [
             weights,
             *(
-                overlap.uncovered(self._analysis.samples)
+                overlap.uncovered(self._rows)
                 or ["No variable has a material share of the target outside the source's range."]
             ),
         ]
 
     def _read_balance(self) -> str:
-        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._analysis.samples.target.weights))
+        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
         worst = self._worst_balanced()
         off = worst[worst["after"].abs() > max(0.1, chance)]
         if off.empty:
@@ -85,7 +86,7 @@ class Diagnostics(Displayed):
             for row in self.covariate_fit.itertuples()
             if row.p_value < _LEVEL
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
-        if self._analysis.cross_fit:
+        if self._out_of_fold:
             return [*lines, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
         for row in self.tests.itertuples():
@@ -120,7 +121,7 @@ class Diagnostics(Displayed):
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
             "Fit of the covariate model in the source, with standardised residuals"
-            + ", out of fold" * bool(self._analysis.cross_fit): self.covariate_fit,
+            + ", out of fold" * self._out_of_fold: self.covariate_fit,
             "Tests of the working models": self.tests,
             "Share of each coefficient's variance": self.variance.round(4),
         }
@@ -135,7 +136,7 @@ class Diagnostics(Displayed):
 
     def _panels(self) -> dict[str, plots.Panel]:
         return {
-            "Histogram of density ratios": lambda axes: plots.ratios(axes, self._analysis.ratios),
+            "Histogram of density ratios": lambda axes: plots.ratios(axes, self._ratios),
             "Balance before and after weighting": lambda axes: plots.balance(axes, self._worst_balanced()),
             "Mean residuals of the covariate model": lambda axes: plots.calibration(axes, self._calibration),
             "Share of variance from each sample": lambda axes: plots.variance(axes, self.variance),

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
-from drtl_jax.engine import programs
+from drtl_jax.core.models import Ratio
+from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.results.diagnostics.products import Span, candidates
@@ -11,37 +13,45 @@ from drtl_jax.results.diagnostics.products import Span, candidates
 _SHOWN = 5
 
 
-def largest_weights(analysis: Analysis) -> pd.DataFrame:
-    weights = analysis.ratios * analysis.samples.source.weights
+def density_ratios(analysis: Analysis) -> Pair[np.ndarray]:
+    """ω̂ for each row of each sample."""
+    omega = Partial(Ratio.__call__, analysis.solved.problem.density_ratio, analysis.solved.solutions.eta.params)
+    return Pair(*(sample.collect(omega) for sample in analysis.prepared.in_memory("Diagnostics")))
+
+
+def largest_weights(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
+    source = analysis.prepared.study.rows.source
+    weights = ratios * source.weights
     top = np.argsort(-weights)[:_SHOWN]
-    row = analysis.samples.source.index[top].to_flat_index()
-    return pd.DataFrame({"row": row, "ratio": analysis.ratios[top], "share_of_weight": weights[top] / weights.sum()})
+    row = source.index[top].to_flat_index()
+    return pd.DataFrame({"row": row, "ratio": ratios[top], "share_of_weight": weights[top] / weights.sum()})
 
 
-def ratio_fit(analysis: Analysis) -> pd.DataFrame:
+def ratio_fit(analysis: Analysis, ratios: Pair[np.ndarray]) -> pd.DataFrame:
     """The ratios' mean, which should be 1, and the chance that a target row has a higher one than a source row."""
-    assert analysis.ratio is not None and analysis.eta is not None
-    source, target = (weights / weights.sum() for weights in analysis.table.weights)
-    others = np.asarray(programs.ratios(analysis.ratio.model, analysis.eta.params, analysis.target))[: len(target)]
-    order = np.argsort(analysis.ratios)
-    below = np.r_[0, np.cumsum(source[order])]
-    ranks = sum(below[np.searchsorted(analysis.ratios[order], others, side)] for side in ("left", "right")) / 2
-    auc = np.nan if isinstance(analysis.options.density_ratio, KnownRatio) else target @ ranks
-    return pd.DataFrame({"mean_ratio": [source @ analysis.ratios], "auc": auc, "out_of_fold": bool(analysis.cross_fit)})
+    study, out_of_fold = analysis.prepared.study, analysis.prepared.cross_fit is not None
+    source, target = (rows.weights / rows.weights.sum() for rows in study.rows.rows)
+    order = np.argsort(ratios.source)
+    below, ordered = np.r_[0, np.cumsum(source[order])], ratios.source[order]
+    ranks = (
+        below[np.searchsorted(ordered, ratios.target, "left")] + below[np.searchsorted(ordered, ratios.target, "right")]
+    )
+    auc = np.nan if isinstance(study.options.density_ratio, KnownRatio) else target @ ranks / 2
+    return pd.DataFrame({"mean_ratio": [source @ ratios.source], "auc": auc, "out_of_fold": out_of_fold})
 
 
-def balance(analysis: Analysis) -> pd.DataFrame:
+def balance(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
     """Source mean minus target mean, in pooled standard deviations, before and after weighting."""
-    assert analysis.ratio is not None
-    table, (before, target) = analysis.table, analysis.table.weights
+    prepared, table = analysis.prepared, analysis.prepared.table
+    before, target = table.samples.source.weights, table.samples.target.weights
     # Out of fold, no term balances by construction.
-    stored = () if analysis.cross_fit else analysis.ratio.model.design.stored
-    fitted = Span(np.array([table.columns[at].source for at in stored]).T) if stored else ()
+    stored = () if prepared.cross_fit else prepared.models.ratio.model.design.stored
+    fitted = Span(np.array([prepared.columns[at].source for at in stored]).T) if stored else ()
     rows = []
     for name, own, other in candidates(table):
         goal, means = (
             np.average(other, weights=target),
-            [np.average(own, weights=w) for w in (before, before * analysis.ratios)],
+            [np.average(own, weights=w) for w in (before, before * ratios)],
         )
         variances = np.average((own - means[0]) ** 2, weights=before), np.average((other - goal) ** 2, weights=target)
         rows.append(

@@ -1,0 +1,71 @@
+"""The regression to estimate: its score φ, for each row of a block.
+
+The solver sees parameters and equations of order one: β = to_user · params, and the equations are
+to_userᵀ · Σ φ / scale. An estimand works in three steps, so that the GLM can leave Z out of the middle one:
+
+    locate     from the parameters to what a row's score depends on
+    terms      from there to per-row terms, which may be weighted and added
+    total      from the terms to the block's share of the equations (`rows` keeps the rows apart)
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.newton import Linearised
+from drtl_jax.core.sample import Block
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array, Beta, Covariance, Masses, PerRow, Points, PyTree, RowTerms
+
+Located: TypeAlias = PyTree  # what an estimand's `locate` returns, and its `terms` takes
+
+
+class Term(NamedTuple):
+    """columns · factor for each row. Kept apart, their sum over rows is a matrix product."""
+
+    columns: Float[Array, "_equations #rows"] | None  # None stands for Z's columns
+    factor: PerRow
+
+
+def times(weight: PerRow, terms: list[Term]) -> list[Term]:
+    return [Term(columns, weight * factor) for columns, factor in terms]
+
+
+def spelled_out(terms: list[Term]) -> Float[Array, "_equations #rows"]:
+    """The terms that have their own columns, added up."""
+    return jnp.asarray(sum(columns * factor[None] for columns, factor in terms if columns is not None))
+
+
+@pytree
+class Estimand(abc.ABC):
+    design: Design
+    to_user: Covariance
+    scale: Beta
+    outcome: int = static()  # columns of the table
+    offset: int | None = static()
+
+    @abc.abstractmethod
+    def locate(self, params: Beta, block: Block) -> Located: ...
+
+    @abc.abstractmethod
+    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Term]:
+        """Σ mass · φ(y, x, z; β) over each row's nodes."""
+
+    @abc.abstractmethod
+    def rows(self, terms: list[Term], block: Block) -> RowTerms: ...
+
+    @abc.abstractmethod
+    def total(self, terms: list[Term], block: Block) -> Beta: ...
+
+    @abc.abstractmethod
+    def linearise(self, terms: Callable[[Located], list[Term]], params: Beta, block: Block) -> Linearised:
+        """The total, with its Jacobian by the parameters."""
+
+    def observed(self, at: Located, block: Block) -> list[Term]:
+        """The terms of φ(y, x, z; β) in a source block."""
+        return self.terms(at, block.x[:, None], np.ones((1, 1)), block)

@@ -1,0 +1,119 @@
+"""The paper's score, φ = row · (y − g(row·β)): first as it is written, then tuned. A test holds the two together."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from drtl_jax.core import links
+from drtl_jax.core.estimand import Estimand, Term, spelled_out, times
+from drtl_jax.core.newton import Linearised
+from drtl_jax.core.sample import Block
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array, Beta, Masses, PerRow, Points, Root, RowTerms, Scalar
+
+
+def plain_score(g: links.Function, beta: Beta, y: Scalar, row: Beta) -> Beta:
+    """φ for one observation."""
+    return row * (y - g(row @ beta))
+
+
+class Index(NamedTuple):
+    """row·β, as far as it is known without X."""
+
+    z_part: PerRow
+    x_slopes: Float[Array, "x_columns"]
+
+
+class _Weighed(NamedTuple):
+    residual: PerRow  # times each row's weight
+    x_total: Float[Array, "x_columns"]  # the equations of the X columns, summed over the rows
+
+
+@pytree
+class GlmScore(Estimand):
+    """The same φ. Z's columns multiply one residual for each row, so they stay outside the integral over X."""
+
+    link: links.Link = static()
+
+    def locate(self, params: Beta, block: Block) -> Index:
+        z = self.design.z_part(block.columns)
+        offset = 0.0 if self.offset is None else block.columns[self.offset]
+        return Index(params[: len(z)] @ z + offset, params[len(z) :])
+
+    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Term]:
+        x_part = self.design.x_part(x, block.columns)
+        index = at.z_part[None] + _combine(at.x_slopes, x_part)
+        residual = masses * (block.columns[self.outcome][None] - links.inverse(self.link)(index))
+        if len(residual) == 1:
+            return [Term(None, residual[0]), Term(x_part[:, 0], residual[0])]
+        return [Term(None, residual.sum(axis=0)), Term((x_part * residual[None]).sum(axis=1), np.ones(1))]
+
+    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Term]:
+        """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
+
+        The index u is then normal, and Stein's lemma gives E[row g(u)] = E row · E g + Cov(row, u) · E g′.
+        """
+        x_part, loadings = self.design.x_part(mean, block.columns)[:, 0], self._loadings(root, block)
+        spread = _combine(at.x_slopes, loadings)
+        covariance = (loadings * spread[None]).sum(axis=1)
+        index_mean, index_variance = at.z_part + _combine(at.x_slopes, x_part), (spread**2).sum(axis=0)
+        g, slope = links.smoothed(self.link, index_mean, index_variance, refinement)
+        residual = block.columns[self.outcome] - g
+        return [Term(None, residual), Term(x_part, residual), Term(covariance, -slope)]
+
+    def _loadings(self, root: Root, block: Block) -> Float[Array, "x_columns covariates _rows"]:
+        """How each X column moves with each standard normal."""
+        columns = block.columns[:, :1] if self.design.uniform else block.columns
+
+        def moved_by(direction: Array) -> Array:
+            origin = jnp.zeros_like(direction)
+            _, change = jax.jvp(lambda x: self.design.x_part(x, columns), (origin,), (direction,))
+            return change[:, 0]
+
+        return jax.vmap(moved_by, 1, 1)(root)
+
+    def rows(self, terms: list[Term], block: Block) -> RowTerms:
+        z_rows = self.design.z_part(block.columns) * _residual(terms)[None]
+        return jnp.concatenate([z_rows, spelled_out(terms)]) / self.scale[:, None]
+
+    def total(self, terms: list[Term], block: Block) -> Beta:
+        residual, x_total = _weigh(terms, block.weights)
+        return jnp.concatenate([self.design.z_part(block.columns) @ residual, x_total]) / self.scale
+
+    def linearise(self, terms: Callable[[Index], list[Term]], params: Beta, block: Block) -> Linearised:
+        """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
+        at, z = self.locate(params, block), self.design.z_part(block.columns)
+
+        def moved(by: Array) -> tuple[_Weighed, _Weighed]:
+            tangent = Index(jnp.broadcast_to(by[0], at.z_part.shape), by[1:])
+            return jax.jvp(lambda index: _weigh(terms(index), block.weights), (at,), (tangent,))
+
+        value, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at.x_slopes)))
+        # XLA stores a quotient, where it would recompute these derivatives for every column of Z.
+        unit = self.scale[0]
+        stored = slopes.residual / unit
+        zz, xz = unit * ((z * stored[0][None]) @ z.T), unit * (stored @ z.T)[1:]
+        jacobian = jnp.block([[zz, xz.T], [xz, slopes.x_total[1:]]])  # φ is a gradient, so the Jacobian is symmetric
+        equations = jnp.concatenate([z @ value.residual, value.x_total])
+        return Linearised(equations / self.scale, jacobian / self.scale[:, None])
+
+
+def _residual(terms: list[Term]) -> PerRow:
+    return jnp.asarray(sum(factor for columns, factor in terms if columns is None))
+
+
+def _weigh(terms: list[Term], weights: PerRow) -> _Weighed:
+    with_x = [(columns, factor) for columns, factor in times(weights, terms) if columns is not None]
+    if all(len(columns) == 1 for columns, _ in with_x):  # one fused loop beats several products
+        return _Weighed(weights * _residual(terms), spelled_out(terms) @ weights)
+    x_total = sum(c[:, 0] * (f @ jnp.ones_like(f)) if c.shape[1] == 1 else c @ f for c, f in with_x)
+    return _Weighed(weights * _residual(terms), jnp.asarray(x_total))
+
+
+def _combine(slopes: Float[Array, "x_columns"], columns: Float[Array, "x_columns *rest"]) -> Float[Array, "*rest"]:
+    # Written out, a short sum fuses with its neighbours, where a matrix product would not.
+    return jnp.asarray(sum(slopes[at] * columns[at] for at in range(len(slopes))))

@@ -1,0 +1,99 @@
+"""What a nuisance model is given of the data, as it is bound: features from its formula, and room for more columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.types import Array, Pair
+from drtl_jax.data import frames
+from drtl_jax.data.formula import encoding, parsing
+from drtl_jax.data.formula.parsing import Factor, Term
+from drtl_jax.data.layout import ColumnStore, Encoded
+from drtl_jax.data.table import Table
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance.binding import Features, Folds, Variable
+
+
+class TableContext:
+    """The `Context` of a table. Its `columns` are the table's, then those that the models have asked for."""
+
+    def __init__(self, table: Table, folds: Folds | None = None) -> None:
+        self._table, self._folds, self._samples = table, folds, table.samples
+        self._store = ColumnStore(table.samples, table.variables, table.columns)
+        self._known: dict[tuple[tuple[Term, ...], bool], Features] = {}
+
+    @property
+    def columns(self) -> tuple[Encoded, ...]:
+        return tuple(self._store.columns)
+
+    @property
+    def weights(self) -> Pair[Array]:
+        return Pair(self._samples.source.weights, self._samples.target.weights)
+
+    def features(
+        self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
+    ) -> Features:
+        role, table = "the density ratio" if ratio else "the covariate model", self._table
+        if formula is None:
+            terms = (parsing.INTERCEPT, *table.z_terms, *[table.outcome_term] * outcome, *map(_term_for, given))
+        else:
+            terms = parsing.right_side(formula)
+            allowed = [variable.name for variable in given]
+            for name in parsing.variables(*terms):
+                if name in table.variables and name not in allowed:
+                    raise DataError(
+                        f"The formula of {role} uses '{name}', which is missing in the target. It may use the "
+                        "outcome, variables that both samples have and, in a Chain, earlier missing covariates."
+                    )
+        # What passed the checks for both samples needs none for the source alone.
+        for key in [(terms, True), (terms, ratio)]:
+            if key in self._known:
+                return self._known[key]
+        learned = encoding.learn(terms, self._samples, table.regression.encoding)
+        self._known[terms, ratio] = self._store.lay_out(learned, role, in_both=ratio).features
+        return self._known[terms, ratio]
+
+    def outcome_feature(self) -> Features:
+        design, outcome = Design(np.zeros(1), np.ones(1), (self._table.outcome_column,)), self._table.outcome
+        return Features(design, [outcome.name], lambda: outcome.source[None])
+
+    def source_column(self, name: str) -> np.ndarray:
+        column = self._samples.source.columns[name]
+        if frames.is_text(column):
+            raise DataError(f"Column '{name}' of the source holds text. Convert it to numbers.")
+        return np.asarray(column, float)
+
+    def kept(self, values: Any) -> np.ndarray:
+        source = self._samples.source
+        index = source.frame.index
+        if np.shape(values) != index.shape or (isinstance(values, pd.Series) and not values.index.equals(index)):
+            raise DataError(
+                f"Expected one value for each of the {len(index):,} source rows, in their order. Pass the name of "
+                "a source column to keep them aligned."
+            )
+        return source.in_use(np.asarray(values, float))
+
+    def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
+        design = features.design
+        columns = [self._store.columns[at] for at in design.stored]
+        values = Pair(np.array([c.source for c in columns]).T, np.array([c.target for c in columns]).T)
+        return Pair(*((own - design.centre) / design.scale for own in values)) if standardise else values
+
+    def folds(self) -> Folds:
+        if self._folds is None:
+            raise DataError("This model must be cross-fitted. Pass cross_fit=drtl.CrossFit().")
+        return self._folds
+
+    def store(self, source: Array, target: Array) -> Design:
+        first = len(self._store.columns)
+        self._store.columns += [Encoded("", *pair) for pair in zip(np.asarray(source), np.asarray(target), strict=True)]
+        return Design(np.zeros(len(source)), np.ones(len(source)), tuple(range(first, first + len(source))))
+
+
+def _term_for(variable: Variable) -> Term:
+    if variable.kind == "categorical" and variable.labels is None:
+        return parsing.coded(Factor(variable.name, True))
+    return parsing.lookup(variable.name)

@@ -1,0 +1,276 @@
+"""An encoding: how a formula's terms become numeric columns.
+
+It is learned once, and holds levels, contrasts, knots and centres but no rows. It then serves the source, the
+target and any new data alike.
+"""
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.formula import SimpleFormula
+from formulaic.materializers.types import FactorValues
+from formulaic.parser import types as formulaic_types
+from formulaic.utils.cast import as_columns
+
+from drtl_jax.data import frames
+from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.data.formula.evaluation import MOST_COLUMNS, State
+from drtl_jax.data.formula.parsing import Factor, Term
+from drtl_jax.data.frames import Column
+from drtl_jax.data.samples import Samples
+from drtl_jax.errors import DataError, listed
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A numeric factor's columns: one, or a basis of several."""
+
+    factor: Factor
+    names: tuple[str, ...]
+    kept: tuple[int, ...] = (0,)
+
+    def columns(self, value: Any, rows: int) -> list[np.ndarray]:
+        if self.factor.is_column:
+            return [np.asarray(value, float)]
+        every = list(_numeric_columns(self.factor, value, rows).values())
+        return [every[at] for at in self.kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """A categorical factor's columns."""
+
+    factor: Factor
+    names: tuple[str, ...]
+    levels: pd.Index
+    table: np.ndarray  # (columns, levels)
+
+    def positions(self, value: Any) -> np.ndarray:
+        """Each row's place among the levels."""
+        codes, found = pd.factorize(_as_series(value))
+        if (codes < 0).any():
+            raise evaluation.undefined(self.factor.expr)
+        places = self.levels.get_indexer(np.asarray(found, object))
+        if (places < 0).any():
+            unseen = sorted(np.asarray(found)[places < 0], key=str)
+            raise DataError(f"'{self.factor.expr}' has level {listed(unseen)}, which the fit never saw. Recode it.")
+        return np.asarray(places[codes])
+
+    def columns(self, value: Any, rows: int) -> list[np.ndarray]:
+        return list(self.table.take(self.positions(value), axis=1))
+
+
+Coding = Numbers | Contrasts
+
+
+class LearnedFactor(NamedTuple):
+    full: Coding
+    reduced: Coding | None = None  # without its reference level, for a factor that spans the intercept
+    only_in_source: tuple[Any, ...] = ()  # levels that the target lacks
+
+
+class Part(NamedTuple):
+    """One of a factor's columns."""
+
+    coding: Coding
+    at: int
+
+
+class DesignColumn(NamedTuple):
+    """The term's scale times a product of parts."""
+
+    name: str
+    term: Term
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    terms: tuple[Term, ...]
+    columns: tuple[DesignColumn, ...]
+    factors: Mapping[Factor, LearnedFactor]
+    state: State
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def intercept(self) -> bool:
+        return parsing.INTERCEPT in self.terms
+
+    def apply(self, coding: Coding, data: Mapping[str, Column]) -> list[np.ndarray]:
+        """One factor's columns for some rows."""
+        return coding.columns(value_of(coding.factor, data, self.state), _length(data))
+
+    def matrix(self, data: Mapping[str, Column]) -> np.ndarray:
+        """All the columns, as (rows, columns), for rows that have every variable."""
+        applied = functools.cache(lambda coding: self.apply(coding, data))
+        lines = [
+            product([applied(part.coding)[part.at] for part in column.parts], column.term.scale, _length(data))
+            for column in self.columns
+        ]
+        return np.column_stack(lines)
+
+
+def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = None) -> Encoding:
+    """Learn from both samples together; factors in X, from the source. Factors of an `earlier` encoding carry over."""
+    state = copy.copy(earlier.state) if earlier else {}
+    factors = dict(earlier.factors) if earlier else {}
+    # Those in X come first, so that a transform which they share with another factor suits them.
+    for factor in sorted(parsing.factors_of(terms), key=lambda factor: not samples.involves_x(factor)):
+        if factor not in factors:
+            factors[factor] = _learn_factor(factor, samples, state)
+    _check_width(terms, factors)
+
+    columns = []
+    for term, pieces in zip(terms, _full_rank_pieces(terms, factors), strict=True):
+        for codings in pieces:
+            choices = [[Part(coding, at) for at in range(len(coding.names))] for coding in reversed(codings)]
+            for backwards in itertools.product(*choices):  # the first factor's columns vary fastest
+                parts = backwards[::-1]
+                name = ":".join(part.coding.names[part.at] for part in parts) or "Intercept"
+                columns.append(DesignColumn(name, term, parts))
+    return Encoding(tuple(terms), tuple(columns), factors, state)
+
+
+def value_of(factor: Factor, data: Mapping[str, Column], state: State) -> Any:
+    return data[factor.expr] if factor.is_column else evaluation.evaluate(factor.syntax(), data, state)
+
+
+def product(columns: Sequence[np.ndarray], scale: float, rows: int) -> np.ndarray:
+    if not columns:
+        return np.broadcast_to(float(scale), rows)
+    result = functools.reduce(np.multiply, columns)
+    return result if scale == 1 else scale * result
+
+
+def _length(data: Mapping[str, Column]) -> int:
+    return len(next(iter(data.values())))
+
+
+def _as_series(value: Any) -> pd.Series:
+    return pd.Series(evaluation.unwrapped(value), copy=False)
+
+
+def _learn_factor(factor: Factor, samples: Samples, state: State) -> LearnedFactor:
+    if factor.is_column and not frames.is_text(samples.source.columns[factor.expr]):
+        return LearnedFactor(Numbers(factor, (factor.expr,)))
+    with_x = samples.involves_x(factor)
+    data = samples.source.columns if with_x else samples.stacked(factor.variables)
+    value = value_of(factor, data, state)
+    metadata = FactorValues(value).__formulaic_metadata__
+    holds_text = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "T")
+    if metadata.kind is formulaic_types.Factor.Kind.CATEGORICAL or holds_text:
+        return _learn_categories(factor, value, len(samples.source), with_x)
+
+    columns = _numeric_columns(factor, value, _length(data))
+    names, places = tuple(columns), tuple(range(len(columns)))
+    if not metadata.spans_intercept:
+        return LearnedFactor(Numbers(factor, names, places))
+    return LearnedFactor(Numbers(factor, names, places), Numbers(factor, names[1:], places[1:]))
+
+
+def _numeric_columns(factor: Factor, value: Any, rows: int) -> dict[str, np.ndarray]:
+    parts = evaluation.unwrapped(as_columns(value))
+    named = {f"{factor.expr}[{key}]": part for key, part in parts.items()} if isinstance(parts, dict) else None
+    try:
+        columns = {
+            name: np.broadcast_to(np.asarray(part, float), rows)
+            for name, part in (named or {factor.expr: parts}).items()
+        }
+    except (TypeError, ValueError) as error:
+        raise DataError(f"'{factor.expr}' must give one number for each row. Simplify it.") from error
+    for name, column in columns.items():
+        if not np.isfinite(column).all():
+            raise evaluation.undefined(name)
+    return columns
+
+
+def _learn_categories(factor: Factor, value: Any, source_rows: int, with_x: bool) -> LearnedFactor:
+    values = pd.Categorical(_as_series(value)).remove_unused_categories()
+    if (values.codes < 0).any():
+        raise evaluation.undefined(factor.expr)
+    levels = values.categories
+    in_source, in_target = (np.bincount(c, minlength=len(levels)) > 0 for c in np.split(values.codes, [source_rows]))
+    if in_source.sum() > MOST_COLUMNS:
+        raise _too_wide(factor.expr, int(in_source.sum()))
+    if not in_source.all():
+        raise DataError(
+            f"The target has level {listed(levels[~in_source])} of '{factor.expr}', and no source row does, so "
+            "nothing can stand for those rows. Correct the spelling, merge the level with another, or drop the rows."
+        )
+    only_in_source = () if with_x else tuple(levels[~in_target])
+    index = pd.Index(np.asarray(levels, object), dtype=object, tupleize_cols=False)
+
+    metadata = FactorValues(value).__formulaic_metadata__
+    if metadata.encoder is None or evaluation.coding_options(value) == {}:
+        dummies = np.eye(len(levels))
+        full = Contrasts(factor, tuple(f"{factor.expr}[{level}]" for level in levels), index, dummies)
+        reduced = Contrasts(factor, tuple(f"{factor.expr}[T.{level}]" for level in levels[1:]), index, dummies[1:])
+        return LearnedFactor(full, reduced, only_in_source)
+
+    def by_formulaic(reduced_rank: bool) -> Contrasts:
+        each_level = pd.Series(pd.Categorical(levels, categories=levels))
+        try:
+            table = metadata.encoder(each_level, reduced_rank, [], {}, ModelSpec([], output="pandas"))
+        except Exception as error:  # the contrasts are the user's
+            raise DataError(f"'{factor.expr}' cannot be evaluated: {str(error).splitlines()[0]}") from error
+        pattern, columns = table.__formulaic_metadata__.get_format(), evaluation.unwrapped(as_columns(table))
+        names = tuple(pattern.format(name=factor.expr, field=field) for field in columns)
+        return Contrasts(factor, names, index, np.array(list(columns.values()), float).reshape(-1, len(levels)))
+
+    return LearnedFactor(by_formulaic(False), by_formulaic(True) if metadata.spans_intercept else None, only_in_source)
+
+
+def _check_width(terms: Sequence[Term], factors: Mapping[Factor, LearnedFactor]) -> None:
+    sizes = {term: math.prod(len(factors[factor].full.names) for factor in term.factors) for term in terms}
+    if sum(sizes.values()) > MOST_COLUMNS and max(sizes.values()) > 1:
+        raise _too_wide(max(sizes, key=sizes.__getitem__).name, sum(sizes.values()))
+
+
+def _too_wide(term: str, count: int) -> DataError:
+    return DataError(
+        f"The formula would make about {count:,} columns, most of them for '{term}'; the limit is "
+        f"{MOST_COLUMNS}. Group its levels, or convert it to numbers if it is a measurement."
+    )
+
+
+def _full_rank_pieces(terms: Sequence[Term], factors: Mapping[Factor, LearnedFactor]) -> list[list[list[Coding]]]:
+    """For each term, the products of codings that add to the earlier terms without repeating them."""
+    used = parsing.factors_of(terms)
+    spans = tuple(factors[factor].reduced is not None for factor in used)
+    if not any(spans):
+        return [[[factors[factor].full for factor in term.factors]] for term in terms]
+
+    def coding(at: int, reduced: bool) -> Coding:
+        learned = factors[used[at]]
+        return learned.reduced if reduced and learned.reduced else learned.full
+
+    plan = _ask_formulaic(tuple(tuple(map(used.index, term.factors)) for term in terms), spans)
+    return [[[coding(*choice) for choice in piece] for piece in pieces] for pieces in plan]
+
+
+@functools.lru_cache(maxsize=256)
+def _ask_formulaic(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
+    """Which factors drop their reference level. That depends only on which span the intercept, so stand-ins serve."""
+    stand_ins = {f"f{at}": pd.Categorical([0]) if spanning else [0.0] for at, spanning in enumerate(spans)}
+    one = formulaic_types.Factor("1", eval_method="literal")
+    formula = [
+        formulaic_types.Term([formulaic_types.Factor(f"f{at}", eval_method="lookup") for at in term] or [one])
+        for term in terms
+    ]
+    spec = ModelSpec(SimpleFormula(formula, _ordering="none"), output="numpy", na_action="ignore")
+    structure = spec.get_model_matrix(pd.DataFrame(stand_ins), context={}).model_spec.structure
+    return [
+        [[(int(part.factor.expr[1:]), part.reduced) for part in piece.factors] for piece in term.scoped_terms]
+        for term in structure
+    ]

@@ -1,0 +1,222 @@
+"""Rewrites an encoding's factors in X as functions of x, so that they can stand under the integral."""
+
+import ast
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from drtl_jax.core import design
+from drtl_jax.core.factors import Expression, Lookup, Piecewise
+from drtl_jax.data import frames
+from drtl_jax.data.formula import evaluation, syntax
+from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding
+from drtl_jax.data.formula.parsing import Factor
+from drtl_jax.data.samples import Samples
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance.binding import Variable
+from drtl_jax.speed.padding import capacity_for
+
+_AFFINE = {"center", "scale", "standardize"}
+_BASES = {"bs", "cr", "cs", "cc", "poly"}
+_STEPS = {"floor", "ceil", "round", "around", "rint", "trunc", "sign", "digitize", "heaviside", "astype", "C"}
+_STEPS |= {"greater", "greater_equal", "less", "less_equal", "mod", "remainder", "floor_divide", "searchsorted"}
+
+
+class Lifted(NamedTuple):
+    function: design.Covariate | Expression | Lookup
+    degree: float  # in x; infinite if it is no polynomial
+    jumps: bool = False
+    inputs: tuple[Factor, ...] = ()  # its parts free of X, which it reads as stored columns
+
+    def reading(self, positions: tuple[int, ...]) -> design.Factor:
+        """The function, told where in the table its inputs are."""
+        if isinstance(self.function, Lookup):
+            return dataclasses.replace(self.function, key=dataclasses.replace(self.function.key, stored=positions))
+        if isinstance(self.function, Expression):
+            return dataclasses.replace(self.function, stored=positions)
+        return self.function
+
+
+def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mapping[str, Variable]) -> Lifted:
+    factor, source = coding.factor, samples.source.columns
+    if factor.is_column and not isinstance(coding, Contrasts):
+        return Lifted(design.Covariate(variables[factor.expr].position), degree=1)
+
+    expected, first = np.array(encoding.apply(coding, source)), factor.variables[0]
+    if len(factor.variables) == 1 and (frames.is_text(source[first]) or source[first].dtype == bool):
+        return _by_level(factor, variables[first], expected)
+    if any(frames.is_text(source[name]) for name in factor.variables if name in variables):
+        raise _unsupported(factor)
+
+    tree, rewriter = factor.syntax(), _Rewriter(encoding, samples, variables)
+    if isinstance(coding, Contrasts):
+        if not (factor.is_coded and isinstance(tree, ast.Call)) or coding.levels.inferred_type == "string":
+            raise _unsupported(factor)
+        levels = coding.levels.to_numpy(float)
+        order = np.argsort(levels)
+        function: Expression | Lookup = Lookup(rewriter.expression(tree.args[0]), levels[order], coding.table[:, order])
+    else:
+        function = rewriter.expression(tree)
+    degree = math.inf if isinstance(function, Lookup) else _degree(tree, variables)
+    lifted = Lifted(function, degree, _jumps(tree, variables), tuple(rewriter.inputs))
+
+    x = np.array([variable.values for variable in variables.values()])
+    _check_against(expected, _row_by_row(lifted, x, list(rewriter.inputs.values()), factor), factor)
+    return lifted
+
+
+def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifted:
+    """Any function of a discrete covariate is a table."""
+    levels, first_rows, places = np.unique(variable.values, return_index=True, return_inverse=True)
+    table = expected[:, first_rows]
+    _check_against(expected, table[:, places], factor)
+    if len(levels) > 2:
+        return Lifted(Lookup(Expression(f"x[{variable.position}]"), levels, table), math.inf)
+    # Any function of two values is a line, which any model can take.
+    coefficients = np.stack([table[:, 1] - table[:, 0], table[:, 0]], axis=1)[:, :, None]
+    line = Piecewise(np.zeros(0), np.zeros(1), np.ones(1), coefficients)
+    degree = _degree(factor.syntax(), {variable.name: variable})
+    return Lifted(Expression(f"pieces[0](x[{variable.position}])", (line,)), degree)
+
+
+def _check_against(expected: np.ndarray, found: np.ndarray, factor: Factor) -> None:
+    """The guard against a rewrite that means something else, such as `x - x.mean()`."""
+    size = np.abs(expected).max(axis=1, keepdims=True)
+    if found.shape != expected.shape or not np.all(np.abs(found - expected) <= 1e-8 * size):
+        raise _unsupported(factor)
+
+
+def _row_by_row(lifted: Lifted, x: np.ndarray, inputs: list[np.ndarray], factor: Factor) -> np.ndarray:
+    """Evaluate one row at a time, as the integral will."""
+    rows = x.shape[1]
+    padding = [(0, 0), (0, capacity_for(rows) - rows)]  # so that other row counts share the program
+    x, columns = (np.pad(table, padding, mode="edge") for table in (x, np.reshape(inputs, (len(inputs), rows))))
+    try:
+        return np.array(_on_each_row(lifted.reading(tuple(range(len(inputs)))), x, columns))[:, :rows]
+    except Exception as error:  # the user's code, run on JAX arrays
+        raise _unsupported(factor) from error
+
+
+@jax.jit
+def _on_each_row(function: design.Factor, x: Any, columns: Any) -> Any:
+    return jax.vmap(function, 1)(x, columns)
+
+
+class _Rewriter:
+    """Turns code in columns into code in `x`, the `stored` parts free of X, and polynomial `pieces`."""
+
+    def __init__(self, encoding: Encoding, samples: Samples, variables: Mapping[str, Variable]) -> None:
+        self._state, self._samples, self._variables = encoding.state, samples, variables
+        self._pieces: list[Piecewise] = []
+        self.inputs: dict[Factor, np.ndarray] = {}  # with their values in the source
+
+    def expression(self, tree: ast.expr) -> Expression:
+        code = ast.unparse(self._rewrite(copy.deepcopy(tree), outermost=True))
+        return Expression(code, tuple(self._pieces))
+
+    def _rewrite(self, node: Any, outermost: bool = False) -> Any:
+        if isinstance(node, ast.Name) and node.id in self._variables:
+            return _code(f"x[{self._variables[node.id].position}]")
+        if not _has_x(node, self._variables):
+            if not set(syntax.names_in(node)) & set(self._samples.target.columns):
+                return node
+            if isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple):
+                return self._stored(node)
+        if syntax.called(node) in _AFFINE | _BASES and isinstance(node.func, ast.Name) and node.args:
+            values = evaluation.evaluate(node.args[0], self._samples.source.columns, self._state)
+            piece = _tabulate(node, np.asarray(evaluation.unwrapped(values), float))
+            inner = ast.unparse(self._rewrite(node.args[0]))
+            self._pieces.append(piece)
+            return _code(f"pieces[{len(self._pieces) - 1}]({inner})" + ("" if outermost else "[0]"))
+        for field, value in ast.iter_fields(node):
+            if isinstance(value, list):
+                setattr(node, field, [self._rewrite(item) for item in value])
+            elif isinstance(value, ast.AST) and not (field == "func" and _is_function(value)):
+                setattr(node, field, self._rewrite(value))
+        return node
+
+    def _stored(self, node: ast.expr) -> ast.expr:
+        factor = Factor(node.id, True) if isinstance(node, ast.Name) else Factor(syntax.unparse(node), False)
+        values = self._samples.evaluate(factor, self._state).source
+        if frames.is_text(values):
+            raise DataError(f"'{factor.expr}' holds text, and cannot be combined with a missing covariate. Use ':'.")
+        self.inputs[factor] = np.asarray(values, float)
+        at = list(self.inputs).index(factor)
+        return _code(f"(stored[{at}] != 0)" if values.dtype == bool else f"stored[{at}]")
+
+
+def _is_function(node: ast.AST) -> bool:
+    """Whether a call's target is a function such as `abs` or `np.log`, and not a method of some values."""
+    return isinstance(node, ast.Name) or not syntax.names_in(node)
+
+
+def _has_x(node: ast.AST, variables: Mapping[str, Variable]) -> bool:
+    return any(name in variables for name in syntax.names_in(node))
+
+
+def _degree(node: Any, variables: Mapping[str, Variable]) -> float:
+    if not _has_x(node, variables):
+        return 0
+    if isinstance(node, ast.Name):
+        return 1
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        return _degree(node.operand, variables)
+    if isinstance(node, ast.BinOp):
+        left, right = _degree(node.left, variables), _degree(node.right, variables)
+        rules = {ast.Add: max(left, right), ast.Sub: max(left, right), ast.Mult: left + right}
+        return (rules | {ast.Div: math.inf if right else left}).get(type(node.op), math.inf)
+    if syntax.called(node) in {"I", *_AFFINE} and node.args:
+        return _degree(node.args[0], variables)
+    return math.inf
+
+
+def _jumps(tree: ast.AST, variables: Mapping[str, Variable]) -> bool:
+    def is_step(node: Any) -> bool:
+        rounds = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
+        return rounds or isinstance(node, ast.Compare) or syntax.called(node) in _STEPS
+
+    steps = [name for node in ast.walk(tree) if is_step(node) for name in syntax.names_in(node)]
+    return any(variables[name].kind == "continuous" for name in steps if name in variables)
+
+
+def _tabulate(call: ast.Call, values: np.ndarray) -> Piecewise:
+    """Read formulaic's own transform off as polynomials between its knots, extended beyond the outer ones."""
+    name, call = syntax.called(call), copy.deepcopy(call)
+    call.args[0] = ast.Name("u", ast.Load())
+    state: evaluation.State = {}
+
+    def transform(at: np.ndarray) -> np.ndarray:
+        result = evaluation.unwrapped(evaluation.evaluate(call, {"u": at}, state))
+        columns = list(result.values()) if isinstance(result, dict) else np.asarray(result).T
+        return np.atleast_2d(np.asarray(columns, float))
+
+    count = len(transform(values))
+    (learned,) = state.values()
+    breaks = np.unique(learned.get("knots", np.zeros(0)))
+    if name == "bs":
+        degree = int(np.sum(np.array(learned["knots"]) == breaks[0])) - 1
+    else:
+        degree = 1 if name in _AFFINE else count if name == "poly" else 3
+    span = np.ptp(values)
+    edges = np.r_[breaks[0] - span, breaks, breaks[-1] + span] if len(breaks) else values.min() + np.r_[0, span]
+    origins, widths = edges[:-1], np.diff(edges)
+    local = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
+    table = transform((origins[None] + local[:, None] * widths[None]).ravel()).reshape(count, degree + 1, -1)
+    return Piecewise(breaks, origins, widths, np.linalg.inv(np.vander(local)) @ table, name == "cc")
+
+
+def _code(text: str) -> ast.expr:
+    return ast.parse(text, mode="eval").body
+
+
+def _unsupported(factor: Factor) -> DataError:
+    return DataError(
+        f"'{factor.expr}' cannot be evaluated at the values that a missing covariate might take. A term in one "
+        "may use arithmetic, comparisons, np functions of a single row, center, scale, poly, bs, cr, cc and C. "
+        "Otherwise compute it as a column of the source, and use that as the missing covariate."
+    )

@@ -1,0 +1,240 @@
+"""Formula text in; terms, and the columns that they read, out. No data are seen here."""
+
+import ast
+import functools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.formula import SimpleFormula
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+
+from drtl_jax.data.formula import algebra
+from drtl_jax.data.formula import syntax as code
+from drtl_jax.errors import DataError, warn
+
+_DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column, such as `age`, or Python code in columns, such as `bs(age, df=4)`."""
+
+    expr: str
+    is_column: bool
+
+    def syntax(self) -> ast.expr:
+        return ast.Name(self.expr, ast.Load()) if self.is_column else code.parse(self.expr)
+
+    @functools.cached_property
+    def variables(self) -> tuple[str, ...]:
+        return (self.expr,) if self.is_column else tuple(code.names_in(self.syntax()))
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether it is C(...)."""
+        return not self.is_column and self.expr.startswith("C(")
+
+    @property
+    def written(self) -> str:
+        """As it can be pasted into a formula."""
+        return code.quoted(self.expr) if self.is_column else self.expr
+
+
+class Term(NamedTuple):
+    """A product of factors. The intercept has none."""
+
+    factors: tuple[Factor, ...]
+    scale: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.expr for factor in self.factors) or "Intercept"
+
+
+INTERCEPT = Term(())
+
+
+class Formula(NamedTuple):
+    outcome: Factor
+    terms: tuple[Term, ...]
+
+
+class _Parsed(NamedTuple):
+    outcome: Factor | None
+    terms: tuple[Term, ...]
+    ignored: tuple[str, ...]  # warnings about text that has no effect
+
+
+def regression(text: str) -> Formula:
+    parsed = _parse(_require_text(text))
+    if parsed.outcome is None:
+        raise DataError(f"The formula '{text}' has no outcome. Write it as 'y ~ x + z'.")
+    return Formula(parsed.outcome, parsed.terms)
+
+
+def right_side(text: str) -> tuple[Term, ...]:
+    """A nuisance model's terms."""
+    parsed = _parse(_require_text(text))
+    if parsed.outcome is not None:
+        raise DataError(f"A nuisance formula has no left-hand side. Give only what follows '~' in '{text}'.")
+    if INTERCEPT not in parsed.terms:
+        raise DataError(f"A nuisance model needs its intercept. Remove the '0' or '- 1' from '{text}'.")
+    return parsed.terms
+
+
+def warn_of_ignored_text(formulas: Iterable[str]) -> None:
+    for message in dict.fromkeys(message for text in formulas for message in _parse(text).ignored):
+        warn(message)
+
+
+def has_dot(text: str) -> bool:
+    return "." in _require_text(text) and any(map(_is_dot, _tokens(text)))
+
+
+def expand_dot(text: str, columns: Iterable[Any]) -> str:
+    """The formula with '.' written out as the columns that the outcome does not read."""
+    if not has_dot(text):
+        return text
+    left, tilde, right = code.hide_names(text).rpartition("~")
+    in_outcome = regression(f"{code.restore_names(left)}{tilde} 1").outcome.variables
+    names = [name for name in columns if name not in in_outcome]
+    for name in names:
+        if not isinstance(name, str) or "`" in name:
+            raise DataError(f"'.' takes in the column {name!r}, which a formula cannot name. Rename or drop it.")
+    others = code.hide_names(" + ".join(map(code.quoted, names)) or "1")
+    written_out = _DOT.sub(lambda _: others if right.strip() == "." else f"({others})", right)
+    return code.restore_names(re.sub(" +", " ", left + tilde + written_out)).strip()
+
+
+def expression(text: str) -> Factor:
+    """A column's name, or Python code in columns."""
+    return Factor(text, text.isidentifier())
+
+
+def lookup(name: str) -> Term:
+    return Term((Factor(name, True),))
+
+
+def coded(factor: Factor) -> Term:
+    """The term C(factor)."""
+    return Term((Factor(f"C({factor.written})", False),))
+
+
+def factors_of(items: Sequence[Term | Factor]) -> list[Factor]:
+    factors = (factor for item in items for factor in (item.factors if isinstance(item, Term) else [item]))
+    return list(dict.fromkeys(factors))
+
+
+def variables(*items: Term | Factor) -> list[str]:
+    """The columns that terms or factors read, in order of appearance."""
+    return list(dict.fromkeys(name for factor in factors_of(items) for name in factor.variables))
+
+
+def coded_variables(*items: Term | Factor) -> set[str]:
+    """The columns that stand alone inside C(...)."""
+    trees = [factor.syntax() for factor in factors_of(items) if factor.is_coded]
+    inner = [tree.args[0] for tree in trees if isinstance(tree, ast.Call) and tree.args]
+    return {node.id for node in inner if isinstance(node, ast.Name)}
+
+
+def compared_variables(*items: Term | Factor) -> set[str]:
+    """The columns that a comparison or a cut reads, where a value's last digit decides the row's group."""
+    nodes = [node for factor in factors_of(items) if not factor.is_column for node in ast.walk(factor.syntax())]
+    cuts = [node for node in nodes if isinstance(node, ast.Compare) or code.called(node) in ("digitize", "between")]
+    return {name for node in cuts for name in code.names_in(node)}
+
+
+def _require_text(text: object) -> str:
+    if not isinstance(text, str):
+        raise DataError(f"A formula must be text, such as 'y ~ x + z', not {type(text).__name__}.")
+    return text
+
+
+def _is_dot(token: Token) -> bool:
+    return bool(token.token == ".")
+
+
+def _unreadable(text: str, error: Exception) -> DataError:
+    reason = code.restore_names(str(error).splitlines()[0])
+    return DataError(
+        f"The formula '{text:.300}' cannot be read: {reason} Write it as 'y ~ x + z', and put a name that has "
+        "spaces or symbols in backticks."
+    )
+
+
+def _tokens(text: str) -> list[Token]:
+    try:
+        return list(tokenize(code.hide_names(text)))
+    except FormulaicError as error:
+        raise _unreadable(text, error) from error
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str) -> _Parsed:
+    code.refuse_other_spellings(text)
+    tokens = _tokens(text)
+    operators = [token.token if token.kind is Token.Kind.OPERATOR else "" for token in tokens]
+    if any("|" in operator for operator in operators):
+        raise DataError(
+            f"The formula '{text}' has a '|', as for a random effect or several parts. Leave it out. To adjust for "
+            "a site, write C(site); for errors that allow for clusters, pass survey=drtl.Survey(cluster='site')."
+        )
+    if any(map(_is_dot, tokens)):
+        raise DataError(f"'.' stands for the other columns only in the main formula. Write out the terms of '{text}'.")
+    tilde = next((at for at, operator in enumerate(operators) if "~" in operator), 0)
+    outcome = _outcome(tokens[:tilde], text) if tilde else None
+    return _Parsed(outcome, *_terms(tokens[tilde:], text))
+
+
+def _outcome(tokens: Sequence[Token], text: str) -> Factor:
+    inner = [token for token in tokens if token.kind is not Token.Kind.CONTEXT]
+    if len(inner) != 1 or inner[0].kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+        raise DataError(
+            f"The formula '{text}' needs exactly one outcome to the left of '~'. Put any arithmetic inside I(), "
+            "as in I(after - before)."
+        )
+    return _factor(inner[0])
+
+
+def _factor(token: Token) -> Factor:
+    if token.kind is Token.Kind.NAME:
+        return Factor(code.restore_names(token.token, backticks=False), True)
+    factor = Factor(code.tidied(code.restore_names(token.token)), False)
+    tree = factor.syntax()
+    code.check_functions(tree)
+    return factor
+
+
+def _terms(tokens: Sequence[Token], text: str) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+    """formulaic expands the operators. It sees each factor as f0, f1, …, because it garbles some names."""
+    labels: dict[Factor, str] = {}
+    words = []
+    for token in tokens:
+        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+            words.append(labels.setdefault(_factor(token), f"f{len(labels)}"))
+        else:
+            words.append("%in%" if token.token == "in" else token.token)
+    factors = {label: factor for factor, label in labels.items()}
+
+    def spelled(term: Any) -> str:
+        return ":".join(factors[part.expr].written if part.expr in factors else part.expr for part in term.factors)
+
+    def converted(term: Any) -> Term:
+        numbers = [float(part.expr) for part in term.factors if part.expr not in factors]
+        return Term(tuple(factors[part.expr] for part in term.factors if part.expr in factors), math.prod(numbers))
+
+    try:
+        terms, ignored = algebra.expand(" ".join(words), spelled)
+        if not isinstance(terms, SimpleFormula):
+            raise ValueError("It has several parts.")
+        return tuple(map(converted, terms)), tuple(ignored)
+    except DataError:
+        raise
+    except Exception as error:  # formulaic passes on Python's own errors too
+        reason = re.sub(r"\bf\d+\b", lambda match: factors[match[0]].written, str(error) or "It is incomplete.")
+        raise _unreadable(text, ValueError(reason)) from error

@@ -1,0 +1,157 @@
+"""An encoding and the rows in; numeric columns out, each stored once however many models read it."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core.design import Design, Product
+from drtl_jax.data import rank
+from drtl_jax.data.formula import encoding as encodings
+from drtl_jax.data.formula import lifting, parsing
+from drtl_jax.data.formula.encoding import Coding, DesignColumn, Encoding, Part
+from drtl_jax.data.formula.parsing import Factor
+from drtl_jax.data.samples import Samples
+from drtl_jax.errors import DataError, listed
+from drtl_jax.nuisance.binding import Features, Variable
+
+REGRESSION = "the formula"
+
+
+class Encoded(NamedTuple):
+    name: str
+    source: np.ndarray
+    target: np.ndarray
+
+
+class Layout(NamedTuple):
+    """A formula's design, whose columns free of X come first."""
+
+    features: Features
+    order: tuple[int, ...]  # the design's position of each of the encoding's columns
+    encoding: Encoding
+    source: list[np.ndarray]  # the encoding's columns in the source
+
+    @property
+    def names(self) -> list[str]:
+        return self.encoding.names
+
+    @property
+    def intercept(self) -> bool:
+        return self.encoding.intercept
+
+
+class ColumnStore:
+    """Collects the columns of an analysis. A design refers to them by position."""
+
+    def __init__(self, samples: Samples, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
+        self.samples, self.variables, self.columns = samples, variables, list(columns)
+        self._applied: dict[Coding, list[Encoded]] = {}
+
+    def add(self, column: Encoded) -> int:
+        for at, known in enumerate(self.columns):
+            if known.name == column.name and _same(known.source, column.source) and _same(known.target, column.target):
+                return at
+        self.columns.append(column)
+        return len(self.columns) - 1
+
+    def lay_out(self, encoding: Encoding, role: str, in_both: bool) -> Layout:
+        _check_encoding(encoding, role, in_both)
+        values = [self._product(column.parts, column.term.scale, encoding) for column in encoding.columns]
+        has_x = [len(column.target) == 0 for column in values]
+        by_position = sorted(range(len(values)), key=has_x.__getitem__)
+        columns = [values[at] for at in by_position]
+        free, names = columns[: has_x.count(False)], [column.name for column in columns]
+
+        cause = functools.partial(rank.likely_cause, encoding, self.samples)
+        centre, scale = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
+        if free and role == REGRESSION:
+            rank.standardise([c.target for c in free], names, encoding.intercept, role, "target", cause)
+        stored = tuple(self.add(column) for column in free)
+        design = self._design(
+            centre, scale, stored, [encoding.columns[at] for at in by_position[len(free) :]], encoding
+        )
+        features = Features(design, names, lambda: np.array([column.source for column in columns]))
+        return Layout(features, tuple(np.argsort(by_position).tolist()), encoding, [c.source for c in values])
+
+    def _apply(self, coding: Coding, encoding: Encoding) -> list[Encoded]:
+        """A factor's columns. Those of a factor in X are empty in the target."""
+        if coding not in self._applied:
+            samples, size = self.samples, len(self.samples.source)
+            if samples.involves_x(coding.factor):
+                source = encoding.apply(coding, samples.source.columns)
+                target = [np.zeros(0)] * len(source)
+            elif coding.factor.is_column:
+                source, target = (encoding.apply(coding, own.columns) for own in (samples.source, samples.target))
+            else:  # together, so that `age - age.mean()` has one meaning
+                both = encoding.apply(coding, samples.stacked(coding.factor.variables))
+                source, target = [line[:size] for line in both], [line[size:] for line in both]
+            self._applied[coding] = list(map(Encoded, coding.names, source, target))
+        return self._applied[coding]
+
+    def _product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
+        columns = [self._apply(part.coding, encoding)[part.at] for part in parts]
+        with_x = any(len(column.target) == 0 for column in columns)
+        return Encoded(
+            ":".join(column.name for column in columns) or "Intercept",
+            encodings.product([column.source for column in columns], scale, len(self.samples.source)),
+            np.zeros(0) if with_x else encodings.product([c.target for c in columns], scale, len(self.samples.target)),
+        )
+
+    def _design(
+        self,
+        centre: np.ndarray,
+        scale: np.ndarray,
+        stored: tuple[int, ...],
+        with_x: Sequence[DesignColumn],
+        encoding: Encoding,
+    ) -> Design:
+        """Split each column in X into its lifted factors and a stored multiplier."""
+        involves_x = self.samples.involves_x
+        codings = dict.fromkeys(part.coding for c in with_x for part in c.parts if involves_x(part.coding.factor))
+        lifted = {coding: lifting.lift(coding, encoding, self.samples, self.variables) for coding in codings}
+        products = []
+        for column in with_x:
+            free = [part for part in column.parts if part.coding not in lifted]
+            multiplier = None
+            if free or column.term.scale != 1:
+                multiplier = self.add(self._product(free, column.term.scale, encoding))
+            parts = [(list(lifted).index(part.coding), part.at) for part in column.parts if part.coding in lifted]
+            products.append(Product(tuple(parts), multiplier))
+
+        def stored_input(factor: Factor) -> int:
+            source, target = self.samples.evaluate(factor, encoding.state)
+            return self.add(Encoded(factor.expr, np.asarray(source, float), np.asarray(target, float)))
+
+        return Design(
+            centre,
+            scale,
+            stored,
+            tuple(products),
+            tuple(factor.reading(tuple(map(stored_input, factor.inputs))) for factor in lifted.values()),
+            linear=all(_degree(column, lifted) <= 1 for column in with_x),
+            uniform=all(p.multiplier is None for p in products) and not any(f.inputs for f in lifted.values()),
+            jumps=any(factor.jumps for factor in lifted.values()),
+        )
+
+
+def _degree(column: DesignColumn, lifted: Mapping[Coding, lifting.Lifted]) -> float:
+    return sum(lifted[part.coding].degree for part in column.parts if part.coding in lifted)
+
+
+def _check_encoding(encoding: Encoding, role: str, in_both: bool) -> None:
+    names = encoding.names
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise DataError(f"Two columns of {role} would both be called '{twice}'. Rename that column in the data.")
+    for factor in parsing.factors_of(encoding.terms) if in_both else ():
+        if unseen := encoding.factors[factor].only_in_source:
+            raise DataError(
+                f"The source has level {listed(unseen)} of '{factor.expr}', and no target row does, so its "
+                "coefficient has no meaning there. Drop those source rows, or merge the level with another."
+            )
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one is other or np.array_equal(one, other)

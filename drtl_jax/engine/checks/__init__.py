@@ -1,0 +1,1 @@
+"""What can go wrong in a fit, and the words for it."""

@@ -1,0 +1,91 @@
+"""Which rule integrates over X, and how far it may be off."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from drtl_jax.core import links
+from drtl_jax.core.equations import Params, Problem, psi
+from drtl_jax.core.estimand import Estimand
+from drtl_jax.core.glm import GlmScore
+from drtl_jax.core.integration import (
+    MOST_NODES,
+    Draws,
+    Integration,
+    MonteCarlo,
+    Quadrature,
+    Rule,
+    Stein,
+    make_rule,
+)
+from drtl_jax.core.models import Covariates
+from drtl_jax.core.sample import Sample
+from drtl_jax.core.types import Beta, Covariance, Pair
+from drtl_jax.errors import warn
+
+MATERIAL = 0.1  # an integration error above this share of the standard error is warned of
+_LADDERS = {1: (32, 96, 288, 864), 2: (20, 48, 96), 3: (12, 20)}  # nodes per dimension
+_REPEATS = 16
+
+
+class Plan(NamedTuple):
+    rule: Rule
+    title: str
+    check: Rule | None = None  # a finer rule to compare with, or a random one to draw afresh
+    goal: float = float("inf")  # move to the next plan if the error exceeds this share of the standard error
+
+
+def plans(integration: Integration | None, estimand: Estimand, covariates: Covariates) -> list[Plan]:
+    """The rules to try, coarsest first."""
+    dimension, patterns = covariates.dimension, covariates.patterns
+    if dimension == 0:
+        return [Plan(make_rule(Quadrature(1), 0, patterns), f"exact enumeration of {patterns} values")]
+    if integration is not None:
+        return [_plan(integration, dimension, patterns)]
+    if isinstance(estimand, GlmScore) and covariates.normal and estimand.design.linear:
+        exact = "closed form" if links.has_closed_form(estimand.link) else "one-dimensional quadrature"
+        return [Plan(Stein(), f"tuned path, {exact}", None if isinstance(estimand.link, str) else Stein(3.0))]
+    ladder = [nodes for nodes in _LADDERS.get(dimension, ()) if nodes**dimension * patterns <= MOST_NODES // 8]
+    if not ladder or estimand.design.jumps or covariates.jumps:
+        return [_plan(MonteCarlo(256, quasi=True), dimension, patterns)]
+    return [
+        _plan(Quadrature(nodes), dimension, patterns)._replace(goal=1e-6 if nodes**dimension < 250 else 1e-4)
+        for nodes in ladder
+    ]
+
+
+def _plan(integration: Integration, dimension: int, patterns: int) -> Plan:
+    rule = make_rule(integration, dimension, patterns)
+    if isinstance(integration, MonteCarlo):
+        kind = "scrambled quasi-Monte Carlo" if integration.quasi else "Monte Carlo"
+        return Plan(rule, f"{kind}, {integration.draws:,} draws per row, seed {integration.seed}", rule)
+    nodes = integration.nodes
+    other = {1: max(3 * nodes, 32), 2: 2 * nodes + 8}.get(dimension, nodes + max(2, nodes // 2))
+    if other**dimension * patterns > MOST_NODES:
+        other = max(1, 3 * nodes // 4)  # a coarser rule overstates the error, which is safe
+    check = make_rule(Quadrature(other), dimension, patterns)
+    return Plan(rule, f"quadrature, {rule.size * patterns:,} nodes per row", check)
+
+
+def integration_error(problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule) -> Beta:
+    """How far each coefficient moves under the `check`, or its standard deviation over fresh draws."""
+
+    def move(rule: Rule) -> Beta:
+        return bread @ psi(dataclasses.replace(problem, rule=rule), samples, params)
+
+    if not isinstance(check, Draws):
+        return jnp.abs(move(check))
+    moves = lax.map(lambda stream: move(dataclasses.replace(check, stream=stream)), 1 + jnp.arange(_REPEATS))
+    return moves.std(axis=0, ddof=1)
+
+
+def warn_if_material(plan: Plan, shares: Beta, names: Sequence[str], method: str) -> None:
+    """`shares` are the integration errors over the standard errors."""
+    if shares.max() > MATERIAL:
+        warn(
+            f"The integration error of {method.upper()} ({plan.title}) is {shares.max():.0%} of the standard "
+            f"error of '{names[int(shares.argmax())]}'. Pass more draws or nodes in integration=."
+        )

@@ -1,0 +1,1 @@
+"""Other regressions on the rows of an analysis."""

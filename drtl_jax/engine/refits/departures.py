@@ -1,0 +1,69 @@
+"""Refits an analysis over a grid of departures from its assumption."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core.departures import Departure, Shifted, Tilted
+from drtl_jax.core.equations import Problem
+from drtl_jax.engine.analysis import Analysis, Split
+from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.stages.infer import infer
+from drtl_jax.engine.stages.solve import try_to_solve
+from drtl_jax.errors import DataError, listed, suggestion
+from drtl_jax.nuisance.binding import Variable
+
+
+class Refits(NamedTuple):
+    """Each is (points of the grid, coefficients), and NaN where there is no solution."""
+
+    estimates: np.ndarray
+    variances: np.ndarray
+
+
+def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
+    analysis.require_errors()
+    variables = analysis.prepared.table.variables
+    if name is None and len(variables) > 1:
+        raise DataError(f"Several covariates are missing. Name the one to shift in covariate=: {listed(variables)}.")
+    if name is not None and name not in variables:
+        raise DataError(f"'{name}' is not a missing covariate. {suggestion(name, variables)}")
+    variable = variables[name or next(iter(variables))]
+    if variable.kind == "categorical":
+        raise DataError(
+            f"'{variable.name}' has several levels, and a shift needs a continuous or binary covariate. "
+            "Reduce it to two levels."
+        )
+    if variable.kind == "binary":
+        if analysis.method == "iw":
+            raise DataError("A shift in log-odds needs the covariate model, which IW lacks. Use method='dr'.")
+        components = analysis.solved.problem.covariate_model.components
+        if any(part.dimension for part in components if variable.position in part.covariates):
+            raise DataError(f"A shift in the log-odds of '{variable.name}' needs a discrete model. Use Bernoulli().")
+    return variable
+
+
+def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> Refits:
+    """Solve again for each (shift, outcome_shift) in `sizes`. The nuisance models stay as they were fitted."""
+    splits = [_refit_split(split, variable, sizes) for split in analysis.splits]
+    estimates, variances = np.array([s.estimates for s in splits]), np.array([s.variances for s in splits])
+    return Refits(*crossfit.median_rule(estimates, variances))
+
+
+def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
+    start = split.solved.solutions.beta.params
+    found = Refits(*np.full((2, len(sizes), len(start)), np.nan))
+    for at, (shift, outcome_shift) in enumerate(sizes):
+        problem = _departure(split.solved.problem, variable, shift, outcome_shift)
+        solved = try_to_solve(problem, split.prepared, split.nuisances, start)
+        if solved.converged:
+            found.estimates[at] = solved.beta
+            found.variances[at] = infer(split.prepared, solved).errors ** 2
+    return found
+
+
+def _departure(problem: Problem, variable: Variable, shift: float, outcome_shift: float) -> Departure:
+    parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+    parts |= {"covariate": variable.position, "shift": shift, "outcome_shift": outcome_shift}
+    return Tilted(**parts, high=variable.values.max()) if variable.kind == "binary" else Shifted(**parts)

@@ -1,0 +1,108 @@
+"""Cross-fitting: the folds, parametric models fitted fold by fold, and the rule that combines repeats."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.models import Component, Ratio
+from drtl_jax.core.tree import pytree, unflatten
+from drtl_jax.core.types import Array, Pair
+from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.errors import DataError, settle_count
+from drtl_jax.nuisance.binding import Folds
+
+Model = TypeVar("Model", Ratio, Component)
+NO_STANDARD_ERROR = (
+    "{method} with a cross-fitted model has no valid standard error: unlike DR's, its error is dominated by that "
+    "model's own. Its intervals and p-values are left blank. Use DR for inference."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossFit:
+    """Take each row's nuisance values from models fitted to the other folds. Learned models always do.
+
+    Folds are drawn within each sample, and keep a survey's clusters whole. `repeats` draws them several times,
+    and takes the median estimate, with a variance that includes the spread between repeats.
+    """
+
+    folds: int = 5
+    repeats: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        settle_count(self, "folds", 2)
+        settle_count(self, "repeats", 1, 1000)
+        settle_count(self, "seed", 0)
+
+
+def draw_folds(plan: CrossFit, samples: Samples, repeat: int) -> Folds:
+    rng = np.random.default_rng([plan.seed, repeat])
+    source_outer, source_inner = _deal(samples.source, "source", plan.folds, rng)
+    target_outer, target_inner = _deal(samples.target, "target", plan.folds, rng)
+    outer, inner = Pair(source_outer, target_outer), Pair(source_inner, target_inner)
+    return Folds(plan.folds, outer, inner, int(rng.integers(1 << 31)))
+
+
+def _deal(rows: Rows, sample: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Deal the clusters round, stratum by stratum, so that each fold resembles the whole."""
+    cluster, strata = np.arange(len(rows)), np.zeros(len(rows))
+    if rows.design is not None:
+        present, cluster = np.unique(rows.in_use(rows.design.cluster), return_inverse=True)
+        strata = rows.design.stratum[present]
+    if len(strata) < 2 * count:
+        raise DataError(f"The {sample} has {len(strata)} rows or clusters, too few for {count} folds. Use fewer folds.")
+    place = np.argsort(np.lexsort((rng.random(len(strata)), strata)))
+    inner = rng.permutation(len(strata)) / len(strata)
+    return (place % count)[cluster], inner[cluster]
+
+
+def by_fold(model: Model, fold: Design, fitted: Sequence[Array]) -> Model:
+    """A parametric model with nothing left to estimate: each row reads the parameters `fitted` without its fold."""
+    changes: dict[str, Any] = {
+        "model": _ByFold(model.model, np.array(fitted), model.start),
+        "start": np.zeros(0),
+        "convex": True,
+    }
+    if isinstance(model, Component):
+        return dataclasses.replace(model, **changes, designs=(fold, *model.designs), second_moments=False)
+    own = model.design
+    return dataclasses.replace(
+        model, **changes, design=Design(np.r_[0, own.centre], np.r_[1, own.scale], fold.stored + own.stored)
+    )
+
+
+@pytree
+class _ByFold:
+    """Another model, whose parameters are chosen by the first feature."""
+
+    model: Any
+    params: Array  # (folds, parameters)
+    like: Any
+
+    def _own(self, features: Array) -> tuple[Any, Array]:
+        return unflatten(jnp.asarray(self.params)[features[0].astype(int)], self.like), features[1:]
+
+    def ratio(self, params: Array, features: Array) -> Array:
+        return self.model.ratio(*self._own(features))
+
+    def mean_and_root(self, params: Array, features: Array) -> Array:
+        return self.model.mean_and_root(*self._own(features))
+
+    def nodes(self, params: Array, features: Array, noise: Array) -> Array:
+        return self.model.nodes(*self._own(features), noise)
+
+    def _nothing_to_estimate(self, *_: Array) -> Array:
+        return jnp.zeros(())
+
+    log_density = source_loss = target_loss = _nothing_to_estimate
+
+
+def median_rule(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Combine repeats, which lie along the first axis."""
+    middle = np.median(estimates, axis=0)
+    return middle, np.median(variances + (estimates - middle) ** 2, axis=0)

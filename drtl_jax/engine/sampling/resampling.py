@@ -1,0 +1,52 @@
+"""The bootstrap of an analysis: refits under resample weights, or draws from the influence function."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from drtl_jax.core.bootstrap import Task
+from drtl_jax.core.integration import short_seed
+from drtl_jax.core.types import Pair
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.errors import DataError
+from drtl_jax.speed import replicates
+
+Weights = Literal["multinomial", "bayesian", "multiplier"]
+
+
+def default_weights(analysis: Analysis) -> Weights:
+    return "multiplier" if analysis.prepared.cross_fit else "multinomial"
+
+
+def draws(
+    analysis: Analysis,
+    count: int,
+    seed: int,
+    weights: Weights,
+    memory: float = replicates.MEMORY,
+    executor: Any = None,
+    progress: bool | None = False,
+) -> np.ndarray:
+    """(replicates, coefficients), NaN where a replicate failed."""
+    if weights == "multiplier":
+        return _multiplier_draws(analysis, count, seed)
+    if analysis.prepared.cross_fit:
+        raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
+    task, samples = make_task(analysis, weights, seed), analysis.prepared.in_memory("A bootstrap that refits")
+    return replicates.refits(task, samples, count, memory, executor, progress)
+
+
+def make_task(analysis: Analysis, weights: Weights, seed: int) -> Task:
+    schemes = Pair(*(sampling.scheme(weights == "bayesian") for sampling in analysis.prepared.sampling))
+    return Task(analysis.solved.problem, schemes, analysis.solved.solutions.params, short_seed(seed))
+
+
+def _multiplier_draws(analysis: Analysis, count: int, seed: int) -> np.ndarray:
+    """β̂ + Σ ε_i · (unit i's influence) for standard normal ε_i.
+
+    That sum is exactly normal with the sandwich covariance, so it is drawn as such, without visiting the rows.
+    """
+    scale = analysis.errors
+    sizes, directions = np.linalg.eigh(analysis.covariance / np.outer(scale, scale))
+    root = (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T
+    return analysis.beta + np.random.default_rng(seed).standard_normal((count, len(scale))) @ root * scale

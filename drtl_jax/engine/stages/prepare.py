@@ -1,0 +1,134 @@
+"""Stage 1: encode the formula, bind the nuisance models to their features, and make the two samples."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core.design import Design
+from drtl_jax.core.equations import Method, Problem
+from drtl_jax.core.estimand import Estimand
+from drtl_jax.core.integration import Rule
+from drtl_jax.core.models import UNIT_RATIO, Covariates
+from drtl_jax.core.sample import Sample
+from drtl_jax.core.types import Pair
+from drtl_jax.core.user_score import UserScore, natural_scale
+from drtl_jax.data.context import TableContext
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.layout import Encoded
+from drtl_jax.data.table import Table, tabulate
+from drtl_jax.engine.checks import failures
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.sampling.crossfit import CrossFit
+from drtl_jax.engine.sampling.variance import Sampling, sampling_of
+from drtl_jax.engine.stages import regression as regressions
+from drtl_jax.engine.stages.reading import Study, offset_of
+from drtl_jax.engine.stages.regression import BuiltInScore, Regression
+from drtl_jax.errors import DataError
+from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, Context, CovariateSpec, Folds, Variable
+from drtl_jax.nuisance.chain import ByType
+from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.speed import programs
+from drtl_jax.speed.memory import InMemory
+
+NO_RATIO = BoundRatio(UNIT_RATIO, "none", [])
+
+
+class Models(NamedTuple):
+    """The working models, bound to their features."""
+
+    ratio: BoundRatio = NO_RATIO
+    components: tuple[BoundComponent, ...] = ()
+
+    @property
+    def has_ratio(self) -> bool:
+        return self.ratio is not NO_RATIO
+
+    @property
+    def covariates(self) -> Covariates:
+        return Covariates(tuple(component.model for component in self.components))
+
+    def used_by(self, method: Method) -> "Models":
+        return Models(NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components)
+
+    def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
+        own = self.used_by(method)
+        return Problem(estimand, own.ratio.model, own.covariates, rule, method)
+
+
+class CrossFitting(NamedTuple):
+    plan: CrossFit
+    folds: Folds
+    fold: Design  # reads each row's fold from the table
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    study: Study
+    table: Table
+    regression: Regression
+    models: Models
+    columns: tuple[Encoded, ...]  # the table's, and the models' features
+    samples: Pair[Sample]
+    sampling: Pair[Sampling]
+    cross_fit: CrossFitting | None
+
+    @property
+    def df(self) -> float:
+        """The smaller of the two, because either sample can carry nearly all of a coefficient's variance."""
+        return min(sampling.df for sampling in self.sampling)
+
+    def in_memory(self, purpose: str) -> Pair[InMemory]:
+        """The samples, for work that needs more than their sums."""
+        source, target = self.samples
+        if isinstance(source, InMemory) and isinstance(target, InMemory):
+            return Pair(source, target)
+        raise DataError(f"{purpose} needs the rows, and these samples give only sums. Hold them in memory.")
+
+
+def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepared:
+    """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
+    options, rows = study.options, study.rows
+    classes = isinstance(options.score, BuiltInScore) and options.score.categorical
+    table = tabulate(rows, parsing.regression(study.formula), offset_of(options), classes)
+    regression = regressions.from_table(table, options)
+    sampling = Pair(sampling_of(rows.source), sampling_of(rows.target))
+    for method in methods:
+        failures.check_separation(table, regression.link, method)
+
+    plan = options.cross_fit_for(methods)
+    folds = crossfit.draw_folds(plan, rows, repeat) if plan else None
+    context = TableContext(table, folds)
+    models = bind_models(context, list(table.variables.values()), options, methods, ByType())
+    cross_fit = None
+    if plan and folds:
+        cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * own[None] for own in folds.outer)))
+
+    columns = context.columns
+    samples = Pair(
+        InMemory([column.source for column in columns], table.x, rows.source.weights, sampling.source.cluster),
+        InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster),
+    )
+    return Prepared(study, table, _scaled(regression, samples), models, columns, samples, sampling, cross_fit)
+
+
+def bind_models(
+    context: Context, variables: Sequence[Variable], options: Options, methods: Sequence[Method], default: CovariateSpec
+) -> Models:
+    """Only those models that one of the methods uses."""
+    models = Models()
+    if {"iw", "dr"} & set(methods):
+        models = models._replace(ratio=(options.density_ratio or ExponentialTilt())._bind(context))
+    if {"imp", "dr"} & set(methods):
+        models = models._replace(components=tuple((options.covariate_model or default)._bind(context, variables, ())))
+    return models
+
+
+def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:
+    if not isinstance(regression.estimand, UserScore):
+        return regression
+    scale = np.asarray(programs.run(natural_scale, regression.estimand, samples, regression.start))
+    return regression._replace(estimand=dataclasses.replace(regression.estimand, scale=scale))

@@ -1,0 +1,192 @@
+"""From a link or a score, and `start=`, to the estimand that the solver sees."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from drtl_jax.core import linalg, links
+from drtl_jax.core.design import Design, to_user_units
+from drtl_jax.core.estimand import Estimand
+from drtl_jax.core.glm import GlmScore
+from drtl_jax.core.tree import flatten, is_traced
+from drtl_jax.core.types import Array
+from drtl_jax.core.user_code import shaped, user_code
+from drtl_jax.core.user_score import UserScore, call_score
+from drtl_jax.data.outcome import check_range, default_link
+from drtl_jax.data.table import Table
+from drtl_jax.engine.options import Options
+from drtl_jax.errors import DataError
+
+
+class Columns(NamedTuple):
+    """Where the regression's parts are in the table."""
+
+    design: Design
+    order: tuple[int, ...]
+    names: list[str]
+    intercept: bool
+    outcome: int
+    offset: int | None = None
+
+    @property
+    def to_user(self) -> Array:
+        return to_user_units(self.design, self.intercept)[np.array(self.order)]
+
+
+class Regression(NamedTuple):
+    estimand: Estimand
+    names: list[str]
+    start: Array  # in the solver's units
+    title: str
+    link: links.Link | None  # for predictions; that of a user's score is not known
+
+
+class Setting(NamedTuple):
+    """What a built-in score may look at, to choose its start and its parameters."""
+
+    columns: Columns
+    rows: Callable[[], Array]  # the source's standardised design, (columns, rows), in the solver's order
+    y: Array
+    y_target: Array
+    offset: Array | float = 0.0
+    levels: tuple[str, ...] | None = None
+    ordered: bool = True
+
+    def least_squares(self, y: Array, quantile: float | None = None) -> tuple[Array, Array]:
+        """Coefficients and residuals in the source. The intercept may be moved to a quantile of the residuals."""
+        rows, y = self.rows(), y - self.offset
+        params = np.linalg.solve(rows @ rows.T, rows @ y)
+        residuals = y - params @ rows
+        if quantile is not None and self.columns.intercept:
+            params[0] += np.quantile(residuals, quantile)
+        return self.columns.to_user @ params, residuals
+
+
+class Tuned(NamedTuple):
+    score: Any
+    start: Any = None
+    to_user: Array | None = None
+
+
+class BuiltInScore:
+    link: Any = None  # for predictions, and the outcome's range
+    categorical = False  # whether the outcome's values are classes
+
+    def _prepare(self, setting: Setting) -> Tuned:
+        return Tuned(self)
+
+
+def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
+    tuned = score._prepare(setting)
+    if start is None:
+        return user(setting.columns, tuned.score, tuned.start, tuned.to_user)
+    names = list(tuned.start) if isinstance(tuned.start, dict) else setting.columns.names
+    return user(setting.columns, tuned.score, _start_for(names, start), tuned.to_user)
+
+
+def _start_for(names: list[str], start: Any) -> dict[str, Array]:
+    given, values = named_start(start, names)
+    if given != names:
+        raise DataError(f"start must give one value for each of {names}.")
+    return dict(zip(names, values, strict=True))
+
+
+def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:
+    """The paper's score. `y` and `offset` are the source's, and set the start and the equations' scale."""
+    title = f"{link} link" if isinstance(link, str) else f"inverse link {_name(link)}"
+    if not isinstance(link, str):
+        link = user_code(link, _call_link, [shaped()], "The link function")
+        if link.output.shape != ():
+            raise DataError(f"The link function returns shape {link.output.shape} for one number. Return one.")
+    xp: Any = jnp if is_traced((y, columns.design)) else np
+    mean = y.mean()
+    scale = xp.maximum(y.std(), 1e-6 * xp.abs(mean)) * np.ones(len(columns.names))
+    estimand = GlmScore(columns.design, columns.to_user, scale, columns.outcome, columns.offset, link)
+    if start is not None:
+        values = flatten(list(_start_for(columns.names, start).values()))
+        return Regression(estimand, columns.names, _solve(estimand.to_user, values), title, link)
+    level = (xp.log(mean) if link == "log" else mean if link == "identity" else 0.0) - np.mean(offset)
+    return Regression(estimand, columns.names, level * columns.intercept * np.eye(len(scale))[0], title, link)
+
+
+def user(columns: Columns, score: Any, start: Any, to_user: Array | None = None) -> Regression:
+    """A user's score. Its equations are unscaled until `natural_scale` has seen the data."""
+    size = len(columns.names)
+    names, values = named_start(np.zeros(size) if start is None else start, columns.names)
+    shapes = [shaped(len(names)), shaped(size), shaped()]
+    if columns.offset is not None:
+        if "offset" not in inspect.signature(score).parameters:
+            raise DataError("With offset=, a score must accept it: define score(beta, y, row, offset).")
+        shapes.append(shaped())
+    hint = f"With {len(names)} parameter(s) and a row of {size}, the score"
+    function = user_code(score, call_score, shapes, hint + " (pass start= for another number of parameters)")
+    if function.output.shape != (len(names),):
+        raise DataError(
+            f"The score returns shape {function.output.shape}, and must return a vector of length "
+            f"{len(names)}: one equation for each parameter. Pass start= for another number of parameters."
+        )
+    if to_user is None:
+        to_user = columns.to_user if len(names) == size else np.eye(len(names))
+    estimand = UserScore(
+        columns.design, to_user, np.ones(len(names)), columns.outcome, columns.offset, function, columns.order
+    )
+    link = getattr(score, "link", None)
+    return Regression(estimand, names, _solve(to_user, values), f"score {_name(score)}", link)
+
+
+def named_start(start: Any, design_names: Sequence[str]) -> tuple[list[str], Array]:
+    """Names and a flat vector from a mapping, a Series or a sequence."""
+    try:
+        if isinstance(start, Mapping) or hasattr(start, "to_dict"):
+            given = {str(name): value for name, value in start.items()}
+            if set(given) == set(design_names):
+                given = {name: given[name] for name in design_names}
+            names = [
+                name if np.ndim(value) == 0 else f"{name}[{at}]"
+                for name, value in given.items()
+                for at in range(np.size(value))
+            ]
+            values = flatten(list(given.values()))
+        else:
+            values = flatten(start)
+            names = list(design_names) if len(values) == len(design_names) else []
+        values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError("start must be a sequence of numbers, or a mapping from names to numbers.") from error
+    if len(values) == 0 or not (is_traced(values) or np.isfinite(values).all()):
+        raise DataError("start must hold at least one number, and only finite ones.")
+    return names or [f"beta[{at}]" for at in range(len(values))], values
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    return linalg.solve(matrix, right) if is_traced((matrix, right)) else np.linalg.solve(matrix, right)
+
+
+def _call_link(link: links.Function, index: Array) -> Array:
+    return jnp.asarray(link(index), float)
+
+
+def _name(function: Any) -> str:
+    return str(getattr(function, "__name__", None) or repr(function))[:80]
+
+
+def from_table(table: Table, options: Options) -> Regression:
+    layout, outcome, score = table.regression, table.outcome, options.score
+    position, offset = (table.offset.position, table.offset.values.source) if table.offset else (None, 0.0)
+    columns = Columns(
+        layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, position
+    )
+    if score is None:
+        link = options.link or default_link(outcome)
+        check_range(outcome, link)
+        return glm(columns, link, options.start, outcome.source, offset)
+    if not isinstance(score, BuiltInScore):
+        return user(columns, score, options.start)
+    if not score.categorical:
+        check_range(outcome, score.link)
+    rows = layout.features.standardised
+    setting = Setting(columns, rows, outcome.source, outcome.target, offset, outcome.levels, outcome.ordered)
+    return built_in(setting, score, options.start)

@@ -1,0 +1,51 @@
+"""Stage 3: solve Ψ(β) = 0 at the fitted nuisance models."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.newton import Status
+from drtl_jax.core.solve import Solutions
+from drtl_jax.core.types import Beta
+from drtl_jax.engine.checks import failures
+from drtl_jax.engine.stages.nuisances import Nuisances
+from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.speed import programs
+
+
+class Solved(NamedTuple):
+    problem: Problem
+    solutions: Solutions
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.solutions.beta.status == Status.CONVERGED)
+
+    @property
+    def beta(self) -> np.ndarray:
+        """In the user's units."""
+        return np.asarray(self.problem.score.to_user @ self.solutions.beta.params)
+
+
+def solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
+    """The root, or an error that says why there is none."""
+    at = _params(problem, nuisances, start)
+    if not all(component.trusted for component in nuisances.used_by(problem.method).models.components):
+        failures.check_masses(problem, prepared.samples, at)
+    solved = try_to_solve(problem, prepared, nuisances, start)
+    if not solved.converged:
+        end = solved.solutions.beta
+        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, at, end)
+    return solved
+
+
+def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
+    own = nuisances.used_by(problem.method)
+    beta = programs.solve_beta(problem, prepared.samples, _params(problem, nuisances, start))
+    return Solved(problem, Solutions(beta, own.eta, own.gamma))
+
+
+def _params(problem: Problem, nuisances: Nuisances, beta: Beta) -> Params:
+    own = nuisances.used_by(problem.method)
+    return Params(beta, own.eta.params, tuple(part.params for part in own.gamma))

@@ -1,0 +1,1 @@
+"""Summaries, plots, exported tables and the report."""

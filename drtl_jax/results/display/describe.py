@@ -1,0 +1,90 @@
+"""The facts about an analysis that head its summaries."""
+
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.data.samples import Rows
+from drtl_jax.data.survey import Survey
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.sampling.variance import Clustered
+
+METHODS: dict[Method, str] = {
+    "dr": "Doubly robust (DR)",
+    "iw": "Importance weighting (IW)",
+    "imp": "Imputation (IMP)",
+}
+
+
+def facts(*analyses: Analysis) -> dict[str, str]:
+    """About one or several methods' analyses of a study. The last must use every model that the others do."""
+    analysis = analyses[-1]
+    prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
+    study, outcome = prepared.study, prepared.table.outcome
+    found = {"Formula": study.formula, "Model": prepared.regression.title}
+    if study.options.offset is not None:
+        found["Model"] += f", offset {study.options.offset}"
+    if outcome.levels and len(outcome.levels) == 2:
+        reference, event = outcome.levels
+        found["Outcome"] = f"the event is {outcome.name} = {event}, against {reference}"
+    elif outcome.levels:
+        found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
+    found["Missing in target"] = ", ".join(study.rows.missing)
+    found["Source"], found["Target"] = _rows(study.rows.source), _rows(study.rows.target)
+    if nuisances.models.has_ratio:
+        found["Source"] += f"; effective sample size {nuisances.effective_sample_size:,.0f} after weighting"
+        found["Density ratio"] = nuisances.models.ratio.title
+    if nuisances.models.components:
+        found["Covariate model"] = "; ".join(component.title for component in nuisances.models.components)
+        found["Integration"] = analysis.first.integration
+        if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
+            found["Integration"] += f"; integration error up to {error:.1e}"
+    return found | _about_the_errors(analysis)
+
+
+def _about_the_errors(analysis: Analysis) -> dict[str, str]:
+    prepared = analysis.prepared
+    found = {"Standard errors": "sandwich, with the nuisance estimates' uncertainty"}
+    for name, sampling in zip(["Source", "Target"], prepared.sampling, strict=True):
+        if isinstance(sampling, Clustered):
+            found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
+            found[f"{name} design"] = _design(sampling.survey, sampling)
+    if prepared.cross_fit:
+        plan = prepared.cross_fit.plan
+        found["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
+        linearised = ", linearised over the survey design" * (prepared.df < float("inf"))
+        found["Standard errors"] = f"efficient influence function{linearised}; valid if both models converge"
+        if not analysis.has_errors:
+            found["Standard errors"] = "none is valid for this method with a cross-fitted model"
+    return found
+
+
+def _design(survey: Survey, sampling: Clustered) -> str:
+    parts = [f"weights {survey.weights}" if survey.weights else "equal weights"]
+    parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
+    parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
+    parts += [f"subpopulation {survey.subpopulation}"] * isinstance(survey.subpopulation, str)
+    parts += [f"single clusters: {survey.single_cluster}"] * (survey.single_cluster != "error")
+    return ", ".join(parts)
+
+
+def _rows(rows: Rows) -> str:
+    outside = len(rows.frame.index) - len(rows) - rows.dropped
+    rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)
+    return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values{rest}"
+
+
+def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:
+    found = f"{100 * (1 - alpha):g}%"
+    if kind != "normal":
+        found += f", {kind}"
+    if df < float("inf"):
+        found += f", {'t' if kind in ('normal', 'simultaneous') else 'p-values'} on {df:g} design degrees of freedom"
+    if exponentiate:
+        found += "; estimates and limits are exponentiated, standard errors are not"
+    return {"Intervals": found}
+
+
+def by_term(table: pd.DataFrame) -> pd.DataFrame:
+    """Several methods' tidy tables, with each coefficient's rows together."""
+    table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
+    return table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())

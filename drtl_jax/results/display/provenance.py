@@ -1,0 +1,59 @@
+"""What it takes to repeat an analysis."""
+
+import dataclasses
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+
+from drtl_jax import __version__
+from drtl_jax.engine.analysis import Analysis
+
+_PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "optax", "scikit-learn"]
+
+
+def versions() -> dict[str, str]:
+    found = {"drtl-jax": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found | {"device": jax.default_backend()}
+
+
+def call(analysis: Analysis) -> str:
+    study = analysis.prepared.study
+    arguments = [repr(study.formula), "source", "target", f"method={analysis.method!r}", *_changed(study.options)]
+    return f"drtl.fit({', '.join(arguments)})"
+
+
+def _changed(options: Any) -> list[str]:
+    values = [(field, getattr(options, field.name)) for field in dataclasses.fields(options) if field.repr]
+    return [f"{field.name}={_shown(value)}" for field, value in values if value is not field.default]
+
+
+def _shown(value: Any) -> str:
+    """As `repr`, except that long arrays, which may hold a value for each person, are not spelt out."""
+    if hasattr(value, "_links"):
+        return f"drtl.Chain({_shown(dict(value._links))})"
+    if dataclasses.is_dataclass(value):
+        module = type(value).__module__
+        prefix = "drtl.scores." if module == "drtl_jax.scores" else "drtl." * module.startswith("drtl_jax")
+        return f"{prefix}{type(value).__name__}({', '.join(_changed(value))})"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_shown(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple | list) and len(value) <= 12:
+        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, tuple | list) or (hasattr(value, "shape") and np.ndim(value)):
+        return f"<{len(value):,} values>"
+    if hasattr(value, "get_params"):  # a scikit-learn estimator
+        return " ".join(repr(value).split())
+    return (
+        repr(value)
+        if isinstance(value, str | int | float | None)
+        else getattr(value, "__name__", f"{type(value).__name__}(...)")
+    )

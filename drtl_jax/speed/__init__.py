@@ -1,0 +1,1 @@
+"""How the core is made fast: padded tables, blocks, pilots, compilation and parallel work. No statistics."""

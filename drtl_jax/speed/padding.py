@@ -1,0 +1,136 @@
+"""Rows as a padded table that a compiled program visits in blocks.
+
+A table's capacity is one of a few bucket sizes, and its true size is data, so a sample of another size reuses the
+compiled program and the padding costs no time.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drtl_jax.core.sample import Block
+from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.types import Array, Count
+
+T = TypeVar("T")
+SMALLEST_CAPACITY = 2048
+
+
+@pytree
+class Padded:
+    """A sample inside a program. Weights sum to one, and are zero on padding."""
+
+    columns: Array
+    x: Array
+    weights: Array
+    size: Count
+    block: int = static()
+    stride: Count = 1  # visit every so-manyth block, for a quick and rough sum
+    reversible: bool = static(default=False)  # visit the whole table, in a loop that reverse mode can differentiate
+
+    @property
+    def capacity(self) -> int:
+        return int(self.weights.shape[-1])
+
+    def reweighted(self, weights: Array) -> Self:
+        return dataclasses.replace(self, weights=weights)
+
+    def thinned(self, rows: int) -> Self:
+        """About `rows` of the rows, from blocks spread over the table."""
+        return dataclasses.replace(self, stride=np.int64(max(1, self.capacity // rows)))
+
+    def in_blocks_of(self, rows: int) -> Self:
+        """Use smaller blocks, rounded down to a power of two so that they tile the table."""
+        return self if rows >= self.block else dataclasses.replace(self, block=1 << max(rows, 1).bit_length() - 1)
+
+    def _block_at(self, first: Count) -> Block:
+        columns, x, weights = (
+            lax.dynamic_slice_in_dim(a, first, self.block, -1, allow_negative_indices=False)
+            for a in (self.columns, self.x, self.weights)
+        )
+        return Block(columns, x, weights * self.stride, first)
+
+    def visit(self, body: Callable[[Block, T], T], state: T) -> T:
+        span = self.block if self.reversible else self.block * self.stride
+        count = self.capacity // self.block if self.reversible else lax.div(self.size + span - 1, span)
+        result: T = lax.fori_loop(0, count, lambda index, state: body(self._block_at(index * span), state), state)
+        return result
+
+    def _traced_once(self, function: Callable[[Block], T]) -> tuple[Callable[[Block], T], Any]:
+        """The function and the shapes of its result, which the loop must know beforehand."""
+        program = jax.jit(lambda block: function(block))
+        return program, program.eval_shape(jax.eval_shape(lambda: self._block_at(jnp.zeros((), int))))
+
+    def sum(self, summand: Callable[[Block], T]) -> T:
+        part, shapes = self._traced_once(summand)
+        zeros: T = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return self.visit(lambda block, total: jax.tree.map(jnp.add, total, part(block)), zeros)
+
+    def collect(self, per_row: Callable[[Block], Array]) -> Array:
+        """Gather per-row values into an array of (…, capacity)."""
+        values, shape = self._traced_once(per_row)
+
+        def write(block: Block, out: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(out, values(block), block.first, -1)
+
+        # XLA would share plain zeros between the samples, and then copy them for each.
+        blank: Array = jnp.broadcast_to(0 * lax.stop_gradient(self.weights), (*shape.shape[:-1], self.capacity))
+        return self.visit(write, blank)
+
+
+def capacity_for(rows: int) -> int:
+    """Buckets grow fourfold while memory is no concern, then by at most a quarter."""
+    if rows > 1 << 17:
+        step = 1 << (rows - 1).bit_length() - 3
+        return -(-rows // step) * step
+    capacity = SMALLEST_CAPACITY
+    while capacity < rows:
+        capacity *= 4
+    return capacity
+
+
+def block_for(capacity: int) -> int:
+    # An accelerator wants few, large kernels; a CPU wants blocks that stay in its cache.
+    if jax.default_backend() != "cpu":
+        return min(capacity, 1 << 15)
+    return min(capacity // 8, 1024)
+
+
+def pack(columns: Sequence[Array], x: Sequence[Array], weights: np.ndarray) -> Padded:
+    """Copy NumPy columns into a padded table on the device."""
+    size = len(weights)
+    capacity = capacity_for(size)
+    block = block_for(capacity)
+
+    def table(parts: Sequence[Array]) -> Array:
+        out = _aligned_zeros(len(parts), capacity)
+        for line, part in zip(out, parts, strict=True):
+            line[:size] = part
+        # Padding repeats a real row: a zero weight does not stop a NaN.
+        out[:, size : size + -size % block] = out[:, :1]
+        return out
+
+    (padded,) = _aligned_zeros(1, capacity)
+    np.divide(weights, weights.sum(), out=padded[:size])
+    sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1))
+    return sample if capacity == SMALLEST_CAPACITY else jax.device_put(sample, may_alias=True)
+
+
+def pad(columns: Array, x: Array, weights: Array) -> Padded:
+    """As `pack`, for arrays that may be traced and differentiated."""
+    block = block_for(capacity_for(len(weights)))
+    extra = -len(weights) % block
+    columns, x = (jnp.pad(a, ((0, 0), (0, extra)), mode="edge" if len(a) else "constant") for a in (columns, x))
+    return Padded(columns, x, jnp.pad(weights / weights.sum(), (0, extra)), len(weights), block, reversible=True)
+
+
+def _aligned_zeros(lines: int, length: int) -> np.ndarray:
+    # The CPU backend shares memory that is aligned to 64 bytes, and copies any other.
+    memory = np.zeros(lines * length + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + lines * length].reshape(lines, length)
