@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 # Compiling takes nearly all of the suite's time, and these flags save a third of it.
-_flags = " --xla_backend_optimization_level=1"
+_flags = " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 if _flags not in os.environ.setdefault("XLA_FLAGS", ""):

@@ -1,6 +1,9 @@
 """Any library's data frame in; plain numeric, boolean or categorical columns out."""
 
-from typing import Any
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,19 @@ Column = Any  # a NumPy array, or a pandas Categorical
 _DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£¥]|[A-Za-z/]{0,6})"
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
+_PANDAS = threading.RLock()
+P, T = ParamSpec("P"), TypeVar("T")
+
+
+def one_thread_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
+    """pandas swaps the global warning filters as it works, and two threads doing so can leave a change behind."""
+
+    @functools.wraps(function)
+    def locked(*arguments: P.args, **options: P.kwargs) -> T:
+        with _PANDAS:
+            return function(*arguments, **options)
+
+    return locked
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:

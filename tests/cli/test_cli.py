@@ -186,7 +186,7 @@ def test_validate(frames, run):
         ("source.csv source.csv", "(Flags: --missing.)"),
         ("source.csv targte.csv", "Did you mean 'target.csv'"),
         ("source.csv", "--target-rows"),
-        ("source.csv .", "cannot be opened"),
+        ("source.csv .", "folder with no Parquet files"),
         ("source.csv target.csv -o ./target.csv", "would be overwritten"),
         ("source.csv target.csv -o link.csv", "would be overwritten"),
         ("source.csv target.csv -o table.doc", "'.tex'"),

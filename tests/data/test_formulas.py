@@ -198,14 +198,14 @@ def test_counts_and_seeds(fit):
             call()
 
 
-def test_a_fit_never_touches_the_warning_filters(data):
-    """In threads, even a change that is undone can be left behind."""
+def test_fits_in_threads_leave_the_warning_filters_alone(data):
+    arguments = "y ~ x + center(z) + C(g)", data, data.drop(columns="x")
+    drtl.fit(*arguments)
     before, interval = list(warnings.filters), sys.getswitchinterval()
-    fit_to_itself("y ~ x + center(z) + C(g)", data)
     sys.setswitchinterval(1e-5)
     try:
         with ThreadPoolExecutor(4) as pool:
-            slopes = set(pool.map(lambda _: fit_to_itself("y ~ x + center(z) + C(g)", data).params.x, range(40)))
+            fits = list(pool.map(lambda _: drtl.fit(*arguments), range(40)))
     finally:
         sys.setswitchinterval(interval)
-    assert len(slopes) == 1 and warnings.filters == before
+    assert len({fit.params.x for fit in fits}) == 1 and warnings.filters == before

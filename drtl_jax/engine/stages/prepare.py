@@ -15,6 +15,7 @@ from drtl_jax.core.models import UNIT_RATIO, Covariates
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_score import UserScore, natural_scale
+from drtl_jax.data import frames
 from drtl_jax.data.context import TableContext
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
@@ -89,6 +90,7 @@ class Prepared:
         raise DataError(f"{purpose} needs the rows, and these samples give only sums. Hold them in memory.")
 
 
+@frames.one_thread_at_a_time
 def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepared:
     """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
     options, rows = study.options, study.rows

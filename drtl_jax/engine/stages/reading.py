@@ -20,6 +20,7 @@ class Study:
     rows: Samples
 
 
+@frames.one_thread_at_a_time
 def read_study(formula: str, source: Any, target: Any, options: Options) -> Study:
     formula = _with_dot_written_out(formula, source, options)
     outcome, terms = parsing.regression(formula)
