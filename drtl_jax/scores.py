@@ -7,32 +7,34 @@ import dataclasses
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
+from jaxtyping import Float
 
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, Beta, Scalar
 from drtl_jax.engine.stages.regression import BuiltInScore, Setting, Tuned
 from drtl_jax.errors import DataError
 
 __all__ = ["expectile", "from_loss", "gamma", "huber", "multinomial", "ordinal", "probit", "quantile"]
 _MOST_CLASSES = 20
 
+DesignRow = Float[Array, "design_columns"]
+
 
 @dataclass(frozen=True)
 class from_loss:
     """The score whose root minimises `loss(beta, y, row)`: minus its gradient, by `jax.grad`."""
 
-    loss: Callable[..., Array]
+    loss: Callable[..., Scalar]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "__signature__", inspect.signature(self.loss))
         object.__setattr__(self, "__name__", f"from the loss {getattr(self.loss, '__name__', '')}".strip())
 
-    def __call__(self, beta: Array, y: Array, row: Array, **offset: Array) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, **offset: Scalar) -> Beta:
         return -jax.grad(self.loss)(beta, y, row, **offset)
 
 
@@ -42,8 +44,8 @@ class probit(BuiltInScore):
 
     link = "probit"
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
-        def log_likelihood(index: Array) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
+        def log_likelihood(index: Scalar) -> Scalar:
             return y * special.log_ndtr(index) + (1 - y) * special.log_ndtr(-index)
 
         return row * jax.grad(log_likelihood)(row @ beta + offset)
@@ -55,13 +57,14 @@ class gamma(BuiltInScore):
 
     link = "log"
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
         return row * (y * jnp.exp(-(row @ beta + offset)) - 1)
 
     def _prepare(self, setting: Setting) -> Tuned:
         if setting.y.min() <= 0:
             raise DataError("Gamma regression needs a positive outcome. For one with zeros, use link='log'.")
-        return Tuned(self, setting.least_squares(np.log(setting.y))[0])
+        start, _ = setting.least_squares(np.log(setting.y))
+        return Tuned(self, start)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class huber(BuiltInScore):
     def __post_init__(self) -> None:
         _check_positive("threshold", self.threshold)
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
         threshold = _known("threshold", self.threshold)
         return row * jnp.clip(y - row @ beta - offset, -threshold, threshold)
 
@@ -96,12 +99,13 @@ class expectile(BuiltInScore):
     def __post_init__(self) -> None:
         _check_tau(self.tau)
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
         residual = y - row @ beta - offset
         return row * residual * jnp.where(residual > 0, self.tau, 1 - self.tau)
 
     def _prepare(self, setting: Setting) -> Tuned:
-        return Tuned(self, setting.least_squares(setting.y)[0])
+        start, _ = setting.least_squares(setting.y)
+        return Tuned(self, start)
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,7 @@ class quantile(BuiltInScore):
         _check_tau(self.tau)
         _check_positive("bandwidth", self.bandwidth)
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
         return row * (self.tau - special.ndtr((row @ beta + offset - y) / _known("bandwidth", self.bandwidth)))
 
     def _prepare(self, setting: Setting) -> Tuned:
@@ -134,8 +138,8 @@ class _Classes(BuiltInScore):
     _values: tuple[float, ...] | None = field(default=None, repr=False, kw_only=True)
     categorical = True
 
-    def _indicators(self, y: Array, count: int) -> Array:
-        return 1.0 * (y == np.array(self._values or range(count)))
+    def _indicators(self, y: Scalar, count: int) -> Float[Array, "classes"]:
+        return 1.0 * jnp.equal(y, np.array(self._values or range(count)))
 
     def _found(self, setting: Setting) -> tuple[tuple[float, ...], list[str]]:
         values = np.unique(setting.y)
@@ -150,9 +154,9 @@ class _Classes(BuiltInScore):
 class multinomial(_Classes):
     """Multinomial logit against the outcome's first level. Coefficients are named "level: term"."""
 
-    def __call__(self, beta: Array, y: Array, row: Array) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow) -> Beta:
         indices = jnp.concatenate([jnp.zeros(1), beta.reshape(-1, len(row)) @ row])
-        return jnp.outer((self._indicators(y, len(indices)) - jax.nn.softmax(indices))[1:], row).ravel()
+        return jnp.outer((self._indicators(y, len(indices)) - jax.nn.softmax(indices))[1:], jnp.asarray(row)).ravel()
 
     def _prepare(self, setting: Setting) -> Tuned:
         values, labels = self._found(setting)
@@ -166,11 +170,11 @@ class ordinal(_Classes):
 
     _intercept: int | None = field(default=None, repr=False, kw_only=True)
 
-    def __call__(self, beta: Array, y: Array, row: Array, offset: Array = 0.0) -> Array:
+    def __call__(self, beta: Beta, y: Scalar, row: DesignRow, offset: Scalar = 0.0) -> Beta:
         row = row if self._intercept is None else jnp.delete(row, self._intercept)
         is_level = self._indicators(y, len(beta) - len(row) + 1)
 
-        def log_likelihood(beta: Array) -> Array:
+        def log_likelihood(beta: Beta) -> Scalar:
             cuts = beta[len(row) :] - row @ beta[: len(row)] - offset
             # σ(high) − σ(low) = σ(high) σ(−low) (1 − exp(low − high)), which loses no digits in the tails.
             ends = is_level[:-1] @ jax.nn.log_sigmoid(cuts) + is_level[1:] @ jax.nn.log_sigmoid(-cuts)
@@ -199,7 +203,7 @@ class ordinal(_Classes):
         return Tuned(dataclasses.replace(self, _values=values, _intercept=at), start, to_user)
 
 
-def _robust_sd(residuals: Array) -> float:
+def _robust_sd(residuals: Float[Array, "rows"]) -> float:
     return float(np.median(np.abs(residuals - np.median(residuals))) / 0.6745 or residuals.std())
 
 
@@ -207,7 +211,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.2g}")  # so that the summary states it exactly, and similar samples share a program
 
 
-def _known(name: str, value: Any) -> float:
+def _known(name: str, value: float | None) -> float:
     if value is None:
         raise DataError(f"The default {name} needs concrete data. Give the {name}.")
     return value

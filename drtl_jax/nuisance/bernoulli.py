@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import is_traced, pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
@@ -51,16 +52,16 @@ class Bernoulli(CovariateSpec):
 
 @pytree
 class _Logistic:
-    low: tuple[Array, ...]
-    high: tuple[Array, ...]
+    low: tuple[Scalar, ...]
+    high: tuple[Scalar, ...]
 
-    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+    def log_density(self, params: Float[Array, "covariates features"], x: XRow, features: FeatureRow) -> Scalar:
         low, high = jnp.array(self.low), jnp.array(self.high)
         # NaN for a third value, which cannot be checked beforehand under a caller's jit.
         sign = jnp.where(x == high, 1.0, jnp.where(x == low, -1.0, jnp.nan))
         return jax.nn.log_sigmoid(sign * (params @ features)).sum()
 
-    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: Float[Array, "covariates features"], features: FeatureRow, noise: NoiseRow) -> Support:
         p = len(self.low)
         is_high = np.indices((2,) * p).reshape(p, -1).T == 1
         values = jnp.where(is_high, jnp.array(self.high)[None], jnp.array(self.low)[None])

@@ -1,15 +1,21 @@
 """How a model's options meet the data and become arrays and pure functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer
+from numpy.typing import ArrayLike
 
 from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import is_traced
-from drtl_jax.core.types import Array, Pair
+from drtl_jax.core.types import (
+    Array,
+    Pair,
+    Scalar,
+)
 from drtl_jax.errors import DataError
 
 MOST_LEVELS = 50
@@ -20,7 +26,7 @@ class Variable(NamedTuple):
 
     name: str
     position: int
-    values: Array  # text is coded 0, 1, … in the order of `labels`
+    values: Float[Array, "source_rows"]  # text is coded 0, 1, … in the order of `labels`
     kind: Literal["continuous", "binary", "categorical"]
     labels: tuple[str, ...] | None = None
 
@@ -33,7 +39,7 @@ class Variable(NamedTuple):
         return {f"{self.name} = {name}": value for name, value in zip(names[1:], values[1:], strict=True)}
 
     @staticmethod
-    def measure(x: Array, level: Array) -> Array:
+    def measure(x: Float[Array, "*points"], level: Scalar) -> Float[Array, "*points"]:
         """One of the `indicators`, at values x."""
         xp = jnp if is_traced((x, level)) else np
         return xp.where(xp.isnan(level), x, x == level)
@@ -42,13 +48,13 @@ class Variable(NamedTuple):
 class Features(NamedTuple):
     design: Design
     names: list[str]
-    source_values: Callable[[], Array]  # (features, rows), in the user's units
+    source_values: Callable[[], Float[Array, "features rows"]]  # in the user's units
 
     @property
-    def to_user(self) -> Array:
+    def to_user(self) -> Float[Array, "features features"]:
         return to_user_units(self.design, intercept=True)
 
-    def standardised(self) -> Array:
+    def standardised(self) -> Float[Array, "features rows"]:
         return (self.source_values() - self.design.centre[:, None]) / self.design.scale[:, None]
 
 
@@ -56,36 +62,37 @@ class Folds(NamedTuple):
     """For cross-fitting."""
 
     total: int
-    outer: Pair[np.ndarray]  # the fold that a row is held out in
-    inner: Pair[np.ndarray]  # a number in [0, 1), shared within a cluster, for splitting a training set
+    outer: Pair[Integer[np.ndarray, "_rows"]]  # the fold that a row is held out in
+    inner: Pair[Float[np.ndarray, "_rows"]]  # a number in [0, 1), shared within a cluster, for splitting a training set
     seed: int
 
 
+@runtime_checkable
 class Context(Protocol):
     """What a model may ask of the data."""
 
     @property
-    def weights(self) -> Pair[Array]: ...
+    def weights(self) -> Pair[Float[Array, "_rows"]]: ...
 
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
     ) -> Features:
         """A formula's columns, the intercept first. The default has Z's terms, Y and the `given`."""
 
-    def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
-        """Features free of X in the source and the target, each (rows, features)."""
+    def feature_values(self, features: Features, standardise: bool = True) -> Pair[Float[np.ndarray, "_rows features"]]:
+        """Features free of X in the source and the target."""
 
     def outcome_feature(self) -> Features: ...
 
     def folds(self) -> Folds: ...
 
-    def source_column(self, name: str) -> Array: ...
+    def source_column(self, name: str) -> Float[Array, "source_rows"]: ...
 
-    def kept(self, values: Array) -> Array:
+    def kept(self, values: ArrayLike) -> Float[Array, "source_rows"]:
         """Of one value for each row that the user passed as the source, those of the rows in use."""
 
-    def store(self, source: Array, target: Array) -> Design:
-        """Add (columns, rows) of per-row values to both samples; the design reads them back unchanged."""
+    def store(self, source: Float[Array, "columns source_rows"], target: Float[Array, "columns target_rows"]) -> Design:
+        """Add columns of per-row values to both samples; the design reads them back unchanged."""
 
 
 class BoundRatio(NamedTuple):
@@ -145,7 +152,7 @@ def require_numbers(model: str, variables: Sequence[Variable]) -> None:
             )
 
 
-def levels(variable: Variable) -> Array:
+def levels(variable: Variable) -> Float[np.ndarray, "levels"]:
     """The distinct values of a discrete covariate."""
     if is_traced(variable.values):
         raise DataError("A categorical model reads its levels from x, which is traced here. Pass x as a constant.")

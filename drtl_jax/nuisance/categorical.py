@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 
@@ -38,13 +39,13 @@ class Categorical(CovariateSpec):
 
 @pytree
 class _Softmax:
-    levels: Array
+    levels: Float[Array, "levels"]
 
-    def _log_masses(self, params: Array, features: Array) -> Array:
+    def _log_masses(self, params: Float[Array, "contrasts features"], features: FeatureRow) -> Float[Array, "levels"]:
         return jax.nn.log_softmax(jnp.concatenate([jnp.zeros(1), params @ features]))
 
-    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+    def log_density(self, params: Float[Array, "contrasts features"], x: XRow, features: FeatureRow) -> Scalar:
         return jnp.where(self.levels == x[0], self._log_masses(params, features), 0.0).sum()
 
-    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: Float[Array, "contrasts features"], features: FeatureRow, noise: NoiseRow) -> Support:
         return jnp.asarray(self.levels)[:, None], jnp.exp(self._log_masses(params, features))

@@ -57,8 +57,12 @@ class Chain(CovariateSpec):
 
 def _by_type(variables: Sequence[Variable]) -> list[tuple[tuple[str, ...], CovariateSpec]]:
     continuous = tuple(variable.name for variable in variables if variable.kind == "continuous")
-    discrete = [((v.name,), _BY_KIND[v.kind]()) for v in variables if v.kind != "continuous"]
-    return [*discrete, *[(continuous, Gaussian())] * bool(continuous)]
+    links: list[tuple[tuple[str, ...], CovariateSpec]] = [
+        ((v.name,), _BY_KIND[v.kind]()) for v in variables if v.kind != "continuous"
+    ]
+    if continuous:
+        links.append((continuous, Gaussian()))
+    return links
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import is_traced, pytree, static
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, PyTree, Scalar, Support, XRow
 from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, Context, CovariateSpec, RatioSpec, Variable
+
+Unchecked = Shaped[Array, "..."]  # a user's output, before `_bind` has looked at its shape
 
 
 class CovariateModel(CovariateSpec, abc.ABC):
@@ -31,15 +34,17 @@ class CovariateModel(CovariateSpec, abc.ABC):
         self.formula = formula
 
     @abc.abstractmethod
-    def start(self, x: Array, features: Array, weights: Array) -> Any:
-        """Rough parameters, from the source's x (rows, p), features (rows, q) and weights that sum to one."""
+    def start(
+        self, x: Float[Array, "rows covariates"], features: Float[Array, "rows features"], weights: Float[Array, "rows"]
+    ) -> PyTree:
+        """Rough parameters, from the source's x, features and weights that sum to one."""
 
     @abc.abstractmethod
-    def log_density(self, params: Any, x: Array, features: Array) -> Array:
+    def log_density(self, params: PyTree, x: XRow, features: FeatureRow) -> Scalar:
         """log q, up to a term free of `params`."""
 
     @abc.abstractmethod
-    def nodes(self, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: PyTree, features: FeatureRow, noise: NoiseRow) -> Support:
         """Values of x, (values, p), and masses that sum to one, both differentiable in `params`.
 
         A continuous model turns the standard normal `noise` into one value, and the library integrates over
@@ -53,7 +58,7 @@ class CovariateModel(CovariateSpec, abc.ABC):
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         features, p, name = context.features(self.formula, given=given), len(variables), type(self).__name__
         xp = jnp if is_traced([variable.values for variable in variables]) else np
-        x, weights = xp.array([variable.values for variable in variables]).T, context.weights[0]
+        x, weights = xp.array([variable.values for variable in variables]).T, context.weights.source
         start, shapes, labels = _parameters(self.start(x, features.standardised().T, weights / weights.sum()))
         dimension = self.noise_dimension(p)
         code = user_code(self, _probe_model, [shapes, shaped(p), shaped(features.design.size), shaped(dimension)], name)
@@ -86,19 +91,19 @@ class DensityRatio(RatioSpec, abc.ABC):
     def __init__(self, formula: str | None = None) -> None:
         self.formula = formula
 
-    def start(self, size: int) -> Any:
+    def start(self, size: int) -> PyTree:
         """Starting parameters, given the number of features."""
         return np.zeros(size)
 
     @abc.abstractmethod
-    def ratio(self, params: Any, features: Array) -> Array:
+    def ratio(self, params: PyTree, features: FeatureRow) -> Scalar:
         """ω: the target's density over the source's."""
 
     @abc.abstractmethod
-    def source_loss(self, params: Any, features: Array) -> Array: ...
+    def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
 
     @abc.abstractmethod
-    def target_loss(self, params: Any, features: Array) -> Array: ...
+    def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
 
     def _bind(self, context: Context) -> BoundRatio:
         features, name = context.features(self.formula, ratio=True), type(self).__name__
@@ -110,27 +115,29 @@ class DensityRatio(RatioSpec, abc.ABC):
         return BoundRatio(model, binding.title(name, features), labels)
 
 
-def _parameters(start: Any) -> tuple[Any, Any, list[str]]:
+def _parameters(start: PyTree) -> tuple[PyTree, PyTree, list[str]]:
     """The parameters as float arrays, their shapes, and a label for each number."""
     start = jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, float), start)
     labels = [
-        f"params{jax.tree_util.keystr(path)}" + f"[{at}]" * bool(leaf.ndim)
+        f"params{jax.tree_util.keystr(path)}" + (f"[{at}]" if leaf.ndim else "")
         for path, leaf in jax.tree.leaves_with_path(start)
         for at in range(leaf.size)
     ]
     return start, jax.tree.map(lambda leaf: shaped(*leaf.shape), start), labels
 
 
-def _probe_model(model: CovariateModel, params: Any, x: Array, features: Array, noise: Array) -> Any:
+def _probe_model(
+    model: CovariateModel, params: PyTree, x: XRow, features: FeatureRow, noise: NoiseRow
+) -> tuple[Unchecked, tuple[Unchecked, Unchecked]]:
     return jnp.asarray(model.log_density(params, x, features)), _nodes(model, params, features, noise)
 
 
-def _nodes(model: CovariateModel, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+def _nodes(model: CovariateModel, params: PyTree, features: FeatureRow, noise: NoiseRow) -> tuple[Unchecked, Unchecked]:
     values, masses = model.nodes(params, features, noise)
     return jnp.asarray(values, float), jnp.asarray(masses, float)
 
 
-def _probe_ratio(model: DensityRatio, params: Any, features: Array) -> Any:
+def _probe_ratio(model: DensityRatio, params: PyTree, features: FeatureRow) -> list[Unchecked]:
     return [jnp.asarray(part(params, features)) for part in (model.ratio, model.source_loss, model.target_loss)]
 
 
@@ -140,17 +147,17 @@ class _Wrapped:
 
     code: UserCode[Any] = static()
 
-    def log_density(self, params: Any, x: Array, features: Array) -> Array:
+    def log_density(self, params: PyTree, x: XRow, features: FeatureRow) -> Scalar:
         return self.code.get().log_density(params, x, features)
 
-    def nodes(self, params: Any, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: PyTree, features: FeatureRow, noise: NoiseRow) -> Support:
         return _nodes(self.code.get(), params, features, noise)
 
-    def ratio(self, params: Any, features: Array) -> Array:
+    def ratio(self, params: PyTree, features: FeatureRow) -> Scalar:
         return self.code.get().ratio(params, features)
 
-    def source_loss(self, params: Any, features: Array) -> Array:
+    def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
         return self.code.get().source_loss(params, features)
 
-    def target_loss(self, params: Any, features: Array) -> Array:
+    def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
         return self.code.get().target_loss(params, features)

@@ -7,7 +7,7 @@ import numpy as np
 
 from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Eta, FeatureRow, Scalar
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
 
 
@@ -28,11 +28,11 @@ class ExponentialTilt(RatioSpec):
 
 @pytree
 class Tilt:
-    def ratio(self, params: Array, features: Array) -> Array:
+    def ratio(self, params: Eta, features: FeatureRow) -> Scalar:
         return jnp.exp(params @ features)
 
-    def source_loss(self, params: Array, features: Array) -> Array:
+    def source_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return jnp.exp(params @ features)
 
-    def target_loss(self, params: Array, features: Array) -> Array:
+    def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return -(params @ features)

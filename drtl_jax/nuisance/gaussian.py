@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core import linalg
+from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import is_traced, pytree, static
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
@@ -44,78 +46,84 @@ class Gaussian(CovariateSpec):
         centre, scale = xp.array([v.mean() for v in values]), xp.array([v.std() for v in values])
 
         mean = context.features(self.formula, given=given)
-        spread = [] if self.variance is None else [context.features(self.variance, given=given)]
-        spread_names = spread[0].names[1:] if spread else []
+        designs: tuple[Design, ...] = (mean.design,)
+        spread_names: list[str] = []
+        title = binding.title("log-Gaussian" if self.log else "Gaussian", mean, variables)
+        if self.variance is not None:
+            spread = context.features(self.variance, given=given)
+            designs, spread_names = (mean.design, spread.design), spread.names[1:]
+            title += f"; variance on {self.variance}"
         p, names = len(variables), [variable.name for variable in variables]
         rows, columns = np.tril_indices(p)
         start = _Params(np.zeros((p, len(mean.names))), 1.0 * (rows == columns), np.zeros((p, len(spread_names))))
         component = Component(
             _Normal(centre, scale, self.log),
-            tuple(part.design for part in (mean, *spread)),
+            designs,
             start,
             binding.positions(variables),
             dimension=p,
-            convex=not spread,
+            convex=self.variance is None,
             normal=not self.log,
-            second_moments=not spread,
+            second_moments=self.variance is None,
         )
         labels = [f"{name} ~ {term}" for name in names for term in mean.names]
         labels += [f"precision({names[i]}, {names[j]})" for i, j in zip(rows, columns, strict=True)]
         labels += [f"log sd({name}) ~ {term}" for name in names for term in spread_names]
-        title = binding.title("log-Gaussian" if self.log else "Gaussian", mean, variables)
-        return [BoundComponent(component, title + (f"; variance on {self.variance}" if spread else ""), labels)]
+        return [BoundComponent(component, title, labels)]
 
 
 class _Params(NamedTuple):
     """W x − slopes · features is standard normal. Unlike in (B, Σ), the likelihood is concave in these."""
 
-    slopes: Array  # W Bᵀ
-    whitening: Array  # the lower triangle of W, where WᵀW = Σ⁻¹
-    log_sd: Array  # slopes on the variance formula's terms
+    slopes: Float[Array, "covariates mean_features"]  # W Bᵀ
+    whitening: Float[Array, "triangle"]  # the lower triangle of W, where WᵀW = Σ⁻¹
+    log_sd: Float[Array, "covariates variance_terms"]  # slopes on the variance formula's terms
 
     @property
-    def matrix(self) -> Array:
+    def matrix(self) -> Float[Array, "covariates covariates"]:
         p = len(self.slopes)
         rows, columns = np.indices((p, p))
         return jnp.tril(self.whitening[rows * (rows + 1) // 2 + np.minimum(rows, columns)])
 
     @property
-    def to_noise(self) -> Array:
+    def to_noise(self) -> Float[Array, "covariates statistics"]:
         return jnp.concatenate([self.matrix, -self.slopes], axis=1)
 
 
 @pytree
 class _Normal:
-    centre: Array
-    scale: Array
+    centre: XRow
+    scale: XRow
     log: bool = static()
 
-    def _standardise(self, x: Array) -> Array:
+    def _standardise(self, x: XRow) -> XRow:
         return ((jnp.log(x) if self.log else x) - self.centre) / self.scale
 
-    def _log_sd(self, params: _Params, features: Array) -> Array:
+    def _log_sd(self, params: _Params, features: FeatureRow) -> XRow:
         terms = features[params.slopes.shape[1] + 1 :]  # the variance formula's, less its intercept
         return params.log_sd @ terms if params.log_sd.size else jnp.zeros(len(self.scale))
 
-    def log_density(self, params: _Params, x: Array, features: Array) -> Array:
+    def log_density(self, params: _Params, x: XRow, features: FeatureRow) -> Scalar:
         statistic, log_sd = self.statistic(x, features[: params.slopes.shape[1]]), self._log_sd(params, features)
         noise = params.to_noise @ statistic * jnp.exp(-log_sd)
         # Python's sum fuses with its neighbours; a reduction would first transpose the block.
         return jnp.log(jnp.diagonal(params.matrix)).sum() - sum(log_sd + noise**2 / 2)
 
-    def mean_and_root(self, params: _Params, features: Array) -> tuple[Array, Array]:
+    def mean_and_root(
+        self, params: _Params, features: FeatureRow
+    ) -> tuple[XRow, Float[Array, "covariates covariates"]]:
         colouring = self.scale[:, None] * linalg.triangular_inverse(params.matrix)
         mean = self.centre + (colouring @ params.slopes) @ features[: params.slopes.shape[1]]
         return mean, colouring * jnp.exp(self._log_sd(params, features))[None]
 
-    def nodes(self, params: _Params, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: _Params, features: FeatureRow, noise: NoiseRow) -> Support:
         mean, root = self.mean_and_root(params, features)
         value = mean + root @ noise
         return (jnp.exp(value) if self.log else value)[None], jnp.ones(1)
 
-    def statistic(self, x: Array, features: Array) -> Array:
+    def statistic(self, x: XRow, features: FeatureRow) -> Float[Array, "statistics"]:
         return jnp.concatenate([self._standardise(x), features])
 
-    def log_likelihood(self, params: _Params, moments: Array) -> Array:
+    def log_likelihood(self, params: _Params, moments: Float[Array, "statistics statistics"]) -> Scalar:
         to_noise = params.to_noise
         return jnp.log(jnp.diagonal(params.matrix)).sum() - ((to_noise @ moments) * to_noise).sum() / 2

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, Eta, FeatureRow, Scalar
 from drtl_jax.errors import DataError, warn
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec
 
@@ -32,30 +33,35 @@ class KnownRatio(RatioSpec):
         values = context.source_column(self.values) if named else context.kept(self.values)
         if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
             raise DataError("Known ratios must be finite, at least 0 and not all 0. Correct them.")
-        weights = context.weights[0] / context.weights[0].sum()
-        mean = weights @ values
-        if not self.normalise and abs(mean - 1) > max(0.05, 4 * np.linalg.norm(weights * (values - mean))):
+        weights = context.weights.source / context.weights.source.sum()
+        mean = float(weights @ values)
+        if not self.normalise and abs(mean - 1) > max(0.05, 4 * float(np.linalg.norm(weights * (values - mean)))):
             warn(
                 f"The known ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
                 "If they are known only up to a factor, pass normalise=True."
             )
-        labels = ["log factor"] * self.normalise
-        model = stored_ratio(context, values, np.ones(len(context.weights[1])), np.full(len(labels), -np.log(mean)))
-        return BoundRatio(model, "known" + f", from {self.values}" * named + ", normalised" * self.normalise, labels)
+        labels = ["log factor"] if self.normalise else []
+        model = stored_ratio(context, values, np.ones(len(context.weights.target)), np.full(len(labels), -np.log(mean)))
+        title = f"known, from {self.values}" if named else "known"
+        if self.normalise:
+            title += ", normalised"
+        return BoundRatio(model, title, labels)
 
 
-def stored_ratio(context: Context, source: Array, target: Array, log_factor: Array) -> Ratio:
+def stored_ratio(
+    context: Context, source: Float[Array, "source_rows"], target: Float[Array, "target_rows"], log_factor: Eta
+) -> Ratio:
     """Ratios read from the table, times exp(log_factor) if that has an entry to estimate."""
     return Ratio(_Stored(), context.store(source[None], target[None]), log_factor)
 
 
 @pytree
 class _Stored:
-    def ratio(self, params: Array, features: Array) -> Array:
+    def ratio(self, params: Eta, features: FeatureRow) -> Scalar:
         return features[0] * jnp.exp(params.sum())
 
-    def source_loss(self, params: Array, features: Array) -> Array:
+    def source_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return self.ratio(params, features)
 
-    def target_loss(self, params: Array, features: Array) -> Array:
+    def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return -params.sum()

@@ -8,7 +8,7 @@ import numpy as np
 
 from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Eta, FeatureRow, Scalar
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
 
 
@@ -31,13 +31,13 @@ class LogisticRatio(RatioSpec):
 
 @pytree
 class Membership:
-    prior_odds: Array  # N / n
+    prior_odds: Scalar  # N / n
 
-    def ratio(self, params: Array, features: Array) -> Array:
+    def ratio(self, params: Eta, features: FeatureRow) -> Scalar:
         return jnp.exp(params @ features)
 
-    def source_loss(self, params: Array, features: Array) -> Array:
+    def source_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return jax.nn.softplus(params @ features + jnp.log(self.prior_odds)) / self.prior_odds
 
-    def target_loss(self, params: Array, features: Array) -> Array:
+    def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return jax.nn.softplus(-(params @ features) - jnp.log(self.prior_odds))

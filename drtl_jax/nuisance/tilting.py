@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import is_traced, pytree, static
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.errors import DataError, listed, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.compression import compress
 
-Basis = Callable[[Array, Array, Array], Array]
+Basis = Callable[[XRow, Scalar, FeatureRow], Float[Array, "..."]]
 _PROBE_ROWS = 512
 
 
@@ -50,7 +51,7 @@ class Tilting(CovariateSpec):
         if is_traced((context.weights, [variable.values for variable in variables])):
             raise DataError("Tilting reads its support from the data, which are traced here. Use drtl.fit.")
         x, p = np.array([variable.values for variable in variables]).T, len(variables)
-        support, masses = compress(x, context.weights[0], self.points) if self.reference is None else self._given(p)
+        support, masses = compress(x, context.weights.source, self.points) if self.reference is None else self._given(p)
         features = context.features(self.formula, given=given, outcome=self.basis is None)
         designs: tuple[Design, ...] = (features.design,)
         basis, rows = None, features.standardised()
@@ -72,10 +73,12 @@ class Tilting(CovariateSpec):
         )
         return [BoundComponent(component, binding.title("tilting", features, variables), labels)]
 
-    def _given(self, p: int) -> tuple[Array, Array]:
-        pair = isinstance(self.reference, tuple) and len(self.reference) == 2 and np.ndim(self.reference[0]) > 0
-        support = np.asarray(self.reference[0] if pair else self.reference, float)
-        masses = np.asarray(self.reference[1], float) if pair else np.ones(support.shape[:1])
+    def _given(self, p: int) -> Support:
+        if isinstance(self.reference, tuple) and len(self.reference) == 2 and np.ndim(self.reference[0]) > 0:
+            support, masses = (np.asarray(part, float) for part in self.reference)
+        else:
+            support = np.asarray(self.reference, float)
+            masses = np.ones(support.shape[:1])
         support = support[:, None] if support.ndim == 1 else support
         usable = np.isfinite(support.sum() + masses.sum()) and (masses >= 0).all() and (masses > 0).sum() > 1
         if support.shape != (*masses.shape, p) or not usable:
@@ -86,38 +89,40 @@ class Tilting(CovariateSpec):
         return support[masses > 0], masses[masses > 0] / masses.sum()
 
 
-def _call_basis(basis: Basis, x: Array, features: Array) -> Array:
+def _call_basis(basis: Basis, x: XRow, features: FeatureRow) -> Float[Array, "basis_terms"]:
     return jnp.asarray(basis(x, features[0], features[1:]), float).ravel()
 
 
 @pytree
 class _Tilted:
-    support: Array
-    log_masses: Array
-    centre: Array
-    scale: Array
-    basis_scale: Array
+    support: Float[Array, "points covariates"]
+    log_masses: Float[Array, "points"]
+    centre: XRow
+    scale: XRow
+    basis_scale: Float[Array, "basis_terms"] | float
     basis: UserCode[Basis] | None = static()
 
-    def h(self, x: Array, features: Array) -> Array:
+    def h(self, x: XRow, features: FeatureRow) -> Float[Array, "basis_terms"]:
         if self.basis is not None:
             return _call_basis(self.basis.get(), x, features)
-        x = (x - self.centre) / self.scale
-        return jnp.concatenate([jnp.outer(x, features).ravel(), jnp.outer(x, x)[np.triu_indices(len(x))]])
+        x = jnp.asarray((x - self.centre) / self.scale)
+        return jnp.concatenate([jnp.outer(x, jnp.asarray(features)).ravel(), jnp.outer(x, x)[np.triu_indices(len(x))]])
 
-    def _tilts(self, params: Array, x: Array, features: Array) -> Array:
+    def _tilts(
+        self, params: Float[Array, "basis_terms"], x: Float[Array, "points covariates"], features: FeatureRow
+    ) -> Float[Array, "points"]:
         return jax.vmap(self.h, (0, None))(x, features) @ (params / self.basis_scale)
 
-    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+    def log_density(self, params: Float[Array, "basis_terms"], x: XRow, features: FeatureRow) -> Scalar:
         normaliser = jax.nn.logsumexp(self.log_masses + self._tilts(params, self.support, features))
         return self._tilts(params, x[None], features)[0] - normaliser
 
-    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: Float[Array, "basis_terms"], features: FeatureRow, noise: NoiseRow) -> Support:
         return jnp.asarray(self.support), jax.nn.softmax(self.log_masses + self._tilts(params, self.support, features))
 
 
 @jax.jit
-def _basis_covariance(model: _Tilted, rows: Array) -> Array:
+def _basis_covariance(model: _Tilted, rows: Float[Array, "features rows"]) -> Float[Array, "basis_terms basis_terms"]:
     """The mean covariance of h over x under the reference: the information at γ = 0."""
     values = jax.vmap(jax.vmap(model.h, (0, None)), (None, 1))(model.support, rows)
     masses = jnp.exp(model.log_masses)
@@ -126,7 +131,7 @@ def _basis_covariance(model: _Tilted, rows: Array) -> Array:
     return jnp.einsum("k,nki,nkj->ij", masses, centred, centred) / rows.shape[1]
 
 
-def _basis_scale(model: _Tilted, rows: Array, labels: list[str]) -> Array:
+def _basis_scale(model: _Tilted, rows: Float[Array, "features rows"], labels: list[str]) -> Float[Array, "basis_terms"]:
     # The rows at each feature's extremes are included, so that a rare level is seen.
     chosen = np.r_[rows.argmin(axis=1), rows.argmax(axis=1), np.linspace(0, rows.shape[1] - 1, _PROBE_ROWS).astype(int)]
     scale = np.sqrt(np.diagonal(np.asarray(_basis_covariance(model, rows[:, chosen]))))

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer, Real
 
 from drtl_jax.core.integration import MOST_NODES
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, Vector, XRow
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
@@ -52,7 +53,7 @@ class LearnedCovariates(CovariateSpec):
         rows, folds = pool(context, self.formula, False, False, given), context.folds()
         classifies = None if self.estimator is None else estimators.is_classifier(self.estimator)
         discrete, continuous = _by_type(variables, classifies)
-        size = len(context.weights[0])
+        size = len(context.weights.source)
         patterns, pattern = np.zeros((1, 0)), np.zeros(size, int)
         if discrete:
             patterns, pattern = np.unique(np.array([v.values for v in discrete]).T, axis=0, return_inverse=True)
@@ -72,17 +73,20 @@ class LearnedCovariates(CovariateSpec):
             chances = learner.chances(training, rows.values[held])
             means, scales, residuals = learner.locations(training, rows.values[held])
             columns[held] = np.column_stack([np.full(held.sum(), fold), chances, means, scales])
-            found = (
-                compress(residuals, rows.weights[training], points.shape[1]) if continuous else (points[fold], [1.0])
-            )
-            points[fold, : len(found[1])], masses[fold, : len(found[1])] = found
+            if continuous:
+                cells, shares = compress(residuals, rows.weights[training], points.shape[1])
+                points[fold, : len(shares)], masses[fold, : len(shares)] = cells, shares
+            else:
+                masses[fold, 0] = 1.0
         if not np.isfinite(columns).all():
             raise DataError(f"{estimators.name(self.estimator)} predicts NaN or infinity. Use another estimator.")
 
         model, design = _OutOfFold(patterns, points, masses), rows.store(context, columns)
         positions = binding.positions([*discrete, *continuous])
         component = Component(model, (design,), np.zeros(0), positions, 0, len(patterns) * points.shape[1])
-        name = estimators.name(self.estimator) + ", with a learned scale," * (self.scale not in (False, None))
+        name = estimators.name(self.estimator)
+        if self.scale not in (False, None):
+            name += ", with a learned scale,"
         return [BoundComponent(component, binding.title(name, rows.features, variables), [])]
 
 
@@ -96,6 +100,12 @@ def _by_type(variables: Sequence[Variable], classifies: bool | None) -> tuple[li
     return discrete, continuous
 
 
+class _Locations(NamedTuple):
+    means: Float[np.ndarray, "new_rows patterns_by_covariates"]
+    scales: Float[np.ndarray, "new_rows patterns_by_covariates"]
+    residuals: Float[np.ndarray, "training_rows continuous"]  # divided by their scales
+
+
 @dataclass
 class _Learner:
     """Fits on `training` rows of the source, and predicts at `new` features."""
@@ -103,17 +113,25 @@ class _Learner:
     options: LearnedCovariates
     classifies: bool | None
     rows: Pooled
-    pattern: Array
+    pattern: Integer[np.ndarray, "source_rows"]
     patterns: int
-    x: Array
+    x: Float[np.ndarray, "source_rows continuous"]
     seed: int
 
-    def _fit(self, estimator: Any, features: Array, values: Array, training: Array) -> Any:
+    def _fit(
+        self,
+        estimator: Any,
+        features: Float[np.ndarray, "rows features"],
+        values: Real[np.ndarray, "source_rows"],
+        training: Integer[np.ndarray, "training_rows"],
+    ) -> Any:
         return estimators.fitted(
             estimator, features[training], values[training], self.rows.weights[training], self.seed
         )
 
-    def chances(self, training: Array, new: Array) -> Array:
+    def chances(
+        self, training: Integer[np.ndarray, "training_rows"], new: Float[np.ndarray, "new_rows features"]
+    ) -> Float[np.ndarray, "new_rows patterns"]:
         if self.patterns == 1:
             return np.ones((len(new), 1))
         classifier = self.options.estimator if self.classifies else estimators.default(True, new.shape[1])
@@ -121,8 +139,9 @@ class _Learner:
             self._fit(classifier, self.rows.values, self.pattern, training), new, self.patterns
         )
 
-    def locations(self, training: Array, new: Array) -> tuple[Array, Array, Array]:
-        """Means and scales, each (new rows, patterns × covariates), and the training rows' scaled residuals."""
+    def locations(
+        self, training: Integer[np.ndarray, "training_rows"], new: Float[np.ndarray, "new_rows features"]
+    ) -> _Locations:
         dummies = np.eye(self.patterns)[:, 1:]
         features = np.hstack([self.rows.values[: len(self.x)], dummies[self.pattern]])
         each = np.hstack([np.repeat(new, self.patterns, axis=0), np.tile(dummies, (len(new), 1))])
@@ -146,21 +165,21 @@ class _Learner:
                 )
                 scales[:, at] = np.exp(model.predict(each))
                 residuals[training, at] /= np.exp(model.predict(features[training]))
-        return means.reshape(len(new), -1), scales.reshape(len(new), -1), residuals[training]
+        return _Locations(means.reshape(len(new), -1), scales.reshape(len(new), -1), residuals[training])
 
 
 @pytree
 class _OutOfFold:
     """A row's features are its fold, then each pattern's chance, means and scales."""
 
-    patterns: Array  # (patterns, discrete covariates)
-    residuals: Array  # (folds, points, continuous covariates)
-    masses: Array  # (folds, points)
+    patterns: Float[Array, "patterns discrete"]
+    residuals: Float[Array, "folds points continuous"]
+    masses: Float[Array, "folds points"]
 
-    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+    def log_density(self, params: Vector, x: XRow, features: FeatureRow) -> Scalar:
         return jnp.zeros(())  # nothing is left to estimate
 
-    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: Vector, features: FeatureRow, noise: NoiseRow) -> Support:
         fold, count, (_, points, p) = features[0].astype(int), len(self.patterns), self.residuals.shape
         means, scales = features[1 + count :].reshape(2, count, 1, p)
         continuous = (means + scales * jnp.asarray(self.residuals)[fold][None]).reshape(count * points, p)

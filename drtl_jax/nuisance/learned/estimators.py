@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from drtl_jax.core.types import Array
 from drtl_jax.errors import DataError
@@ -70,7 +71,9 @@ def name(estimator: Any) -> str:
     return "the default learner" if estimator is None else type(estimator).__name__
 
 
-def fitted(estimator: Any, x: Array, y: Array, weights: Array, seed: int) -> Any:
+def fitted(
+    estimator: Any, x: Float[Array, "rows features"], y: Real[Array, "rows"], weights: Float[Array, "rows"], seed: int
+) -> Any:
     """A fitted copy. Any random state left open is set, so that the result repeats."""
     from sklearn import base, config_context, pipeline
 
@@ -101,8 +104,8 @@ def fitted(estimator: Any, x: Array, y: Array, weights: Array, seed: int) -> Any
         ) from error
 
 
-def probabilities(model: Any, x: Array, classes: int) -> Array:
-    """(rows, classes), with zeros for a class that its training fold lacked."""
+def probabilities(model: Any, x: Float[Array, "rows features"], classes: int) -> Float[np.ndarray, "rows classes"]:
+    """With zeros for a class that its training fold lacked."""
     table = np.zeros((len(x), classes))
     table[:, np.asarray(model.classes_, int)] = model.predict_proba(x)
     return table / table.sum(axis=1, keepdims=True)

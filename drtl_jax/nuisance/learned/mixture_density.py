@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, Vector, XRow
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
@@ -46,7 +47,7 @@ class MixtureDensity(CovariateSpec):
             )
         rows, folds = pool(context, self.formula, False, True, given), context.folds()
         x, p, count = np.array([variable.values for variable in variables]).T, len(variables), self.components
-        trained = [x[folds.outer[0] != fold] for fold in range(folds.total)]
+        trained = [x[folds.outer.source != fold] for fold in range(folds.total)]
         centres, scales = (
             np.array([part.mean(axis=0) for part in trained]),
             np.array([part.std(axis=0) for part in trained]),
@@ -65,13 +66,15 @@ class MixtureDensity(CovariateSpec):
         return [BoundComponent(component, binding.title("a mixture density network", rows.features, variables), [])]
 
 
-def _parts(values: Array, p: int) -> tuple[Array, Array, Array]:
+def _parts(
+    values: Float[Array, "outputs"], p: int
+) -> tuple[Float[Array, "components"], Float[Array, "components covariates"], Float[Array, "components covariates"]]:
     count = len(values) // (1 + 2 * p)
     means, spreads = values[count:].reshape(2, count, p)
     return values[:count], means, spreads
 
 
-def _negative_log_likelihood(outputs: Array, x: Array) -> Array:
+def _negative_log_likelihood(outputs: Float[Array, "outputs"], x: XRow) -> Scalar:
     logits, means, spreads = _parts(outputs, len(x))
     sds = _SMALLEST_SD + jax.nn.softplus(spreads)
     densities = -(((x[None] - means) / sds) ** 2 / 2 + jnp.log(sds)).sum(axis=1)
@@ -82,9 +85,9 @@ def _negative_log_likelihood(outputs: Array, x: Array) -> Array:
 class _Mixture:
     """A row's features are its components' logits, means and standard deviations."""
 
-    def log_density(self, params: Array, x: Array, features: Array) -> Array:
+    def log_density(self, params: Vector, x: XRow, features: FeatureRow) -> Scalar:
         return jnp.zeros(())  # nothing is left to estimate
 
-    def nodes(self, params: Array, features: Array, noise: Array) -> tuple[Array, Array]:
+    def nodes(self, params: Vector, features: FeatureRow, noise: NoiseRow) -> Support:
         logits, means, sds = _parts(features, len(noise))
         return means + sds * noise[None], jax.nn.softmax(logits)

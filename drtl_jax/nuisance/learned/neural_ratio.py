@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, Scalar
 from drtl_jax.nuisance.binding import BoundRatio, Context
 from drtl_jax.nuisance.learned import training
 from drtl_jax.nuisance.learned.shared import ClassifiedRatio, pool
@@ -33,5 +34,5 @@ class NeuralRatio(ClassifiedRatio):
             return self._from_odds(context, rows, np.exp(log_odds), "a neural network")
 
 
-def _cross_entropy(output: Array, in_target: Array) -> Array:
+def _cross_entropy(output: Float[Array, "outputs"], in_target: Scalar) -> Scalar:
     return jax.nn.softplus(output[0]) - in_target * output[0]

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
-from drtl_jax.core.types import Array
+from drtl_jax.core.design import Design
 from drtl_jax.errors import DataError, OverlapError, warn
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundRatio, Context, Features, RatioSpec, Variable
@@ -16,14 +17,14 @@ class Pooled(NamedTuple):
     """The source's rows, then the target's."""
 
     features: Features
-    values: Array  # (rows, features), without the intercept
-    weights: Array  # of mean one within each sample
-    in_target: Array
-    fold: Array
-    inner: Array
+    values: Float[np.ndarray, "rows features"]  # without the intercept
+    weights: Float[np.ndarray, "rows"]  # of mean one within each sample
+    in_target: Bool[np.ndarray, "rows"]
+    fold: Integer[np.ndarray, "rows"]
+    inner: Float[np.ndarray, "rows"]
 
-    def store(self, context: Context, columns: Array) -> Array:
-        """Add (rows, columns) to the table."""
+    def store(self, context: Context, columns: Float[np.ndarray, "rows columns"]) -> Design:
+        """Add columns to the table."""
         return context.store(columns[~self.in_target].T, columns[self.in_target].T)
 
 
@@ -37,7 +38,7 @@ def pool(
         raise DataError("A learned model needs at least one feature. Add a term to its formula.")
     values = np.vstack(context.feature_values(features, standardise))[:, 1:]
     weights = np.concatenate([part / part.mean() for part in context.weights])
-    in_target = np.arange(len(values)) >= len(context.weights[0])
+    in_target = np.arange(len(values)) >= len(context.weights.source)
     return Pooled(features, values, weights, in_target, np.concatenate(folds.outer), np.concatenate(folds.inner))
 
 
@@ -49,7 +50,7 @@ class ClassifiedRatio(RatioSpec):
     def _is_learned(self) -> bool:
         return True
 
-    def _from_odds(self, context: Context, rows: Pooled, odds: Array, name: str) -> BoundRatio:
+    def _from_odds(self, context: Context, rows: Pooled, odds: Float[np.ndarray, "rows"], name: str) -> BoundRatio:
         """`odds` of being in the target, each from the model that held its row out."""
         if self.clip is not None and not self.clip > 1:
             raise DataError(f"clip is the largest ratio allowed, and must exceed 1; it is {self.clip}.")

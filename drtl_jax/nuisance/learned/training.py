@@ -9,27 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Integer, Shaped
 
 from drtl_jax.core.integration import random_key
-from drtl_jax.core.types import Array
+from drtl_jax.core.types import Array, Count, PyTree, Scalar
 from drtl_jax.errors import ConvergenceError, DataError, check_count, settle_count, warn
 from drtl_jax.nuisance.binding import Folds
 from drtl_jax.nuisance.learned.shared import Pooled
 from drtl_jax.speed.padding import capacity_for
 
-Loss = Callable[[Array, Array], Array]  # of one row's outputs and label
+Loss = Callable[[Float[Array, "outputs"], Float[Array, "..."]], Scalar]  # of one row's outputs and label
 _BATCH, _STEPS_PER_CHECK, _PATIENCE = 128, 40, 5
 _VALIDATION_SHARE, _VALIDATION_ROWS = 0.2, 1024
 _AVERAGING = 0.03  # the weights that are kept are a moving average, which takes out the minibatches' noise
 
 
+class _Layer(NamedTuple):
+    weights: Float[Array, "*folds inputs units"]
+    bias: Float[Array, "*folds units"]
+
+
 class Network(NamedTuple):
     """A multilayer perceptron beside a linear map, so that it starts as the parametric model."""
 
-    layers: list[tuple[Array, Array]]
-    linear: Array
+    layers: list[_Layer]
+    linear: Float[Array, "*folds features outputs"]
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Float[Array, "rows features"]) -> Float[Array, "rows outputs"]:
         hidden = inputs
         for at, (weights, bias) in enumerate(self.layers):
             hidden = (jax.nn.silu(hidden) if at else hidden) @ weights + bias[None]
@@ -39,20 +45,26 @@ class Network(NamedTuple):
 class _Split(NamedTuple):
     """One fold's rows, by position."""
 
-    training: Array
-    count: Array
-    validation: Array
-    validation_weights: Array
+    training: Integer[Array, "*folds rows"]  # padded beyond `training_rows`
+    training_rows: Integer[Array, "*folds"] | int
+    validation: Integer[Array, "*folds validation_rows"]
+    validation_weights: Float[Array, "*folds validation_rows"]
 
 
 class _Progress(NamedTuple):
     network: Network
     average: Network
-    optimiser: Any
+    optimiser: PyTree
     best: Network
-    best_loss: Array
-    checks: Array
-    since_best: Array
+    best_loss: Scalar
+    checks: Count
+    since_best: Count
+
+
+class _Trained(NamedTuple):
+    outputs: Float[Array, "*folds rows outputs"]
+    loss: Float[Array, "*folds"] | float
+    since_best: Integer[Array, "*folds"] | Count
 
 
 def check_settings(options: Any) -> None:
@@ -64,15 +76,23 @@ def check_settings(options: Any) -> None:
 
 
 def out_of_fold(
-    rows: Pooled, folds: Folds, usable: Array, labels: Array, loss: Loss, bias: Array, options: Any
-) -> Array:
+    rows: Pooled,
+    folds: Folds,
+    usable: Bool[np.ndarray, "rows"],
+    labels: Shaped[np.ndarray, "folds rows ..."],
+    loss: Loss,
+    bias: Float[Array, "outputs"],
+    options: Any,
+) -> Float[np.ndarray, "rows outputs"]:
     """Every row's outputs, from the network that was trained without its fold.
 
-    Only `usable` rows are trained on. `labels` is (folds, rows, …), and `bias` starts the outputs.
+    Only `usable` rows are trained on. `bias` starts the outputs.
     """
     size, capacity, rng = len(rows.values), capacity_for(len(rows.values)), np.random.default_rng(folds.seed)
 
-    def padded(values: Array, length: int = capacity) -> Array:
+    def padded(
+        values: Shaped[np.ndarray, "_rows *rest"], length: int = capacity
+    ) -> Shaped[np.ndarray, "_length *rest"]:
         return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1))
 
     splits, networks = [], []
@@ -105,9 +125,11 @@ def out_of_fold(
     return outputs[rows.fold, np.arange(size)].astype(float)
 
 
-def _initial(rng: np.random.Generator, widths: Sequence[int], bias: Array) -> Network:
-    layers = [(rng.normal(size=(a, b)) / np.sqrt(a), rng.normal(size=b) / 2) for a, b in itertools.pairwise(widths)]
-    network = Network([*layers, (np.zeros((widths[-1], len(bias))), bias)], np.zeros((widths[0], len(bias))))
+def _initial(rng: np.random.Generator, widths: Sequence[int], bias: Float[Array, "outputs"]) -> Network:
+    layers = [
+        _Layer(rng.normal(size=(a, b)) / np.sqrt(a), rng.normal(size=b) / 2) for a, b in itertools.pairwise(widths)
+    ]
+    network = Network([*layers, _Layer(np.zeros((widths[-1], len(bias))), bias)], np.zeros((widths[0], len(bias))))
     return jax.tree.map(lambda values: values.astype(np.float32), network)
 
 
@@ -116,22 +138,22 @@ def _train_folds(
     loss: Loss,
     networks: Network,
     splits: _Split,
-    labels: Array,
-    inputs: Array,
-    weights: Array,
-    rate: Array,
-    most: Array,
-    seed: Array,
-) -> tuple[Array, Array, Array]:
+    labels: Float[Array, "folds rows ..."],
+    inputs: Float[Array, "rows features"],
+    weights: Float[Array, "rows"],
+    rate: Scalar | np.floating,
+    most: Count,
+    seed: Count,
+) -> _Trained:
     import optax  # slow to import
 
     optimiser = optax.adamw(rate, weight_decay=0.05)
 
-    def train(network: Network, split: _Split, labels: Array) -> tuple[Array, Array, Array]:
-        def mean_loss(network: Network, at: Array, shares: Array) -> Array:
+    def train(network: Network, split: _Split, labels: Float[Array, "rows ..."]) -> _Trained:
+        def mean_loss(network: Network, at: Integer[Array, "batch"], shares: Float[Array, "batch"]) -> Scalar:
             return jnp.where(shares > 0, jax.vmap(loss)(network(inputs[at]), labels[at]), 0) @ shares
 
-        def step(state: _Progress, batch: Array) -> tuple[_Progress, None]:
+        def step(state: _Progress, batch: Integer[Array, "batch"]) -> tuple[_Progress, None]:
             gradient = jax.grad(mean_loss)(state.network, batch, weights[batch] / _BATCH)
             move, moments = optimiser.update(gradient, state.optimiser, state.network)
             network = optax.apply_updates(state.network, move)
@@ -140,7 +162,7 @@ def _train_folds(
 
         def until_next_check(state: _Progress) -> _Progress:
             uniform = jax.random.uniform(jax.random.fold_in(random_key(seed), state.checks), (_STEPS_PER_CHECK, _BATCH))
-            state = lax.scan(step, state, split.training[(uniform * split.count).astype(int)])[0]
+            state, _ = lax.scan(step, state, split.training[(uniform * split.training_rows).astype(int)])
             now = mean_loss(state.average, split.validation, split.validation_weights)
             better = now < state.best_loss - 1e-4
             return state._replace(
@@ -152,6 +174,6 @@ def _train_folds(
 
         state = _Progress(network, network, optimiser.init(network), network, jnp.float32(jnp.inf), 0, 0)
         state = lax.while_loop(lambda s: (s.checks < most) & (s.since_best < _PATIENCE), until_next_check, state)
-        return state.best(inputs), state.best_loss, state.since_best
+        return _Trained(state.best(inputs), state.best_loss, state.since_best)
 
     return jax.vmap(train)(networks, splits, labels)
