@@ -100,10 +100,12 @@ class DensityRatio(RatioSpec, abc.ABC):
         """ω: the target's density over the source's."""
 
     @abc.abstractmethod
-    def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
+    def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
+        """The loss of one source row."""
 
     @abc.abstractmethod
-    def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar: ...
+    def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
+        """The loss of one target row."""
 
     def _bind(self, context: Context) -> BoundRatio:
         features, name = context.features(self.formula, ratio=True), type(self).__name__

@@ -16,7 +16,17 @@ Interval = Literal["normal", "percentile", "basic", "simultaneous"]
 
 
 class Bootstrap(Displayed):
-    """Bootstrap draws of the coefficients. `draws` is indexed by replicate, and lacks those that `failed`."""
+    """Bootstrap draws of the coefficients. Made by `Fit.bootstrap`.
+
+    Attributes:
+        params (pd.Series): the fit's own estimates.
+        draws: indexed by replicate, without those that failed.
+        replicates (int): how many were drawn.
+        failed (int): how many of them failed.
+        seed (int): the seed that they were drawn from.
+        weights (str): "multinomial", "bayesian" or "multiplier".
+        warnings (tuple[str, ...]): the fit's, and one for any failed replicates.
+    """
 
     def __init__(
         self,
@@ -47,9 +57,11 @@ class Bootstrap(Displayed):
 
     @property
     def bse(self) -> pd.Series:
+        """The standard deviation of each coefficient's draws."""
         return self.draws.std().rename("std_error")
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the draws."""
         return self.draws.cov()
 
     def conf_int(self, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
@@ -74,6 +86,7 @@ class Bootstrap(Displayed):
         return intervals.exponentiated(table) if exponentiate else table
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
+        """As `Fit.summary`, with the bootstrap's standard errors and intervals."""
         facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)
         table = self.tidy(exponentiate, alpha, kind)
         return text.summary("Bootstrap of the regression in the target", facts, {"": table}, self.warnings)

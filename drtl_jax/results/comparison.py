@@ -12,7 +12,7 @@ from drtl_jax.results.fit import Fit
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
-    """The fits "iw", "imp" and "dr" of one analysis."""
+    """A mapping of "iw", "imp" and "dr" to the fits of one analysis. Made by `drtl.compare`."""
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._fits = dict(fits)
@@ -30,16 +30,20 @@ class Comparison(Displayed, Mapping[str, Fit]):
 
     @property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a column for each method."""
         return pd.DataFrame({method: fit.params for method, fit in self.items()})
 
     @property
     def bse(self) -> pd.DataFrame:
+        """The standard errors, with a column for each method."""
         return pd.DataFrame({method: fit.bse for method, fit in self.items()})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The three fits' tidy tables, stacked, with a `method` column."""
         return text.stacked({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, "method")
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
+        """As `Fit.summary`, with the three methods together under each term."""
         fit = self["dr"]
         facts = describe.facts(*(part._analysis for part in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))

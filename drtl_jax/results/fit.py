@@ -29,7 +29,17 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 
 
 class Fit(Displayed):
-    """The target's regression, estimated by one method. Made by `drtl.fit` and `drtl.compare`."""
+    """The target's regression, estimated by one method. Made by `drtl.fit` and `drtl.compare`.
+
+    Attributes:
+        method: "dr", "iw" or "imp".
+        formula: with any "." written out.
+        missing_covariates: the names of X.
+        n_source (int): the source's rows in the fit.
+        n_target (int): the target's rows in the fit.
+        df: a survey design's degrees of freedom; infinite for normal intervals.
+        warnings: the text of each warning that the fit gave.
+    """
 
     def __init__(self, analysis: Analysis, warnings: Sequence[str]) -> None:
         study = analysis.prepared.study
@@ -43,14 +53,17 @@ class Fit(Displayed):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, as a Series by coefficient."""
         return self._series(self._analysis.beta, "estimate")
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors, as a Series by coefficient."""
         return self._series(self._analysis.errors, "std_error")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided p-values, as a Series by coefficient."""
         return self._series(intervals.p_values(self._analysis.beta, self._analysis.errors, self.df), "p_value")
 
     @property
@@ -65,6 +78,7 @@ class Fit(Displayed):
 
     @functools.cached_property
     def influence(self) -> Influence:
+        """Each row's influence, in `source` and `target`, and the sandwich's `J0`, `xi_eta` and `xi_gamma`."""
         self._analysis.require_errors()
         return influence.influence(self._analysis)
 
@@ -72,16 +86,22 @@ class Fit(Displayed):
         return pd.Series(values, _index(tuple(self._names)).view(), name=name, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates, as a DataFrame."""
         return pd.DataFrame(self._analysis.covariance, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A DataFrame of `conf_low` and `conf_high` by coefficient, at the level 1 − alpha."""
         return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`."""
+        """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`.
+
+        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
+        """
         return intervals.tidy(self._names, self._analysis.beta, self._analysis.errors, self.df, alpha, exponentiate)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
+        """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
         facts = describe.facts(self._analysis) | describe.intervals(alpha, exponentiate, self.df)
         title = f"{describe.METHODS[self.method]} regression in the target"
         return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
@@ -93,7 +113,10 @@ class Fit(Displayed):
         return intervals.tidy(labels, matrix @ self._analysis.beta - constants, errors, self.df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
-        """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix."""
+        """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
+
+        The result has `statistic`, `df` and `p_value`.
+        """
         self._analysis.require_errors()
         _, matrix, constants = linear_forms(hypotheses, self._names)
         covariance = matrix @ self._analysis.covariance @ matrix.T
@@ -111,7 +134,7 @@ class Fit(Displayed):
     def predict(
         self, frame: Any, scale: prediction.Scale = "response", alpha: float | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The regression at rows that have X and Z. With `alpha`, a table that adds the interval."""
+        """The regression at rows that have X and Z, as a Series. With `alpha`, a DataFrame that adds the interval."""
         return prediction.predict(self._analysis, frame, scale, alpha)
 
     def efficiency_bound(self) -> pd.DataFrame:
