@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [row ...]
 
-The rows are bootstrap, small, medium, large, covariates, scaling, replicates, demo and reading.
+The rows are twelve, report, score, small, bootstrap, medium, large, covariates, scaling, replicates, demo and reading.
+With a GPU, `python benchmarks/speed.py devices` times the same work on it and on the CPU.
 """
 
 import json
@@ -21,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 import drtl_jax as drtl
+from drtl_jax.speed import compiler
 
 
 def make(rows, coefficients=4, missing=1):
@@ -50,9 +52,19 @@ def timed(call):
     return time.perf_counter() - start, result
 
 
+def optimise(call):
+    """Compile the programs that a long run of `call` would come to use, without waiting for that run."""
+    patience, compiler.OPTIMISING_SECONDS = compiler.OPTIMISING_SECONDS, 1e-9
+    call()
+    for key in compiler._spent:
+        compiler._spent[key] = patience
+    compiler.OPTIMISING_SECONDS = patience
+
+
 def race(ours, theirs, rounds, ours_per_round=3):
     """Median seconds of each, taken in turns so that a busy machine slows both, and their last results."""
     first, _ = timed(ours)
+    optimise(ours)
     our_times, their_times = [], []
     for _ in range(rounds):
         seconds, their_result = timed(theirs)
@@ -91,7 +103,7 @@ def bootstrap():
     )
     # The two draw different resamples; each standard error is good to about 3%.
     np.testing.assert_allclose(x_first(ours.bse), theirs.std(axis=0, ddof=1), rtol=0.15)
-    versus("500 refits, 1,500 rows: numpy_bootstrap / ours", 8, *times)
+    versus("500 refits, 1,500 rows: numpy_bootstrap / ours", 15, *times)
 
 
 def against_delicatessen(rows, coefficients, goal, rounds):
@@ -103,8 +115,8 @@ def against_delicatessen(rows, coefficients, goal, rounds):
     versus(f"fit with errors, {rows:,} rows: delicatessen_dr / ours", goal, *times)
 
 
-def fitted(data):
-    fit = drtl.fit(*data)
+def fitted(data, **options):
+    fit = drtl.fit(*data, **options)
     return fit.params, fit.bse
 
 
@@ -113,21 +125,81 @@ def large():
     pooled = arrays(*data)
     *times, fit, (_, estimate) = race(lambda: fitted(data), lambda: baselines.numpy_dr(*pooled), 3)
     np.testing.assert_allclose(x_first(fit[0]), estimate, atol=1e-6)
-    versus("fit with errors, 1,000,000 rows: numpy_dr / ours", 5, *times)
+    versus("fit with errors, 1,000,000 rows: numpy_dr / ours", 9, *times)
 
 
 def covariates():
     one, five = make(100_000, 11), make(100_000, 11, missing=5)
-    fitted(one)
+    optimise(lambda: fitted(one))
     slow, fast, *_ = race(lambda: fitted(five), lambda: fitted(one), 11, 1)
     show("time, 5 missing covariates / 1, 100,000 rows", slow / fast, 3, False, f"{slow:.3f} s against {fast:.3f} s")
 
 
-def in_a_new_process(*arguments):
-    done = subprocess.run(
-        [sys.executable, __file__, "--probe", *map(str, arguments)], stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
+def logistic_score(beta, y, row):
+    return row * (y - jax.nn.sigmoid(row @ beta))
+
+
+def score():
+    data = make(100_000, 11)
+    optimise(lambda: fitted(data))
+    own, tuned, first, found, expected = race(lambda: fitted(data, score=logistic_score), lambda: fitted(data), 7, 1)
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+    detail = f"{own:.2f} s against {tuned:.3f} s; first call {first:.1f} s"
+    show("time, a user's logistic score / the tuned path, 100,000 rows", own / tuned, 15, False, detail)
+
+
+def in_a_new_process(function, *arguments, **environment):
+    command = [sys.executable, __file__, "--call", function.__name__, *map(str, arguments)]
+    return json.loads(subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def twelve_models(ours):
+    """Seconds for 4 to 15 coefficients on 3,000 rows, after the imports, and the last estimates."""
+    models = [make(3000, coefficients) for coefficients in range(4, 16)]
+    if ours:
+        drtl.fit  # noqa: B018  (which imports it)
+        seconds, found = timed(lambda: [x_first(fitted(data)[0]) for data in models])
+    else:
+        import delicatessen  # noqa: F401
+
+        seconds, found = timed(lambda: [baselines.delicatessen_dr(*arrays(*data))[0] for data in models])
+    return seconds, np.concatenate(found).tolist()
+
+
+def twelve():
+    times = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [in_a_new_process(twelve_models, ours, DRTL_CACHE_DIR=cache) for ours in (0, 1, 1)]
+        times.append([seconds for seconds, _ in runs])
+        np.testing.assert_allclose(runs[2][1], runs[0][1], atol=1e-5)
+    theirs, cold, warm = np.median(times, axis=0)
+    for when, ours, goal in [("empty cache", cold, 1), ("next process", warm, 5)]:
+        show(
+            f"twelve models, {when}: delicatessen_dr / ours",
+            theirs / ours,
+            goal,
+            True,
+            f"{ours:.2f} s against {theirs:.2f} s",
+        )
+
+
+def on_this_device():
+    small, big = make(1500), make(1_000_000, 11)
+    works = {
+        "fit with errors, 1,000,000 rows": lambda: fitted(big),
+        "a user's score, 1,000,000 rows": lambda: fitted(big, score=logistic_score),
+        "10,000 refits, 1,500 rows": lambda: drtl.fit(*small).bootstrap(10_000, progress=False),
+    }
+    return jax.devices()[0].device_kind, {name: [timed(work)[0] for _ in range(2)] for name, work in works.items()}
+
+
+def devices():
+    kind, found = in_a_new_process(on_this_device)
+    _, on_cpu = in_a_new_process(on_this_device, JAX_PLATFORMS="cpu")
+    for name, (first, again) in found.items():
+        gain = on_cpu[name][1] / again
+        print(f"{name:<36}{gain:>8.2f} times the CPU's speed on {kind}: {again:.2f} s; first call {first:.1f} s")
 
 
 def probe(rows, replicates):
@@ -140,11 +212,11 @@ def probe(rows, replicates):
     if Path("/proc/self/status").exists():  # ru_maxrss starts from the parent's size
         peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     frames = int(sum(frame.memory_usage().sum() for frame in data[1:]))
-    print(json.dumps({"seconds": seconds, "peak": peak / 1e9, "frames": frames / 1e9}))
+    return {"seconds": seconds, "peak": peak / 1e9, "frames": frames / 1e9}
 
 
 def scaling():
-    small, big = in_a_new_process(1_000_000, 0), in_a_new_process(10_000_000, 0)
+    small, big = in_a_new_process(probe, 1_000_000, 0), in_a_new_process(probe, 10_000_000, 0)
     detail = f"{big['seconds']:.1f} s against {small['seconds']:.2f} s"
     show("time, 10,000,000 rows / 1,000,000", big["seconds"] / small["seconds"], 12, False, detail)
     detail = f"{big['peak']:.2f} GB against {big['frames']:.2f} GB"
@@ -152,35 +224,25 @@ def scaling():
 
 
 def replicates():
-    few, many = in_a_new_process(100_000, 500), in_a_new_process(100_000, 5000)
+    few, many = in_a_new_process(probe, 100_000, 500), in_a_new_process(probe, 100_000, 5000)
     detail = f"{many['peak']:.2f} GB against {few['peak']:.2f} GB"
     show("peak memory, 5,000 replicates / 500, 100,000 rows", many["peak"] / few["peak"], 1.2, False, detail)
 
 
-def demo():
+def demo(flags, first_goal, later_goal):
     def run(*command, **environment):
         return timed(lambda: subprocess.run(command, env=os.environ | environment, capture_output=True, check=True))[0]
 
-    command, times = Path(sys.executable).with_name("drtl"), []
-    for _ in range(5):
+    times = []
+    for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-m", "drtl_jax", "demo", *flags.split(), *[f"{cache}/demo.html"] * bool(flags)]
             bare = run(sys.executable, "-c", "import jax, pandas, formulaic")
-            times.append([bare, *(run(command, "demo", DRTL_CACHE_DIR=cache) for _ in range(2))])
+            times.append([bare, *(run(*command, DRTL_CACHE_DIR=cache) for _ in range(2))])
     bare, cold, warm = np.median(times, axis=0)
-    show(
-        "drtl demo, first run / importing jax, pandas, formulaic",
-        cold / bare,
-        4,
-        False,
-        f"{cold:.1f} s against {bare:.1f} s",
-    )
-    show(
-        "drtl demo, cached / importing jax, pandas, formulaic",
-        warm / bare,
-        2,
-        False,
-        f"{warm:.1f} s against {bare:.1f} s",
-    )
+    for when, ours, goal in [("first", cold, first_goal), ("later", warm, later_goal)]:
+        work = f"drtl demo{' with a report' * bool(flags)}, {when} run / the imports"
+        show(work, ours / bare, goal, False, f"{ours:.1f} s against {bare:.1f} s")
 
 
 def reading():
@@ -195,6 +257,9 @@ def reading():
 
 
 ROWS = {
+    "twelve": twelve,
+    "report": lambda: demo("--compare --bootstrap 500 --report", 5, 2.5),
+    "score": score,
     "small": lambda: against_delicatessen(1500, 4, 15, 15),
     "bootstrap": bootstrap,
     "medium": lambda: against_delicatessen(100_000, 11, 200, 1),
@@ -202,16 +267,19 @@ ROWS = {
     "covariates": covariates,
     "scaling": scaling,
     "replicates": replicates,
-    "demo": demo,
+    "demo": lambda: demo("", 4, 2),
     "reading": reading,
 }
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--probe"]:
-        probe(*map(int, sys.argv[2:]))
+    if sys.argv[1:2] == ["--call"]:
+        print(json.dumps(globals()[sys.argv[2]](*map(int, sys.argv[3:]))))
+    elif sys.argv[1:] == ["devices"]:  # before this process takes the card's memory
+        devices()
     else:
         device = jax.devices()[0]
         print(f"{jax.device_count()} x {device.device_kind}, {os.cpu_count()} {platform.machine()} cores")
         print(f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}")
-        for name in sys.argv[1:] or ROWS:
-            ROWS[name]()
+        with tempfile.TemporaryDirectory() as os.environ["DRTL_CACHE_DIR"]:  # so that a first call is one
+            for name in sys.argv[1:] or ROWS:
+                ROWS[name]()

@@ -28,7 +28,7 @@ from drtl_jax.engine.stages.prepare import bind_models
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, Features, RatioSpec, Variable
 from drtl_jax.nuisance.gaussian import Gaussian
-from drtl_jax.speed import padding, plan
+from drtl_jax.speed import compiler, padding, plan
 
 INVALID_INPUT, INACCURATE = 5, 6  # they continue `newton.Status`
 
@@ -102,7 +102,12 @@ def estimate(
         chosen = accuracy.plans(integration, fitted.estimand, models.covariates)[:2][-1]
         problem = models.problem(fitted.estimand, chosen.rule, method)
         limit = accuracy.MATERIAL if integration is None else np.inf
-        return _estimate(problem, data.rows, fitted.start, valid, chosen.check, limit)
+        arguments = problem, data.rows, fitted.start, valid, chosen.check, limit
+        if is_traced(arguments) or is_traced(jnp.zeros(())):
+            return jax.jit(_estimate)(*arguments)
+        call, rows = compiler.Call.of(_estimate, *arguments), sum(len(own.weights) for own in data.rows)
+        lost = 3 * plan.seconds_lost(rows, plan.floats_per_row(problem))  # it does the work of three programs
+        return compiler.run(call, compiler.effort_for(call, lost))
 
 
 class _Rows(NamedTuple):
@@ -111,12 +116,12 @@ class _Rows(NamedTuple):
     weights: Array
 
 
-@jax.jit
 def _estimate(
     problem: Problem, rows: Pair[_Rows], start: Array, valid: Any, check: Rule | None, limit: float
 ) -> Estimate:
     """The last three stages of a fit, in one program that can be differentiated."""
-    samples = Pair(*(plan.in_blocks(padding.pad(*own), plan.floats_per_row(problem)) for own in rows))
+    device, floats = plan.this_device(), plan.floats_per_row(problem)
+    samples = Pair(*(plan.in_blocks(padding.pad(*own, device.is_cpu), floats, device) for own in rows))
     # Centres and scales change no result, so they need no derivatives.
     problem, start, still = lax.stop_gradient((problem, start, samples))
     if isinstance(problem.score, UserScore):

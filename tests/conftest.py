@@ -1,14 +1,7 @@
-import importlib.metadata
 import os
 import tempfile
 from pathlib import Path
 
-# Compiling takes nearly all of the suite's time, and these flags save a third of it.
-_flags = " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _flags += " --xla_cpu_use_fusion_emitters=false"
-if _flags not in os.environ.setdefault("XLA_FLAGS", ""):
-    os.environ["XLA_FLAGS"] += _flags
 # Workers and subprocesses inherit one scratch cache, and the user's own stays untouched.
 if "DRTL_CACHE_DIR" not in os.environ:
     _scratch = tempfile.TemporaryDirectory(prefix="drtl-tests-")
@@ -22,8 +15,6 @@ from support import FORMULA
 import drtl_jax as drtl
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_compilation_cache_dir", str(Path(os.environ["DRTL_CACHE_DIR"]) / "compiled"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

@@ -58,7 +58,7 @@ def three_covariates(rows=1500, seed=0):
 
 
 def tables_of(fit):
-    return Pair(*(sample.table for sample in fit._analysis.prepared.samples))
+    return Pair(*(sample.tables.exact for sample in fit._analysis.prepared.samples))
 
 
 def as_block(sample):

@@ -8,7 +8,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from drtl_jax.cache import enable_compilation_cache
 from drtl_jax.cli.parser import build_parser
 from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded
 
@@ -61,10 +60,6 @@ def _run(arguments: Namespace) -> None:
     from drtl_jax.cli import choices, commands  # these import JAX, which --help should not wait for
 
     choices.check_flags(arguments)
-    try:
-        enable_compilation_cache()
-    except (DrtlError, OSError) as error:
-        _say("warning", f"Running without the compilation cache. {error}")
     with warnings.catch_warnings(), recorded() as given:
         warnings.simplefilter("always", DrtlWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))

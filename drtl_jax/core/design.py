@@ -1,6 +1,7 @@
 """The design row as a function of the missing covariates."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -52,6 +53,7 @@ class Design:
     linear: bool = static(default=True)  # every product is linear in x
     uniform: bool = static(default=True)  # no product involves Z
     jumps: bool = static(default=False)  # some product is a step function of x
+    standardised: bool = static(default=False)  # the table holds the stored columns centred and scaled already
 
     @property
     def size(self) -> int:
@@ -59,18 +61,23 @@ class Design:
 
     def z_part(self, columns: TableColumns, standardise: bool = True) -> Float[Array, "stored #rows"]:
         count, raw = len(self.stored), take(columns, self.stored)
-        return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None]) if standardise else raw
+        if self.standardised or not standardise:
+            return raw
+        return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None])
 
     def x_part(
         self, x: Points, columns: TableColumns, standardise: bool = True
     ) -> Float[Array, "products #nodes #rows"]:
         values = [factor(x, columns[:, None]) for factor in self.factors]
 
-        def evaluate(product: Product) -> Array:
-            value = functools.reduce(operator.mul, (values[factor][at] for factor, at in product.parts))
-            return value if product.multiplier is None else value * columns[product.multiplier][None]
+        def evaluate(run: list[Product]) -> Array:
+            """Neighbouring products that differ only in their multipliers."""
+            value = functools.reduce(operator.mul, (values[factor][at] for factor, at in run[0].parts))[None]
+            multipliers = tuple(product.multiplier for product in run if product.multiplier is not None)
+            return value * take(columns, multipliers)[:, None] if multipliers else value
 
-        raw = x if self._is_plain(len(x)) else jnp.stack(jnp.broadcast_arrays(*map(evaluate, self.products)))
+        runs = itertools.groupby(self.products, lambda product: (product.parts, product.multiplier is None))
+        raw = x if self._is_plain(len(x)) else join(*(evaluate(list(run)) for _, run in runs))
         centre, scale = (a[len(self.stored) :, None, None] for a in (self.centre, self.scale))
         return (raw - centre) * (1 / scale) if standardise else raw
 
@@ -86,13 +93,16 @@ class Design:
 
 
 def take(table: Float[Array, "_all rows"], lines: tuple[int, ...]) -> Float[Array, "taken rows"]:
-    first = min(lines, default=0)
-    in_order = lines == tuple(range(first, first + len(lines)))
-    return table[first : first + len(lines)] if in_order else table[np.array(lines)]  # a slice costs nothing
+    """Some lines of a table. They are taken as slices, which cost nothing, where a gather would copy."""
+    starts = [at for at, line in enumerate(lines) if at == 0 or line != lines[at - 1] + 1]
+    slices = [table[lines[start] : lines[end - 1] + 1] for start, end in itertools.pairwise([*starts, len(lines)])]
+    return join(*slices) if slices else table[:0]
 
 
 def join(*parts: Array) -> Array:
     """Concatenate on the first axis, broadcasting the others."""
+    if len(parts) == 1:
+        return parts[0]
     rest = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
     return jnp.concatenate([jnp.broadcast_to(part, (len(part), *rest)) for part in parts])
 

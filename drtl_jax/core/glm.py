@@ -115,5 +115,6 @@ def _weigh(terms: list[Term], weights: PerRow) -> _Weighed:
 
 
 def _combine(slopes: Float[Array, "x_columns"], columns: Float[Array, "x_columns *rest"]) -> Float[Array, "*rest"]:
-    # Written out, a short sum fuses with its neighbours, where a matrix product would not.
-    return jnp.asarray(sum(slopes[at] * columns[at] for at in range(len(slopes))))
+    if len(slopes) == 1:  # this fuses with its neighbours, where a matrix product would not
+        return slopes[0] * columns[0]
+    return jnp.tensordot(slopes, columns, 1)

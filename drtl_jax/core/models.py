@@ -73,6 +73,7 @@ class Ratio:
     design: Design
     start: PyTree
     convex: bool = static(default=True)
+    has_slopes: bool = static(default=False)  # features enter only as params @ features
 
     def _apply(self, function: Callable[[PyTree, FeatureRow], Scalar], eta: Eta, block: Block) -> PerRow:
         return jnp.asarray(jax.vmap(function, (None, 1))(unflatten(eta, self.start), self.design.z_part(block.columns)))
@@ -112,6 +113,7 @@ class Component:
     convex: bool = static(default=True)
     normal: bool = static(default=False)  # the model is also a `Normal`
     second_moments: bool = static(default=False)  # the model is also a `SecondMoments`
+    has_slopes: bool = static(default=False)  # the first design enters only as (the first parameter) @ features
 
     def features(self, x: Points, block: Block) -> FeatureValues:
         return join(*(design(x, block.columns) for design in self.designs))

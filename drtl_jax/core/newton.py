@@ -26,6 +26,7 @@ class Limits(NamedTuple):
     # The last step is applied as well, so the error left is about the square of the tolerance.
     tolerance: float = 1e-7
     steps: int = 100
+    held: Vector | None = None  # 1 for a parameter that no equation involves, which then stays where it starts
 
 
 class Linearised(NamedTuple):
@@ -83,6 +84,8 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
         best, first = state.best, state.best.evaluations == 0
         trial = best.params + state.damping * best.step
         value, jacobian, loss = evaluate(trial)
+        if limits.held is not None:
+            jacobian += jnp.diag(limits.held)
         merit = jnp.sqrt(value @ value) if loss is None else loss
         finite = jnp.isfinite(merit + jacobian.sum())
         step = -linalg.solve(jacobian, value)

@@ -15,7 +15,8 @@ _DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£�
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
 _PANDAS = threading.RLock()
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def one_thread_at_a_time(function: Callable[P, T]) -> Callable[P, T]:

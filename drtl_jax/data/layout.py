@@ -92,6 +92,8 @@ class ColumnStore:
 
     def _product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
         columns = [self._apply(part.coding, encoding)[part.at] for part in parts]
+        if len(columns) == 1 and scale == 1:
+            return columns[0]
         with_x = any(len(column.target) == 0 for column in columns)
         return Encoded(
             ":".join(column.name for column in columns) or "Intercept",

@@ -142,7 +142,9 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     error = np.zeros(len(params.beta))
     if plan.check is not None:
         bread = inference.expansion.bread
-        error = np.asarray(programs.run(accuracy.integration_error, problem, samples, params, bread, plan.check))
+        error = np.asarray(
+            programs.run(accuracy.integration_error, problem, samples, params, bread, plan.check, share=True)
+        )
     if not np.isfinite(error.sum() + np.sum(inference.covariances)):
         finest = dataclasses.replace(problem, rule=plan.check or plan.rule)
         raise failures.undefined(finest, prepared.table, samples, params)
@@ -154,7 +156,7 @@ def _compile_ahead(prepared: Prepared, methods: Sequence[Method]) -> None:
         coarsest, *_ = _plans(prepared, method)
         if not prepared.cross_fit:
             problem = prepared.models.problem(prepared.regression.estimand, coarsest.rule, method)
-            programs.anticipate(problem, prepared.samples)
+            programs.anticipate(problem, prepared.samples, prepared.regression.start)
 
 
 def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]]:

@@ -45,7 +45,7 @@ class Bernoulli(CovariateSpec):
         features = context.features(self.formula, given=given)
         model = _Logistic(tuple(v.values.min() for v in variables), tuple(v.values.max() for v in variables))
         start = np.zeros((p, features.design.size))
-        component = Component(model, (features.design,), start, binding.positions(variables), 0, 2**p)
+        component = Component(model, (features.design,), start, binding.positions(variables), 0, 2**p, has_slopes=True)
         labels = [f"{variable.name} ~ {term}" for variable in variables for term in features.names]
         return [BoundComponent(component, binding.title("Bernoulli", features, variables), labels)]
 

@@ -30,7 +30,9 @@ class Categorical(CovariateSpec):
         for variable in variables:
             levels = binding.levels(variable)
             start = np.zeros((len(levels) - 1, features.design.size))
-            component = Component(_Softmax(levels), (features.design,), start, (variable.position,), 0, len(levels))
+            component = Component(
+                _Softmax(levels), (features.design,), start, (variable.position,), 0, len(levels), has_slopes=True
+            )
             names = variable.labels or [f"{level:g}" for level in levels]
             labels = [f"{variable.name}[{name}] ~ {term}" for name in names[1:] for term in features.names]
             bound.append(BoundComponent(component, binding.title("multinomial logit", features, [variable]), labels))

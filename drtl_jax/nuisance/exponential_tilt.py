@@ -22,7 +22,7 @@ class ExponentialTilt(RatioSpec):
 
     def _bind(self, context: Context) -> BoundRatio:
         features = context.features(self.formula, ratio=True)
-        model = Ratio(Tilt(), features.design, np.zeros(features.design.size))
+        model = Ratio(Tilt(), features.design, np.zeros(features.design.size), has_slopes=True)
         return BoundRatio(model, title("exponential tilt", features), features.names)
 
 

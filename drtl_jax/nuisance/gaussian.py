@@ -63,6 +63,7 @@ class Gaussian(CovariateSpec):
             binding.positions(variables),
             dimension=p,
             convex=self.variance is None,
+            has_slopes=True,
             normal=not self.log,
             second_moments=self.variance is None,
         )

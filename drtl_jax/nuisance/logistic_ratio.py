@@ -25,7 +25,9 @@ class LogisticRatio(RatioSpec):
     def _bind(self, context: Context) -> BoundRatio:
         features = context.features(self.formula, ratio=True)
         source, target = map(len, context.weights)
-        model = Ratio(Membership(np.float64(target / source)), features.design, np.zeros(features.design.size))
+        model = Ratio(
+            Membership(np.float64(target / source)), features.design, np.zeros(features.design.size), has_slopes=True
+        )
         return BoundRatio(model, title("logistic regression of membership", features), features.names)
 
 

@@ -3,19 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from drtl_jax.core.models import Ratio
 from drtl_jax.core.sample import Block
-from drtl_jax.core.types import Array
-from drtl_jax.speed import padding, plan
-from drtl_jax.speed.padding import Padded
+from drtl_jax.core.sandwich import Influence
+from drtl_jax.core.types import Array, Eta
+from drtl_jax.speed import tiers
+from drtl_jax.speed.padding import Padded, Tables
+from drtl_jax.speed.tiers import Work
 
 T = TypeVar("T")
-
-_sum, _collect = jax.jit(Padded.sum), jax.jit(Padded.collect)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,23 +30,40 @@ class InMemory:
         return len(self.weights)
 
     @functools.cached_property
-    def table(self) -> Padded:
-        return padding.pack(self.columns, self.x, self.weights)
+    def tables(self) -> Tables:
+        return Tables(self.columns, self.x, self.weights)
 
     def sum(self, summand: Callable[[Block], T]) -> T:
-        with jax.enable_x64(True):
-            total: T = jax.device_get(_sum(plan.in_blocks(self.table, plan.floats_per_row(summand)), summand))
+        total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
         return total
 
     def collect(self, per_row: Callable[[Block], Array], floats: int | None = None) -> np.ndarray:
         """The values of `per_row`, with the rows along the last axis."""
-        with jax.enable_x64(True):
-            values = _collect(plan.in_blocks(self.table, floats or plan.floats_per_row(per_row)), per_row)
-        return np.asarray(values)[..., : len(self)]
+        work = Work(_collect, per_row, [self.tables], share=False, floats=floats)
+        if isinstance(per_row, Influence):
+            work = Work(_influence, per_row.problem, [self.tables], (per_row.params, per_row.bread, per_row.effect))
+        return np.asarray(tiers.run(work))[..., : len(self)]
+
+    def ratios(self, ratio: Ratio, eta: Eta) -> np.ndarray:
+        return np.asarray(tiers.run(Work(_ratios, ratio, [self.tables], (eta,))))[: len(self)]
 
     def sum_by_cluster(self, per_row: Callable[[Block], Array]) -> np.ndarray:
         clusters = np.arange(len(self)) if self.clusters is None else self.clusters
-        return (
-            np.array([np.bincount(clusters, line) for line in self.collect(per_row) * self.weights])
-            / self.weights.sum()
-        )
+        shares = self.collect(per_row) * (self.weights / self.weights.sum())
+        return np.array([np.bincount(clusters, line) for line in shares])
+
+
+def _sum(summand: Callable[[Block], T], table: Padded) -> T:
+    return table.sum(summand)
+
+
+def _collect(per_row: Callable[[Block], Array], table: Padded) -> Array:
+    return table.collect(per_row)
+
+
+def _influence(problem: Any, table: Padded, *parts: Any) -> Array:
+    return table.collect(Influence(problem, *parts))
+
+
+def _ratios(ratio: Ratio, table: Padded, eta: Eta) -> Array:
+    return table.collect(jax.tree_util.Partial(Ratio.__call__, ratio, eta))

@@ -5,7 +5,9 @@ compiled program and the padding costs no time.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
 import jax
@@ -19,6 +21,8 @@ from drtl_jax.core.types import Array, Count
 
 T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
+_ROWS_FOR_THREADS = 200_000
+ZEROS, ONES = -2, -1  # the last two lines of a shared table
 
 
 @pytree
@@ -31,7 +35,7 @@ class Padded:
     size: Count
     block: int = static()
     stride: Count = 1  # visit every so-manyth block, for a quick and rough sum
-    reversible: bool = static(default=False)  # visit the whole table, in a loop that reverse mode can differentiate
+    whole: bool = static(default=False)  # visit the padding too, so that the loop has a fixed length
 
     @property
     def capacity(self) -> int:
@@ -42,7 +46,7 @@ class Padded:
 
     def thinned(self, rows: int) -> Self:
         """About `rows` of the rows, from blocks spread over the table."""
-        return dataclasses.replace(self, stride=np.int64(max(1, self.capacity // rows)))
+        return self if self.whole else dataclasses.replace(self, stride=np.int64(max(1, int(self.size) // rows)))
 
     def in_blocks_of(self, rows: int) -> Self:
         """Use smaller blocks, rounded down to a power of two so that they tile the table."""
@@ -56,8 +60,8 @@ class Padded:
         return Block(columns, x, weights * self.stride, first)
 
     def visit(self, body: Callable[[Block, T], T], state: T) -> T:
-        span = self.block if self.reversible else self.block * self.stride
-        count = self.capacity // self.block if self.reversible else lax.div(self.size + span - 1, span)
+        span = self.block if self.whole else self.block * self.stride
+        count = self.capacity // self.block if self.whole else lax.div(self.size + span - 1, span)
         result: T = lax.fori_loop(0, count, lambda index, state: body(self._block_at(index * span), state), state)
         return result
 
@@ -83,6 +87,25 @@ class Padded:
         return self.visit(write, blank)
 
 
+class Tables:
+    """A sample's padded copies, each made when it is first needed."""
+
+    def __init__(self, columns: Sequence[Array], x: Sequence[Array], weights: np.ndarray) -> None:
+        self._columns, self._x, self._weights = columns, x, weights
+        self.size, self.capacity = len(weights), capacity_for(len(weights))
+        self.answers: dict[Any, tuple[Any, Any]] = {}  # left by `queue.run_ahead`
+
+    @functools.cached_property
+    def exact(self) -> Padded:
+        return pack(self._columns, self._x, self._weights)
+
+    @functools.cached_property
+    def shared(self) -> Padded:
+        """With as many lines as other formulas' tables have."""
+        lines = max(32, 1 << (len(self._columns) + 1).bit_length())
+        return pack([*self._columns, *[0.0] * (lines - len(self._columns) - 1), 1.0], self._x, self._weights)
+
+
 def capacity_for(rows: int) -> int:
     """Buckets grow fourfold while memory is no concern, then by at most a quarter."""
     if rows > 1 << 17:
@@ -94,39 +117,41 @@ def capacity_for(rows: int) -> int:
     return capacity
 
 
-def block_for(capacity: int) -> int:
-    # An accelerator wants few, large kernels; a CPU wants blocks that stay in its cache.
-    if jax.default_backend() != "cpu":
-        return min(capacity, 1 << 15)
-    return min(capacity // 8, 1024)
-
-
-def pack(columns: Sequence[Array], x: Sequence[Array], weights: np.ndarray) -> Padded:
+def pack(columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarray) -> Padded:
     """Copy NumPy columns into a padded table on the device."""
     size = len(weights)
     capacity = capacity_for(size)
-    block = block_for(capacity)
+    block = 256 if capacity == SMALLEST_CAPACITY else 1024
 
-    def table(parts: Sequence[Array]) -> Array:
+    def fill(line: np.ndarray, part: Array | float) -> None:
+        line[:size] = part
+        line[size:] = line[0]  # padding repeats a real row: a zero weight does not stop a NaN
+
+    def table(parts: Sequence[Array | float]) -> Array:
         out = _aligned_zeros(len(parts), capacity)
-        for line, part in zip(out, parts, strict=True):
-            line[:size] = part
-        # Padding repeats a real row: a zero weight does not stop a NaN.
-        out[:, size : size + -size % block] = out[:, :1]
+        if size > _ROWS_FOR_THREADS:
+            with ThreadPoolExecutor(4) as pool:
+                list(pool.map(fill, out, parts))
+        else:
+            list(map(fill, out, parts))
         return out
 
     (padded,) = _aligned_zeros(1, capacity)
     np.divide(weights, weights.sum(), out=padded[:size])
     sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1))
-    return sample if capacity == SMALLEST_CAPACITY else jax.device_put(sample, may_alias=True)
+    if capacity == SMALLEST_CAPACITY:
+        return sample
+    with jax.enable_x64(True):
+        lines, in_x, shares = jax.device_put((sample.columns, sample.x, sample.weights), may_alias=True)
+    return dataclasses.replace(sample, columns=lines, x=in_x, weights=shares)
 
 
-def pad(columns: Array, x: Array, weights: Array) -> Padded:
-    """As `pack`, for arrays that may be traced and differentiated."""
-    block = block_for(capacity_for(len(weights)))
+def pad(columns: Array, x: Array, weights: Array, on_cpu: bool) -> Padded:
+    """As `pack`, for arrays that may be traced and differentiated. Reverse mode needs a loop of fixed length."""
+    block = min(capacity_for(len(weights)) // 8, 1024 if on_cpu else 1 << 15)
     extra = -len(weights) % block
     columns, x = (jnp.pad(a, ((0, 0), (0, extra)), mode="edge" if len(a) else "constant") for a in (columns, x))
-    return Padded(columns, x, jnp.pad(weights / weights.sum(), (0, extra)), len(weights), block, reversible=True)
+    return Padded(columns, x, jnp.pad(weights / weights.sum(), (0, extra)), len(weights), block, whole=True)
 
 
 def _aligned_zeros(lines: int, length: int) -> np.ndarray:

@@ -4,7 +4,6 @@ import concurrent.futures
 import functools
 import os
 import pickle
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, TypeVar
@@ -12,10 +11,10 @@ from typing import Any, TypeVar
 import jax
 
 from drtl_jax.errors import DataError
+from drtl_jax.speed import notice
 
 T = TypeVar("T")
 PROGRESS_DELAY = 2.0  # seconds
-_MOST_BATCHES = 64
 
 
 def cores() -> int:
@@ -29,18 +28,18 @@ def split(indices: range, size: int) -> list[range]:
 def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
     from tqdm import tqdm
 
-    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
+    shown = notice.someone_is_watching() if progress is None else progress
     return tqdm(total=total, unit=f" {unit}", delay=PROGRESS_DELAY, leave=False, disable=not shown)
 
 
 def gather(
-    executor: Executor, work: Callable[[range], T], batches: Sequence[range], done: Callable[[int], Any]
+    executor: Executor, work: Callable[..., T], batches: Sequence[range], done: Callable[[int], Any], *first: Any
 ) -> list[T]:
-    """Each batch's result, in order. An error or an interrupt cancels what has not started."""
+    """`work(*first, batch)` for each batch, in order. An error or an interrupt cancels what has not started."""
     futures = {}
     try:
         for batch in batches:
-            futures[executor.submit(work, batch)] = batch
+            futures[executor.submit(work, *first, batch)] = batch
         pending = set(futures)
         while pending:
             # Without a timeout, some systems deliver no Ctrl-C during the wait.
@@ -54,24 +53,35 @@ def gather(
             future.cancel()
 
 
-def distribute(
-    executor: Any, work: Callable[[Any, range], T], payload: Any, count: int, step: int, done: Callable[[int], Any]
-) -> list[T]:
-    """Run `work(payload, batch)` on the user's executor, over batches of `range(count)` in multiples of `step`."""
-    import cloudpickle  # unlike pickle, it carries lambdas and a notebook's functions
+class Workers:
+    """The user's executor, or Dask client."""
 
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
-    if not isinstance(executor, Executor):
-        raise DataError(f"executor= must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise DataError(
-            "A process forked after JAX has started can hang. Make the pool with "
-            "mp_context=multiprocessing.get_context('spawn')."
-        )
-    packed = cloudpickle.dumps(jax.device_get(payload))
-    batches = split(range(count), step * -(-count // (step * _MOST_BATCHES)))
-    return gather(executor, functools.partial(_on_worker, work, packed), batches, done)
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+        if not isinstance(self._executor, Executor):
+            raise DataError(f"executor= must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
+        context = getattr(self._executor, "_mp_context", None)
+        if context is not None and context.get_start_method() == "fork":
+            raise DataError(
+                "A process forked after JAX has started can hang. Make the pool with "
+                "mp_context=multiprocessing.get_context('spawn')."
+            )
+
+    def ask(self, question: Callable[[], T]) -> T:
+        answer: T = self._executor.submit(question).result()
+        return answer
+
+    def map(
+        self, work: Callable[[Any, range], T], payload: Any, batches: Sequence[range], done: Callable[[int], Any]
+    ) -> list[T]:
+        """`work(payload, batch)` for each batch, in order."""
+        import cloudpickle  # unlike pickle, it carries lambdas and a notebook's functions
+
+        packed = cloudpickle.dumps(payload)
+        if client := getattr(self._executor, "_client", None):
+            # Dask sends a task's result once to each worker. Unlike scattered data, it outlives any worker.
+            packed = client.submit(bytes, packed, pure=False)
+        return gather(self._executor, _on_worker, batches, done, work, packed)
 
 
 def _on_worker(work: Callable[[Any, range], T], packed: bytes, batch: range) -> T:

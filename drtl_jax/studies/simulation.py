@@ -36,7 +36,7 @@ Generator = Callable[[np.random.Generator, int], tuple[Any, Any]]
 StudyMethod = Literal["ipw", "ptd", "iw", "imp", "dr"]
 _REFERENCE = {"ipw": reference_methods.inverse_probability_weighting, "ptd": reference_methods.predict_then_debias}
 _TRUTH_ROWS = 2_000_000
-_BATCH = 5
+_BATCH, _MOST_BATCHES = 5, 64
 
 
 class _Cell(NamedTuple):
@@ -142,7 +142,8 @@ def _large_sample_truth(cell: _Cell) -> pd.Series:
 
 def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], Any], name: str) -> pd.DataFrame:
     if executor is not None:
-        outcomes = parallel.distribute(executor, _batch, cell, replications, _BATCH, done)
+        batches = parallel.split(range(replications), max(_BATCH, replications // _MOST_BATCHES))
+        outcomes = parallel.Workers(executor).map(_batch, cell, batches, done)
     else:
         outcomes = []
         for batch in parallel.split(range(replications), _BATCH):

@@ -45,7 +45,7 @@ def trace_a_fit(formula, source, target, **options):
     problem = prepared.models.problem(estimand, coarsest.rule, "dr")
     gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
     start = Params(prepared.regression.start, flatten(problem.density_ratio.start), gamma)
-    tables = Pair(*(sample.table for sample in prepared.samples))
+    tables = Pair(*(sample.tables.exact for sample in prepared.samples))
     solutions = jax.eval_shape(solve.solve_all, problem, tables, start, Limits())
     jax.eval_shape(sandwich.sandwich, problem, tables, solutions)
     task = bootstrap.Task(problem, Pair(bootstrap.Multinomial(), bootstrap.Bayesian()), start, 0)

@@ -17,8 +17,9 @@ from support import FORMULA, mixed, pooled_arrays, resample_counts, tables_of
 
 import drtl_jax as drtl
 from benchmarks import baselines
+from drtl_jax.core import bootstrap
 from drtl_jax.engine.sampling import resampling
-from drtl_jax.speed import parallel, replicates
+from drtl_jax.speed import parallel
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +127,7 @@ def test_an_interrupt_cancels_the_rest(request):
 def test_nothing_in_the_program_can_deadlock_or_leave_the_device(fit):
     with jax.enable_x64(True):
         task = resampling.make_task(fit._analysis, "multinomial", 0)
-        assert "custom_call" not in replicates.chunk_program(None).lower(task, tables_of(fit), np.arange(32)).as_text()
+        assert "custom_call" not in jax.jit(bootstrap.replicates).lower(task, tables_of(fit), np.arange(32)).as_text()
 
 
 def test_several_devices_give_the_same_draws(boot, tmp_path):
@@ -153,13 +154,20 @@ def test_a_dask_cluster_gives_the_same_draws_when_a_worker_dies(frames):
         distributed.Client(cluster) as client,
         ThreadPoolExecutor(1) as background,
     ):
+        sent, submit = [], client.submit
+        client.submit = lambda f, *args, **more: (
+            sent.extend(a for a in args if isinstance(a, bytes)) or submit(f, *args, **more)
+        )
         running = background.submit(fit.bootstrap, 640, executor=client.get_executor())
-        while not running.done() and not (busy := [w for w, tasks in client.processing().items() if tasks]):
+        while not running.done() and not (
+            busy := [w for w, tasks in client.processing().items() if "_on_worker" in str(tasks)]
+        ):
             time.sleep(0.05)
         (victim,) = (nanny for nanny in cluster.workers.values() if nanny.worker_address == busy[0])
         os.kill(victim.pid, 9)
         assert not running.done()
         assert running.result(300).draws.equals(fit.bootstrap(640).draws)
+        assert len(sent) == 1, "the data go out once, and not with every batch"
 
 
 def test_the_general_path_with_a_chain_and_a_term_in_x():

@@ -19,6 +19,7 @@ from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
+from drtl_jax.speed import compiler
 from drtl_jax.speed.padding import capacity_for
 
 _AFFINE = {"center", "scale", "standardize"}
@@ -97,12 +98,12 @@ def _row_by_row(lifted: Lifted, x: np.ndarray, inputs: list[np.ndarray], factor:
     padding = [(0, 0), (0, capacity_for(rows) - rows)]  # so that other row counts share the program
     x, columns = (np.pad(table, padding, mode="edge") for table in (x, np.reshape(inputs, (len(inputs), rows))))
     try:
-        return np.array(_on_each_row(lifted.reading(tuple(range(len(inputs)))), x, columns))[:, :rows]
+        call = compiler.Call.of(_on_each_row, lifted.reading(tuple(range(len(inputs)))), x, columns)
+        return np.array(compiler.run(call))[:, :rows]
     except Exception as error:  # the user's code, run on JAX arrays
         raise _unsupported(factor) from error
 
 
-@jax.jit
 def _on_each_row(function: design.Factor, x: Any, columns: Any) -> Any:
     return jax.vmap(function, 1)(x, columns)
 

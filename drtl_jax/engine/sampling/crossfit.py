@@ -67,6 +67,7 @@ def by_fold(model: Model, fold: Design, fitted: Sequence[Array]) -> Model:
         "model": _ByFold(model.model, np.array(fitted), model.start),
         "start": np.zeros(0),
         "convex": True,
+        "has_slopes": False,
     }
     if isinstance(model, Component):
         return dataclasses.replace(model, **changes, designs=(fold, *model.designs), second_moments=False)

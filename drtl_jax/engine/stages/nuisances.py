@@ -39,7 +39,7 @@ def fit_nuisances(prepared: Prepared) -> Nuisances:
     gamma = tuple(_fit(component, samples, prepared) for component in models.components)
     if not models.has_ratio:
         return Nuisances(models, eta, gamma, None)
-    size = float(programs.run(solve.effective_size, models.ratio.model, samples, eta.params))
+    size = programs.effective_size(models.ratio.model, samples, eta.params)
     overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, size)
     return Nuisances(models, eta, gamma, size)
 

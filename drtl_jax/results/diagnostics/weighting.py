@@ -2,9 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jax.tree_util import Partial
 
-from drtl_jax.core.models import Ratio
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.nuisance.known_ratio import KnownRatio
@@ -15,8 +13,8 @@ _SHOWN = 5
 
 def density_ratios(analysis: Analysis) -> Pair[np.ndarray]:
     """ω̂ for each row of each sample."""
-    omega = Partial(Ratio.__call__, analysis.solved.problem.density_ratio, analysis.solved.solutions.eta.params)
-    return Pair(*(sample.collect(omega) for sample in analysis.prepared.in_memory("Diagnostics")))
+    ratio, eta = analysis.solved.problem.density_ratio, analysis.solved.solutions.eta.params
+    return Pair(*(sample.ratios(ratio, eta) for sample in analysis.prepared.in_memory("Diagnostics")))
 
 
 def largest_weights(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:

@@ -1,0 +1,144 @@
+"""Compiles a function for the shapes of its arguments, quickly or with full optimisation, and keeps the program."""
+
+import enum
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from drtl_jax.speed import disk, notice
+
+
+class Effort(enum.Enum):
+    """What a CPU's compiler spends. Each step up takes about twice as long, for code that runs a few times faster."""
+
+    LEAST = 0
+    VECTORISED = 1
+    OPTIMISED = 2
+
+
+_OPTIONS: dict[str, Any] = {
+    # XLA's library is quick at our matrix products, and slow at our sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_CONCURRENCY_OPTIMIZED",  # lets the two samples take a core each
+}
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
+_MOST_PROGRAMS = 512
+
+_programs: dict[tuple[Hashable, Effort], Future[Any]] = {}
+_spent: dict[Hashable, float] = {}
+_lock = threading.RLock()
+_background = ThreadPoolExecutor(thread_name_prefix="drtl-compile")
+
+
+class Call(NamedTuple):
+    """A function and its arguments, taken apart into arrays and everything else."""
+
+    leaves: list[Any]
+    structure: Any
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Call":
+        leaves, structure = jax.tree.flatten(Partial(function, *arguments))
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        return cls(leaves, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    @property
+    def key(self) -> Hashable:
+        return self.structure, self.shapes, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def repays_optimising(key: Hashable, seconds: float, counts: bool = True) -> bool:
+    """Whether the time lost to quick code on this work, `seconds` of it now, has come to the cost of optimising.
+
+    The seconds are estimated and not measured, so that a script takes the same course each time that it runs.
+    """
+    spent = _spent.get(key, 0.0) + seconds
+    if counts:
+        if len(_spent) > 100 * _MOST_PROGRAMS:
+            _spent.clear()
+        _spent[key] = spent
+    return spent >= OPTIMISING_SECONDS
+
+
+def effort_for(call: Call, seconds: float, counts: bool = True) -> Effort:
+    """For a program that no other formula shares, and that would lose so many `seconds` to quick code."""
+    return Effort.OPTIMISED if repays_optimising(call.key, seconds, counts) else Effort.VECTORISED
+
+
+def run(call: Call, effort: Effort = Effort.LEAST) -> Any:
+    """The function's result, on the device."""
+    with jax.enable_x64(True):
+        return program_for(call, effort)(*call.leaves)
+
+
+def program_for(call: Call, effort: Effort = Effort.LEAST) -> Any:
+    future = start(call, effort)
+    if not future.done():
+        with notice.compiling():
+            future.exception()
+    if future.exception():
+        _programs.pop((call.key, effort), None)
+    return future.result()
+
+
+def start(call: Call, effort: Effort = Effort.LEAST) -> Future[Any]:
+    """Begin to load or compile. Tracing holds Python's lock and happens here; the rest goes on in the background."""
+    key = call.key, effort
+    if (known := _programs.get(key)) is not None:
+        return known
+    with _lock, notice.compiling(), jax.enable_x64(True):
+        if key not in _programs:
+            if len(_programs) >= _MOST_PROGRAMS:
+                del _programs[next(iter(_programs))]
+            _programs[key] = _load_or_compile(call, effort)
+        return _programs[key]
+
+
+def _load_or_compile(call: Call, effort: Effort) -> Future[Any]:
+    device = jax.local_devices()[0]
+    options = _options(effort) if device.platform == "cpu" else {}
+    entry = disk.entry_for(call.structure, call.shapes, options, device.platform, device.device_kind)
+    if entry and entry.exists():
+        return _background.submit(lambda: disk.load(entry, device) or _compile(_lower(call), options, entry))
+    return _background.submit(_compile, _lower(call), options, entry)
+
+
+def _options(effort: Effort) -> dict[str, Any]:
+    if effort is Effort.OPTIMISED:
+        return _OPTIONS
+    return _OPTIONS | _QUICK_OPTIONS | {"xla_backend_optimization_level": effort.value}
+
+
+def _lower(call: Call) -> Any:
+    def program(*leaves: Any) -> Any:
+        return jax.tree.unflatten(call.structure, leaves)()
+
+    with jax.enable_x64(True):
+        return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
+
+
+def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:
+    try:
+        with jax.enable_x64(True):
+            program = lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA refuses, by name and before any work, an option that its version lacks.
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known, entry)
+    if entry:
+        disk.store(entry, program)
+    return program

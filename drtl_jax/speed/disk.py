@@ -1,0 +1,127 @@
+"""Finished programs on disk, so that a later process loads them without tracing or compiling.
+
+An entry is machine code, so the folder must be the user's alone. It holds nothing from the data: a program takes
+every number as an argument. Whatever goes wrong here costs a compilation, and never a fit.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import secrets
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from drtl_jax import cache
+
+MOST_BYTES = 200_000_000
+_DIGEST = hashlib.sha256().digest_size
+# Settings that change what a trace computes.
+_SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision", "jax_default_device")
+
+
+class _NotOurs(Exception):
+    """A user's function may hold their data, and nothing short of tracing it tells what it computes."""
+
+
+def entry_for(structure: Any, *details: object) -> Path | None:
+    """Where the program for this pytree structure belongs, or None if it is not to be kept."""
+    folder = cache.programs_folder()
+    if folder is None:
+        return None
+    try:
+        described = _describe(structure)
+    except _NotOurs:
+        return None
+    settings = [getattr(jax.config, name, None) for name in _SETTINGS]
+    key = repr((_environment(), os.environ.get("XLA_FLAGS"), settings, described, details))
+    return folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+
+
+def load(entry: Path, device: Any) -> Any:
+    """The program, or None if there is none that can be used."""
+    try:
+        if not (cache.is_private(entry.parent) and cache.is_private(entry)):
+            return None
+        content = entry.read_bytes()
+        checksum, payload = content[:_DIGEST], content[_DIGEST:]
+        if hashlib.sha256(entry.name.encode() + payload).digest() != checksum:
+            return None
+        parts = pickle.loads(payload)
+        program = serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+    except Exception:  # absent, unreadable, or refused by XLA
+        return None
+    with contextlib.suppress(OSError):
+        entry.touch()  # the least recently used go first
+    return program
+
+
+def store(entry: Path, program: Any) -> None:
+    partial = entry.with_suffix(f".{secrets.token_hex(4)}.partial")
+    try:
+        entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if cache.is_private(entry.parent):
+            payload = pickle.dumps(serialize_executable.serialize(program))
+            with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+                file.write(hashlib.sha256(entry.name.encode() + payload).digest() + payload)
+            partial.replace(entry)  # atomic, so that another process sees all of it or none
+            _trim(entry.parent)
+    except Exception:  # a full or read-only disk, or a backend that cannot serialise
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _trim(folder: Path) -> None:
+    files = []
+    for path in (path for path in folder.iterdir() if path.suffix in (".program", ".partial")):
+        with contextlib.suppress(FileNotFoundError):  # another process is trimming too
+            files.append((path.stat(), path))
+    kept = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        kept += status.st_size
+        if kept > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _describe(value: Any) -> Any:
+    """The same in every process, and different for any two structures that compile differently."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _describe(value.node_data()), [_describe(child) for child in value.children()]
+    if isinstance(value, tuple | list):
+        return [_describe(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if value in (tuple, list, dict, type(None), jax.tree_util.Partial):
+        return value.__name__
+    value = getattr(value, "fun", value)  # how a Partial holds its function
+    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "<an instance>")
+    if not module.startswith("drtl_jax.") or "<" in name:
+        raise _NotOurs
+    return f"{module}.{name}"
+
+
+@functools.cache
+def _environment() -> str:
+    """Our code, the libraries' versions and the processor."""
+    code = hashlib.sha256()
+    for path in sorted(Path(cache.__file__).parent.rglob("*.py")):
+        code.update(path.read_bytes())
+    versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__]
+    return repr((code.hexdigest(), versions, platform.machine(), _processor()))
+
+
+def _processor() -> object:
+    """Its instruction sets, where the system tells. Elsewhere, a cache serves only the machine that wrote it."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        first_core = file.read(16_384).split("\n\n")[0].splitlines()
+        if found := [line for line in first_core if line.startswith(("model name", "flags", "Features", "CPU part"))]:
+            return found
+    return platform.processor(), platform.node()

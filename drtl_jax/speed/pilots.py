@@ -1,0 +1,70 @@
+"""A start near the root, from less work than Newton's own steps would take. It changes only the time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from drtl_jax.core import solve
+from drtl_jax.core.equations import Params, Problem, psi
+from drtl_jax.core.glm import GlmScore
+from drtl_jax.core.models import Component, Nuisance
+from drtl_jax.core.newton import Limits, Solution, Status
+from drtl_jax.core.types import Vector
+from drtl_jax.speed import tiers
+from drtl_jax.speed.padding import Tables
+from drtl_jax.speed.tiers import Work
+
+_ROWS, _ROWS_FOR_A_USERS_SCORE = 1 << 14, 1 << 11  # of each sample
+_ROUGHLY, _ONE_STEP = Limits(1e-2, 20), Limits(1.0, 2)
+_MOST_CHORDS = 8
+
+
+def for_nuisance(model: Nuisance, samples: Sequence[Tables], start: Vector) -> Vector | None:
+    if isinstance(model, Component) and model.second_moments:  # one pass is all that it takes
+        return None
+    pilot = _on_some_rows(solve.solve_nuisance, model, samples, _ROWS, start, lambda params: params)
+    return None if pilot is None else pilot.params
+
+
+def for_beta(problem: Problem, samples: Sequence[Tables], start: Params) -> Params | None:
+    tuned = isinstance(problem.score, GlmScore)
+    rows = _ROWS if tuned else _ROWS_FOR_A_USERS_SCORE
+    pilot = _on_some_rows(solve.solve_beta, problem, samples, rows, start, lambda beta: start._replace(beta=beta))
+    if pilot is None:
+        return None
+    nearer = start._replace(beta=pilot.params)
+    return nearer if tuned else _by_chords(problem, samples, nearer, np.asarray(pilot.jacobian))
+
+
+def _on_some_rows(
+    solver: Callable[..., Solution],
+    subject: Any,
+    samples: Sequence[Tables],
+    rows: int,
+    start: Any,
+    restart: Callable[[Vector], Any],
+) -> Solution | None:
+    """A rough fit to a few of the rows, then one step on many more. None if the samples are small, or it fails."""
+    largest = max(tables.size for tables in samples)
+    if largest <= max(2 * rows, _ROWS):
+        return None
+    pilot: Solution = tiers.run(Work(solver, subject, samples, (start, _ROUGHLY), at_most=rows))
+    if pilot.status == Status.CONVERGED and largest >= 16 * rows:
+        pilot = tiers.run(Work(solver, subject, samples, (restart(pilot.params), _ONE_STEP), at_most=largest // 5))
+    return pilot if pilot.status == Status.CONVERGED else None
+
+
+def _by_chords(problem: Problem, samples: Sequence[Tables], at: Params, jacobian: np.ndarray) -> Params:
+    """Broyden's steps from the pilot's Jacobian. A user's score is far cheaper to sum than to differentiate."""
+    value = tiers.run(Work(psi, problem, samples, (at,)))
+    for _ in range(_MOST_CHORDS):
+        step = -np.linalg.lstsq(jacobian, value)[0]
+        moved = at._replace(beta=at.beta + step)
+        if np.abs(step).max() < 10 * Limits().tolerance:
+            return moved
+        new_value = tiers.run(Work(psi, problem, samples, (moved,)))
+        if not np.linalg.norm(new_value) < np.linalg.norm(value):
+            break
+        at, value, jacobian = moved, new_value, jacobian + np.outer(new_value, step) / (step @ step)
+    return at

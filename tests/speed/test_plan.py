@@ -1,0 +1,47 @@
+"""An accelerator's plan, run on the CPU: the same answers, in few loop trips and with few wasted lanes."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import FORMULA, assert_same_fit, logistic_score
+
+import drtl_jax as drtl
+from drtl_jax.speed import compiler, padding, plan
+
+CARD = plan.Device(is_cpu=False, memory=16e9)
+
+
+def test_the_same_answers(fit, frames, monkeypatch):
+    draws, own = fit.bootstrap(40).draws, drtl.fit(FORMULA, *frames, score=logistic_score)
+    monkeypatch.setattr(plan, "this_device", lambda: CARD)
+    assert_same_fit(drtl.fit(FORMULA, *frames, score=logistic_score), own, 1e-11)
+
+    lanes, program_for = [], compiler.program_for
+    monkeypatch.setattr(
+        compiler, "program_for", lambda call, effort: lanes.append(len(call.leaves[-1])) or program_for(call, effort)
+    )
+    with ThreadPoolExecutor(1) as workers:
+        assert_allclose(fit.bootstrap(40, executor=workers).draws, draws, atol=1e-12, rtol=0)
+    assert sum(lanes) == 40
+
+
+@pytest.mark.parametrize("rows", [1500, 100_000, 1_000_000])
+def test_a_users_score_takes_few_trips_of_a_fixed_loop(rows):
+    table = padding.pack([np.zeros(rows)], [], np.ones(rows))
+    floats = 4 * 32 + 4 * 11**2
+    on_card, on_cpu = (plan.in_blocks(table, floats, device) for device in (CARD, plan.Device(True, 8e9)))
+    assert on_card.whole and on_card.capacity % on_card.block == 0 and on_card.capacity // on_card.block <= 16
+    assert not on_cpu.whole and on_cpu.block == 256
+
+
+@pytest.mark.parametrize("replicates", [200, 500, 1025, 2000, 100_000])
+@pytest.mark.parametrize(("cards", "shared"), [(1, False), (1, True), (2, True), (8, False)])
+@pytest.mark.parametrize("rows", [4096, 262_144])
+def test_few_lanes_are_wasted(replicates, cards, shared, rows):
+    chunks = plan.chunks(replicates, rows, 4, 11, 1000, CARD._replace(count=cards), 1, shared)
+    at_once = chunks.lanes * cards
+    assert chunks.batch % at_once == 0 and math.ceil(replicates / at_once) * at_once < 1.1 * replicates
+    assert rows / chunks.block <= 64 and 8 * 3 * rows * chunks.lanes < 1e9

@@ -1,0 +1,88 @@
+"""Formulas share padded programs, and the padding shows nowhere."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from support import FORMULA, assert_same_fit, fit_to_itself, logistic_score, mixed, with_groups
+
+import drtl_jax as drtl
+from drtl_jax.speed import compiler, pilots
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """A call that, once made, has every program compiled for its own formula and with full optimisation."""
+    monkeypatch.setattr(compiler, "_spent", {})
+    return lambda: monkeypatch.setattr(compiler, "OPTIMISING_SECONDS", 0)
+
+
+def test_changing_the_terms_compiles_nothing(compiled):
+    source = with_groups(drtl.datasets.simulated(rows=3000))[0]
+    fit_to_itself("y ~ x + z2", source)
+    compiled.clear()
+    for terms in ["x", "x + z2 + z3", "z3 + g + x", "x * z2", "x * g + bs(z2, df=6) + z3", "0 + x:g + z2"]:
+        fit, expected = (
+            fit_to_itself(f"y ~ {terms}", source),
+            smf.logit(f"y ~ {terms}", source).fit(disp=0, cov_type="HC0"),
+        )
+        if "bs" not in terms:  # statsmodels names those columns differently
+            assert_allclose(fit.params, expected.params[fit.params.index], atol=1e-7)
+    fit_to_itself("y ~ x + z2", source, offset="z3", density_ratio=drtl.ExponentialTilt("y * g"))
+    assert compiled == []
+
+
+@pytest.mark.parametrize("formula", ["y ~ x * z2 + z3", "y ~ flag + x:z3 + I(x * z2)"])
+def test_shared_and_optimised_programs_agree(formula, optimised):
+    shared = drtl.fit(formula, *mixed(), offset="z3 / 5")
+    influence = shared.influence
+    optimised()
+    exact = drtl.fit(formula, *mixed(), offset="z3 / 5")
+    assert_same_fit(shared, exact, 1e-11)
+    assert shared.effective_sample_size == pytest.approx(exact.effective_sample_size)
+    for padded, plain in zip(influence, exact.influence, strict=True):
+        assert padded.columns.equals(plain.columns)
+        assert_allclose(padded, plain, atol=1e-8)
+
+
+def test_the_optimised_bootstrap_gives_the_same_draws(fit, optimised):
+    quick = fit.bootstrap(64).draws
+    optimised()
+    assert_allclose(fit.bootstrap(64).draws, quick, atol=1e-12, rtol=0)
+
+
+def test_padding_hides_no_singular_model(frames):
+    source, target = frames
+    with pytest.raises(drtl.ConvergenceError, match="singular at the start"):
+        drtl.fit("y ~ I(x == 1) + z2", source.assign(x=source.x.round()), target, method="imp")
+
+
+def test_a_wider_formula_than_the_smallest_width():
+    source = with_groups(drtl.datasets.simulated(rows=3000), "abcdefghijklmnopqr")[0]
+    expected = smf.ols("z3 ~ g + x", source).fit(cov_type="HC0")
+    assert_allclose(fit_to_itself("z3 ~ g + x", source).params, expected.params, atol=1e-10)
+
+
+def test_only_repeated_work_is_optimised(monkeypatch):
+    monkeypatch.setattr(compiler, "_spent", {})
+    share = compiler.OPTIMISING_SECONDS / 2.5
+    assert [compiler.repays_optimising("work", share) for _ in range(4)] == [False, False, True, True]
+    assert not compiler.repays_optimising("other work", share)
+
+
+def test_pilots_and_chords_change_no_answer(monkeypatch):
+    frames = drtl.datasets.simulated(rows=40_000)
+    options = {"score": logistic_score, "integration": drtl.Quadrature(12)}
+    piloted = drtl.fit(FORMULA, *frames, **options)
+    monkeypatch.setattr(pilots, "for_beta", lambda *_: None)
+    monkeypatch.setattr(pilots, "for_nuisance", lambda *_: None)
+    plain = drtl.fit(FORMULA, *frames, **options)
+    assert_same_fit(piloted, plain)
+    assert piloted._analysis.solved.solutions.beta.evaluations == 1 < plain._analysis.solved.solutions.beta.evaluations
+
+
+def test_a_mistake_is_reported_before_any_compilation(frames, compiled):
+    for options in [{"covariate_model": drtl.Bernoulli()}, {"density_ratio": drtl.ExponentialTilt("y + I(2 * y)")}]:
+        with pytest.raises(drtl.DataError):
+            drtl.fit(FORMULA, *frames, link=lambda u: 1 / (1 + np.e**-u), **options)
+    assert compiled == []
