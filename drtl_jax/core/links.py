@@ -14,7 +14,8 @@ from jax import lax
 from drtl_jax.core.types import Array, PerRow, Scalar
 from drtl_jax.core.user_code import UserCode
 
-# To add a link: name it here, give its g in `_INVERSE` and, if its means are bounded, its range in `RANGES`.
+# To add a link: name it here and in `--link` of cli/parser.py, give its g in `_INVERSE` and, if its means are
+# bounded, its range in `RANGES`.
 LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
 Function = Callable[[Array], Array]
 Link = LinkName | UserCode[Function]

@@ -13,6 +13,7 @@ from drtl_jax.errors import DataError, listed, warn
 Column = Any  # a NumPy array, or a pandas Categorical
 _DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£¥]|[A-Za-z/]{0,6})"
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_NA_OF_R = -(2**31)  # how reticulate hands over a missing integer
 MOST_NUMERALS = 20  # a text column with more distinct numerals than this is taken for misread numbers
 _PANDAS = threading.RLock()
 P = ParamSpec("P")
@@ -93,7 +94,9 @@ def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
         values = series.to_numpy()
-        if dtype.kind != "f" or np.isfinite(values.sum()):
+        if dtype == np.int32 and (values == _NA_OF_R).any():
+            return values, values == _NA_OF_R
+        if dtype.kind != "f" or np.isfinite(values).all():
             return values, None
         return _finite(values, series, sample), np.isnan(values)
     missing = series.isna().to_numpy()

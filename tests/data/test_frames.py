@@ -179,3 +179,11 @@ def test_nuisance_formulas_repair_their_models():
     frames = drtl.datasets.simulated("III")
     right = drtl.fit(FORMULA, *frames, method="iw", density_ratio=drtl.ExponentialTilt("y * z3 + z2"))
     assert abs(right.params["z3"] + 0.42) < 2 * right.bse["z3"]
+
+
+def test_a_missing_integer_from_r(frames):
+    source, target = (frame.assign(k=(frame.index % 5).astype("int32")) for frame in frames)
+    source.loc[0, "k"] = -(2**31)
+    with pytest.warns(drtl.DrtlWarning, match="Dropped 1"):
+        fit = drtl.fit("y ~ x + k", source, target)
+    assert_same_fit(fit, drtl.fit("y ~ x + k", source[1:], target))
