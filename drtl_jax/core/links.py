@@ -14,8 +14,7 @@ from jax import lax
 from drtl_jax.core.types import Array, PerRow, Scalar
 from drtl_jax.core.user_code import UserCode
 
-# To add a link: name it here and in `--link` of cli/parser.py, give its g in `_INVERSE` and, if its means are
-# bounded, its range in `RANGES`.
+# CONTRIBUTING.md says how to add one.
 LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
 Function = Callable[[Array], Array]
 Link = LinkName | UserCode[Function]
@@ -51,6 +50,7 @@ _CLOSED_FORM: dict[Link, Callable[[Array, Array], Array]] = {
 }
 # How much closer than the logistic function's a link's nodes must lie.
 _SHARPNESS: dict[Link, float] = {"logit": 1.0, "cloglog": 2.5}
+_UNKNOWN_SHARPNESS = 4.0
 
 
 def inverse(link: Link) -> Function:
@@ -83,7 +83,7 @@ def _expected_derivatives(link: Link, count: int, mean: PerRow, variance: PerRow
     sd = jnp.sqrt(variance)
     sd = jnp.where(sd <= WIDEST_INDEX, sd, jnp.nan)
     largest = jnp.nan_to_num(sd).max()
-    demand = largest * _SHARPNESS.get(link, 4.0) * refinement
+    demand = largest * _SHARPNESS.get(link, _UNKNOWN_SHARPNESS) * refinement
     # An unknown link may grow like exp, which moves the integrand's mass outwards.
     reach = 6.6 if isinstance(link, str) else 6.6 + largest
     groups = jnp.where(demand <= 1.1, 1, jnp.ceil(jnp.maximum(demand, 2) * reach / 6.6)).astype(int)

@@ -43,7 +43,7 @@ def plain_covariance(problem: Problem, params: Params, blocks: Pair[Block]) -> C
 
 class ByNuisance(NamedTuple):
     eta: Slopes
-    gamma: tuple[Slopes, ...]
+    gamma: tuple[Slopes, ...]  # for each component of the covariate model
 
 
 class Expansion(NamedTuple):
@@ -51,7 +51,7 @@ class Expansion(NamedTuple):
 
     bread: Covariance  # J0, for the solver's scaled equations
     xi: ByNuisance  # ξη and ξγ
-    effect: ByNuisance  # on β̂, of a unit in the gradient of each nuisance model's loss
+    effect: ByNuisance  # −ξ · Hessian⁻¹: how β̂ moves with the gradient of each nuisance model's loss
 
 
 def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Expansion:
@@ -74,7 +74,7 @@ def xi_of_block(problem: Problem, params: Params, bread: Covariance, block: Bloc
         return problem.equation(Params(params.beta, eta, gamma), block)
 
     _, times_derivative = jax.vjp(equation, params.eta, params.gamma)
-    xi_eta, xi_gamma = jax.vmap(times_derivative)(bread)
+    xi_eta, xi_gamma = jax.vmap(times_derivative)(bread)  # each row of J0, times ∂Ψ/∂η and ∂Ψ/∂γ
     return ByNuisance(xi_eta, xi_gamma)
 
 
@@ -147,6 +147,7 @@ def _moments(per_row: Callable[[Block], RowTerms], block: Block) -> _Moments:
 
 
 def j0(problem: Problem, bread: Covariance) -> Covariance:
+    """The paper's J0, for equations in the user's units. `bread` is the same for the solver's scaled ones."""
     return (bread / problem.score.scale[None]) @ problem.score.to_user.T
 
 

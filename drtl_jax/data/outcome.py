@@ -134,7 +134,7 @@ def check_range(outcome: Outcome, link: object) -> None:
         if not outcome.two_valued and outcome.low >= 0:
             remedy = (
                 f"If it counts successes out of n trials, write 'I({name} / n) ~ ...', with the trials as weights: "
-                "survey=drtl.Survey(weights='n'). If it holds codes for missing, blank them."
+                "survey=drtl.Survey(weights='n'). If it holds slips, or codes for missing, correct those."
             )
         raise DataError(f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. {remedy}")
     if outcome.low < low or outcome.high > high:

@@ -43,7 +43,11 @@ class InThreeParts:
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"score": logistic_score, "integration": drtl.MonteCarlo(1024)}, {"survey": drtl.Survey("w", "stratum", "psu")}],
+    [
+        {},
+        {"score": logistic_score, "integration": drtl.MonteCarlo(1024)},
+        {"survey": drtl.Survey("w", "stratum", "psu")},
+    ],
     ids=["tuned", "own score", "survey"],
 )
 def test_a_sample_in_three_parts_gives_the_same_fit(options):
