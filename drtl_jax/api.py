@@ -35,6 +35,7 @@ def fit(
     integration: Integration | None = None,
     survey: Surveys = None,
     cross_fit: CrossFit | None = None,
+    stabilise: bool = False,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -57,11 +58,25 @@ def fit(
         integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
         survey: a `Survey` for both samples, or a (source, target) pair in which either may be None.
         cross_fit: the folds for cross-fitting. Default: `CrossFit()` with a learned model, else none.
+        stabilise: for DR under weak overlap: shrink the density ratio slightly, and fit the covariate model with
+            its weights.
     """
     check_choice("method", method, Method)
     options = Options(
-        link, missing_covariates, density_ratio, covariate_model, score, start, offset, integration, survey, cross_fit
+        link,
+        missing_covariates,
+        density_ratio,
+        covariate_model,
+        score,
+        start,
+        offset,
+        integration,
+        survey,
+        cross_fit,
+        stabilise,
     )
+    if stabilise and method != "dr":
+        raise DataError(f"stabilise= is for DR, and has no effect on {method.upper()}. Leave one out.")
     return _fit(formula, source, target, options, [method])[method]
 
 

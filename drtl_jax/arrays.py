@@ -97,7 +97,7 @@ def estimate(
             fitted = regression.user(data.regression, score, start)
         else:
             fitted = regression.glm(data.regression, link, start, data.y)
-        models = bind_models(data, data.variables, options, [method], Gaussian())
+        models = bind_models(data, data.variables, options, [method], options.covariate_model or Gaussian())
         # The rule cannot be refined under jit, so it is the second of the ladder where there is one.
         chosen = accuracy.plans(integration, fitted.estimand, models.covariates)[:2][-1]
         problem = models.problem(fitted.estimand, chosen.rule, method)

@@ -49,7 +49,9 @@ def recorded(quiet: bool = False) -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, where the user can act on it."""
-    for record, quiet in _RECORDS.get():
+    for depth, (record, quiet) in enumerate(_RECORDS.get()):
+        if depth == 0 and message in record:  # several methods, or a second attempt, have met the same thing
+            return
         record.append(message)
         if quiet:
             return

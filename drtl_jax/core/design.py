@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from drtl_jax.core.scales import Scales
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Points, TableColumns
 
@@ -50,9 +51,10 @@ class Design:
     stored: tuple[int, ...] = static()
     products: tuple[Product, ...] = static(default=())
     factors: tuple[Factor, ...] = ()
-    linear: bool = static(default=True)  # every product is linear in x
+    linear: bool = static(default=True)  # every product is linear in x, taken on its `scales`
     uniform: bool = static(default=True)  # no product involves Z
     jumps: bool = static(default=False)  # some product is a step function of x
+    scales: Scales = static(default=())
     standardised: bool = static(default=False)  # the table holds the stored columns centred and scaled already
 
     @property

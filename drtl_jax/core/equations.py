@@ -7,7 +7,7 @@ from jaxtyping import Float
 from drtl_jax.core.estimand import Estimand, Located, Term, times
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Rule, Stein
-from drtl_jax.core.models import Covariates, Ratio
+from drtl_jax.core.models import Covariates, Nuisance, Ratio
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
@@ -66,6 +66,10 @@ class Problem:
     def nodes(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         jumps = self.score.design.jumps or self.covariate_model.jumps
         return self.covariate_model.nodes(gamma, block, *self.rule(block), hold=jumps)
+
+    def nuisances(self, eta: Eta) -> list[Nuisance]:
+        """The density ratio, then each component of the covariate model as it is fitted."""
+        return [self.density_ratio, *self.covariate_model.as_fitted(self.density_ratio, eta)]
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
         """The samples that Ψ sums over."""

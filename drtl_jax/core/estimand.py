@@ -14,8 +14,10 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
+from drtl_jax.core import newton
 from drtl_jax.core.design import Design
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block
@@ -69,3 +71,26 @@ class Estimand(abc.ABC):
     def observed(self, at: Located, block: Block) -> list[Term]:
         """The terms of φ(y, x, z; β) in a source block."""
         return self.terms(at, block.x[:, None], np.ones((1, 1)), block)
+
+
+@pytree
+class NodeByNode(Estimand):
+    """An estimand that gives its whole vector of equations at one value of X for each row."""
+
+    @abc.abstractmethod
+    def at_one_node(self, at: Located, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms: ...
+
+    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Term]:
+        if x.shape[1] == 1:
+            return [Term(self.at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
+
+        def add_node(so_far: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            values, mass = node
+            return so_far + self.at_one_node(at, values, block) * mass[None], None
+
+        nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
+        expected, _ = lax.scan(add_node, jnp.zeros((len(self.scale), len(block.weights))), nodes)
+        return [Term(expected, np.ones(1))]
+
+    def linearise(self, terms: Callable[[Located], list[Term]], params: Beta, block: Block) -> Linearised:
+        return newton.linearise(lambda at: self.total(terms(self.locate(at, block)), block), params)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from drtl_jax.core import links
+from drtl_jax.core import links, scales
 from drtl_jax.core.estimand import Estimand, Term, spelled_out, times
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, Masses, PerRow, Points, Root, RowTerms, Scalar
+from drtl_jax.core.types import Array, Beta, Masses, PerRow, Points, Root, RowTerms, Scalar, TableColumns
 
 
 def plain_score(g: links.Function, beta: Beta, y: Scalar, row: Beta) -> Beta:
@@ -55,9 +55,9 @@ class GlmScore(Estimand):
     def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Term]:
         """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
 
-        The index u is then normal, and Stein's lemma gives E[row g(u)] = E row · E g + Cov(row, u) · E g′.
+        X may stand for its log. The index u is then normal, and Stein's lemma gives E[row g(u)] = E row · E g + Cov(row, u) · E g′.
         """
-        x_part, loadings = self.design.x_part(mean, block.columns)[:, 0], self._loadings(root, block)
+        x_part, loadings = self._x_columns(mean, block.columns)[:, 0], self._loadings(root, block)
         spread = _combine(at.x_slopes, loadings)
         covariance = (loadings * spread[None]).sum(axis=1)
         index_mean, index_variance = at.z_part + _combine(at.x_slopes, x_part), (spread**2).sum(axis=0)
@@ -65,13 +65,16 @@ class GlmScore(Estimand):
         residual = block.columns[self.outcome] - g
         return [Term(None, residual), Term(x_part, residual), Term(covariance, -slope)]
 
+    def _x_columns(self, on_scale: Points, columns: TableColumns) -> Float[Array, "x_columns #nodes #rows"]:
+        return self.design.x_part(scales.back_from(self.design.scales, on_scale), columns)
+
     def _loadings(self, root: Root, block: Block) -> Float[Array, "x_columns covariates _rows"]:
         """How each X column moves with each standard normal."""
         columns = block.columns[:, :1] if self.design.uniform else block.columns
 
         def moved_by(direction: Array) -> Array:
             origin = jnp.zeros_like(direction)
-            _, change = jax.jvp(lambda x: self.design.x_part(x, columns), (origin,), (direction,))
+            _, change = jax.jvp(lambda x: self._x_columns(x, columns), (origin,), (direction,))
             return change[:, 0]
 
         return jax.vmap(moved_by, 1, 1)(root)

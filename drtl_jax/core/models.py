@@ -1,8 +1,9 @@
 """Nuisance models joined to their features. A model speaks of one row; these apply it to a block."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from drtl_jax.core.design import Design, join, take
 from drtl_jax.core.integration import Noise
 from drtl_jax.core.sample import Block, Sample, per_point
+from drtl_jax.core.scales import Scales
 from drtl_jax.core.tree import pytree, static, unflatten
 from drtl_jax.core.types import (
     Array,
@@ -67,6 +69,11 @@ class SecondMoments(Protocol):
     def log_likelihood(self, params: PyTree, moments: Float[Array, "statistics statistics"]) -> Scalar: ...
 
 
+def ridge(penalty: Vector | None, params: Vector) -> Scalar:
+    """Added to the loss of every source row, and so once to their mean."""
+    return 0.0 if penalty is None else penalty @ params**2 / 2
+
+
 @pytree
 class Ratio:
     model: RatioFunctions
@@ -74,6 +81,7 @@ class Ratio:
     start: PyTree
     convex: bool = static(default=True)
     has_slopes: bool = static(default=False)  # features enter only as params @ features
+    penalty: Eta | None = None  # a ridge on each parameter
 
     def _apply(self, function: Callable[[PyTree, FeatureRow], Scalar], eta: Eta, block: Block) -> PerRow:
         return jnp.asarray(jax.vmap(function, (None, 1))(unflatten(eta, self.start), self.design.z_part(block.columns)))
@@ -82,7 +90,9 @@ class Ratio:
         return self._apply(self.model.ratio, eta, block)
 
     def losses(self, eta: Eta, block: Block) -> PerRow:
-        return self._apply(self.model.source_loss if block.in_source else self.model.target_loss, eta, block)
+        if not block.in_source:
+            return self._apply(self.model.target_loss, eta, block)
+        return self._apply(self.model.source_loss, eta, block) + ridge(self.penalty, eta)
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
         """Those that it is fitted on."""
@@ -100,6 +110,13 @@ class _One:
 UNIT_RATIO = Ratio(_One(), Design(np.zeros(0), np.zeros(0), ()), np.zeros(0))  # it leaves the source as it is
 
 
+class Weighting(NamedTuple):
+    """ω, as weights for the fit of a covariate model."""
+
+    ratio: Ratio
+    eta: Eta
+
+
 @pytree
 class Component:
     """The model for some of the missing covariates, given (Y, Z) and those of earlier components."""
@@ -114,6 +131,13 @@ class Component:
     normal: bool = static(default=False)  # the model is also a `Normal`
     second_moments: bool = static(default=False)  # the model is also a `SecondMoments`
     has_slopes: bool = static(default=False)  # the first design enters only as (the first parameter) @ features
+    scales: Scales = static(default=())  # on which a `Normal` is so
+    penalty: Vector | None = None
+    weighting: Weighting | None = None
+
+    def emphasis(self, block: Block) -> PerRow:
+        """How much each source row counts in the fit, beside its own weight."""
+        return jnp.ones(1) if self.weighting is None else self.weighting.ratio(self.weighting.eta, block)
 
     def features(self, x: Points, block: Block) -> FeatureValues:
         return join(*(design(x, block.columns) for design in self.designs))
@@ -126,7 +150,8 @@ class Component:
         if not block.in_source:
             return jnp.zeros_like(block.weights)
         params = unflatten(gamma, self.start)
-        return -jnp.asarray(jax.vmap(self.model.log_density, (None, 1, 1))(params, *self.observed(block)))
+        densities = jax.vmap(self.model.log_density, (None, 1, 1))(params, *self.observed(block))
+        return ridge(self.penalty, gamma) - self.emphasis(block) * densities
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
         """Those that it is fitted on."""
@@ -160,6 +185,13 @@ class Covariates:
     """The joint model: a chain of components, most often one. IW's has none."""
 
     components: tuple[Component, ...]
+    weighted: bool = static(default=False)  # fitted with the weights ω, which makes γ̂ depend on η̂
+
+    def as_fitted(self, ratio: Ratio, eta: Eta) -> tuple[Component, ...]:
+        """The components, with the losses that γ minimises."""
+        if not self.weighted:
+            return self.components
+        return tuple(dataclasses.replace(part, weighting=Weighting(ratio, eta)) for part in self.components)
 
     @property
     def dimension(self) -> int:

@@ -33,6 +33,7 @@ class Linearised(NamedTuple):
     value: Vector
     jacobian: Matrix
     loss: Scalar | None = None  # if the equations are its gradient, progress is measured by it
+    reference: Matrix | None = None  # another matrix to judge the Jacobian by; by default, itself
 
 
 class Solution(NamedTuple):
@@ -41,9 +42,12 @@ class Solution(NamedTuple):
     step: Vector  # the last direction, which names the terms at fault after a failure
     status: Count
     evaluations: Count
+    reference: Matrix
 
 
-NOTHING_TO_SOLVE = Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.int32(Status.CONVERGED), np.int32(0))
+NOTHING_TO_SOLVE = Solution(
+    np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.int32(Status.CONVERGED), np.int32(0), np.zeros((0, 0))
+)
 
 
 class _State(NamedTuple):
@@ -83,7 +87,7 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
     def advance(state: _State) -> _State:
         best, first = state.best, state.best.evaluations == 0
         trial = best.params + state.damping * best.step
-        value, jacobian, loss = evaluate(trial)
+        value, jacobian, loss, reference = evaluate(trial)
         if limits.held is not None:
             jacobian += jnp.diag(limits.held)
         merit = jnp.sqrt(value @ value) if loss is None else loss
@@ -114,11 +118,14 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
             jnp.where(accepted, step, best.step),
             status,
             best.evaluations + 1,
+            jnp.where(accepted | first, jacobian if reference is None else reference, best.reference),
         )
         return _State(best, jnp.where(accepted, merit, state.merit), damping, units, flat_steps)
 
     still = jnp.zeros(size)
-    unsolved = Solution(start, jnp.zeros((size, size)), still, jnp.int32(Status.RUNNING), jnp.int32(0))
+    unsolved = Solution(
+        start, jnp.zeros((size, size)), still, jnp.int32(Status.RUNNING), jnp.int32(0), jnp.zeros((size, size))
+    )
     state = _State(unsolved, jnp.float64(jnp.inf), jnp.float64(1), still, jnp.int32(0))
     return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
 

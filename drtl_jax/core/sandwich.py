@@ -62,9 +62,23 @@ def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Exp
         """A nuisance estimate moves by −Hessian⁻¹ times the gradient of its loss."""
         return -linalg.solve(solution.jacobian.T, xi.T).T if xi.size else xi
 
-    return Expansion(
-        bread, xi, ByNuisance(effect(xi.eta, solutions.eta), tuple(map(effect, xi.gamma, solutions.gamma)))
-    )
+    by_gamma = tuple(map(effect, xi.gamma, solutions.gamma))
+    if problem.covariate_model.weighted:
+        xi = xi._replace(
+            eta=xi.eta + total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
+        )
+    return Expansion(bread, xi, ByNuisance(effect(xi.eta, solutions.eta), by_gamma))
+
+
+def _xi_eta_through_gamma(problem: Problem, params: Params, by_gamma: tuple[Slopes, ...], block: Block) -> Slopes:
+    """If q is fitted with the weights ω, η̂ also moves β̂ by way of γ̂."""
+
+    def move(eta: Array) -> Array:
+        components = problem.covariate_model.as_fitted(problem.density_ratio, eta)
+        slopes = [_loss_slopes(*part, block) for part in zip(components, params.gamma, by_gamma, strict=True)]
+        return jnp.asarray(sum(slopes)) @ block.weights
+
+    return jax.jacrev(move)(params.eta)
 
 
 def xi_of_block(problem: Problem, params: Params, bread: Covariance, block: Block) -> ByNuisance:
@@ -104,7 +118,7 @@ class Influence:
 
 
 def _nuisances(problem: Problem, params: Params) -> list[tuple[Nuisance, Vector]]:
-    return [(problem.density_ratio, params.eta), *zip(problem.covariate_model.components, params.gamma, strict=True)]
+    return list(zip(problem.nuisances(params.eta), (params.eta, *params.gamma), strict=True))
 
 
 def _loss_slopes(model: Nuisance, at: Vector, directions: Slopes, block: Block) -> RowTerms:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from drtl_jax.core import newton
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.models import Component, Nuisance, Ratio, SecondMoments
+from drtl_jax.core.models import Component, Nuisance, Ratio, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import unflatten
@@ -38,7 +38,9 @@ def solve_all(problem: Problem, samples: Pair[Sample], start: Params, limits: Li
     eta = solve_nuisance(problem.density_ratio, samples, start.eta, limits)
     gamma = tuple(
         solve_nuisance(component, samples, at, limits)
-        for component, at in zip(problem.covariate_model.components, start.gamma, strict=True)
+        for component, at in zip(
+            problem.covariate_model.as_fitted(problem.density_ratio, eta.params), start.gamma, strict=True
+        )
     )
     fitted = Params(start.beta, eta.params, tuple(part.params for part in gamma))
     return Solutions(solve_beta(problem, samples, fitted, limits), eta, gamma)
@@ -48,7 +50,12 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: L
     """Solve Ψ(β) = 0 at the nuisance parameters in `start`."""
 
     def evaluate(beta: Vector) -> Linearised:
-        return total(problem.samples(samples), Problem.linearised, problem, start._replace(beta=beta))
+        at = start._replace(beta=beta)
+        parts = [total([sample], Problem.linearised, problem, at) for sample in problem.samples(samples)]
+        value, jacobian = sum(part.value for part in parts), sum(part.jacobian for part in parts)
+        return Linearised(
+            jnp.asarray(value), jnp.asarray(jacobian), reference=parts[-1].jacobian
+        )  # beside DR's Jacobian, IMP's
 
     return newton.newton(evaluate, start.beta, limits)
 
@@ -69,17 +76,19 @@ def _linearised_loss(model: Nuisance, params: Vector, block: Block) -> Linearise
 
 
 def _solve_from_moments(component: Component, source: Sample, start: Vector, limits: Limits) -> Solution:
-    moments = total([source], _second_moments, component)
+    weight, moments = total([source], _second_moments, component)
 
     def loss(params: Vector) -> Scalar:
-        return -cast(SecondMoments, component.model).log_likelihood(unflatten(params, component.start), moments)
+        model, own = cast(SecondMoments, component.model), unflatten(params, component.start)
+        return ridge(component.penalty, params) - weight * model.log_likelihood(own, moments / weight)
 
     return newton.newton(lambda params: newton.linearise_gradient(loss, params), start, limits)
 
 
-def _second_moments(component: Component, block: Block) -> Float[Array, "statistics statistics"]:
+def _second_moments(component: Component, block: Block) -> tuple[Scalar, Float[Array, "statistics statistics"]]:
     statistic = jax.vmap(cast(SecondMoments, component.model).statistic, 1, 1)(*component.observed(block))
-    return (statistic * block.weights[None]) @ statistic.T
+    weights = block.weights * component.emphasis(block)
+    return weights.sum(), (statistic * weights[None]) @ statistic.T
 
 
 def loss_and_gradient(model: Nuisance, samples: Pair[Sample], params: Vector) -> tuple[Scalar, Vector]:

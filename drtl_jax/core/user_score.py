@@ -5,24 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Float
 
-from drtl_jax.core import newton
 from drtl_jax.core.design import take
-from drtl_jax.core.estimand import Estimand, Term, spelled_out
-from drtl_jax.core.newton import Linearised
+from drtl_jax.core.estimand import NodeByNode, Term, spelled_out
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, Masses, Pair, Points, RowTerms, Scalar
+from drtl_jax.core.types import Array, Beta, Pair, RowTerms, Scalar
 from drtl_jax.core.user_code import UserCode
 
 ScoreFunction = Callable[..., Any]
 
 
 @pytree
-class UserScore(Estimand):
+class UserScore(NodeByNode):
     """`score(beta, y, row)`. It sees the user's units and the user's order of columns."""
 
     function: UserCode[ScoreFunction] = static()
@@ -31,33 +27,18 @@ class UserScore(Estimand):
     def locate(self, params: Beta, block: Block) -> Beta:
         return self.to_user @ params
 
-    def terms(self, at: Beta, x: Points, masses: Masses, block: Block) -> list[Term]:
-        if x.shape[1] == 1:
-            return [Term(self._at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
-
-        def add_node(so_far: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            values, mass = node
-            return so_far + self._at_one_node(at, values, block) * mass[None], None
-
-        nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
-        expected, _ = lax.scan(add_node, jnp.zeros((len(at), len(block.weights))), nodes)
-        return [Term(expected, np.ones(1))]
-
-    def _at_one_node(self, beta: Beta, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms:
+    def at_one_node(self, at: Beta, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms:
         score = self.function.get()
         (columns,) = jnp.moveaxis(self.design(x[:, None], block.columns, standardise=False), 1, 0)
         row = take(columns, self.order)
         observed = [block.columns[line] for line in (self.outcome, self.offset) if line is not None]
-        return jax.vmap(lambda *point: call_score(score, beta, *point), -1, -1)(row, *observed)
+        return jax.vmap(lambda *point: call_score(score, at, *point), -1, -1)(row, *observed)
 
     def rows(self, terms: list[Term], block: Block) -> RowTerms:
         return self.to_user.T @ spelled_out(terms) / self.scale[:, None]
 
     def total(self, terms: list[Term], block: Block) -> Beta:
         return spelled_out(terms) @ block.weights @ self.to_user / self.scale
-
-    def linearise(self, terms: Callable[[Beta], list[Term]], params: Beta, block: Block) -> Linearised:
-        return newton.linearise(lambda at: self.total(terms(self.locate(at, block)), block), params)
 
 
 def call_score(

@@ -1,16 +1,20 @@
 """An encoding and the rows in; numeric columns out, each stored once however many models read it."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
 
+from drtl_jax.core import scales
 from drtl_jax.core.design import Design, Product
 from drtl_jax.data import rank
 from drtl_jax.data.formula import encoding as encodings
 from drtl_jax.data.formula import lifting, parsing
 from drtl_jax.data.formula.encoding import Coding, DesignColumn, Encoding, Part
+from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError, listed
@@ -32,6 +36,7 @@ class Layout(NamedTuple):
     order: tuple[int, ...]  # the design's position of each of the encoding's columns
     encoding: Encoding
     source: list[np.ndarray]  # the encoding's columns in the source
+    as_written: list[str]  # the columns' names, with those that are not estimable for want of rows set aside
 
     @property
     def names(self) -> list[str]:
@@ -42,12 +47,16 @@ class Layout(NamedTuple):
         return self.encoding.intercept
 
 
+Recipe = Callable[["ColumnStore"], Encoded]
+
+
 class ColumnStore:
     """Collects the columns of an analysis. A design refers to them by position."""
 
     def __init__(self, samples: Samples, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
         self.samples, self.variables, self.columns = samples, variables, list(columns)
         self._applied: dict[Coding, list[Encoded]] = {}
+        self.recipes: dict[int, Recipe] = {}  # by position: how to compute a column from other rows
 
     def add(self, column: Encoded) -> int:
         for at, known in enumerate(self.columns):
@@ -56,9 +65,22 @@ class ColumnStore:
         self.columns.append(column)
         return len(self.columns) - 1
 
+    def follow(self, recipe: Recipe, result: Encoded | None = None) -> int:
+        """Add a recipe's column, which may be at hand as its `result`, and keep the recipe."""
+        position = self.add(result or recipe(self))
+        self.recipes[position] = recipe
+        return position
+
+    def evaluated(self, factor: Factor, state: State) -> Encoded:
+        source, target = self.samples.evaluate(factor, state)
+        return Encoded(factor.expr, np.asarray(source, float), np.asarray(target, float))
+
     def lay_out(self, encoding: Encoding, role: str, in_both: bool) -> Layout:
-        _check_encoding(encoding, role, in_both)
-        values = [self._product(column.parts, column.term.scale, encoding) for column in encoding.columns]
+        _check_encoding(encoding, role, in_both, self.samples.thinned)
+        as_written = encoding.names
+        if self.samples.set_aside:
+            encoding = self._without_aliased(encoding)
+        values = [self.product(column.parts, column.term.scale, encoding) for column in encoding.columns]
         has_x = [len(column.target) == 0 for column in values]
         by_position = sorted(range(len(values)), key=has_x.__getitem__)
         columns = [values[at] for at in by_position]
@@ -68,12 +90,24 @@ class ColumnStore:
         centre, scale = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
         if free and role == REGRESSION:
             rank.standardise([c.target for c in free], names, encoding.intercept, role, "target", cause)
-        stored = tuple(self.add(column) for column in free)
+        recipes = [methodcaller("product", c.parts, c.term.scale, encoding) for c in encoding.columns]
+        stored = tuple(self.follow(recipes[at], values[at]) for at in by_position[: len(free)])
         design = self._design(
             centre, scale, stored, [encoding.columns[at] for at in by_position[len(free) :]], encoding
         )
         features = Features(design, names, lambda: np.array([column.source for column in columns]))
-        return Layout(features, tuple(np.argsort(by_position).tolist()), encoding, [c.source for c in values])
+        return Layout(
+            features, tuple(np.argsort(by_position).tolist()), encoding, [c.source for c in values], as_written
+        )
+
+    def _without_aliased(self, encoding: Encoding) -> Encoding:
+        """Drop the columns that lost their rows. If a reference level went, the next level takes its place."""
+        columns, thinned = encoding.columns, self.samples.thinned
+        suspects = [at for at, column in enumerate(columns) if thinned & set(parsing.variables(column.term))]
+        suspects.sort(key=lambda at: (encoding.terms.index(columns[at].term), -at))
+        values = [self.product(column.parts, column.term.scale, encoding).source for column in columns]
+        gone = rank.aliased(values, suspects)
+        return dataclasses.replace(encoding, columns=tuple(c for at, c in enumerate(columns) if at not in gone))
 
     def _apply(self, coding: Coding, encoding: Encoding) -> list[Encoded]:
         """A factor's columns. Those of a factor in X are empty in the target."""
@@ -90,7 +124,7 @@ class ColumnStore:
             self._applied[coding] = list(map(Encoded, coding.names, source, target))
         return self._applied[coding]
 
-    def _product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
+    def product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
         columns = [self._apply(part.coding, encoding)[part.at] for part in parts]
         if len(columns) == 1 and scale == 1:
             return columns[0]
@@ -118,21 +152,23 @@ class ColumnStore:
             free = [part for part in column.parts if part.coding not in lifted]
             multiplier = None
             if free or column.term.scale != 1:
-                multiplier = self.add(self._product(free, column.term.scale, encoding))
+                multiplier = self.follow(methodcaller("product", free, column.term.scale, encoding))
             parts = [(list(lifted).index(part.coding), part.at) for part in column.parts if part.coding in lifted]
             products.append(Product(tuple(parts), multiplier))
 
         def stored_input(factor: Factor) -> int:
-            source, target = self.samples.evaluate(factor, encoding.state)
-            return self.add(Encoded(factor.expr, np.asarray(source, float), np.asarray(target, float)))
+            return self.follow(methodcaller("evaluated", factor, encoding.state))
 
+        occurrences = {pair for factor in lifted.values() for pair in factor.scales}
+        on = dict(sorted(occurrences))
         return Design(
             centre,
             scale,
             stored,
             tuple(products),
             tuple(factor.reading(tuple(map(stored_input, factor.inputs))) for factor in lifted.values()),
-            linear=all(_degree(column, lifted) <= 1 for column in with_x),
+            linear=len(on) == len(occurrences) and all(_degree(column, lifted) <= 1 for column in with_x),
+            scales=scales.simplest([on.get(name, "identity") for name in self.variables]),
             uniform=all(p.multiplier is None for p in products) and not any(f.inputs for f in lifted.values()),
             jumps=any(factor.jumps for factor in lifted.values()),
         )
@@ -142,13 +178,13 @@ def _degree(column: DesignColumn, lifted: Mapping[Coding, lifting.Lifted]) -> fl
     return sum(lifted[part.coding].degree for part in column.parts if part.coding in lifted)
 
 
-def _check_encoding(encoding: Encoding, role: str, in_both: bool) -> None:
+def _check_encoding(encoding: Encoding, role: str, in_both: bool, thinned: set[str]) -> None:
     names = encoding.names
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise DataError(f"Two columns of {role} would both be called '{twice}'. Rename that column in the data.")
     for factor in parsing.factors_of(encoding.terms) if in_both else ():
-        if unseen := encoding.factors[factor].only_in_source:
+        if (unseen := encoding.factors[factor].only_in_source) and not thinned & set(factor.variables):
             raise DataError(
                 f"The source has level {listed(unseen)} of '{factor.expr}', and no target row does, so its "
                 "coefficient has no meaning there. Drop those source rows, or merge the level with another."

@@ -61,6 +61,20 @@ def standardise(
     raise DataError(f"{problem} {cause(at_fault, sample) or remedy}")
 
 
+def aliased(columns: Sequence[np.ndarray], suspects: Sequence[int]) -> set[int]:
+    """Those of the `suspects`, taken in their order, that add nothing to the other columns."""
+    trusted = [column for at, column in enumerate(columns) if at not in suspects]
+    basis, _ = np.linalg.qr(np.reshape(trusted, (len(trusted), len(columns[0]))).T)
+    found = set()
+    for at in suspects:
+        rest = columns[at] - basis @ (columns[at] @ basis)
+        if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(columns[at]):
+            found.add(at)
+        else:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return found
+
+
 def likely_cause(encoding: Encoding, samples: Samples, at_fault: Sequence[str], sample: str) -> str | None:
     """Why some columns are redundant, and the remedy, where the terms' names would not tell."""
     terms = dict.fromkeys(column.term for column in encoding.columns if column.name in at_fault)

@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,6 +39,7 @@ class Rows:
     dropped: int  # for missing values
     weights: np.ndarray
     design: Units | None
+    set_aside: int = 0  # for a level without a coefficient
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -52,6 +53,17 @@ class Rows:
         return self.in_use(self.frame.index)
 
 
+class Cell(NamedTuple):
+    """A level of a factor, or one of each of several, whose rows are set aside."""
+
+    factors: tuple[Factor, ...]
+    levels: tuple[Any, ...]
+    reason: str
+
+    def __str__(self) -> str:
+        return " and ".join(f"{f.expr} = {level}" for f, level in zip(self.factors, self.levels, strict=True))
+
+
 @dataclass(frozen=True)
 class Samples:
     source: Rows
@@ -59,6 +71,19 @@ class Samples:
     missing: list[str]
     coded: set[str]
     compared: set[str]
+    set_aside: tuple[Cell, ...] = ()
+    whole: "Samples | None" = None  # before any were
+
+    @property
+    def thinned(self) -> set[str]:
+        """The variables that have lost a level."""
+        return {name for cell in self.set_aside for name in parsing.variables(*cell.factors)}
+
+    def refuse_levels_set_aside(self, data: Mapping[str, Column], state: evaluation.State) -> None:
+        for cell in self.set_aside:
+            values = [evaluation.unwrapped(evaluation.evaluate(f.syntax(), data, state)) for f in cell.factors]
+            if np.all([np.asarray(own == level) for own, level in zip(values, cell.levels, strict=True)], 0).any():
+                raise DataError(f"The fit set aside the rows with {cell}, and says nothing of them. Leave them out.")
 
     @property
     def rows(self) -> Pair[Rows]:

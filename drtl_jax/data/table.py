@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from drtl_jax.data import frames
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
-from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout
+from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout, Recipe
 from drtl_jax.data.outcome import Outcome, read_outcome
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
@@ -36,6 +37,11 @@ class Table:
     outcome_column: int
     z_terms: tuple[Term, ...]  # with the outcome's, these are the default terms of the nuisance models
     outcome_term: Term
+    recipes: Mapping[int, Recipe]
+
+    @property
+    def not_estimable(self) -> list[str]:
+        return [name for name in self.regression.as_written if name not in self.regression.names]
 
     @property
     def x(self) -> list[np.ndarray]:
@@ -71,7 +77,18 @@ def tabulate(samples: Samples, formula: Formula, offset: Factor | None = None, c
     needs_coding = classes and outcome.levels is None and not outcome.coded
     outcome_term = parsing.coded(formula.outcome) if needs_coding else Term((formula.outcome,))
     columns = tuple(store.columns)
-    return Table(samples, variables, outcome, regression, stored_offset, columns, outcome_column, z_terms, outcome_term)
+    return Table(
+        samples,
+        variables,
+        outcome,
+        regression,
+        stored_offset,
+        columns,
+        outcome_column,
+        z_terms,
+        outcome_term,
+        store.recipes,
+    )
 
 
 def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:
@@ -82,7 +99,7 @@ def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:
     if frames.is_text(source):
         raise DataError(f"The offset '{factor.expr}' holds text. Give a numeric column or expression.")
     values = Encoded(factor.expr, np.asarray(source, float), np.asarray(target, float))
-    return Offset(factor, state, values, store.add(values))
+    return Offset(factor, state, values, store.follow(methodcaller("evaluated", factor, state), values))
 
 
 def _terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: Samples) -> tuple[Term, ...]:

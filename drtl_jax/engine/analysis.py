@@ -11,9 +11,10 @@ import numpy as np
 from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_code import changed_since_the_fit
-from drtl_jax.engine.checks import accuracy, failures, overlap
+from drtl_jax.engine.checks import accuracy, failures, overlap, stability
 from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.infer import Inference, infer
 from drtl_jax.engine.stages.nuisances import Nuisances, fit_nuisances
 from drtl_jax.engine.stages.prepare import Prepared, prepare
@@ -85,16 +86,39 @@ class Analysis:
 
 def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
     """Each method's analysis, with each nuisance model fitted once."""
-    shared, found = lay_groundwork(study, methods), {}
-    for method in methods:
-        groundwork = shared
-        if study.options.cross_fit_for([method]) != study.options.cross_fit_for(methods):
-            with recorded(quiet=True):  # a parametric IW or IMP beside a cross-fitted DR; the warnings are given
-                groundwork = lay_groundwork(study, [method])
-        found[method] = conclude(groundwork, method)
-        if not found[method].has_errors:
+    try:
+        found = _each_method(study, methods)
+    except failures.UndefinedTerm:
+        if study.keep_to_support or defaults.default_covariate_model(study) is None:
+            raise
+        return analyse(dataclasses.replace(study, keep_to_support=True), methods)
+    for method, analysis in found.items():
+        if not analysis.has_errors:
             warn(crossfit.NO_STANDARD_ERROR.format(method=method.upper()))
+        if method == "dr":
+            _check_stability(analysis.first)
     return found
+
+
+def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
+    """IW and IMP get groundwork of their own if they are not cross-fitted or stabilised as DR is, or use other rows."""
+    *_, last = methods
+    usable, found = defaults.without_inestimable_levels(study, last), {}
+    own_rows = defaults.without_inestimable_levels(study, "iw") if "iw" in methods[:-1] else usable
+    iw_apart = set(map(str, own_rows.rows.set_aside)) != set(map(str, usable.rows.set_aside))
+    together = [m for m in methods if study.options.sharing([m]) == study.options.sharing([last])]
+    together = [method for method in together if not (method == "iw" and iw_apart)]
+    shared = lay_groundwork(usable, together)
+    for method in methods:
+        groundwork = shared if method in together else lay_groundwork(own_rows if method == "iw" else usable, [method])
+        found[method] = conclude(groundwork, method)
+    return found
+
+
+def _check_stability(split: Split) -> None:
+    nuisances, can_stabilise = split.nuisances, split.prepared.cross_fit is None
+    size = nuisances.effective_sample_size or 0.0
+    stability.warn_if_unstable(split.solved.solutions.beta, size, nuisances.models.stabilised, can_stabilise)
 
 
 def lay_groundwork(study: Study, methods: Sequence[Method]) -> list[Groundwork]:
@@ -171,16 +195,16 @@ def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:
-    """Another method on the same study. A nuisance model that the analysis did without is fitted now."""
+    """Another method on the same rows. A nuisance model that the analysis did without is fitted now."""
     if method == analysis.method:
         return analysis
-    groundwork = [Groundwork(split.prepared, split.nuisances) for split in analysis.splits]
     models = analysis.first.nuisances.models
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
-        if not (models.has_ratio and models.components):
-            groundwork = lay_groundwork(analysis.prepared.study, ["dr"])
-            _check_unchanged(analysis.prepared, groundwork[0].prepared, analysis.method)
-        return conclude(groundwork, method)
+        if models.has_ratio and models.components and not models.stabilised:
+            return conclude([Groundwork(split.prepared, split.nuisances) for split in analysis.splits], method)
+        other = analyse(analysis.prepared.study, [method])[method]
+    _check_unchanged(analysis.prepared, other.prepared, analysis.method if method == "dr" else method)
+    return other
 
 
 def _check_unchanged(before: Prepared, now: Prepared, method: Method) -> None:

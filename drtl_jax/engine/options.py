@@ -30,8 +30,11 @@ class Options:
     integration: Integration | None = None
     survey: Surveys = None
     cross_fit: CrossFit | None = None
+    stabilise: bool = False
 
     def __post_init__(self) -> None:
+        if self.stabilise not in (True, False):
+            raise DataError(f"stabilise={self.stabilise!r:.80} must be True or False.")
         if self.link is not None and not callable(self.link):
             check_choice("link", self.link, LinkName)
         if self.score is not None and self.link is not None:
@@ -50,6 +53,12 @@ class Options:
             value = getattr(self, name)
             if value is not None and not isinstance(value, kind):
                 raise DataError(f"{name}={value!r:.80} is of the wrong kind. Pass something like {example}.")
+        if self.stabilise and self.cross_fit_for(["dr"]):
+            raise DataError("stabilise= is for parametric models, not learned or cross-fitted ones. Leave one out.")
+
+    def sharing(self, methods: Sequence[Method]) -> object:
+        """Methods can share their fitted nuisance models if this is the same for them."""
+        return self.cross_fit_for(methods), self.stabilise and "dr" in methods
 
     @property
     def surveys(self) -> Sequence[Any]:

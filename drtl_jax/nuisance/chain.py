@@ -1,15 +1,18 @@
 """Several missing covariates, each modelled given those before it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
+from drtl_jax.core.scales import Scale
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.categorical import Categorical
 from drtl_jax.nuisance.gaussian import Gaussian
+from drtl_jax.nuisance.tilting import Tilting
 
+Support = Literal["log", "log1p", "observed"]
 _BY_KIND: dict[str, Any] = {"binary": Bernoulli, "categorical": Categorical, "continuous": Gaussian}
 
 
@@ -70,11 +73,36 @@ class ByType(CovariateSpec):
     """The default: the paper's model where it has one, else a chain."""
 
     formula: str | None = None
+    supports: tuple[tuple[str, Support], ...] = field(default=(), repr=False)  # where terms in X need one
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         kinds = {variable.kind for variable in variables}
+        if self.formula is not None and len(kinds) > 1:
+            raise DataError("Missing covariates of mixed type need a formula each. Give them in a Chain.")
+        if self.supports:
+            return Chain(self._within_supports(variables))._bind(context, variables, given)
         if self.formula is None and kinds != {"binary"}:
             return Chain()._bind(context, variables, given)
-        if len(kinds) > 1:
-            raise DataError("Missing covariates of mixed type need a formula each. Give them in a Chain.")
         return _BY_KIND[kinds.pop()](self.formula)._bind(context, variables, given)
+
+    def _within_supports(self, variables: Sequence[Variable]) -> dict[str | tuple[str, ...], CovariateSpec]:
+        links: dict[str | tuple[str, ...], CovariateSpec] = {}
+        supports, normal = dict(self.supports), dict[str, Scale]()
+        for variable in variables:
+            support = supports.get(variable.name)
+            if variable.kind != "continuous":
+                links[variable.name] = _BY_KIND[variable.kind]()
+            elif support == "observed":
+                links[variable.name] = Tilting(formula=self.formula)
+            else:
+                normal[variable.name] = support or "identity"
+        return links | ({tuple(normal): _OnScales(self.formula, tuple(normal.values()))} if normal else {})
+
+
+@dataclass(frozen=True)
+class _OnScales(CovariateSpec):
+    formula: str | None
+    each: tuple[Scale, ...]
+
+    def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        return Gaussian(self.formula)._bind_on(self.each, context, variables, given)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from drtl_jax.core import linalg
+from drtl_jax.core import linalg, scales
 from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component
+from drtl_jax.core.scales import Scale, Scales
 from drtl_jax.core.tree import is_traced, pytree, static
 from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.errors import DataError
@@ -34,6 +35,12 @@ class Gaussian(CovariateSpec):
         return [formula for formula in (self.formula, self.variance) if formula is not None]
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
+        return self._bind_on(["log" if self.log else "identity"] * len(variables), context, variables, given)
+
+    def _bind_on(
+        self, each: Sequence[Scale], context: Context, variables: Sequence[Variable], given: Sequence[Variable]
+    ) -> list[BoundComponent]:
+        """With `each` covariate on a scale of its own."""
         binding.require_numbers("Gaussian", variables)
         xp = jnp if is_traced([variable.values for variable in variables]) else np
         for variable in variables if self.log and xp is np else ():
@@ -42,13 +49,16 @@ class Gaussian(CovariateSpec):
                     f"Gaussian(log=True) needs positive values, and '{variable.name}' goes down to "
                     f"{variable.values.min():g}. Use Tilting(), which keeps to the values observed."
                 )
-        values = [xp.log(variable.values) if self.log else variable.values for variable in variables]
+        on = scales.simplest(each)
+        values = [scales.onto(scales.simplest([s]), v.values[None])[0] for s, v in zip(each, variables, strict=True)]
         centre, scale = xp.array([v.mean() for v in values]), xp.array([v.std() for v in values])
 
         mean = context.features(self.formula, given=given)
         designs: tuple[Design, ...] = (mean.design,)
         spread_names: list[str] = []
-        title = binding.title("log-Gaussian" if self.log else "Gaussian", mean, variables)
+        title = binding.title(
+            "log-Gaussian" if self.log else "Gaussian", mean, variables if self.log else _renamed(variables, each)
+        )
         if self.variance is not None:
             spread = context.features(self.variance, given=given)
             designs, spread_names = (mean.design, spread.design), spread.names[1:]
@@ -57,20 +67,26 @@ class Gaussian(CovariateSpec):
         rows, columns = np.tril_indices(p)
         start = _Params(np.zeros((p, len(mean.names))), 1.0 * (rows == columns), np.zeros((p, len(spread_names))))
         component = Component(
-            _Normal(centre, scale, self.log),
+            _Normal(centre, scale, on),
             designs,
             start,
             binding.positions(variables),
             dimension=p,
             convex=self.variance is None,
             has_slopes=True,
-            normal=not self.log,
+            normal=True,
+            scales=on,
             second_moments=self.variance is None,
         )
         labels = [f"{name} ~ {term}" for name in names for term in mean.names]
         labels += [f"precision({names[i]}, {names[j]})" for i, j in zip(rows, columns, strict=True)]
         labels += [f"log sd({name}) ~ {term}" for name in names for term in spread_names]
         return [BoundComponent(component, title, labels)]
+
+
+def _renamed(variables: Sequence[Variable], each: Sequence[Scale]) -> list[Variable]:
+    pairs = zip(variables, each, strict=True)
+    return [v if scale == "identity" else v._replace(name=f"{scale}({v.name})") for v, scale in pairs]
 
 
 class _Params(NamedTuple):
@@ -95,10 +111,10 @@ class _Params(NamedTuple):
 class _Normal:
     centre: XRow
     scale: XRow
-    log: bool = static()
+    on: Scales = static()
 
     def _standardise(self, x: XRow) -> XRow:
-        return ((jnp.log(x) if self.log else x) - self.centre) / self.scale
+        return (scales.onto(self.on, x) - self.centre) / self.scale
 
     def _log_sd(self, params: _Params, features: FeatureRow) -> XRow:
         terms = features[params.slopes.shape[1] + 1 :]  # the variance formula's, less its intercept
@@ -119,8 +135,7 @@ class _Normal:
 
     def nodes(self, params: _Params, features: FeatureRow, noise: NoiseRow) -> Support:
         mean, root = self.mean_and_root(params, features)
-        value = mean + root @ noise
-        return (jnp.exp(value) if self.log else value)[None], jnp.ones(1)
+        return scales.back_from(self.on, mean + root @ noise)[None], jnp.ones(1)
 
     def statistic(self, x: XRow, features: FeatureRow) -> Float[Array, "statistics"]:
         return jnp.concatenate([self._standardise(x), features])

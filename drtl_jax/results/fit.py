@@ -1,7 +1,7 @@
 """The result of `drtl.fit`."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import describe, export, text
 from drtl_jax.results.display.report import Report
 from drtl_jax.results.display.text import Displayed, Summary
-from drtl_jax.results.inference import influence, intervals, prediction, transforms
+from drtl_jax.results.inference import influence, intervals, margins, prediction, transforms
 from drtl_jax.results.inference.hypotheses import linear_forms
 from drtl_jax.results.inference.influence import Influence
 from drtl_jax.results.inference.intervals import WaldTest
@@ -136,6 +136,42 @@ class Fit(Displayed):
     ) -> pd.Series | pd.DataFrame:
         """The regression at rows that have X and Z, as a Series. With `alpha`, a DataFrame that adds the interval."""
         return prediction.predict(self._analysis, frame, scale, alpha)
+
+    def marginal_effects(
+        self,
+        variable: str,
+        scale: margins.Scale = "difference",
+        by: str | None = None,
+        *,
+        alpha: float = 0.05,
+        bootstrap: int = 0,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A covariate's effect on the outcome's mean, averaged over the target, as a tidy table.
+
+        Each level of a discrete covariate is compared with the reference. A continuous one gets its average slope
+        or, for a ratio, the effect of one unit more. A ratio's `std_error` is that of its log.
+
+        Args:
+            variable: a covariate in the formula, missing or not.
+            scale: "difference", "ratio" or "odds_ratio".
+            by: a covariate that the target has, to average within each of its groups.
+            bootstrap: replicates for the standard errors; 0 uses the sandwich.
+        """
+        return margins.effects(self._analysis, variable, scale, margins.Request(by, alpha, bootstrap, seed))
+
+    def marginal_means(
+        self, at: Mapping[str, Any], by: str | None = None, *, alpha: float = 0.05, bootstrap: int = 0, seed: int = 0
+    ) -> pd.DataFrame:
+        """The outcome's mean in the target, had everyone these values, such as {"sleep": [6, 7, 8]}.
+
+        Several covariates' values are crossed. The other options are as in `marginal_effects`.
+        """
+        return margins.means(self._analysis, at, margins.Request(by, alpha, bootstrap, seed))
+
+    def plot_marginal_means(self, variable: str | None = None, by: str | None = None, *, alpha: float = 0.05) -> Any:
+        """`marginal_means` over a covariate's range, as a matplotlib figure. Default: the missing covariate."""
+        return margins.plot(self._analysis, variable, margins.Request(by, alpha, 0, 0))
 
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""

@@ -98,9 +98,9 @@ def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
 
     def blank(size: int) -> Solution:
         zero = np.zeros((), np.int32)
-        return Solution(np.zeros(size), np.zeros((size, size)), np.zeros(size), zero, zero)
+        return Solution(np.zeros(size), np.zeros((size, size)), np.zeros(size), zero, zero, np.zeros((size, size)))
 
-    models: tuple[Nuisance, ...] = (problem.density_ratio, *problem.covariate_model.components)
+    models = problem.nuisances(flatten(problem.density_ratio.start))
     eta, *gamma = nuisances = [blank(len(flatten(model.start))) for model in models]
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(gamma))
     # The slowest to compile go first, so that the others are traced meanwhile.

@@ -17,7 +17,8 @@ from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Lookup
 from drtl_jax.core.glm import GlmScore
-from drtl_jax.core.models import Component, Covariates, Nuisance, Ratio
+from drtl_jax.core.means import WithMeans
+from drtl_jax.core.models import Component, Nuisance, Ratio, Weighting
 from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich
 from drtl_jax.core.solve import Solutions
@@ -65,7 +66,10 @@ class Places(NamedTuple):
 
     def solution(self, found: Solution) -> Solution:
         return found._replace(
-            params=self.vector(found.params), jacobian=self.square(found.jacobian), step=self.vector(found.step)
+            params=self.vector(found.params),
+            jacobian=self.square(found.jacobian),
+            step=self.vector(found.step),
+            reference=self.square(found.reference),
         )
 
 
@@ -84,7 +88,7 @@ class Widened:
         ratio, self.eta = self._model(subject.density_ratio)
         parts = [self._model(component) for component in subject.covariate_model.components]
         self.gamma = [places for _, places in parts]
-        covariates = Covariates(tuple(component for component, _ in parts))
+        covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
         self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
 
     def pad(self, value: Any) -> Any:
@@ -108,7 +112,10 @@ class Widened:
         own = self.own
         if isinstance(value, Solution):
             return value._replace(
-                params=value.params[own.real], jacobian=own.cut(value.jacobian), step=value.step[own.real]
+                params=value.params[own.real],
+                jacobian=own.cut(value.jacobian),
+                step=value.step[own.real],
+                reference=own.cut(value.reference),
             )
         if isinstance(value, Sandwich):
             bread, xi, effect = value.expansion
@@ -126,6 +133,9 @@ class Widened:
         return tuple(range(first, len(self.lines)))
 
     def _score(self, score: Estimand) -> tuple[Estimand, Places]:
+        if isinstance(score, WithMeans):  # it reads lines all over the table, so they stay where they are
+            self._take(range(score.width))
+            return score, Places.unchanged(len(score.scale))
         design, places = self._design(score.design, pad=isinstance(score, GlmScore))
         (outcome,) = self._take([score.outcome])
         if not isinstance(score, GlmScore):  # a user's score sees the row, so the row stays as it is
@@ -148,10 +158,15 @@ class Widened:
             size = wide.size + places.size - slopes.size
             start = jax.tree.unflatten(structure, [wide, *rest])
             places = Places(np.concatenate([(offsets + features.real).ravel(), np.arange(wide.size, size)]), size)
+        penalty = places.vector(np.zeros(len(places.real)) if model.penalty is None else model.penalty)
         if isinstance(model, Ratio):
-            return dataclasses.replace(model, design=design, start=start), places
+            return dataclasses.replace(model, design=design, start=start, penalty=penalty), places
+        weighting = model.weighting
+        if weighting is not None:
+            ratio, eta = self._model(weighting.ratio)
+            weighting = Weighting(ratio, eta.vector(weighting.eta))
         designs = (design, *(self._design(other, pad=False)[0] for other in others))
-        return dataclasses.replace(model, designs=designs, start=start), places
+        return dataclasses.replace(model, designs=designs, start=start, penalty=penalty, weighting=weighting), places
 
     def _design(self, design: Design, pad: bool) -> tuple[Design, Places]:
         stored = self._take(design.stored, width_for(len(design.stored)) if pad else 0)
@@ -165,7 +180,9 @@ class Widened:
         places = Places(real, len(stored) + len(products))
         uniform = design.uniform and all(product.multiplier is None for product in products)
         centre, scale = places.vector(design.centre), places.vector(design.scale, fill=1.0)
-        return Design(centre, scale, stored, products, factors, design.linear, uniform, design.jumps, pad), places
+        return Design(
+            centre, scale, stored, products, factors, design.linear, uniform, design.jumps, design.scales, pad
+        ), places
 
     def _products(self, products: tuple[Product, ...], pad: bool) -> tuple[tuple[Product, ...], list[int]]:
         """The products, with spare ones for further interactions, and where the real ones went."""

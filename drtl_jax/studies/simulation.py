@@ -185,7 +185,7 @@ def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
     def fitted(method: Any) -> reference_methods.Answer:
         if method in _REFERENCE:
             return _REFERENCE[method](study(), cell.bootstrap, seed)
-        can_share = shared and options.cross_fit_for(own) == options.cross_fit_for([method])
+        can_share = shared and options.sharing(own) == options.sharing([method])
         groundwork = shared if can_share else lay_groundwork(study(), [method])
         return reference_methods.answer(conclude(groundwork, method), cell.bootstrap, seed)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from drtl_jax.core import design
 from drtl_jax.core.factors import Expression, Lookup, Piecewise
+from drtl_jax.core.scales import Scale
 from drtl_jax.data import frames
 from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding
@@ -33,6 +34,7 @@ class Lifted(NamedTuple):
     degree: float  # in x; infinite if it is no polynomial
     jumps: bool = False
     inputs: tuple[Factor, ...] = ()  # its parts free of X, which it reads as stored columns
+    scales: frozenset[tuple[str, Scale]] = frozenset()  # on which each covariate occurs; the degree is on these
 
     def reading(self, positions: tuple[int, ...]) -> design.Factor:
         """The function, told where in the table its inputs are."""
@@ -46,7 +48,9 @@ class Lifted(NamedTuple):
 def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mapping[str, Variable]) -> Lifted:
     factor, source = coding.factor, samples.source.columns
     if factor.is_column and not isinstance(coding, Contrasts):
-        return Lifted(design.Covariate(variables[factor.expr].position), degree=1)
+        return Lifted(
+            design.Covariate(variables[factor.expr].position), degree=1, scales=frozenset([(factor.expr, "identity")])
+        )
 
     expected, first = np.array(encoding.apply(coding, source)), factor.variables[0]
     if len(factor.variables) == 1 and (frames.is_text(source[first]) or source[first].dtype == bool):
@@ -64,7 +68,8 @@ def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mappin
     else:
         function = rewriter.expression(tree)
     degree = math.inf if isinstance(function, Lookup) else _degree(tree, variables)
-    lifted = Lifted(function, degree, _jumps(tree, variables), tuple(rewriter.inputs))
+    jumps = any(has_step_in(factor, name) for name, variable in variables.items() if variable.kind == "continuous")
+    lifted = Lifted(function, degree, jumps, tuple(rewriter.inputs), _scales(tree, variables))
 
     x = np.array([variable.values for variable in variables.values()])
     _check_against(expected, _row_by_row(lifted, x, list(rewriter.inputs.values()), factor), factor)
@@ -82,7 +87,11 @@ def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifte
     coefficients = np.stack([table[:, 1] - table[:, 0], table[:, 0]], axis=1)[:, :, None]
     line = Piecewise(np.zeros(0), np.zeros(1), np.ones(1), coefficients)
     degree = _degree(factor.syntax(), {variable.name: variable})
-    return Lifted(Expression(f"pieces[0](x[{variable.position}])", (line,)), degree)
+    return Lifted(
+        Expression(f"pieces[0](x[{variable.position}])", (line,)),
+        degree,
+        scales=frozenset([(variable.name, "identity")]),
+    )
 
 
 def _check_against(expected: np.ndarray, found: np.ndarray, factor: Factor) -> None:
@@ -160,10 +169,36 @@ def _has_x(node: ast.AST, variables: Mapping[str, Variable]) -> bool:
     return any(name in variables for name in syntax.names_in(node))
 
 
+def _logged(node: ast.AST, variables: Mapping[str, Variable]) -> tuple[str, Scale] | None:
+    """The covariate and the scale, if the node is log(x), log(x / 10), log1p(x), log(x + 1) or the like."""
+    if not (isinstance(node, ast.Call) and len(node.args) == 1 and _is_function(node.func)):
+        return None
+    (inner,), function = node.args, syntax.called(node)
+    scale: Scale | None = "log1p" if function == "log1p" else "log" if function in ("log", "log2", "log10") else None
+    if scale == "log" and isinstance(inner, ast.BinOp):
+        flipped = isinstance(inner.left, ast.Constant)
+        number, other = (inner.left, inner.right) if flipped else (inner.right, inner.left)
+        if isinstance(number, ast.Constant) and isinstance(inner.op, ast.Mult | ast.Div):
+            inner = other
+        elif isinstance(number, ast.Constant) and number.value == 1 and isinstance(inner.op, ast.Add):
+            inner, scale = other, "log1p"
+    if scale and isinstance(inner, ast.Name) and inner.id in variables and variables[inner.id].kind == "continuous":
+        return inner.id, scale
+    return None
+
+
+def _scales(node: ast.AST, variables: Mapping[str, Variable]) -> frozenset[tuple[str, Scale]]:
+    if logged := _logged(node, variables):
+        return frozenset([logged])
+    if isinstance(node, ast.Name):
+        return frozenset([(node.id, "identity")] if node.id in variables else [])
+    return frozenset().union(*(_scales(child, variables) for child in ast.iter_child_nodes(node)))
+
+
 def _degree(node: Any, variables: Mapping[str, Variable]) -> float:
     if not _has_x(node, variables):
         return 0
-    if isinstance(node, ast.Name):
+    if isinstance(node, ast.Name) or _logged(node, variables):
         return 1
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
         return _degree(node.operand, variables)
@@ -176,13 +211,12 @@ def _degree(node: Any, variables: Mapping[str, Variable]) -> float:
     return math.inf
 
 
-def _jumps(tree: ast.AST, variables: Mapping[str, Variable]) -> bool:
+def has_step_in(factor: Factor, name: str) -> bool:
     def is_step(node: Any) -> bool:
         rounds = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
         return rounds or isinstance(node, ast.Compare) or syntax.called(node) in _STEPS
 
-    steps = [name for node in ast.walk(tree) if is_step(node) for name in syntax.names_in(node)]
-    return any(variables[name].kind == "continuous" for name in steps if name in variables)
+    return any(is_step(node) and name in syntax.names_in(node) for node in ast.walk(factor.syntax()))
 
 
 def _tabulate(call: ast.Call, values: np.ndarray) -> Piecewise:

@@ -45,9 +45,17 @@ def plans(integration: Integration | None, estimand: Estimand, covariates: Covar
         return [Plan(make_rule(Quadrature(1), 0, patterns), f"exact enumeration of {patterns} values")]
     if integration is not None:
         return [_plan(integration, dimension, patterns)]
-    if isinstance(estimand, GlmScore) and covariates.normal and estimand.design.linear:
+    is_linear = (
+        covariates.normal and estimand.design.linear and estimand.design.scales == covariates.components[0].scales
+    )
+    if isinstance(estimand, GlmScore) and is_linear:
         exact = "closed form" if links.has_closed_form(estimand.link) else "one-dimensional quadrature"
         return [Plan(Stein(), f"tuned path, {exact}", None if isinstance(estimand.link, str) else Stein(3.0))]
+    return general_plans(estimand, covariates)
+
+
+def general_plans(estimand: Estimand, covariates: Covariates) -> list[Plan]:
+    dimension, patterns = covariates.dimension, covariates.patterns
     ladder = [nodes for nodes in _LADDERS.get(dimension, ()) if nodes**dimension * patterns <= MOST_NODES // 8]
     if not ladder or estimand.design.jumps or covariates.jumps:
         return [_plan(MonteCarlo(256, quasi=True), dimension, patterns)]

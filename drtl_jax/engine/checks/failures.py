@@ -22,6 +22,10 @@ from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
 
 
+class UndefinedTerm(DataError):
+    """The covariate model gives X values at which a term does not exist."""
+
+
 def _largest(names: Sequence[str], sizes: Array) -> str:
     """The names that carry a direction. Intercepts follow the other terms, so they are not blamed."""
     sizes = np.nan_to_num(np.abs(sizes)) * [not name.endswith("Intercept") for name in names]
@@ -171,7 +175,7 @@ def undefined(problem: Problem, table: Table, samples: Pair[Sample], params: Par
     if problem.method != "iw" and not isinstance(problem.rule, Stein):
         counts = programs.run(_undefined_values, problem, samples, params)
         if terms := [name for name, n in zip(names[len(design.stored) :], np.asarray(counts), strict=True) if n]:
-            return DataError(
+            return UndefinedTerm(
                 f"{listed(terms)} is undefined at values that the covariate model gives to the missing "
                 "covariate. Use a model that keeps to its support: Gaussian(log=True) for a positive covariate, "
                 "Categorical() for levels, or Tilting() for the observed range."

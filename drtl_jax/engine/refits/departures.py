@@ -7,7 +7,9 @@ import numpy as np
 
 from drtl_jax.core.departures import Departure, Shifted, Tilted
 from drtl_jax.core.equations import Problem
+from drtl_jax.core.integration import Stein
 from drtl_jax.engine.analysis import Analysis, Split
+from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages.infer import infer
 from drtl_jax.engine.stages.solve import try_to_solve
@@ -66,4 +68,6 @@ def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
 def _departure(problem: Problem, variable: Variable, shift: float, outcome_shift: float) -> Departure:
     parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
     parts |= {"covariate": variable.position, "shift": shift, "outcome_shift": outcome_shift}
+    if isinstance(problem.rule, Stein) and problem.score.design.scales:  # log X is normal, and log(X + shift) is not
+        parts["rule"] = accuracy.general_plans(problem.score, problem.covariate_model)[0].rule
     return Tilted(**parts, high=variable.values.max()) if variable.kind == "binary" else Shifted(**parts)

@@ -3,15 +3,20 @@
 import dataclasses
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from drtl_jax.core import solve
 from drtl_jax.core.equations import Method
+from drtl_jax.core.models import Weighting
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.checks import failures, overlap
 from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared
+from drtl_jax.errors import ConvergenceError, listed, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
 
@@ -31,17 +36,52 @@ class Nuisances(NamedTuple):
 
 
 def fit_nuisances(prepared: Prepared) -> Nuisances:
-    models, samples = prepared.models, prepared.samples
-    if prepared.cross_fit:
-        ratio = _out_of_fold(models.ratio, prepared, prepared.cross_fit)
-        models = Models(ratio, tuple(_out_of_fold(part, prepared, prepared.cross_fit) for part in models.components))
-    eta = _fit(models.ratio, samples, prepared)
-    gamma = tuple(_fit(component, samples, prepared) for component in models.components)
+    ratio, eta = _fitted(prepared.models.ratio, prepared)
+    weighting = Weighting(ratio.model, eta.params) if prepared.models.stabilised else None
+    parts = [_fitted_or_penalised(component, prepared, weighting) for component in prepared.models.components]
+    models = prepared.models._replace(ratio=ratio, components=tuple(component for component, _ in parts))
+    gamma = tuple(solution for _, solution in parts)
     if not models.has_ratio:
         return Nuisances(models, eta, gamma, None)
-    size = programs.effective_size(models.ratio.model, samples, eta.params)
+    size = programs.effective_size(ratio.model, prepared.samples, eta.params)
     overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, size)
     return Nuisances(models, eta, gamma, size)
+
+
+def _fitted(bound: Bound, prepared: Prepared) -> tuple[Bound, Solution]:
+    if prepared.cross_fit:
+        bound = _out_of_fold(bound, prepared, prepared.cross_fit)
+    return bound, _fit(bound, prepared.samples, prepared)
+
+
+def _fitted_or_penalised(
+    component: BoundComponent, prepared: Prepared, weighting: Weighting | None
+) -> tuple[BoundComponent, Solution]:
+    """A default model for a discrete covariate gets a ridge if it has no finite fit without one."""
+
+    def fitted(own: BoundComponent) -> tuple[BoundComponent, Solution]:
+        if weighting is None:
+            return _fitted(own, prepared)
+        weighted = own._replace(model=dataclasses.replace(own.model, weighting=weighting))
+        return own, _fit(weighted, prepared.samples, prepared)
+
+    try:
+        return fitted(component)
+    except ConvergenceError:
+        default, model = defaults.default_covariate_model(prepared.study), component.model
+        if default is None or default.formula is not None or not model.has_slopes or model.dimension:
+            raise
+    # It is a standard normal prior on each standardised slope, and vanishes as 1 / n.
+    size = 1 / overlap.kish(prepared.study.rows.source.weights)
+    is_slope = np.broadcast_to(np.arange(model.start.shape[-1]) > 0, model.start.shape)
+    penalised = dataclasses.replace(model, penalty=size * is_slope.ravel())
+    found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))
+    names = listed(prepared.study.rows.missing[at] for at in model.covariates)
+    warn(
+        f"The default covariate model for {names} has an empty cell in the source, so a slight ridge keeps it finite. "
+        "The standard errors allow for that. To simplify the model instead, pass covariate_model=."
+    )
+    return found
 
 
 def _fit(bound: BoundRatio | BoundComponent, samples: Pair[Sample], prepared: Prepared) -> Solution:

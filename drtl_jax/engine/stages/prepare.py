@@ -20,11 +20,12 @@ from drtl_jax.data.context import TableContext
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table, tabulate
-from drtl_jax.engine.checks import failures
+from drtl_jax.engine.checks import failures, overlap
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.sampling.variance import Sampling, sampling_of
+from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
@@ -36,6 +37,7 @@ from drtl_jax.speed import programs
 from drtl_jax.speed.memory import InMemory
 
 NO_RATIO = BoundRatio(UNIT_RATIO, "none", [])
+RIDGE_PER_SLOPE = 2.0
 
 
 class Models(NamedTuple):
@@ -43,17 +45,20 @@ class Models(NamedTuple):
 
     ratio: BoundRatio = NO_RATIO
     components: tuple[BoundComponent, ...] = ()
+    stabilised: bool = False
 
     @property
     def has_ratio(self) -> bool:
-        return self.ratio is not NO_RATIO
+        return self.ratio.title != NO_RATIO.title
 
     @property
     def covariates(self) -> Covariates:
-        return Covariates(tuple(component.model for component in self.components))
+        return Covariates(tuple(component.model for component in self.components), weighted=self.stabilised)
 
     def used_by(self, method: Method) -> "Models":
-        return Models(NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components)
+        return Models(
+            NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components, self.stabilised
+        )
 
     def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
         own = self.used_by(method)
@@ -96,6 +101,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     options, rows = study.options, study.rows
     classes = isinstance(options.score, BuiltInScore) and options.score.categorical
     table = tabulate(rows, parsing.regression(study.formula), offset_of(options), classes)
+    defaults.warn_of_rows_set_aside(rows, table.not_estimable)
     regression = regressions.from_table(table, options)
     sampling = Pair(sampling_of(rows.source), sampling_of(rows.target))
     for method in methods:
@@ -104,7 +110,10 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     plan = options.cross_fit_for(methods)
     folds = crossfit.draw_folds(plan, rows, repeat) if plan else None
     context = TableContext(table, folds)
-    models = bind_models(context, list(table.variables.values()), options, methods, ByType())
+    chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else ByType()
+    models = bind_models(context, list(table.variables.values()), options, methods, chosen)
+    if options.stabilise and "dr" in methods:
+        models = _stabilised(models, overlap.kish(rows.source.weights))
     cross_fit = None
     if plan and folds:
         cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * own[None] for own in folds.outer)))
@@ -118,15 +127,33 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
 
 
 def bind_models(
-    context: Context, variables: Sequence[Variable], options: Options, methods: Sequence[Method], default: CovariateSpec
+    context: Context,
+    variables: Sequence[Variable],
+    options: Options,
+    methods: Sequence[Method],
+    covariate_model: CovariateSpec,
 ) -> Models:
     """Only those models that one of the methods uses."""
     models = Models()
     if {"iw", "dr"} & set(methods):
         models = models._replace(ratio=(options.density_ratio or ExponentialTilt())._bind(context))
     if {"imp", "dr"} & set(methods):
-        models = models._replace(components=tuple((options.covariate_model or default)._bind(context, variables, ())))
+        models = models._replace(components=tuple(covariate_model._bind(context, variables, ())))
     return models
+
+
+def _stabilised(models: Models, rows: float) -> Models:
+    """Shrink the ratio's slopes by a ridge that vanishes as 1 / n, and fit q with the weights ω."""
+    ratio = models.ratio
+    if ratio.model.has_slopes:
+        slopes = np.arange(len(ratio.labels)) > 0
+        size = RIDGE_PER_SLOPE * slopes.sum() / rows
+        shrunk = dataclasses.replace(ratio.model, penalty=size * slopes)
+        ratio = ratio._replace(model=shrunk, title=f"{ratio.title}, with a ridge of {size:.2g}")
+    components = tuple(
+        part._replace(title=f"{part.title}, weighted by the density ratio") for part in models.components
+    )
+    return Models(ratio, components, stabilised=True)
 
 
 def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:

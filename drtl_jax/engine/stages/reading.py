@@ -18,6 +18,7 @@ class Study:
     formula: str
     options: Options
     rows: Samples
+    keep_to_support: bool = False  # the default Gaussian has gone where a term is undefined
 
 
 @frames.one_thread_at_a_time

@@ -28,7 +28,7 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
     leaves the test with no power. Both influence functions are therefore taken at DR's estimate and Jacobian,
     and without the ξ that is zero if the suspect model is right. Directions with no variance are left out.
     """
-    if dr.prepared.cross_fit:  # IW and IMP then have no influence function
+    if dr.prepared.cross_fit or dr.prepared.models.stabilised:  # IW and IMP then have no comparable influence
         return intervals.WaldTest(np.nan, 0, np.nan)
     prepared, own = dr.prepared, dr.first.nuisances.used_by(method)
     problem = own.models.problem(

@@ -41,10 +41,11 @@ class Diagnostics(Displayed):
         dr = by_method(analysis, "dr")
         own = analysis if analysis.has_errors else dr
         self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
+        self._stabilised = dr.prepared.models.stabilised
         ratios = weighting.density_ratios(dr)
         self._ratios = ratios.source
         self.ratio_fit = weighting.ratio_fit(dr, ratios)
-        self.covariate_fit, self._calibration = covariate_fit(dr)
+        self.covariate_fit, self._calibration = covariate_fit(by_method(dr, "imp") if self._stabilised else dr)
         self.tests = agreement(dr)
         share = np.diagonal(own.covariances.source) / own.errors**2
         self.variance = pd.DataFrame({"term": dr.names, "source": share, "target": 1 - share})
@@ -88,6 +89,8 @@ class Diagnostics(Displayed):
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
         if self._out_of_fold:
             return [*lines, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
+        if self._stabilised:
+            return [*lines, "IW and IMP cannot be tested against a stabilised DR. Its ridge leaves a slight imbalance."]
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
         for row in self.tests.itertuples():
             name = row.test.split()[0]

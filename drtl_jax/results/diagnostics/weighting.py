@@ -42,8 +42,8 @@ def balance(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
     """Source mean minus target mean, in pooled standard deviations, before and after weighting."""
     prepared, table = analysis.prepared, analysis.prepared.table
     before, target = table.samples.source.weights, table.samples.target.weights
-    # Out of fold, no term balances by construction.
-    stored = () if prepared.cross_fit else prepared.models.ratio.model.design.stored
+    # Out of fold or under a ridge, no term balances by construction.
+    stored = () if prepared.cross_fit or prepared.models.stabilised else prepared.models.ratio.model.design.stored
     fitted = Span(np.array([prepared.columns[at].source for at in stored]).T) if stored else ()
     rows = []
     for name, own, other in candidates(table):

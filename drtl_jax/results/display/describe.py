@@ -30,6 +30,8 @@ def facts(*analyses: Analysis) -> dict[str, str]:
         found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
     found["Missing in target"] = ", ".join(study.rows.missing)
     found["Source"], found["Target"] = _rows(study.rows.source), _rows(study.rows.target)
+    if nuisances.models.stabilised:
+        found["Model"] += "; DR is stabilised"
     if nuisances.models.has_ratio:
         found["Source"] += f"; effective sample size {nuisances.effective_sample_size:,.0f} after weighting"
         found["Density ratio"] = nuisances.models.ratio.title
@@ -68,8 +70,9 @@ def _design(survey: Survey, sampling: Clustered) -> str:
 
 
 def _rows(rows: Rows) -> str:
-    outside = len(rows.frame.index) - len(rows) - rows.dropped
+    outside = len(rows.frame.index) - len(rows) - rows.dropped - rows.set_aside
     rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)
+    rest += f", {rows.set_aside:,} set aside for a level that is not estimable" * bool(rows.set_aside)
     return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values{rest}"
 
 

@@ -73,6 +73,7 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
                 raise DataError(f"Column '{name}' held true and false in the fit. Give those, or 1 and 0.")
             column = column.astype(bool)
         columns[name] = frames.as_written(column) if name in samples.compared else column
+    samples.refuse_levels_set_aside(columns, table.regression.encoding.state)
     # A term such as `age - age.mean()` would be computed anew from the new rows. Some fitted rows go along,
     # and must come out as they did in the fit.
     fitted = {name: samples.source.columns[name][:_WITNESSES] for name in names}

@@ -1,0 +1,118 @@
+"""The regression's columns as they would be if some variables had other values."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames
+from drtl_jax.data.formula import lifting, parsing
+from drtl_jax.data.frames import Column
+from drtl_jax.data.layout import ColumnStore, Encoded
+from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.data.table import Table
+from drtl_jax.errors import DataError, listed, suggestion
+
+Change = Callable[[Column], Column]
+_STEP = 1e-5  # standard deviations
+
+
+def covariate(table: Table, name: Any) -> Column:
+    """Its values in the source."""
+    factors = [*parsing.factors_of(table.regression.encoding.terms), *([table.offset.factor] if table.offset else [])]
+    if name not in (known := parsing.variables(*factors)):
+        raise DataError(f"'{name}' is not a covariate in the formula. {suggestion(str(name), known)}")
+    return table.samples.source.columns[name]
+
+
+def levels_of(table: Table, name: str) -> list[Any] | None:
+    """A discrete covariate's levels, with the reference first, or None for a continuous one."""
+    column = covariate(table, name)
+    found = pd.Categorical(column).remove_unused_categories().categories.tolist()
+    if not (frames.is_text(column) or name in table.samples.coded or len(found) == 2):
+        return None
+    for factor, learned in table.regression.encoding.factors.items():
+        contrasts = getattr(learned.reduced, "table", None)
+        if contrasts is not None and parsing.coded_variables(factor) == {name} and not contrasts.any(axis=0).all():
+            reference = getattr(learned.reduced, "levels")[contrasts.any(axis=0).argmin()]  # noqa: B009
+            return sorted(found, key=lambda level: level != reference)
+    return found
+
+
+def x_code(table: Table, name: str, value: Any) -> float:
+    column = _constant(name, table.samples.source.columns[name][:1], value)
+    return float(column.codes[0] if frames.is_text(column) else column[0])
+
+
+def columns_when(table: Table, fixed: Mapping[str, Any], raised: str | None) -> dict[int, Encoded]:
+    """By position, the columns that change. Those in X are not stored, and are only checked to exist."""
+    changes: dict[str, Change] = {name: lambda c, n=name, v=value: _constant(n, c, v) for name, value in fixed.items()}  # type: ignore[misc]
+    if raised is not None:
+        changes[raised] = lambda column: column + 1.0
+    return _changed_columns(table, changes)
+
+
+def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
+    """Each stored column's derivative by a variable. formulaic's transforms are not JAX, so it is a difference."""
+    for factor in parsing.factors_of(table.regression.encoding.terms):
+        if name in factor.variables and lifting.has_step_in(factor, name):
+            raise DataError(
+                f"'{factor.expr}' has a step in '{name}', which an average slope would miss. Compare marginal_means "
+                "at values of your choice."
+            )
+    if name in table.variables:
+        return {}
+    step = _STEP * np.std(covariate(table, name))
+    above, below = (_changed_columns(table, {name: lambda c, by=by: c.astype(float) + by}) for by in (step, -step))  # type: ignore[misc]
+    slopes = {}
+    for at in sorted({*above, *below}):
+        high, low = above.get(at, table.columns[at]), below.get(at, table.columns[at])
+        slopes[at] = Encoded("", (high.source - low.source) / (2 * step), (high.target - low.target) / (2 * step))
+    return slopes
+
+
+def _constant(name: str, column: Column, value: Any) -> Column:
+    if frames.is_text(column):
+        present = column.categories
+        places = [at for at, level in enumerate(present) if level == value or str(level) == str(value)]
+        if not places:
+            raise DataError(f"'{name}' has no level {value!r}. Choose from {listed(present)}.")
+        return pd.Categorical.from_codes(np.full(len(column), places[0]), dtype=column.dtype)
+    if not isinstance(value, int | float | np.number | np.bool_) or not np.isfinite(value):
+        raise DataError(f"'{name}' holds numbers, and cannot be set to {value!r}. Give a finite number.")
+    if column.dtype == bool and value not in (0, 1):
+        raise DataError(f"'{name}' holds true and false, and cannot be set to {value!r}. Give one of those.")
+    return np.full(len(column), value, bool if column.dtype == bool else float)
+
+
+def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, Encoded]:
+    # The rows as observed go along, and must come out as they did: `age - age.mean()` would not.
+    def doubled(rows: Rows) -> Rows:
+        columns = {
+            name: frames.stack(c, changes[name](c) if name in changes else c) for name, c in rows.columns.items()
+        }
+        return dataclasses.replace(rows, columns=columns, weights=np.tile(rows.weights, 2))
+
+    samples: Samples = dataclasses.replace(
+        table.samples, source=doubled(table.samples.source), target=doubled(table.samples.target)
+    )
+    table.regression.encoding.matrix(samples.source.columns)  # which refuses a value at which a term is undefined
+    samples.refuse_levels_set_aside(samples.source.columns, table.regression.encoding.state)
+    store, changed = ColumnStore(samples, table.variables), {}
+    for at, recipe in table.recipes.items():
+        observed, both = table.columns[at], recipe(store)
+        (source_before, source), (target_before, target) = np.split(both.source, 2), np.split(both.target, 2)
+        size = 1e-9 * np.abs(observed.source).max()
+        if not (
+            np.allclose(source_before, observed.source, 0, size)
+            and np.allclose(target_before, observed.target, 0, size)
+        ):
+            raise DataError(
+                f"'{observed.name}' depends on the other rows, so it would mean something else at new values. Refit "
+                "with center() or scale(), or with the number written out."
+            )
+        if not (np.array_equal(source, source_before) and np.array_equal(target, target_before)):
+            changed[at] = Encoded("", source, target)
+    return changed

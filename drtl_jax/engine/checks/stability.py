@@ -1,0 +1,32 @@
+"""Whether DR can be trusted. Its sums have signs, so with widely varying weights they can nearly cancel."""
+
+import numpy as np
+
+from drtl_jax.core.newton import Solution
+from drtl_jax.errors import warn
+
+LEAST_CURVATURE = 0.25  # of IMP's, in any direction
+FEWEST_ROWS = 10  # effective source rows for each coefficient
+
+
+def curvature(beta: Solution) -> float:
+    """The least ratio of DR's Jacobian to IMP's, over all directions. It tends to 1 if the covariate model is right."""
+    try:
+        return float(np.linalg.eigvals(np.linalg.solve(beta.reference, beta.jacobian)).real.min())
+    except np.linalg.LinAlgError:
+        return np.nan
+
+
+def warn_if_unstable(beta: Solution, effective_rows: float, stabilised: bool, can_stabilise: bool) -> None:
+    count, least = len(beta.params), curvature(beta)
+    if least < LEAST_CURVATURE:
+        cause = f"its Jacobian is nearly singular, at {least:.2g} times IMP's in one direction"
+    elif effective_rows < FEWEST_ROWS * count and not stabilised:
+        cause = f"after weighting, the source counts as {effective_rows:,.0f} rows, for {count} coefficients"
+    else:
+        return
+    remedy = "Pass stabilise=True, or use" if can_stabilise and not stabilised else "Use"
+    warn(
+        f"DR is unstable here: {cause}. Its estimates and errors can be far off. {remedy} fewer terms, or "
+        "method='imp', which rests on the covariate model."
+    )
