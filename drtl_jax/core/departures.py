@@ -1,20 +1,26 @@
 """The estimating equations when X given (Y, Z) differs in the target by a known amount."""
 
+import dataclasses
+from typing import Any, Self
+
 import jax.numpy as jnp
-import numpy as np
 
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Located, Term
 from drtl_jax.core.sample import Block
-from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Gamma, Masses, PerRow, Points, Root, Scalar
+from drtl_jax.core.tree import pytree
+from drtl_jax.core.types import Gamma, Masses, PerRow, Points, Root, Scalar, XRow
 
 
 @pytree
 class Departure(Problem):
-    covariate: int = static()
+    covariate: XRow  # one for the covariate that departs, and zero for the others
     shift: Scalar
     outcome_shift: Scalar
+
+    @classmethod
+    def of(cls, problem: Problem, **own: Any) -> Self:
+        return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}, **own)
 
     def amount(self, block: Block) -> PerRow:
         return self.shift + self.outcome_shift * block.columns[self.score.outcome]
@@ -25,7 +31,7 @@ class Shifted(Departure):
     """The target's X is the source's plus shift + outcome_shift · Y. Only the score changes, so DR stays robust."""
 
     def _moved(self, x: Points, block: Block) -> Points:
-        return x + np.eye(len(x))[self.covariate][:, None, None] * self.amount(block)[None, None]
+        return x + self.covariate[:, None, None] * self.amount(block)[None, None]
 
     def observed(self, beta: Located, block: Block) -> list[Term]:
         return super().observed(beta, block._replace(x=self._moved(block.x[:, None], block)[:, 0]))
@@ -50,7 +56,8 @@ class Tilted(Departure):
     high: Scalar
 
     def _tilt(self, x: Points, block: Block) -> Masses:
-        return jnp.where(x[self.covariate] == self.high, jnp.exp(self.amount(block))[None], 1.0)
+        own = (x * self.covariate[:, None, None]).sum(axis=0)
+        return jnp.where(own == self.high, jnp.exp(self.amount(block))[None], 1.0)
 
     def _tilted(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         x, masses = super().nodes(gamma, block)

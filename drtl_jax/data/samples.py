@@ -90,7 +90,11 @@ class Samples:
         return Pair(self.source, self.target)
 
     def involves_x(self, item: Term | Factor) -> bool:
-        return any(name in self.missing for name in parsing.variables(item))
+        for factor in item.factors if isinstance(item, Term) else (item,):
+            for name in factor.variables:
+                if name in self.missing:
+                    return True
+        return False
 
     def stacked(self, names: Sequence[str]) -> dict[str, Column]:
         """Columns that both samples have, with the source's rows first."""

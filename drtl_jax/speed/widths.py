@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from drtl_jax.core.departures import Shifted
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Lookup
 from drtl_jax.core.glm import GlmScore
+from drtl_jax.core.integration import Stein
 from drtl_jax.core.means import WithMeans
 from drtl_jax.core.models import Component, Nuisance, Ratio, Weighting
 from drtl_jax.core.newton import Limits, Solution
@@ -90,6 +92,9 @@ class Widened:
         self.gamma = [places for _, places in parts]
         covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
         self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
+        if type(subject) is Problem and isinstance(subject.rule, Stein):  # a sensitivity analysis then shares it too
+            none = np.zeros(len(covariates.components[0].covariates))
+            self.subject = Shifted.of(self.subject, covariate=none, shift=0.0, outcome_shift=0.0)
 
     def pad(self, value: Any) -> Any:
         """An argument that goes with the subject."""

@@ -68,7 +68,7 @@ def test_poor_overlap_is_warned_of(frames):
 @pytest.mark.parametrize("method", ["iw", "imp", "dr"])
 def test_five_exposed_rows_all_with_the_event(frames, method):
     frames = [frame.assign(exposed=1 * frame.index.isin(frame.index[frame.y == 1][:5])) for frame in frames]
-    with pytest.raises(drtl.ConvergenceError, match=r"separation.*'exposed'"):
+    with pytest.warns(drtl.DrtlWarning, match="Set aside 5 source and 5 target.*'exposed' is not estimable"):
         drtl.fit("y ~ x + z2 + exposed", *frames, method=method)
     with pytest.raises(drtl.ConvergenceError, match=r"separation.*'exposed'"):
         drtl.fit("y ~ exposed + z2 + z3", frames[0], frames[1].drop(columns="exposed"), method=method)
@@ -84,7 +84,7 @@ def test_separation_that_only_the_solver_can_see(frames, options):
 def test_separation_in_the_covariate_model(frames):
     source = frames[0].assign(x=1 * (frames[0].z2 > 0))
     with pytest.raises(drtl.ConvergenceError, match=r"covariate model.*separation.*x ~ z2"):
-        drtl.fit(FORMULA, source, frames[1], method="imp")
+        drtl.fit(FORMULA, source, frames[1], method="imp", covariate_model=drtl.Bernoulli())
 
 
 def test_redundant_columns(frames):

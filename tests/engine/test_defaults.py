@@ -99,18 +99,16 @@ def test_the_stabilised_sandwich_and_bootstrap_account_for_everything(frames):
     fit = drtl.fit(FORMULA, *frames, stabilise=True)
     assert_plain_sandwich(fit)
     # A replicate is the fit to its resample, but for the columns' scale, which sets the ridge's units.
-    resampled = [frame.loc[frame.index.repeat(np.round(n).astype(int))] for frame, n in zip(frames, resample_counts(fit, 0))]
+    resampled = [
+        frame.loc[frame.index.repeat(np.round(n).astype(int))] for frame, n in zip(frames, resample_counts(fit, 0))
+    ]
     moved = drtl.fit(FORMULA, *resampled, stabilise=True).params
     assert_allclose(fit.bootstrap(32).draws.iloc[0], moved, atol=1e-3 * fit.bse.max())
 
 
-def test_stabilising_vanishes_faster_than_the_standard_error():
-    def gap(rows):
-        frames = drtl.datasets.simulated(rows=rows)
-        plain, stable = (drtl.fit(FORMULA, *frames, stabilise=on) for on in (False, True))
-        return (np.abs(plain.params - stable.params) / plain.bse).max()
-
-    assert gap(3000) < 0.25
+def test_with_good_overlap_stabilising_changes_little(frames):
+    plain, stable = (drtl.fit(FORMULA, *frames, stabilise=on) for on in (False, True))
+    assert (np.abs(plain.params - stable.params) < plain.bse / 4).all()
 
 
 def test_the_stabilised_covariate_model_is_weighted_least_squares(frames):

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from analyses import ANALYSES
 
 import drtl_jax as drtl
+from benchmarks.analyses import ANALYSES
 
 pytestmark = pytest.mark.filterwarnings("ignore::drtl_jax.DrtlWarning")
 

@@ -123,10 +123,11 @@ def _decimal_marks(text: _Text, in_use: list[int], options: ReadOptions) -> tupl
 
 def _check_thousands(name: str, column: Sequence[str], options: ReadOptions) -> None:
     """No program writes 950 beside 2.150 for a decimal: it would write 950.000, or 2.15."""
+    if not any(len(cell) == 3 and cell.isdigit() for cell in column):
+        return
     pointed = [cell for cell in column if "." in cell and spelling.marks(cell)]
     padded = next((cell for cell in pointed if cell.endswith("0")), None)
-    hundreds = any(len(cell) == 3 and cell.isdigit() for cell in column)
-    if padded and hundreds and not spelling.proven_marks(pointed) and not options.is_text(name):
+    if padded and not spelling.proven_marks(pointed) and not options.is_text(name):
         raise DataError(
             f"In column '{name}', the point in '{padded}' may separate thousands. Name the decimal mark with "
             f"{option('decimal', '. or ,')}."
@@ -144,8 +145,8 @@ def _is_plain(text: _Text, at: int, mark: str, options: ReadOptions) -> bool:
     distinct = {cell for cell in set(text.sample[at]) if not spelling.is_missing(cell, options)}
     if options.is_text(name) or options.is_category(name) or not all(map(plain.fullmatch, distinct)):
         return False
-    numbers = {spelling.as_number(cell, mark) for cell in distinct}
-    return len(numbers) == len(distinct) or len(distinct) > 100  # else few cells, of which some merge
+    # A few cells, of which some would merge as numbers, are codes.
+    return len(distinct) > 100 or len({spelling.as_number(cell, mark) for cell in distinct}) == len(distinct)
 
 
 def _read_cells(text: _Text, wanted: list[int], plain: list[int], mark: str, options: ReadOptions) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """How a single cell spells a number or a missing value."""
 
 import functools
+import itertools
 import re
 import string
 import unicodedata
@@ -25,6 +26,7 @@ _NUMBER = {
     for mark, groups in _GROUPS.items()
 }
 _TO_PYTHON = {mark: str.maketrans({**dict.fromkeys(groups), mark: ".", "−": "-"}) for mark, groups in _GROUPS.items()}
+_PLAIN_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
 INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 LEADING_ZERO = re.compile(r"0[0-9]")
 
@@ -43,7 +45,9 @@ def marks(cell: str) -> str:
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
     """Marks that some cell leaves no doubt of, as 0,5 does and 1,234 does not."""
-    return {found for cell in cells if ("." in cell or "," in cell) and len(found := marks(cell)) == 1}
+    marked = {cell for cell in cells if "." in cell or "," in cell}
+    others = set(itertools.filterfalse(_PLAIN_DECIMAL.fullmatch, marked))  # most files have few, or none
+    return {found for cell in others if len(found := marks(cell)) == 1} | ({"."} if others != marked else set())
 
 
 def as_number(cell: str, mark: str) -> float:

@@ -126,13 +126,16 @@ def coded(factor: Factor) -> Term:
 
 
 def factors_of(items: Sequence[Term | Factor]) -> list[Factor]:
-    factors = (factor for item in items for factor in (item.factors if isinstance(item, Term) else [item]))
-    return list(dict.fromkeys(factors))
+    return list(dict.fromkeys(_every_factor(items)))
+
+
+def _every_factor(items: Sequence[Term | Factor]) -> list[Factor]:
+    return [factor for item in items for factor in (item.factors if isinstance(item, Term) else (item,))]
 
 
 def variables(*items: Term | Factor) -> list[str]:
     """The columns that terms or factors read, in order of appearance."""
-    return list(dict.fromkeys(name for factor in factors_of(items) for name in factor.variables))
+    return list(dict.fromkeys([name for factor in _every_factor(items) for name in factor.variables]))
 
 
 def coded_variables(*items: Term | Factor) -> set[str]:

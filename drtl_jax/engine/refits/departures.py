@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.departures import Departure, Shifted, Tilted
-from drtl_jax.core.equations import Problem
 from drtl_jax.core.integration import Stein
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
@@ -57,7 +56,7 @@ def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
     start = split.solved.solutions.beta.params
     found = Refits(*np.full((2, len(sizes), len(start)), np.nan))
     for at, (shift, outcome_shift) in enumerate(sizes):
-        problem = _departure(split.solved.problem, variable, shift, outcome_shift)
+        problem = _departure(split, variable, shift, outcome_shift)
         solved = try_to_solve(problem, split.prepared, split.nuisances, start)
         if solved.converged:
             found.estimates[at] = solved.beta
@@ -65,9 +64,12 @@ def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
     return found
 
 
-def _departure(problem: Problem, variable: Variable, shift: float, outcome_shift: float) -> Departure:
-    parts = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
-    parts |= {"covariate": variable.position, "shift": shift, "outcome_shift": outcome_shift}
+def _departure(split: Split, variable: Variable, shift: float, outcome_shift: float) -> Departure:
+    problem, covariate = split.solved.problem, np.eye(len(split.prepared.table.variables))[variable.position]
     if isinstance(problem.rule, Stein) and problem.score.design.scales:  # log X is normal, and log(X + shift) is not
-        parts["rule"] = accuracy.general_plans(problem.score, problem.covariate_model)[0].rule
-    return Tilted(**parts, high=variable.values.max()) if variable.kind == "binary" else Shifted(**parts)
+        general, *_ = accuracy.general_plans(problem.score, problem.covariate_model)
+        problem = dataclasses.replace(problem, rule=general.rule)
+    amounts = {"covariate": covariate, "shift": shift, "outcome_shift": outcome_shift}
+    if variable.kind == "binary":
+        return Tilted.of(problem, **amounts, high=variable.values.max())
+    return Shifted.of(problem, **amounts)
