@@ -137,7 +137,8 @@ def _models(command: argparse.ArgumentParser) -> None:
     add(
         "--link",
         choices=["identity", "logit", "probit", "log", "cloglog"],
-        help="for the score row * (y - g(u)), the likelihood's only if canonical; default: logit for two values, else identity",
+        help="for the score row * (y - g(u)), the likelihood's only if canonical; "
+        "default: logit for two values, else identity",
     )
     scores = ["probit", "gamma", "huber", "expectile", "quantile", "multinomial", "ordinal"]
     add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))

@@ -99,9 +99,8 @@ def test_the_stabilised_sandwich_and_bootstrap_account_for_everything(frames):
     fit = drtl.fit(FORMULA, *frames, stabilise=True)
     assert_plain_sandwich(fit)
     # A replicate is the fit to its resample, but for the columns' scale, which sets the ridge's units.
-    resampled = [
-        frame.loc[frame.index.repeat(np.round(n).astype(int))] for frame, n in zip(frames, resample_counts(fit, 0))
-    ]
+    counts = zip(frames, resample_counts(fit, 0), strict=True)
+    resampled = [frame.loc[frame.index.repeat(np.round(drawn).astype(int))] for frame, drawn in counts]
     moved = drtl.fit(FORMULA, *resampled, stabilise=True).params
     assert_allclose(fit.bootstrap(32).draws.iloc[0], moved, atol=1e-3 * fit.bse.max())
 
@@ -118,7 +117,9 @@ def test_the_stabilised_covariate_model_is_weighted_least_squares(frames):
     block = blocks_of(drtl.fit(FORMULA, *frames, stabilise=True)).source
     with jax.enable_x64(True):
         omega, (mean, _) = problem.omega(params, block), problem.mean_and_root(params.gamma, block)
-    assert_allclose(np.ravel(mean), smf.wls("x ~ y + z2 + z3", source, np.asarray(omega)).fit().predict(), atol=1e-8)
+    assert_allclose(
+        np.ravel(mean), smf.wls("x ~ y + z2 + z3", source, weights=np.asarray(omega)).fit().predict(), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("options", [{"method": "imp"}, {"cross_fit": drtl.CrossFit()}])
