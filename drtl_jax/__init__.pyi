@@ -33,6 +33,7 @@ from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
 from .results.diagnostics.result import Diagnostics as Diagnostics
 from .results.display.export import write_table as write_table
+from .results.estimates import Estimates as Estimates
 from .results.fit import Fit as Fit
 from .results.sensitivity import Sensitivity as Sensitivity
 from .studies.simulation import simulate as simulate

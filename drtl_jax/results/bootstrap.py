@@ -1,6 +1,6 @@
 """The result of `fit.bootstrap`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 from drtl_jax.errors import ConvergenceError, check_choice, warn
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.inference import intervals
 
 Interval = Literal["normal", "percentile", "basic", "simultaneous"]
@@ -20,7 +21,7 @@ class Bootstrap(Displayed):
 
     Attributes:
         params (pd.Series): the fit's own estimates.
-        draws: indexed by replicate, without those that failed.
+        draws: indexed by replicate, without those that failed. A term that is not estimable has a column of NaN.
         replicates (int): how many were drawn.
         failed (int): how many of them failed.
         seed (int): the seed that they were drawn from.
@@ -28,20 +29,12 @@ class Bootstrap(Displayed):
         warnings (tuple[str, ...]): the fit's, and one for any failed replicates.
     """
 
-    def __init__(
-        self,
-        params: pd.Series,
-        draws: np.ndarray,
-        df: float,
-        seed: int,
-        weights: str,
-        facts: Mapping[str, str],
-        warnings: Sequence[str],
-    ) -> None:
+    def __init__(self, fit: Estimates, draws: np.ndarray, seed: int, weights: str, facts: Mapping[str, str]) -> None:
         succeeded = np.isfinite(draws).all(axis=1)
-        self.params, self.replicates, self.failed = params, len(draws), int((~succeeded).sum())
-        self.draws = pd.DataFrame(draws[succeeded], pd.Index(np.flatnonzero(succeeded), name="replicate"), params.index)
-        self.seed, self.weights, self.warnings, self._df = seed, weights, tuple(warnings), df
+        self.params, self.replicates, self.failed = fit.params, len(draws), int((~succeeded).sum())
+        numbers = pd.Index(np.flatnonzero(succeeded), name="replicate")
+        self.draws = pd.DataFrame(fit._coefficients.terms.spread(draws[succeeded]), numbers, self.params.index)
+        self.seed, self.weights, self.warnings, self._df = seed, weights, fit.warnings, fit.df
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from drtl_jax.errors import listed
@@ -56,5 +57,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
         for axes, (_, rows) in zip(panels, groups, strict=True):
             canvas.intervals(axes, rows, exponentiate)
+            for at in np.flatnonzero(rows["estimate"].isna()):
+                axes.text(0.5, -at, text.NOT_ESTIMABLE, transform=axes.get_yaxis_transform(), ha="center", va="center")
         figure.supxlabel(f"{'ratio' if exponentiate else 'estimate'} and {100 * (1 - alpha):g}% interval", fontsize=10)
         return figure

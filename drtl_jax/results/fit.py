@@ -1,7 +1,7 @@
 """The result of `drtl.fit`."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,38 +12,26 @@ from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_choice, check_count
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import describe, export, text
+from drtl_jax.results.display import describe, export
 from drtl_jax.results.display.report import Report
-from drtl_jax.results.display.text import Displayed, Summary
-from drtl_jax.results.inference import influence, intervals, margins, prediction, transforms
-from drtl_jax.results.inference.hypotheses import linear_forms
+from drtl_jax.results.estimates import Estimates
+from drtl_jax.results.inference import influence, margins, prediction
+from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.influence import Influence
-from drtl_jax.results.inference.intervals import WaldTest
+from drtl_jax.results.inference.terms import terms_of
 from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.speed.replicates import MEMORY
 
 
-@functools.lru_cache(maxsize=16)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)  # building one takes a twentieth of a small fit
-
-
-class Fit(Displayed):
+class Fit(Estimates):
     """The target's regression, estimated by one method. Made by `drtl.fit` and `drtl.compare`.
 
-    Attributes:
-        method: "dr", "iw" or "imp".
-        formula: with any "." written out.
-        missing_covariates: the names of X.
-        n_source (int): the source's rows in the fit.
-        n_target (int): the target's rows in the fit.
-        df: a survey design's degrees of freedom; infinite for normal intervals.
-        warnings: the text of each warning that the fit gave.
+    It has the attributes, tables and tests of `Estimates`, and adds what needs the rows.
     """
 
     def __init__(self, analysis: Analysis, warnings: Sequence[str]) -> None:
         study = analysis.prepared.study
-        self._analysis, self._names = analysis, analysis.names
+        self._analysis = analysis
         self.method = analysis.method
         self.formula = study.formula
         self.missing_covariates = tuple(study.rows.missing)
@@ -51,25 +39,16 @@ class Fit(Displayed):
         self.df = analysis.prepared.df
         self.warnings = tuple(dict.fromkeys(warnings))
 
-    @property
-    def params(self) -> pd.Series:
-        """The estimates, as a Series by coefficient."""
-        return self._series(self._analysis.beta, "estimate")
+    @functools.cached_property
+    def _coefficients(self) -> Coefficients:
+        analysis = self._analysis
+        # Laid out as a loaded one is, because the layout decides how a product rounds.
+        covariance = np.ascontiguousarray(analysis.covariance)
+        return Coefficients(terms_of(analysis), analysis.beta, covariance, analysis.first.integration_error)
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors, as a Series by coefficient."""
-        return self._series(self._analysis.errors, "std_error")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values, as a Series by coefficient."""
-        return self._series(intervals.p_values(self._analysis.beta, self._analysis.errors, self.df), "p_value")
-
-    @property
-    def integration_error(self) -> pd.Series:
-        """Each coefficient's estimated error from integrating over X; zero where that is exact or negligible."""
-        return self._series(self._analysis.first.integration_error, "integration_error")
+    def _facts(self) -> dict[str, str]:
+        return describe.facts(self._analysis)
 
     @property
     def effective_sample_size(self) -> float | None:
@@ -81,55 +60,6 @@ class Fit(Displayed):
         """Each row's influence, in `source` and `target`, and the sandwich's `J0`, `xi_eta` and `xi_gamma`."""
         self._analysis.require_errors()
         return influence.influence(self._analysis)
-
-    def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values, _index(tuple(self._names)).view(), name=name, copy=True)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates, as a DataFrame."""
-        return pd.DataFrame(self._analysis.covariance, self._names, self._names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A DataFrame of `conf_low` and `conf_high` by coefficient, at the level 1 − alpha."""
-        return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
-
-    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`.
-
-        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
-        """
-        return intervals.tidy(self._names, self._analysis.beta, self._analysis.errors, self.df, alpha, exponentiate)
-
-    def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
-        facts = describe.facts(self._analysis) | describe.intervals(alpha, exponentiate, self.df)
-        title = f"{describe.METHODS[self.method]} regression in the target"
-        return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
-
-    def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix."""
-        labels, matrix, constants = linear_forms(weights, self._names)
-        errors = intervals.standard_errors(matrix, self._analysis.covariance)
-        return intervals.tidy(labels, matrix @ self._analysis.beta - constants, errors, self.df, alpha, exponentiate)
-
-    def wald_test(self, hypotheses: Any) -> WaldTest:
-        """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
-
-        The result has `statistic`, `df` and `p_value`.
-        """
-        self._analysis.require_errors()
-        _, matrix, constants = linear_forms(hypotheses, self._names)
-        covariance = matrix @ self._analysis.covariance @ matrix.T
-        return intervals.wald(matrix @ self._analysis.beta - constants, covariance, self.df)
-
-    def transform(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
-        """Delta-method inference for a JAX function of the coefficients, as a tidy table.
-
-        It may index its argument by position or by name, and return a number, a vector or a dict of them.
-        """
-        labels, values, jacobian = transforms.linearised(function, self._names, self._analysis.beta)
-        errors = intervals.standard_errors(jacobian, self._analysis.covariance)
-        return intervals.tidy(labels, values, errors, self.df, alpha)
 
     def predict(
         self, frame: Any, scale: prediction.Scale = "response", alpha: float | None = None
@@ -202,10 +132,10 @@ class Fit(Displayed):
         weights = weights or resampling.default_weights(self._analysis)
         check_choice("weights", weights, resampling.Weights)
         draws = resampling.draws(self._analysis, replicates, seed, weights, memory, executor, progress)
-        facts = {"Method": describe.METHODS[self.method]} | describe.facts(self._analysis)
+        facts = {"Method": describe.METHODS[self.method]} | self._facts
         name = "Rao-Wu rescaled" if weights == "multinomial" and np.isfinite(self.df) else weights
         facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
-        return Bootstrap(self.params, draws, self.df, seed, weights, facts, self.warnings)
+        return Bootstrap(self, draws, seed, weights, facts)
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, balance, the covariate model's fit, tests of both models, and the split of the variance."""

@@ -15,6 +15,7 @@ from drtl_jax.errors import DataError, recorded, suggestion, warn
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference.terms import refuse_not_estimable, terms_of
 
 _AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
@@ -26,7 +27,7 @@ class Sensitivity(Displayed):
 
     def __init__(self, analysis: Analysis, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float) -> None:
         intervals.check_alpha(alpha)
-        self._analysis, self._alpha = analysis, alpha
+        self._analysis, self._alpha, self._terms = analysis, alpha, terms_of(analysis)
         self._variable = departures.departing_covariate(analysis, covariate)
         if shift is None and outcome_shift is None:
             outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
@@ -38,7 +39,7 @@ class Sensitivity(Displayed):
         )
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as warnings:
-            if failed := self._table["estimate"].isna().sum() // len(analysis.names):
+            if failed := self._table.loc[self._table["term"] == analysis.names[0], "estimate"].isna().sum():
                 warn(
                     f"{failed} point(s) of the sensitivity grid have no solution and are NaN. A large shift can "
                     "separate the outcome or leave a term undefined. Use a narrower grid."
@@ -53,10 +54,9 @@ class Sensitivity(Displayed):
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
         estimates, variances = departures.refit(self._analysis, self._variable, sizes)
-        names = self._analysis.names
-        table = intervals.tidy(
-            names * len(sizes), estimates.ravel(), np.sqrt(variances.ravel()), self._analysis.prepared.df, self._alpha
-        )
+        estimates, errors = self._terms.spread(estimates).ravel(), self._terms.spread(np.sqrt(variances)).ravel()
+        names = self._terms.written
+        table = intervals.tidy(names * len(sizes), estimates, errors, self._analysis.prepared.df, self._alpha)
         return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
@@ -87,6 +87,8 @@ class Sensitivity(Displayed):
                     rows.append((term, axis, edge, point, _change(path)))
         table = pd.DataFrame(rows, columns=["term", "parameter", "searched_to", "tipping_point", "interval_then"])
         table.loc[table["tipping_point"].isna(), "interval_then"] = "unchanged"
+        lost = table["term"].isin(self._terms.not_estimable)
+        table.loc[lost, "searched_to"], table.loc[lost, "interval_then"] = np.nan, text.NOT_ESTIMABLE
         return table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")].reset_index(drop=True)
 
     def _along(self, axis: str, start: float, end: float) -> pd.DataFrame:
@@ -127,6 +129,7 @@ class Sensitivity(Displayed):
     def plot(self, terms: str | Sequence[str] | None = None) -> Any:
         """Estimates and intervals over the grid, as a matplotlib figure. Default: the terms in X."""
         terms = [terms] if isinstance(terms, str) else terms or self._terms_in_x()
+        refuse_not_estimable([term for term in terms if term in self._terms.not_estimable])
         for term in terms:
             if term not in self._analysis.names:
                 raise DataError(f"There is no coefficient '{term}'. {suggestion(term, self._analysis.names)}")

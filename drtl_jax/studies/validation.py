@@ -42,10 +42,16 @@ class Validation(Displayed):
     """
 
     def __init__(
-        self, fits: Comparison, complete: pd.DataFrame, table: pd.DataFrame, checks: _Checks, facts: dict[str, str]
+        self,
+        fits: Comparison,
+        complete: pd.DataFrame,
+        table: pd.DataFrame,
+        checks: _Checks,
+        facts: dict[str, str],
+        warnings: Sequence[str],
     ) -> None:
         self.fits, self.complete, (self.regressions, self.tests) = fits, complete, checks
-        self.warnings, self._table, self._facts = fits["dr"].warnings, table, facts
+        self.warnings, self._table, self._facts = tuple(dict.fromkeys(warnings)), table, facts
 
     def tidy(self) -> pd.DataFrame:
         """Each method's tidy table, with its `difference` from the `benchmark` and a test of that difference."""
@@ -104,23 +110,47 @@ def validate(
             "target": prepared.table.masked_x(frames.Columns(masked, "target")),
             "source": prepared.table.x,
         }
-        complete = {side: Fit(complete_data(prepared, side, values), ()) for side, values in x.items()}
+        # IW's rows are those in which the outcome varies in the source, as the source's own fit needs.
+        for_source = prepared if _same_rows(analyses["iw"], analyses["dr"]) else analyses["iw"].prepared
+        complete = {
+            "target": Fit(complete_data(prepared, "target", x["target"]), ()),
+            "source": Fit(complete_data(for_source, "source", for_source.table.x), ()),
+        }
         fits = Comparison({method: Fit(analysis, warnings) for method, analysis in analyses.items()})
 
-    tables, benchmark = [], complete["target"]
+    tables = []
     for method, fit in fits.items():
-        table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit.bse.notna().all() else fit).tidy()
-        difference = (fit.params - benchmark.params).to_numpy()
-        error = _error_of_difference(fit._analysis, benchmark._analysis)
-        table.insert(0, "method", method)
-        table = table.assign(benchmark=benchmark.params.to_numpy(), difference=difference)
-        tables.append(table.assign(difference_p_value=intervals.p_values(difference, error, fit.df)))
+        with recorded() as own:
+            table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit._analysis.has_errors else fit).tidy()
+            table.insert(0, "method", method)
+            tables.append(table.assign(**_against(complete["target"], fit)))
+        warnings += [f"{method.upper()}: {message}" for message in own]
     facts = describe.facts(*analyses.values())
     facts["Target"] += f"; the rows with {target}" if isinstance(target, str) else ""
     if bootstrap:
         facts["Standard errors"] = f"bootstrap, {bootstrap:,} replicates, seed {seed}"
     both = text.stacked({side: fit.tidy() for side, fit in complete.items()}, "population")
-    return Validation(fits, both, pd.concat(tables, ignore_index=True), _check_assumption(prepared.table, x), facts)
+    checks = _check_assumption(prepared.table, x)
+    return Validation(fits, both, pd.concat(tables, ignore_index=True), checks, facts, warnings)
+
+
+def _same_rows(one: Analysis, other: Analysis) -> bool:
+    first, second = (set(map(str, analysis.prepared.study.rows.set_aside)) for analysis in (one, other))
+    return first == second
+
+
+def _against(benchmark: Fit, fit: Fit) -> dict[str, Any]:
+    """The columns that compare a masked fit with the complete one."""
+    if not _same_rows(fit._analysis, benchmark._analysis):
+        warn(
+            "This method sets aside other levels than the complete-data fit does, so the two are not compared: "
+            "their rows, and perhaps their reference levels, differ. Merge those levels to compare them."
+        )
+        return dict.fromkeys(["benchmark", "difference", "difference_p_value"], np.nan)
+    difference = (fit.params - benchmark.params).to_numpy()
+    error = fit._coefficients.terms.spread(_error_of_difference(fit._analysis, benchmark._analysis))
+    p_values = intervals.p_values(difference, error, fit.df)
+    return {"benchmark": benchmark.params.to_numpy(), "difference": difference, "difference_p_value": p_values}
 
 
 def _error_of_difference(masked: Analysis, complete: Analysis) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 from drtl_jax.errors import printable
 
 WIDTH = 100
+NOT_ESTIMABLE = "not estimable"
 
 
 class Summary(str):
@@ -68,6 +69,8 @@ def formatted(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
             return [f"{value:,}" for value in column]
         if column.dtype.kind != "f":
             return [str(value) for value in column]
+        if name == "estimate" and "term" in table:
+            return [NOT_ESTIMABLE if np.isnan(value) else number(value, digits) for value in column]
         return [p_value(value) if name.endswith(("p_value", "p value")) else number(value, digits) for value in column]
 
     return pd.DataFrame({name: cells(str(name), column) for name, column in table.items()})

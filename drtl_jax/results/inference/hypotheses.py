@@ -27,8 +27,11 @@ class LinearForms(NamedTuple):
     constants: np.ndarray
 
 
-def linear_forms(spec: Any, names: Sequence[str]) -> LinearForms:
-    """Read text, several texts, weights by name, a table of such weights, or rows of numbers."""
+def linear_forms(spec: Any, names: Sequence[str], not_estimable: Sequence[str] = ()) -> LinearForms:
+    """Read text, several texts, weights by name, a table of such weights, or rows of numbers.
+
+    A whole term leaves out those of its coefficients that are `not_estimable`, unless they all are.
+    """
     names = list(names)
     if isinstance(spec, pd.DataFrame) and not isinstance(spec.columns, pd.RangeIndex) and len(spec):
         matrix = np.array([_weights(row, names) for _, row in spec.iterrows()])
@@ -41,7 +44,7 @@ def linear_forms(spec: Any, names: Sequence[str]) -> LinearForms:
     texts = [texts] if isinstance(texts, str) else texts
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         terms = _terms(names)
-        forms = [form for text in texts for form in _Reader(text, names, terms).forms()]
+        forms = [form for text in texts for form in _Reader(text, names, terms, not_estimable).forms()]
         return LinearForms(
             [form.label for form in forms],
             np.array([form.weights for form in forms]),
@@ -142,10 +145,10 @@ class _Side(NamedTuple):
 class _Reader:
     """Reads one text by recursive descent: a list, of chains of '=', of sums, of products, of factors."""
 
-    def __init__(self, text: str, names: list[str], terms: dict[str, list[str]]) -> None:
+    def __init__(self, text: str, names: list[str], terms: dict[str, list[str]], not_estimable: Sequence[str]) -> None:
         if len(text) > _MOST_CHARACTERS:
             raise DataError(f"A hypothesis may have {_MOST_CHARACTERS:,} characters. Give a list of them, or a matrix.")
-        self.text, self.names, self.terms = text, names, terms
+        self.text, self.names, self.terms, self.not_estimable = text, names, terms, not_estimable
         self.shown = text if len(text) <= 200 else text[:200] + "…"
         self.tokens = self._tokens()
         self.at = 0
@@ -218,9 +221,9 @@ class _Reader:
             return []
         term, *rest = item
         self.at += len(item)
-        return [
-            _Form(_label([term._replace(text=name), *rest]), self._unit(name), 0.0) for name in self.terms[term.text]
-        ]
+        own = self.terms[term.text]
+        tested = [name for name in own if name not in self.not_estimable] or own
+        return [_Form(_label([term._replace(text=name), *rest]), self._unit(name), 0.0) for name in tested]
 
     def _chain(self) -> list[_Form]:
         """`a = b = c` is a = b and b = c."""

@@ -8,6 +8,7 @@ import pandas as pd
 from drtl_jax.core import sandwich
 from drtl_jax.core.types import Array
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.results.inference.terms import terms_of
 
 
 class Influence(NamedTuple):
@@ -26,21 +27,23 @@ class Influence(NamedTuple):
 
 
 def influence(analysis: Analysis) -> Influence:
-    prepared, inference, names = analysis.prepared, analysis.first.inference, analysis.names
+    prepared, inference, terms = analysis.prepared, analysis.first.inference, terms_of(analysis)
     by_row = []
     for rows, sample in zip(prepared.study.rows.rows, prepared.in_memory("influence"), strict=True):
         values = sample.collect(inference.influence).T
-        by_row.append(pd.DataFrame(values - np.average(values, 0, rows.weights), rows.index, names))
+        centred = values - np.average(values, 0, rows.weights)
+        by_row.append(pd.DataFrame(terms.spread(centred), rows.index, terms.written))
     source, target = by_row
 
     def table(labels: list[str], *parts: Array) -> pd.DataFrame:
-        return pd.DataFrame(np.hstack([np.zeros((len(names), 0)), *parts]), names, labels)
+        values = np.hstack([np.zeros((len(terms.estimable), 0)), *parts])
+        return pd.DataFrame(terms.spread(values.T).T, terms.written, labels)
 
     models, expansion = analysis.first.nuisances.models.used_by(analysis.method), inference.expansion
     return Influence(
         source,
         target,
-        J0=table(names, sandwich.j0(analysis.solved.problem, expansion.bread)),
+        J0=terms.square(np.asarray(sandwich.j0(analysis.solved.problem, expansion.bread))),
         xi_eta=table(models.ratio.labels, expansion.xi.eta),
         xi_gamma=table([label for part in models.components for label in part.labels], *expansion.xi.gamma),
     )
@@ -53,4 +56,4 @@ def efficiency_bound(dr: Analysis) -> pd.DataFrame:
     for sample in samples:
         values, share = sample.collect(efficient), len(sample) / sum(map(len, samples))
         bound += (values * sample.weights) @ values.T / sample.weights.sum() / share
-    return pd.DataFrame(bound, dr.names, dr.names)
+    return terms_of(dr).square(bound)

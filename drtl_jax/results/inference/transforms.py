@@ -9,23 +9,38 @@ import numpy as np
 
 from drtl_jax.core.user_code import strict_indexing
 from drtl_jax.errors import DataError, suggestion
+from drtl_jax.results.inference.terms import Terms, refuse_not_estimable
+
+# A term that is not estimable is given a number, because NaN would spoil even a product with a weight of zero.
+_STAND_IN, _OTHER_VALUES = 0.5, (-100.0, 100.0)
 
 
 def linearised(
-    function: Callable[[Any], Any], names: Sequence[str], beta: np.ndarray
+    function: Callable[[Any], Any], terms: Terms, beta: np.ndarray
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Labels, values and the Jacobian."""
+    """Labels, values and the Jacobian by the estimable terms. The function sees every written term."""
     labels: list[str] = []
 
     def flat(at: Any) -> tuple[Any, Any]:
-        result = _call(function, names, at)
+        result = _call(function, terms.written, at)
         parts = result if isinstance(result, Mapping) else {getattr(function, "__name__", "f"): result}
         arrays = {str(name).replace("<lambda>", "f"): jnp.asarray(value, float) for name, value in parts.items()}
         labels[:] = [name + f"[{i}]" * bool(a.ndim) for name, a in arrays.items() for i in range(a.size)]
         return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
 
-    with jax.enable_x64(True):
-        jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(beta))
+    def evaluate(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with jax.enable_x64(True):
+            jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(at))
+        return values, jacobian[:, terms.is_estimable]
+
+    point = np.where(terms.is_estimable, terms.spread(beta), _STAND_IN)
+    values, jacobian = evaluate(point)
+
+    def depends_on(name: str) -> bool:
+        moved = (np.where(np.array(terms.written) == name, other, point) for other in _OTHER_VALUES)
+        return any(not np.array_equal(evaluate(at)[0], values, equal_nan=True) for at in moved)
+
+    refuse_not_estimable([name for name in terms.not_estimable if depends_on(name)])
     if not np.isfinite(values.sum() + jacobian.sum()):
         raise DataError("The function or its derivative is NaN or infinite at the estimate. Check its domain.")
     return labels, values, jacobian

@@ -1,0 +1,143 @@
+"""What follows from a fit's estimates and their covariance, without its rows."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Method
+from drtl_jax.engine.sampling.crossfit import NO_STANDARD_ERROR
+from drtl_jax.errors import DataError
+from drtl_jax.results.display import describe, text
+from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import intervals, transforms
+from drtl_jax.results.inference.coefficients import Coefficients
+from drtl_jax.results.inference.hypotheses import LinearForms, linear_forms
+from drtl_jax.results.inference.intervals import WaldTest
+
+
+@functools.lru_cache(maxsize=16)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)  # building one takes a twentieth of a small fit
+
+
+class Estimates(Displayed):
+    """The tables and tests of a regression in the target. A `Fit` has them all, and `drtl.load` returns just these.
+
+    A term that is not estimable keeps its place in every table, as NaN.
+
+    Attributes:
+        method: "dr", "iw" or "imp".
+        formula: with any "." written out.
+        missing_covariates: the names of X.
+        n_source (int): the source's rows in the fit.
+        n_target (int): the target's rows in the fit.
+        df: a survey design's degrees of freedom; infinite for normal intervals.
+        warnings: the text of each warning that the fit gave.
+    """
+
+    method: Method
+    formula: str
+    missing_covariates: tuple[str, ...]
+    n_source: int
+    n_target: int
+    df: float
+    warnings: tuple[str, ...]
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        raise NotImplementedError
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        """Kish's effective size of the weighted source; None for IMP, which does not weight it."""
+        raise NotImplementedError
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, as a Series by coefficient."""
+        return self._series(self._coefficients.beta, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, as a Series by coefficient."""
+        return self._series(self._coefficients.errors, "std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, as a Series by coefficient."""
+        own = self._coefficients
+        return self._series(intervals.p_values(own.beta, own.errors, self.df), "p_value")
+
+    @property
+    def integration_error(self) -> pd.Series:
+        """Each coefficient's estimated error from integrating over X; zero where that is exact or negligible."""
+        return self._series(self._coefficients.integration_error, "integration_error")
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        terms = self._coefficients.terms
+        return pd.Series(terms.spread(values), _index(tuple(terms.written)).view(), name=name, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates, as a DataFrame."""
+        return self._coefficients.terms.square(self._coefficients.covariance)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A DataFrame of `conf_low` and `conf_high` by coefficient, at the level 1 − alpha."""
+        return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`.
+
+        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
+        """
+        own = self._coefficients
+        beta, errors = own.terms.spread(own.beta), own.terms.spread(own.errors)
+        return intervals.tidy(own.terms.written, beta, errors, self.df, alpha, exponentiate)
+
+    def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
+        """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
+        facts = self._facts | describe.intervals(alpha, exponentiate, self.df)
+        title = f"{describe.METHODS[self.method]} regression in the target"
+        return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
+
+    def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix.
+
+        A matrix has a column for each entry of `params`.
+        """
+        own, (labels, matrix, constants) = self._coefficients, self._forms(weights)
+        errors = intervals.standard_errors(matrix, own.covariance)
+        return intervals.tidy(labels, matrix @ own.beta - constants, errors, self.df, alpha, exponentiate)
+
+    def wald_test(self, hypotheses: Any) -> WaldTest:
+        """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
+
+        A term stands for those of its columns that are estimable. The result has `statistic`, `df` and `p_value`.
+        """
+        own = self._coefficients
+        if not own.has_errors:
+            raise DataError(NO_STANDARD_ERROR.format(method=self.method.upper()))
+        _, matrix, constants = self._forms(hypotheses)
+        return intervals.wald(matrix @ own.beta - constants, matrix @ own.covariance @ matrix.T, self.df)
+
+    def _forms(self, spec: Any) -> LinearForms:
+        """With a column for each estimable coefficient."""
+        terms = self._coefficients.terms
+        forms = linear_forms(spec, terms.written, terms.not_estimable)
+        return forms._replace(matrix=terms.narrowed(forms.matrix))
+
+    def transform(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Delta-method inference for a JAX function of the coefficients, as a tidy table.
+
+        It may index its argument by position or by name, and return a number, a vector or a dict of them.
+        """
+        own = self._coefficients
+        labels, values, jacobian = transforms.linearised(function, own.terms, own.beta)
+        return intervals.tidy(labels, values, intervals.standard_errors(jacobian, own.covariance), self.df, alpha)
