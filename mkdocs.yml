@@ -55,6 +55,7 @@ nav:
       - r.md
       - models.md
       - bootstrap.md
+      - saving.md
       - survey.md
       - diagnostics.md
       - learned.md

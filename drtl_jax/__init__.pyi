@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import scores as scores
 from .api import compare as compare
 from .api import fit as fit
+from .api import load as load
 from .arrays import Estimate as Estimate
 from .arrays import estimate as estimate
 from .cache import enable_compilation_cache as enable_compilation_cache

@@ -16,7 +16,11 @@ from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.results.comparison import Comparison
+from drtl_jax.results.display.export import Destination
+from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.fit import Fit
+from drtl_jax.results.saving import document
+from drtl_jax.results.saving.loaded import Loaded
 
 
 def fit(
@@ -85,6 +89,11 @@ def compare(formula: str, source: Any, target: Any, **options: Any) -> Compariso
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
     return Comparison(_fit(formula, source, target, Options(**options), get_args(Method)))
+
+
+def load(path: Destination) -> Estimates:
+    """Read what `Fit.save` wrote: the fit's tables and tests, without its rows. Nothing in the file is evaluated."""
+    return Loaded(document.read(path))
 
 
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:

@@ -9,14 +9,15 @@ from scipy import special
 
 from drtl_jax.errors import ConvergenceError, check_choice, warn
 from drtl_jax.results.display import describe, text
+from drtl_jax.results.display.tabled import Tabled
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.estimates import Estimates
-from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference import intervals, spread
 
 Interval = Literal["normal", "percentile", "basic", "simultaneous"]
 
 
-class Bootstrap(Displayed):
+class Bootstrap(Displayed, Tabled):
     """Bootstrap draws of the coefficients. Made by `Fit.bootstrap`.
 
     Attributes:
@@ -26,7 +27,7 @@ class Bootstrap(Displayed):
         failed (int): how many of them failed.
         seed (int): the seed that they were drawn from.
         weights (str): "multinomial", "bayesian" or "multiplier".
-        warnings (tuple[str, ...]): the fit's, and one for any failed replicates.
+        warnings (tuple[str, ...]): the fit's, and any of failed replicates or of disagreement with the sandwich.
     """
 
     def __init__(self, fit: Estimates, draws: np.ndarray, seed: int, weights: str, facts: Mapping[str, str]) -> None:
@@ -35,6 +36,7 @@ class Bootstrap(Displayed):
         numbers = pd.Index(np.flatnonzero(succeeded), name="replicate")
         self.draws = pd.DataFrame(fit._coefficients.terms.spread(draws[succeeded]), numbers, self.params.index)
         self.seed, self.weights, self.warnings, self._df = seed, weights, fit.warnings, fit.df
+        self._outcome, self._n_target = fit.endog_names, fit.n_target
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:
@@ -45,8 +47,26 @@ class Bootstrap(Displayed):
             )
             if len(self.draws) < 2:
                 raise ConvergenceError(message)
-            warn(message)
-            self.warnings += (message,)
+            self._warn(message)
+        own = fit._coefficients
+        if disagreement := spread.disagreement(own.terms.estimable, draws[succeeded], own.errors):
+            self._warn(disagreement)
+
+    def _warn(self, message: str) -> None:
+        warn(message)
+        self.warnings += (message,)
+
+    @property
+    def nobs(self) -> int:
+        return self._n_target
+
+    @property
+    def endog_names(self) -> str:
+        return self._outcome
+
+    @property
+    def cov_type(self) -> str:
+        return "bootstrap"
 
     @property
     def bse(self) -> pd.Series:

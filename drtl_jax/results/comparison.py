@@ -10,6 +10,7 @@ from drtl_jax.errors import listed
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.fit import Fit
+from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
@@ -17,6 +18,13 @@ class Comparison(Displayed, Mapping[str, Fit]):
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._fits = dict(fits)
+
+    def __getstate__(self) -> Packed:
+        # Packed together, the fits go on sharing one copy of the rows.
+        return pack({method: (fit._analysis, fit.warnings) for method, fit in self.items()})
+
+    def __setstate__(self, state: Packed) -> None:
+        self._fits = {method: Fit(*parts) for method, parts in unpack(state).items()}
 
     def __getitem__(self, method: str) -> Fit:
         if method not in self._fits:

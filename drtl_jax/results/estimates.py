@@ -10,12 +10,14 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.engine.sampling.crossfit import NO_STANDARD_ERROR
 from drtl_jax.errors import DataError
-from drtl_jax.results.display import describe, text
+from drtl_jax.results.display import describe, export, text
+from drtl_jax.results.display.tabled import Tabled
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals, transforms
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.hypotheses import LinearForms, linear_forms
 from drtl_jax.results.inference.intervals import WaldTest
+from drtl_jax.results.saving import document
 
 
 @functools.lru_cache(maxsize=16)
@@ -23,7 +25,7 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)  # building one takes a twentieth of a small fit
 
 
-class Estimates(Displayed):
+class Estimates(Displayed, Tabled):
     """The tables and tests of a regression in the target. A `Fit` has them all, and `drtl.load` returns just these.
 
     A term that is not estimable keeps its place in every table, as NaN.
@@ -79,6 +81,23 @@ class Estimates(Displayed):
     def integration_error(self) -> pd.Series:
         """Each coefficient's estimated error from integrating over X; zero where that is exact or negligible."""
         return self._series(self._coefficients.integration_error, "integration_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return (self.params / self.bse).rename("statistic")
+
+    @property
+    def nobs(self) -> int:
+        """`n_target`, under statsmodels' name."""
+        return self.n_target
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: "sandwich", "survey" or "none"."""
+        if not self._coefficients.has_errors:
+            return "none"
+        return "survey" if np.isfinite(self.df) else "sandwich"
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         terms = self._coefficients.terms
@@ -141,3 +160,20 @@ class Estimates(Displayed):
         own = self._coefficients
         labels, values, jacobian = transforms.linearised(function, own.terms, own.beta)
         return intervals.tidy(labels, values, intervals.standard_errors(jacobian, own.covariance), self.df, alpha)
+
+    def save(self, path: export.Destination) -> None:
+        """Write the estimates, covariance, facts and warnings as JSON, for `drtl.load`. It holds no rows or code."""
+        contents = document.Contents(
+            method=self.method,
+            formula=self.formula,
+            outcome=self.endog_names,
+            missing_covariates=self.missing_covariates,
+            n_source=self.n_source,
+            n_target=self.n_target,
+            effective_sample_size=self.effective_sample_size,
+            df=self.df,
+            facts=self._facts,
+            warnings=self.warnings,
+            coefficients=self._coefficients,
+        )
+        document.write(contents, path)

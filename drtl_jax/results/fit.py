@@ -19,6 +19,7 @@ from drtl_jax.results.inference import influence, margins, prediction
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.influence import Influence
 from drtl_jax.results.inference.terms import terms_of
+from drtl_jax.results.saving.pickling import Packed, pack, unpack
 from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.speed.replicates import MEMORY
 
@@ -39,6 +40,12 @@ class Fit(Estimates):
         self.df = analysis.prepared.df
         self.warnings = tuple(dict.fromkeys(warnings))
 
+    def __getstate__(self) -> Packed:
+        return pack((self._analysis, self.warnings))
+
+    def __setstate__(self, state: Packed) -> None:
+        Fit.__init__(self, *unpack(state))
+
     @functools.cached_property
     def _coefficients(self) -> Coefficients:
         analysis = self._analysis
@@ -49,6 +56,11 @@ class Fit(Estimates):
     @property
     def _facts(self) -> dict[str, str]:
         return describe.facts(self._analysis)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name, under statsmodels' name."""
+        return self._analysis.prepared.table.outcome.name
 
     @property
     def effective_sample_size(self) -> float | None:

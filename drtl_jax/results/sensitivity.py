@@ -16,6 +16,7 @@ from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.inference.terms import refuse_not_estimable, terms_of
+from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 _AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
@@ -45,6 +46,12 @@ class Sensitivity(Displayed):
                     "separate the outcome or leave a term undefined. Use a narrower grid."
                 )
         self.warnings = tuple(warnings)
+
+    def __getstate__(self) -> Packed:
+        return pack(vars(self))
+
+    def __setstate__(self, state: Packed) -> None:
+        vars(self).update(unpack(state))
 
     def _default_reach(self) -> float:
         """One unit of log-odds, or half of X's standard deviation, per event or standard deviation of Y."""

@@ -29,6 +29,10 @@ class InMemory:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without `tables`, which belong to this process's device and are soon made again.
+        return InMemory, (self.columns, self.x, self.weights, self.clusters)
+
     @functools.cached_property
     def tables(self) -> Tables:
         return Tables(self.columns, self.x, self.weights)

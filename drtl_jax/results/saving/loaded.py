@@ -1,0 +1,47 @@
+"""The result of `drtl.load`."""
+
+from typing import NoReturn
+
+from drtl_jax.errors import DataError
+from drtl_jax.results.estimates import Estimates
+from drtl_jax.results.fit import Fit
+from drtl_jax.results.inference.coefficients import Coefficients
+from drtl_jax.results.saving.document import Contents
+
+
+class NeedsRows(DataError, AttributeError):
+    """An AttributeError too, so that `hasattr` gives an answer."""
+
+
+class Loaded(Estimates):
+    """A saved fit's tables and tests."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self.method, self.formula, self.df = contents.method, contents.formula, contents.df
+        self.n_source, self.n_target = contents.n_source, contents.n_target
+        self.missing_covariates, self.warnings = contents.missing_covariates, contents.warnings
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._contents.coefficients
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        return self._contents.facts
+
+    @property
+    def endog_names(self) -> str:
+        return self._contents.outcome
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        return self._contents.effective_sample_size
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if not name.startswith("_") and hasattr(Fit, name):
+            raise NeedsRows(
+                f"{name} needs the rows of the fit, and a loaded result has none. Refit with drtl.fit. To keep a "
+                "fit with its rows, pickle it."
+            )
+        raise AttributeError(f"A loaded result has no attribute '{name}'.")
