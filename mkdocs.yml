@@ -54,7 +54,9 @@ nav:
       - command-line.md
       - r.md
       - models.md
+      - marginal-effects.md
       - bootstrap.md
+      - saving.md
       - survey.md
       - diagnostics.md
       - learned.md

@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import scores as scores
 from .api import compare as compare
 from .api import fit as fit
+from .api import load as load
 from .arrays import Estimate as Estimate
 from .arrays import estimate as estimate
 from .cache import enable_compilation_cache as enable_compilation_cache
@@ -33,6 +34,7 @@ from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import Comparison as Comparison
 from .results.diagnostics.result import Diagnostics as Diagnostics
 from .results.display.export import write_table as write_table
+from .results.estimates import Estimates as Estimates
 from .results.fit import Fit as Fit
 from .results.sensitivity import Sensitivity as Sensitivity
 from .studies.simulation import simulate as simulate

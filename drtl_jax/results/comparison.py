@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from drtl_jax.errors import listed
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.fit import Fit
+from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
@@ -16,6 +18,13 @@ class Comparison(Displayed, Mapping[str, Fit]):
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._fits = dict(fits)
+
+    def __getstate__(self) -> Packed:
+        # Packed together, the fits go on sharing one copy of the rows.
+        return pack({method: (fit._analysis, fit.warnings) for method, fit in self.items()})
+
+    def __setstate__(self, state: Packed) -> None:
+        self._fits = {method: Fit(*parts) for method, parts in unpack(state).items()}
 
     def __getitem__(self, method: str) -> Fit:
         if method not in self._fits:
@@ -56,5 +65,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
         for axes, (_, rows) in zip(panels, groups, strict=True):
             canvas.intervals(axes, rows, exponentiate)
+            for at in np.flatnonzero(rows["estimate"].isna()):
+                axes.text(0.5, -at, text.NOT_ESTIMABLE, transform=axes.get_yaxis_transform(), ha="center", va="center")
         figure.supxlabel(f"{'ratio' if exponentiate else 'estimate'} and {100 * (1 - alpha):g}% interval", fontsize=10)
         return figure
