@@ -10,7 +10,7 @@ from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.user_score import ScoreFunction
 from drtl_jax.engine.analysis import analyse
-from drtl_jax.engine.options import Options, Surveys
+from drtl_jax.engine.options import Options, Surveys, Ties
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import DataError, check_choice, recorded
@@ -40,6 +40,8 @@ def fit(
     survey: Surveys = None,
     cross_fit: CrossFit | None = None,
     stabilise: bool = False,
+    ties: Ties = "efron",
+    horizon: float | None = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -64,6 +66,8 @@ def fit(
         cross_fit: the folds for cross-fitting. Default: `CrossFit()` with a learned model, else none.
         stabilise: for DR under weak overlap: shrink the density ratio slightly, and fit the covariate model with
             its weights.
+        ties: for a `Surv(time, event)` outcome, which gives Cox's regression: "efron" or "breslow".
+        horizon: for such an outcome, a time at which both samples are censored.
     """
     check_choice("method", method, Method)
     options = Options(
@@ -78,6 +82,8 @@ def fit(
         survey,
         cross_fit,
         stabilise,
+        ties,
+        horizon,
     )
     if stabilise and method != "dr":
         raise DataError(f"stabilise= is for DR, and has no effect on {method.upper()}. Leave one out.")

@@ -98,3 +98,14 @@ def mixed():
         visits=rng.poisson(np.exp(0.3 + 0.4 * source.y)),
         odds=np.exp(0.8 * source.y),
     ), target
+
+
+def survival_frames(rows=1500, seed=0):
+    """Times from a Cox model, censored at random and at 2. The samples differ in z."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=rows)
+    x = 0.4 * z + rng.normal(size=rows)
+    event, censoring = rng.exponential(2 / np.exp(0.5 * x - 0.4 * z)), np.minimum(rng.exponential(5, rows), 2)
+    rows = pd.DataFrame({"time": np.minimum(event, censoring), "died": 1 * (event < censoring), "x": x, "z": z})
+    in_target = rng.random(len(rows)) < 1 / (1 + np.exp(-0.5 * z))
+    return rows[~in_target].copy(), rows[in_target].drop(columns="x")

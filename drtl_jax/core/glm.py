@@ -28,6 +28,13 @@ class Index(NamedTuple):
     x_slopes: Float[Array, "x_columns"]
 
 
+class NormalIndex(NamedTuple):
+    x_part: Float[Array, "x_columns #rows"]  # the mean of the X columns
+    covariance: Float[Array, "x_columns #rows"]  # theirs with the index
+    mean: PerRow
+    variance: PerRow
+
+
 class _Weighed(NamedTuple):
     residual: PerRow  # times each row's weight
     x_total: Float[Array, "x_columns"]  # the equations of the X columns, summed over the rows
@@ -44,9 +51,13 @@ class GlmScore(Estimand):
         offset = 0.0 if self.offset is None else block.columns[self.offset]
         return Index(params[: len(z)] @ z + offset, params[len(z) :])
 
-    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Term]:
+    def at_nodes(self, at: Index, x: Points, block: Block) -> tuple[Float[Array, "x_columns #nodes #rows"], Masses]:
+        """The X columns and the index."""
         x_part = self.design.x_part(x, block.columns)
-        index = at.z_part[None] + _combine(at.x_slopes, x_part)
+        return x_part, at.z_part[None] + _combine(at.x_slopes, x_part)
+
+    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Term]:
+        x_part, index = self.at_nodes(at, x, block)
         residual = masses * (block.columns[self.outcome][None] - links.inverse(self.link)(index))
         if len(residual) == 1:
             return [Term(None, residual[0]), Term(x_part[:, 0], residual[0])]
@@ -55,15 +66,19 @@ class GlmScore(Estimand):
     def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Term]:
         """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
 
-        X may stand for its log. The index u is then normal, and Stein's lemma gives E[row g(u)] = E row · E g + Cov(row, u) · E g′.
+        X may stand for its log. The index u is then normal, and Stein's lemma gives
+        E[row g(u)] = E row · E g + Cov(row, u) · E g′.
         """
-        x_part, loadings = self._x_columns(mean, block.columns)[:, 0], self._loadings(root, block)
-        spread = _combine(at.x_slopes, loadings)
-        covariance = (loadings * spread[None]).sum(axis=1)
-        index_mean, index_variance = at.z_part + _combine(at.x_slopes, x_part), (spread**2).sum(axis=0)
+        x_part, covariance, index_mean, index_variance = self.normal_index(at, mean, root, block)
         g, slope = links.smoothed(self.link, index_mean, index_variance, refinement)
         residual = block.columns[self.outcome] - g
         return [Term(None, residual), Term(x_part, residual), Term(covariance, -slope)]
+
+    def normal_index(self, at: Index, mean: Points, root: Root, block: Block) -> NormalIndex:
+        x_part, loadings = self._x_columns(mean, block.columns)[:, 0], self._loadings(root, block)
+        spread = _combine(at.x_slopes, loadings)
+        covariance = (loadings * spread[None]).sum(axis=1)
+        return NormalIndex(x_part, covariance, at.z_part + _combine(at.x_slopes, x_part), (spread**2).sum(axis=0))
 
     def _x_columns(self, on_scale: Points, columns: TableColumns) -> Float[Array, "x_columns #nodes #rows"]:
         return self.design.x_part(scales.back_from(self.design.scales, on_scale), columns)

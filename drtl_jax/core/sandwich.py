@@ -55,7 +55,11 @@ class Expansion(NamedTuple):
 
 
 def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Expansion:
-    bread = -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian)
+    return expand_along(problem, samples, solutions, -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian))
+
+
+def expand_along(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Covariance) -> Expansion:
+    """How bread · Ψ moves with the nuisance estimates."""
     xi = total(problem.samples(samples), xi_of_block, problem, solutions.params, bread)
 
     def effect(xi: Slopes, solution: Solution) -> Slopes:

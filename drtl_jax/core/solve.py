@@ -12,6 +12,7 @@ from drtl_jax.core import newton
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Component, Nuisance, Ratio, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
+from drtl_jax.core.risk_sets import with_baseline
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import unflatten
 from drtl_jax.core.types import Array, Count, Eta, Pair, Scalar, Vector
@@ -51,11 +52,11 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: L
 
     def evaluate(beta: Vector) -> Linearised:
         at = start._replace(beta=beta)
-        parts = [total([sample], Problem.linearised, problem, at) for sample in problem.samples(samples)]
+        current = with_baseline(problem, samples, at)
+        parts = [total([sample], Problem.linearised, current, at) for sample in problem.samples(samples)]
         value, jacobian = sum(part.value for part in parts), sum(part.jacobian for part in parts)
-        return Linearised(
-            jnp.asarray(value), jnp.asarray(jacobian), reference=parts[-1].jacobian
-        )  # beside DR's Jacobian, IMP's
+        imputed_jacobian = parts[-1].jacobian
+        return Linearised(jnp.asarray(value), jnp.asarray(jacobian), reference=imputed_jacobian)
 
     return newton.newton(evaluate, start.beta, limits)
 

@@ -46,6 +46,14 @@ class Layout(NamedTuple):
     def intercept(self) -> bool:
         return self.encoding.intercept
 
+    def without_intercept(self) -> "Layout":
+        """The other columns stay coded and centred as they were beside it. It is the first of each list."""
+        design, names, values = self.features
+        rest = dataclasses.replace(design, centre=design.centre[1:], scale=design.scale[1:], stored=design.stored[1:])
+        encoding = dataclasses.replace(self.encoding, terms=self.encoding.terms[1:], columns=self.encoding.columns[1:])
+        features, order = Features(rest, names[1:], lambda: values()[1:]), tuple(at - 1 for at in self.order[1:])
+        return Layout(features, order, encoding, self.source[1:], self.as_written[1:])
+
 
 Recipe = Callable[["ColumnStore"], Encoded]
 

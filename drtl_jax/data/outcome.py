@@ -103,6 +103,12 @@ def read_outcome(factor: Factor, samples: Samples) -> Outcome:
     return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high, options is not None)
 
 
+def events_as_outcome(factor: Factor, samples: Samples) -> Outcome:
+    """A censored outcome's events, which are checked already, and may be ones in every row."""
+    source, target = samples.evaluate(factor, {})
+    return Outcome(factor.expr, source, target, None, True, True, float(min(source.min(), target.min())), 1.0, False)
+
+
 def default_link(outcome: Outcome) -> LinkName:
     if outcome.two_valued:
         return "logit"

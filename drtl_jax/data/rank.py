@@ -61,6 +61,16 @@ def standardise(
     raise DataError(f"{problem} {cause(at_fault, sample) or remedy}")
 
 
+def check_within_strata(columns: Sequence[np.ndarray], names: Sequence[str], stratum: np.ndarray) -> None:
+    """A Cox model compares rows only within a stratum."""
+    sizes = np.maximum(np.bincount(stratum), 1)
+    within = np.array([(column - (np.bincount(stratum, column) / sizes)[stratum]) / column.std() for column in columns])
+    spreads, directions = np.linalg.eigh(within @ within.T / len(stratum))
+    if spreads[0] <= COLLINEAR:
+        at_fault = itertools.compress(names, np.abs(directions[:, spreads <= COLLINEAR]).max(axis=1) > 1e-3)
+        raise DataError(f"{listed(at_fault)} does not vary within the strata, which absorb it. Remove the term.")
+
+
 def aliased(columns: Sequence[np.ndarray], suspects: Sequence[int]) -> set[int]:
     """Those of the `suspects`, taken in their order, that add nothing to the other columns."""
     trusted = [column for at, column in enumerate(columns) if at not in suspects]

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
+from drtl_jax.data import frames, rank
+from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout, Recipe
-from drtl_jax.data.outcome import Outcome, read_outcome
+from drtl_jax.data.outcome import Outcome, events_as_outcome, read_outcome
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
@@ -63,17 +64,28 @@ class Table:
         return lines
 
 
-def tabulate(samples: Samples, formula: Formula, offset: Factor | None = None, classes: bool = False) -> Table:
+def tabulate(
+    samples: Samples,
+    formula: Formula,
+    offset: Factor | None = None,
+    classes: bool = False,
+    follow_up: FollowUp | None = None,
+) -> Table:
     """Learn the formula's encoding, and apply it. With `classes`, the outcome's numbers are categories."""
     variables = {name: _variable(name, at, samples) for at, name in enumerate(samples.missing)}
     if len(formula.terms) == 0 or any(formula.outcome in term.factors for term in formula.terms):
         raise DataError(f"The outcome '{formula.outcome.expr}' cannot also be a covariate. Remove it from the terms.")
-    outcome, store = read_outcome(formula.outcome, samples), ColumnStore(samples, variables)
+    outcome = events_as_outcome(formula.outcome, samples) if follow_up else read_outcome(formula.outcome, samples)
+    store = ColumnStore(samples, variables)
     regression = store.lay_out(encoding.learn(formula.terms, samples), REGRESSION, in_both=True)
     outcome_column = store.add(Encoded(outcome.name, outcome.source, outcome.target))
     stored_offset = None if offset is None else _offset(offset, samples, store)
 
     z_terms = _terms_in_z(formula.terms, stored_offset, samples)
+    if follow_up:
+        regression, z_terms = regression.without_intercept(), (*z_terms, *follow_up.default_terms)
+        if follow_up.surv.strata:
+            rank.check_within_strata(regression.source, regression.names, follow_up.places(samples).source.stratum)
     needs_coding = classes and outcome.levels is None and not outcome.coded
     outcome_term = parsing.coded(formula.outcome) if needs_coding else Term((formula.outcome,))
     columns = tuple(store.columns)

@@ -1,8 +1,10 @@
 """Everything that the user chose, checked once."""
 
+import math
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
@@ -13,6 +15,7 @@ from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
+Ties = Literal["efron", "breslow"]
 Surveys = Survey | Sequence[Survey | None] | None
 
 
@@ -31,8 +34,13 @@ class Options:
     survey: Surveys = None
     cross_fit: CrossFit | None = None
     stabilise: bool = False
+    ties: Ties = "efron"
+    horizon: float | None = None
 
     def __post_init__(self) -> None:
+        check_choice("ties", self.ties, Ties)
+        if self.horizon is not None and not (isinstance(self.horizon, numbers.Real) and 0 < self.horizon < math.inf):
+            raise DataError(f"horizon={self.horizon!r:.80} must be a positive number, in the units of the time.")
         if self.stabilise not in (True, False):
             raise DataError(f"stabilise={self.stabilise!r:.80} must be True or False.")
         if self.link is not None and not callable(self.link):
@@ -55,6 +63,12 @@ class Options:
                 raise DataError(f"{name}={value!r:.80} is of the wrong kind. Pass something like {example}.")
         if self.stabilise and self.cross_fit_for(["dr"]):
             raise DataError("stabilise= is for parametric models, not learned or cross-fitted ones. Leave one out.")
+
+    def check_for_outcome(self, censored: bool) -> None:
+        if censored and (self.link is not None or self.score is not None):
+            raise DataError("A Surv(...) outcome has Cox's score, and takes no link= or score=. Leave that out.")
+        if not censored and (self.horizon is not None or self.ties != "efron"):
+            raise DataError("horizon= and ties= belong to a Cox model. Write the outcome as Surv(time, event).")
 
     def sharing(self, methods: Sequence[Method]) -> object:
         """Methods can share their fitted nuisance models if this is the same for them."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drtl_jax.core import solve
+from drtl_jax.core.cox import CoxScore
 from drtl_jax.core.equations import Params, Problem, psi
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Nuisance
@@ -28,6 +29,8 @@ def for_nuisance(model: Nuisance, samples: Sequence[Tables], start: Vector) -> V
 
 
 def for_beta(problem: Problem, samples: Sequence[Tables], start: Params) -> Params | None:
+    if isinstance(problem.score, CoxScore):  # fewer rows leave as many event times, and some with no one at risk
+        return None
     tuned = isinstance(problem.score, GlmScore)
     rows = _ROWS if tuned else _ROWS_FOR_A_USERS_SCORE
     pilot = _on_some_rows(solve.solve_beta, problem, samples, rows, start, lambda beta: start._replace(beta=beta))

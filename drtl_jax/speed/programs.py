@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from drtl_jax.core import risk_sets, solve
 from drtl_jax.core import sandwich as core_sandwich
-from drtl_jax.core import solve
+from drtl_jax.core.cox import Baseline, CoxScore
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Nuisance, Ratio
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status
@@ -62,6 +63,14 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Soluti
     return _solve(solve.solve_beta, problem, samples, start, pilots.for_beta(problem, rows, start) if rows else None)
 
 
+def with_baseline(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
+    if not isinstance(problem.score, CoxScore):
+        return problem
+    return risk_sets.using(
+        problem, run(risk_sets.baseline, risk_sets.using(problem, None), samples, params, share=True)
+    )
+
+
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
     return run(core_sandwich.sandwich, problem, samples, solutions, share=True)
 
@@ -104,10 +113,20 @@ def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
     eta, *gamma = nuisances = [blank(len(flatten(model.start))) for model in models]
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(gamma))
     # The slowest to compile go first, so that the others are traced meanwhile.
-    tiers.start(Work(core_sandwich.sandwich, problem, rows, (found,)))
+    tiers.start(Work(core_sandwich.sandwich, _as_solved(problem), rows, (found,)))
     tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
+    if isinstance(problem.score, CoxScore):
+        tiers.start(Work(risk_sets.baseline, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params):
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))
     if problem.method != "imp":
         tiers.start(Work(solve.effective_size, problem.density_ratio, rows, (eta.params,)))
+
+
+def _as_solved(problem: Problem) -> Problem:
+    """With the shapes that `with_baseline` will give it."""
+    if not isinstance(problem.score, CoxScore):
+        return problem
+    by_cell, wide = np.zeros(problem.score.cell_count), np.zeros((problem.score.cell_count, len(problem.score.scale)))
+    return risk_sets.using(problem, Baseline(by_cell, by_cell, wide, wide))

@@ -27,7 +27,7 @@ def run_ahead(problem: Problem, rows: Pair[Tables], beta: Beta) -> bool:
     """Do so if fits of this shape have been many enough to repay the program."""
     ratio, components = problem.density_ratio, problem.covariate_model.components
     models: list[Nuisance] = [ratio, *components]
-    is_plain = problem.method == "dr" and isinstance(problem.score, GlmScore) and all(m.convex for m in models)
+    is_plain = problem.method == "dr" and type(problem.score) is GlmScore and all(m.convex for m in models)
     if not is_plain or problem.covariate_model.weighted or max(tables.size for tables in rows) > _MOST_ROWS:
         return False
     start = Params(beta, flatten(ratio.start), tuple(flatten(component.start) for component in components))

@@ -38,7 +38,7 @@ def refits(
     workers = None if executor is None else parallel.Workers(executor)
     # It is the workers' device that matters, and their executor provides the parallelism.
     device, cores = (workers.ask(plan.this_device), 1) if workers else (plan.this_device(), parallel.cores())
-    rows = sum(capacity_for(len(sample)) for sample in samples)
+    rows = sum(capacity_for(len(sample)) for sample in samples) + plan.rows_worth_of_tables(task.problem)
     widest = max(leaf.size for leaf in jax.tree.leaves(task.start))
     chunks = plan.chunks(count, rows, plan.floats_per_row(task), widest, memory, device, cores, bool(workers))
     with jax.enable_x64(True), parallel.progress_bar(count, "replicates", progress) as bar:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from drtl_jax.core.departures import Shifted
+from drtl_jax.core.cox import Baseline, CoxScore
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Estimand
@@ -22,6 +23,7 @@ from drtl_jax.core.integration import Stein
 from drtl_jax.core.means import WithMeans
 from drtl_jax.core.models import Component, Nuisance, Ratio, Weighting
 from drtl_jax.core.newton import Limits, Solution
+from drtl_jax.core.risk_sets import Shares
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
@@ -122,6 +124,10 @@ class Widened:
                 step=value.step[own.real],
                 reference=own.cut(value.reference),
             )
+        if isinstance(value, Baseline):
+            return value._replace(by_risk=value.by_risk[:, own.real], by_mass=value.by_mass[:, own.real])
+        if isinstance(value, Shares):
+            return value
         if isinstance(value, Sandwich):
             bread, xi, effect = value.expansion
             expansion = Expansion(own.cut(bread), self.trim(xi), self.trim(effect))
@@ -149,7 +155,16 @@ class Widened:
             return moved, Places.unchanged(len(score.scale))
         (offset,) = self._take([ZEROS if score.offset is None else score.offset])
         scale = places.vector(score.scale, fill=float(score.scale[0]))
-        return GlmScore(design, places.square(score.to_user), scale, outcome, offset, score.link), places
+        wide = dataclasses.replace(
+            score, design=design, to_user=places.square(score.to_user), scale=scale, outcome=outcome, offset=offset
+        )
+        return self._with_cells(wide, places) if isinstance(wide, CoxScore) else wide, places
+
+    def _with_cells(self, score: CoxScore, places: Places) -> CoxScore:
+        tables, cells = score.baseline, Places.unchanged(score.cell_count)
+        if tables is not None:
+            tables = tables._replace(by_risk=cells.by(places, tables.by_risk), by_mass=cells.by(places, tables.by_mass))
+        return dataclasses.replace(score, cells=self._take(score.cells), baseline=tables)
 
     def _model(self, model: Any) -> tuple[Any, Places]:
         first, *others = model.designs if isinstance(model, Component) else [model.design]

@@ -26,6 +26,8 @@ _OUR_SPELLING = {
     "splines::bs": "bs(age, df=4)",
     "offset": "the offset outside the formula, as offset='np.log(years)'",
     "cbind": "the share, I(successes / trials) ~ ..., with link='logit' and survey=drtl.Survey(weights='trials')",
+    "cluster": "the clusters outside the formula, as survey=drtl.Survey(cluster='site')",
+    "survival::Surv": "Surv(time, event)",
     "ifelse": "np.where(condition, a, b)",
     "cut": "C(np.digitize(age, [40, 60]))",
     "pmin": "np.minimum(a, b)",
@@ -149,7 +151,7 @@ def names_in(tree: ast.AST) -> list[str]:
 def refuse_other_spellings(code: str) -> None:
     """Answer a function of R's with ours."""
     without_strings = re.sub(_STRING, "", hide_names(code))
-    for name in re.findall(r"(?<![\w.])((?:splines::)?[\w.]+)\(", without_strings):
+    for name in re.findall(r"(?<![\w.])((?:splines::|survival::)?[\w.]+)\(", without_strings):
         if name in _OUR_SPELLING:
             raise DataError(f"'{name}(...)' is not a function of these formulas. Write {_OUR_SPELLING[name]}.")
 

@@ -1,5 +1,6 @@
 """How well the source covers the target."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -38,14 +39,14 @@ def coverage(samples: Samples) -> list[Coverage]:
     return found
 
 
-def uncovered(samples: Samples) -> list[str]:
+def uncovered(samples: Samples, apart_from: Collection[str] = ()) -> list[str]:
     """A message for each variable with a material share outside.
 
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
     material, messages = np.clip(20 / len(samples.source), 0.05, 0.5), []
     for name, low, high, below, above, share in coverage(samples):
-        if share > material and below + above >= 5:
+        if share > material and below + above >= 5 and name not in apart_from:
             sides = [(below, f"below its lowest value, {low:g}"), (above, f"above its highest value, {high:g}")]
             where = ", and ".join(f"{count:,} rows lie {side}" for count, side in sides if count)
             messages.append(

@@ -8,6 +8,7 @@ import numpy as np
 
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis, Groundwork, conclude
+from drtl_jax.engine.stages import cox
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import NO_RATIO, Models, Prepared
 from drtl_jax.nuisance.binding import BoundRatio
@@ -26,6 +27,5 @@ def complete_data(prepared: Prepared, side: Side, x: Sequence[np.ndarray]) -> An
     samples = prepared.in_memory("A complete-data fit")
     as_source = dataclasses.replace(getattr(samples, side), x=x)
     sampling = Pair(getattr(prepared.sampling, side), prepared.sampling.target)
-    return reweighted(
-        dataclasses.replace(prepared, samples=Pair(as_source, samples.target), sampling=sampling), NO_RATIO
-    )
+    regression, both = cox.with_source(prepared.regression, side), Pair(as_source, samples.target)
+    return reweighted(dataclasses.replace(prepared, regression=regression, samples=both, sampling=sampling), NO_RATIO)

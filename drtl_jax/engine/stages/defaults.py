@@ -26,19 +26,26 @@ _REACH, _REACH_ALONE = 2.5, 7.0
 
 @frames.one_thread_at_a_time
 def without_inestimable_levels(study: Study, method: Method) -> Study:
-    options, formula = study.options, parsing.regression(study.formula)
+    options, formula = study.options, study.regression
     study = dataclasses.replace(study, rows=study.rows.whole) if study.rows.whole else study
     if isinstance(options.density_ratio, KnownRatio) and not options.density_ratio.normalise:
         return study  # the known ratios would no longer have mean one
-    discrete = levels.discrete_factors(formula.terms, study.rows)
+    strata = [term for term in study.follow_up.default_terms if term.factors[0].is_coded] if study.follow_up else []
+    discrete = levels.discrete_factors([*formula.terms, *strata], study.rows)
     if not discrete:
         return study
-    outcome = read_outcome(formula.outcome, study.rows)
-    link = getattr(options.score, "link", None) if options.score else options.link or default_link(outcome)
-    ends = [end for end in links.outcome_range(link) if np.isfinite(end)]
-    y = Pair(outcome.source, outcome.target)
+    y, ends = _outcome_and_ends(study)
     rows = levels.set_aside(study.rows, formula.terms, discrete, y, ends, "source" if method == "iw" else "target")
     return study if rows is study.rows else dataclasses.replace(study, rows=rows)
+
+
+def _outcome_and_ends(study: Study) -> tuple[Pair[np.ndarray], list[float]]:
+    """The outcome, and the values at which a group that never leaves them has an infinite coefficient."""
+    if study.follow_up:
+        return study.follow_up.events(study.rows), [0.0]
+    options, outcome = study.options, read_outcome(study.regression.outcome, study.rows)
+    link = getattr(options.score, "link", None) if options.score else options.link or default_link(outcome)
+    return Pair(outcome.source, outcome.target), [end for end in links.outcome_range(link) if np.isfinite(end)]
 
 
 def warn_of_rows_set_aside(rows: Samples, not_estimable: list[str]) -> None:

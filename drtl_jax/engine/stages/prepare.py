@@ -17,7 +17,6 @@ from drtl_jax.core.types import Pair
 from drtl_jax.core.user_score import UserScore, natural_scale
 from drtl_jax.data import frames
 from drtl_jax.data.context import TableContext
-from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table, tabulate
 from drtl_jax.engine.checks import failures, overlap
@@ -25,7 +24,7 @@ from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.sampling.variance import Sampling, sampling_of
-from drtl_jax.engine.stages import defaults
+from drtl_jax.engine.stages import cox, defaults
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
@@ -100,16 +99,16 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
     options, rows = study.options, study.rows
     classes = isinstance(options.score, BuiltInScore) and options.score.categorical
-    table = tabulate(rows, parsing.regression(study.formula), offset_of(options), classes)
+    table = tabulate(rows, study.regression, offset_of(options), classes, study.follow_up)
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
-    regression = regressions.from_table(table, options)
+    plan = options.cross_fit_for(methods)
+    folds = crossfit.draw_folds(plan, rows, repeat) if plan else None
+    context = TableContext(table, folds)
+    regression = _regression(study, table, context)
     sampling = Pair(sampling_of(rows.source), sampling_of(rows.target))
     for method in methods:
         failures.check_separation(table, regression.link, method)
 
-    plan = options.cross_fit_for(methods)
-    folds = crossfit.draw_folds(plan, rows, repeat) if plan else None
-    context = TableContext(table, folds)
     chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else ByType()
     models = bind_models(context, list(table.variables.values()), options, methods, chosen)
     if options.stabilise and "dr" in methods:
@@ -124,6 +123,13 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
         InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster),
     )
     return Prepared(study, table, _scaled(regression, samples), models, columns, samples, sampling, cross_fit)
+
+
+def _regression(study: Study, table: Table, context: TableContext) -> Regression:
+    if study.follow_up is None:
+        return regressions.from_table(table, study.options)
+    cells = context.store(*cox.cell_columns(study.follow_up, table)).stored
+    return cox.regression(table, study.follow_up, study.options, cells)
 
 
 def bind_models(

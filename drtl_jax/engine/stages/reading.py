@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from drtl_jax.data import frames
-from drtl_jax.data.formula import parsing
-from drtl_jax.data.formula.parsing import Factor
+from drtl_jax.data import follow_up, frames
+from drtl_jax.data.follow_up import FollowUp
+from drtl_jax.data.formula import parsing, survival
+from drtl_jax.data.formula.parsing import Factor, Formula
+from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.samples import Needs, Samples, gather
 from drtl_jax.data.survey import read_design
 from drtl_jax.engine.options import Options
+from drtl_jax.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,21 +21,33 @@ class Study:
     formula: str
     options: Options
     rows: Samples
+    follow_up: FollowUp | None = None  # of a censored outcome
     keep_to_support: bool = False  # the default Gaussian has gone where a term is undefined
+
+    @property
+    def regression(self) -> Formula:
+        """A censored outcome's is its event."""
+        if self.follow_up is None:
+            return parsing.regression(self.formula)
+        return Formula(Factor(self.follow_up.surv.event.expr, True), self.follow_up.surv.terms)
 
 
 @frames.one_thread_at_a_time
 def read_study(formula: str, source: Any, target: Any, options: Options) -> Study:
     formula = _with_dot_written_out(formula, source, options)
-    outcome, terms = parsing.regression(formula)
+    outcome, terms = parsed = parsing.regression(formula)
+    surv = survival.read(parsed)
+    options.check_for_outcome(censored=surv is not None)
     specs = [spec for spec in (options.density_ratio, options.covariate_model) if spec is not None]
     nuisance_formulas = [text for spec in specs for text in spec._formulas()]
     others = [term for text in nuisance_formulas for term in parsing.right_side(text)]
+    survival.refuse_in_nuisance_formula(others)
     parsing.warn_of_ignored_text([formula, *nuisance_formulas])
+    derived = follow_up.derived_columns(surv) if surv else []
     needs = Needs(
         outcome=parsing.variables(outcome),
         regression=parsing.variables(*terms),
-        other=parsing.variables(*others, *filter(None, [offset_of(options)])),
+        other=[name for name in parsing.variables(*others, *filter(None, [offset_of(options)])) if name not in derived],
         source_only=[name for spec in specs for name in spec._source_columns()],
         coded=parsing.coded_variables(outcome, *terms, *others),
         compared=parsing.compared_variables(outcome, *terms, *others),
@@ -41,7 +56,25 @@ def read_study(formula: str, source: Any, target: Any, options: Options) -> Stud
         None if survey is None else read_design(survey, data, name)
         for survey, data, name in zip(options.surveys, (source, target), ("source", "target"), strict=True)
     ]
-    return Study(formula, options, gather(source, target, needs, options.missing_covariates, designs))
+    rows = gather(source, target, needs, options.missing_covariates, designs)
+    if surv is None:
+        return Study(formula, options, rows)
+    if options.horizon is not None:
+        _refuse_uncensored_columns(surv, needs)
+    times, rows = follow_up.read(surv, rows, options.horizon)
+    return Study(formula, options, rows, times)
+
+
+def _refuse_uncensored_columns(surv: Surv, needs: Needs) -> None:
+    """The horizon censors the time and the event, and cannot reach the columns inside an expression for either."""
+    at_baseline = [*needs.regression, *(surv.entry.variables if surv.entry else ())]
+    for factor in (surv.exit, surv.event):
+        for name in () if factor.is_column else factor.variables:
+            if name in needs.other and name not in at_baseline:
+                raise DataError(
+                    f"A nuisance formula names '{name}', which the horizon does not censor. Write `{factor.expr}`, "
+                    "with its backticks, for the censored values."
+                )
 
 
 def offset_of(options: Options) -> Factor | None:

@@ -94,6 +94,11 @@ def _start_for(names: list[str], start: Any) -> dict[str, Array]:
     return dict(zip(names, values, strict=True))
 
 
+def start_from(start: Any, columns: Columns) -> Array:
+    """The user's start for the design's coefficients, in the solver's units."""
+    return _solve(columns.to_user, flatten(list(_start_for(columns.names, start).values())))
+
+
 def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:
     """The paper's score. `y` and `offset` are the source's, and set the start and the equations' scale."""
     title = f"{link} link" if isinstance(link, str) else f"inverse link {_name(link)}"
@@ -106,8 +111,7 @@ def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float
     scale = xp.maximum(y.std(), 1e-6 * xp.abs(mean)) * np.ones(len(columns.names))
     estimand = GlmScore(columns.design, columns.to_user, scale, columns.outcome, columns.offset, link)
     if start is not None:
-        values = flatten(list(_start_for(columns.names, start).values()))
-        return Regression(estimand, columns.names, _solve(estimand.to_user, values), title, link)
+        return Regression(estimand, columns.names, start_from(start, columns), title, link)
     level = (xp.log(mean) if link == "log" else mean if link == "identity" else 0.0) - np.mean(offset)
     return Regression(estimand, columns.names, level * columns.intercept * np.eye(len(scale))[0], title, link)
 
@@ -173,12 +177,14 @@ def _name(function: Any) -> str:
     return str(getattr(function, "__name__", None) or repr(function))[:80]
 
 
+def columns_of(table: Table) -> Columns:
+    layout, offset = table.regression, table.offset.position if table.offset else None
+    return Columns(layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, offset)
+
+
 def from_table(table: Table, options: Options) -> Regression:
     layout, outcome, score = table.regression, table.outcome, options.score
-    position, offset = (table.offset.position, table.offset.values.source) if table.offset else (None, 0.0)
-    columns = Columns(
-        layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, position
-    )
+    columns, offset = columns_of(table), table.offset.values.source if table.offset else 0.0
     if score is None:
         link = options.link or default_link(outcome)
         check_range(outcome, link)

@@ -9,6 +9,7 @@ from drtl_jax.core.newton import Status
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Beta
 from drtl_jax.engine.checks import failures
+from drtl_jax.engine.checks.follow_up import check_risk_sets
 from drtl_jax.engine.stages.nuisances import Nuisances
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.speed import programs
@@ -34,6 +35,8 @@ def solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Bet
     if not all(component.trusted for component in nuisances.used_by(problem.method).models.components):
         failures.check_masses(problem, prepared.samples, at)
     solved = try_to_solve(problem, prepared, nuisances, start)
+    if problem.method == "dr" and (follow_up := prepared.study.follow_up):
+        check_risk_sets(problem, prepared.samples, follow_up, _points_to_check(solved, prepared, nuisances, start))
     if not solved.converged:
         end = solved.solutions.beta
         raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, at, end)
@@ -43,7 +46,18 @@ def solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Bet
 def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
     own = nuisances.used_by(problem.method)
     beta = programs.solve_beta(problem, prepared.samples, _params(problem, nuisances, start))
-    return Solved(problem, Solutions(beta, own.eta, own.gamma))
+    solutions = Solutions(beta, own.eta, own.gamma)
+    return Solved(programs.with_baseline(problem, prepared.samples, solutions.params), solutions)
+
+
+def _points_to_check(solved: Solved, prepared: Prepared, nuisances: Nuisances, start: Beta) -> list[Params]:
+    """Where DR's solver stopped and, if that is no root, at IMP's estimate, which it may have been kept from."""
+    end = solved.solutions.params
+    if solved.converged:
+        return [end]
+    problem = nuisances.models.problem(prepared.regression.estimand, solved.problem.rule, "imp")
+    imputed = try_to_solve(problem, prepared, nuisances, start)
+    return [end, end._replace(beta=imputed.solutions.beta.params)] if imputed.converged else []
 
 
 def _params(problem: Problem, nuisances: Nuisances, beta: Beta) -> Params:

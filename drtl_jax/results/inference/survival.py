@@ -1,0 +1,113 @@
+"""A Cox fit's standardised survival and its test of proportional hazards, as tables and a plot."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import scenarios
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.refits import survival
+from drtl_jax.engine.refits.means import MOST_MEANS
+from drtl_jax.errors import DataError, warn
+from drtl_jax.results.display import canvas
+from drtl_jax.results.inference import intervals
+
+_OWN_COLUMNS = ("time", "estimate", "std_error", "conf_low", "conf_high")
+_PLOTTED_TIMES = 20
+
+
+def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> pd.DataFrame:
+    critical = intervals.critical_value(alpha, analysis.prepared.df)
+    times, points = _checked_times(analysis, times), _scenarios(analysis, at)
+    if len(times) * len(points) > MOST_MEANS:
+        raise DataError(f"That asks for {len(times) * len(points):,} points; the limit is {MOST_MEANS}. Use fewer.")
+    estimates, covariance = survival.standardised(analysis, times, points)
+    errors = np.sqrt(np.diagonal(covariance))
+    if not np.isfinite(estimates + errors).all():
+        raise DataError("Survival is undefined at these values: their risk overflows. Use values within the data.")
+    low, high = _limits(np.where(np.abs(estimates - 1) < 1e-12, 1.0, estimates), critical * errors)
+    table = pd.DataFrame([point | {"time": time} for point in points for time in times])
+    return table.assign(estimate=estimates, std_error=errors, conf_low=low, conf_high=high)
+
+
+def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> Any:
+    follow_up, points = survival.follow_up_of(analysis, "Survival"), _scenarios(analysis, at)
+    if times is None:
+        times = np.linspace(0, _last_time(analysis), max(2, min(_PLOTTED_TIMES, MOST_MEANS // len(points))))
+    table = curves(analysis, times, at, alpha)
+    figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
+    for point, places in zip(points, np.split(np.arange(len(table)), len(points)), strict=True):
+        rows = table.iloc[places].sort_values("time")
+        label = ", ".join(f"{name} = {f'{v:g}' if isinstance(v, float) else v}" for name, v in point.items())
+        (line,) = axes.plot(rows["time"], rows["estimate"], label=canvas.literal(label))
+        axes.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
+    axes.set_xlabel(canvas.literal(follow_up.surv.exit.expr))
+    axes.set_ylabel(f"survival, with {100 * (1 - alpha):g}% interval")
+    axes.set_title("Standardised to the target", fontsize=11)
+    if at:
+        axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def proportional_hazards(analysis: Analysis) -> pd.DataFrame:
+    score, covariance = survival.trend_score(analysis)
+    columns = analysis.prepared.table.regression.encoding.columns
+    groups = [
+        (term.name, [column.term == term for column in columns]) for term in dict.fromkeys(c.term for c in columns)
+    ]
+    rows = []
+    for name, own in [*groups, ("all terms", [True] * len(columns))]:
+        test = intervals.wald(score[own], covariance[np.ix_(own, own)], analysis.prepared.df)
+        rows.append((name, test.statistic, test.df, test.p_value))
+    return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
+
+
+def _last_time(analysis: Analysis) -> float:
+    """The end of follow-up in the sample whose events count."""
+    exits = survival.follow_up_of(analysis, "Survival").exits(analysis.prepared.table.samples)
+    return float((exits.source if analysis.method == "iw" else exits.target).max())
+
+
+def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
+    last = _last_time(analysis)
+    try:
+        values = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= last * (1 + 1e-12))).all():
+        raise DataError(f"times must be one or more numbers from 0 to the end of follow-up, {last:g}.")
+    return values
+
+
+def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    if not isinstance(at, Mapping | None):
+        raise DataError("Give the values by name, as in at={'x': [0, 1]}.")
+    values = {n: list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v] for n, v in (at or {}).items()}
+    in_strata = {
+        name for factor in survival.follow_up_of(analysis, "Survival").surv.strata for name in factor.variables
+    }
+    for name, given in values.items():
+        if name in in_strata:
+            raise DataError(f"'{name}' defines the strata, and each row keeps its own. Fit one stratum for its curve.")
+        scenarios.covariate(analysis.prepared.table, name)
+        if name in _OWN_COLUMNS or not given:
+            raise DataError(f"'{name}' needs one value or more, and cannot also be a column of the result.")
+    if math.prod(map(len, values.values())) > MOST_MEANS:
+        raise DataError(f"That asks for too many points; the limit is {MOST_MEANS}. Use fewer values.")
+    return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def _limits(estimates: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On the log(−log) scale, which keeps them between 0 and 1."""
+    inside = (estimates > 0) & (estimates < 1)
+    if ((estimates < 0) | (estimates > 1)).any():
+        warn("An estimate of survival lies outside 0 to 1, as DR's can where few are at risk. Use earlier times.")
+    safe = np.where(inside, estimates, 0.5)
+    power = np.exp(np.minimum(margins / (-safe * np.log(safe)), 700))
+    return np.where(inside, safe**power, estimates - margins), np.where(
+        inside, safe ** (1 / power), estimates + margins
+    )
