@@ -71,6 +71,8 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
         "integration": integration(arguments),
         "cross_fit": _cross_fit(arguments),
         "stabilise": arguments.stabilise or None,
+        "ties": arguments.ties,
+        "horizon": arguments.horizon,
     }
     return {name: value for name, value in options.items() if value is not None}
 

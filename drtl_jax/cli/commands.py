@@ -12,7 +12,8 @@ import pandas as pd
 from drtl_jax import api, datasets
 from drtl_jax.cli import choices, marginal, outputs, wording
 from drtl_jax.cli.inputs import Inputs
-from drtl_jax.errors import MOST_REPLICATES, check_count, warn
+from drtl_jax.data.formula import parsing, survival
+from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, warn
 from drtl_jax.results.bootstrap import Interval
 from drtl_jax.results.display import export
 from drtl_jax.results.display.report import Report, Section
@@ -50,14 +51,19 @@ def _analyse(
     options = choices.model_options(arguments)
     options |= {"missing_covariates": missing, "survey": choices.surveys(arguments)}
     marginal.check(arguments, formula, frames, options)
-    shown = arguments.odds_ratios, arguments.alpha
+    if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, frames[0]))) is None:
+        raise DataError(
+            "--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or use --odds-ratios."
+        )
+    exponentiate = arguments.odds_ratios or arguments.hazard_ratios
+    shown = exponentiate, arguments.alpha
     kind: Interval = arguments.interval or "normal"
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
     texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
         warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
-    fields = _about(result) | {"alpha": arguments.alpha, "exponentiated": arguments.odds_ratios}
+    fields = _about(result) | {"alpha": arguments.alpha, "exponentiated": exponentiate}
     boot = sensitivity = None
     if arguments.bootstrap is not None:
         boot = result.bootstrap(arguments.bootstrap, arguments.seed, weights=arguments.bootstrap_weights)
@@ -79,6 +85,7 @@ def _analyse(
         checks = result.diagnostics()
         texts.append(checks.summary())
         parts = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading", "advice"]
+        parts += ["follow_up", "proportional_hazards"] * (checks.follow_up is not None)
         fields["diagnostics"] = {part: getattr(checks, part) for part in parts}
     if arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate:
         sensitivity = result.sensitivity(
@@ -86,7 +93,7 @@ def _analyse(
         )
         texts.append(sensitivity.summary())
         fields["sensitivity"] = {
-            "grid": sensitivity.tidy(arguments.odds_ratios),
+            "grid": sensitivity.tidy(exponentiate),
             "tipping_points": sensitivity.tipping_points(),
         }
     if arguments.plot:

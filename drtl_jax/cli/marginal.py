@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from drtl_jax.data import frames, scenarios
-from drtl_jax.data.formula import parsing
 from drtl_jax.data.table import Table, tabulate
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.options import Options
@@ -51,11 +50,11 @@ def check(
     """Put each question to the data, which takes no compilation."""
     if not (arguments.marginal_effects or arguments.marginal_means or arguments.plot):
         return
-    means.check_score(options.get("score"))
     with recorded(quiet=True):  # the fit will give these warnings
         study = read_study(formula, *samples, Options(**options))
+        means.check_model(study)
         rows = defaults.without_inestimable_levels(study, arguments.method).rows
-        table, by = tabulate(rows, parsing.regression(study.formula), offset_of(study.options)), arguments.by
+        table, by = tabulate(rows, study.regression, offset_of(study.options)), arguments.by
         questions = [
             margins.effects_question(table, name, _scale(arguments), by) for name in arguments.marginal_effects or ()
         ]

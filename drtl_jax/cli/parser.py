@@ -159,6 +159,8 @@ def _models(command: argparse.ArgumentParser) -> None:
     add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))
     add("--tau", type=float, help="for the expectile and quantile scores; default: 0.5")
     add("--offset", metavar="EXPRESSION", help='such as "np.log(years)"')
+    add("--ties", choices=["efron", "breslow"], help="for a Surv(time, event) outcome; default: efron")
+    add("--horizon", type=float, metavar="TIME", help="for such an outcome, censor both samples at this time")
     add("--ratio-model", choices=["tilt", "logistic"], help="the density ratio; default: tilt")
     add("--ratio-formula", metavar="TERMS", help="default: the outcome and the other covariates")
     add("--known-ratio", metavar="COLUMN", help="a source column of known density ratios")
@@ -171,11 +173,7 @@ def _models(command: argparse.ArgumentParser) -> None:
     )
     add("--covariate-formula", metavar="TERMS", help="default: the outcome and the other covariates")
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
-    add(
-        "--stabilise",
-        action="store_true",
-        help="steady DR when the samples overlap weakly",
-    )
+    add("--stabilise", action="store_true", help="steady DR when the samples overlap weakly")
     add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")
     add("--neural", action="store_true", help="learn both by cross-fitted neural networks")
     add("--folds", type=whole_number, metavar="K", help="for cross-fitting; default: 5")
@@ -194,6 +192,7 @@ def _inference(command: argparse.ArgumentParser) -> None:
     add("--method", choices=["dr", "iw", "imp"], default="dr", help="default: dr, doubly robust")
     add("--compare", action="store_true", help="show IW, IMP and DR side by side")
     add("--odds-ratios", "--exponentiate", action="store_true", help="exponentiate estimates and intervals")
+    add("--hazard-ratios", action="store_true", help="the same, for a Surv(time, event) outcome")
     add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
     add("--bootstrap-weights", choices=["multinomial", "bayesian", "multiplier"])
     add("--interval", choices=["normal", "percentile", "basic", "simultaneous"], help="of the bootstrap")

@@ -6,6 +6,8 @@ import re
 _SPELLINGS = {
     r"\bstabilise=(True\b)?": "--stabilise",
     r"\bscale='(difference|ratio|odds_ratio)'": r"--scale \1",
+    r"\bhorizon=(?=[0-9])": "--horizon ",
+    r"\b(horizon|ties)=": r"--\1",
     r"^by=(?=['\"])": "--by ",
     r"\bCompare marginal_means\b": "Compare --marginal-means",
     r"\bLeave out bootstrap=": "Leave out --bootstrap",

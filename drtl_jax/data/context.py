@@ -38,8 +38,7 @@ class TableContext:
     ) -> Features:
         role, table = "the density ratio" if ratio else "the covariate model", self._table
         if formula is None:
-            outcome = outcome and table.outcome.low < table.outcome.high  # with no censoring, every row is an event
-            terms = (parsing.INTERCEPT, *table.z_terms, *[table.outcome_term] * outcome, *map(_term_for, given))
+            terms = (parsing.INTERCEPT, *table.z_terms, *table.outcome_terms * outcome, *map(_term_for, given))
         else:
             terms = parsing.right_side(formula)
             allowed = [variable.name for variable in given]

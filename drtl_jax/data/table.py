@@ -41,6 +41,11 @@ class Table:
     recipes: Mapping[int, Recipe]
 
     @property
+    def outcome_terms(self) -> list[Term]:
+        """None if every row is an event, with no censoring."""
+        return [self.outcome_term] if self.outcome.low < self.outcome.high else []
+
+    @property
     def not_estimable(self) -> list[str]:
         return [name for name in self.regression.as_written if name not in self.regression.names]
 

@@ -11,7 +11,7 @@ import numpy as np
 from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_code import changed_since_the_fit
-from drtl_jax.engine.checks import accuracy, failures, follow_up, overlap, stability
+from drtl_jax.engine.checks import accuracy, failures, overlap, stability
 from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
@@ -128,10 +128,8 @@ def lay_groundwork(study: Study, methods: Sequence[Method]) -> list[Groundwork]:
         prepared = prepare(study, methods, repeat)
         _compile_ahead(prepared, methods)
         groundwork.append(Groundwork(prepared, fit_nuisances(prepared)))
-    for message in overlap.uncovered(study.rows, study.follow_up.columns if study.follow_up else ()):
+    for message in overlap.uncovered(study):
         warn(message)
-    if study.follow_up:
-        follow_up.warn_if_outlasted(study.follow_up, study.rows)
     return groundwork
 
 

@@ -101,5 +101,5 @@ class Bootstrap(Displayed, Tabled):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
         """As `Fit.summary`, with the bootstrap's standard errors and intervals."""
         facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)
-        table = self.tidy(exponentiate, alpha, kind)
-        return text.summary("Bootstrap of the regression in the target", facts, {"": table}, self.warnings)
+        tables = describe.coefficient_tables(facts, self.tidy(exponentiate, alpha, kind), exponentiate)
+        return text.summary("Bootstrap of the regression in the target", facts, tables, self.warnings)

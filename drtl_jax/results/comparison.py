@@ -57,7 +57,8 @@ class Comparison(Displayed, Mapping[str, Fit]):
         facts = describe.facts(*(part._analysis for part in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit.df)
-        return text.summary("IW, IMP and DR regressions in the target", facts, {"": table}, fit.warnings)
+        tables = describe.coefficient_tables(facts, table, exponentiate)
+        return text.summary("IW, IMP and DR regressions in the target", facts, tables, fit.warnings)
 
     def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:
         """Each coefficient's estimates and intervals, on a scale of its own, as a matplotlib figure."""

@@ -112,7 +112,7 @@ class Estimates(Displayed, Tabled):
         return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each coefficient. `exponentiate` gives odds or rate ratios, and leaves `std_error`.
+        """One row for each coefficient. `exponentiate` gives odds, rate or hazard ratios, and leaves `std_error`.
 
         The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
         """
@@ -124,7 +124,8 @@ class Estimates(Displayed, Tabled):
         """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
         facts = self._facts | describe.intervals(alpha, exponentiate, self.df)
         title = f"{describe.METHODS[self.method]} regression in the target"
-        return text.summary(title, facts, {"": self.tidy(exponentiate, alpha)}, self.warnings)
+        tables = describe.coefficient_tables(facts, self.tidy(exponentiate, alpha), exponentiate)
+        return text.summary(title, facts, tables, self.warnings)
 
     def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix.

@@ -15,7 +15,7 @@ from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import describe, export
 from drtl_jax.results.display.report import Report
 from drtl_jax.results.estimates import Estimates
-from drtl_jax.results.inference import influence, margins, prediction
+from drtl_jax.results.inference import influence, margins, prediction, survival
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.influence import Influence
 from drtl_jax.results.inference.terms import terms_of
@@ -114,6 +114,21 @@ class Fit(Estimates):
     def plot_marginal_means(self, variable: str | None = None, by: str | None = None, *, alpha: float = 0.05) -> Any:
         """`marginal_means` over a covariate's range, as a matplotlib figure. Default: the missing covariate."""
         return margins.plot(self._analysis, variable, margins.Request(by, alpha, 0, 0))
+
+    def survival(self, times: Any, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A Cox fit's survival at these times, averaged over the target, had everyone the values `at`.
+
+        Several covariates' values, as in {"x": [0, 1]}, are crossed. Intervals are on the log(−log) scale.
+        """
+        return survival.curves(self._analysis, times, at, alpha)
+
+    def plot_survival(self, times: Any = None, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> Any:
+        """`survival` as a matplotlib figure. Default: at 20 times over the follow-up."""
+        return survival.plot(self._analysis, times, at, alpha)
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """For a Cox fit, tests that each term's hazard ratio, and all together, do not change with time."""
+        return survival.proportional_hazards(self._analysis)
 
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""

@@ -57,7 +57,7 @@ class Sensitivity(Displayed):
         """One unit of log-odds, or half of X's standard deviation, per event or standard deviation of Y."""
         outcome = self._analysis.prepared.table.outcome
         reach = 1.0 if self._variable.kind == "binary" else self._variable.values.std() / 2
-        return float(f"{reach / (np.ptp(outcome.source) if outcome.two_valued else outcome.source.std()):.2g}")
+        return float(f"{reach / ((np.ptp(outcome.source) or 1) if outcome.two_valued else outcome.source.std()):.2g}")
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
         estimates, variances = departures.refit(self._analysis, self._variable, sizes)

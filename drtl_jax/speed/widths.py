@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from drtl_jax.core.departures import Shifted
 from drtl_jax.core.cox import Baseline, CoxScore
+from drtl_jax.core.departures import Shifted
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Estimand

@@ -8,21 +8,22 @@ from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.samples import Samples
-from drtl_jax.errors import ConvergenceError, warn
+from drtl_jax.errors import ConvergenceError
 from drtl_jax.speed import programs
 
 _NEARLY_NONE, _ENOUGH = 0.05, 0.5  # of IMP's risk-set sum
 
 
-def warn_if_outlasted(follow_up: FollowUp, samples: Samples) -> None:
-    """Two samples of one distribution leave about 1 / n of the target beyond the source by chance."""
+def outlasted(follow_up: FollowUp, samples: Samples) -> list[str]:
+    """A message, if it is called for. By chance, about 1 / n of the target lies beyond the source's last time."""
     source, target = follow_up.exits(samples)
     beyond = np.count_nonzero(target > source.max())
-    if beyond >= max(5, 8 * len(target) / len(source)):
-        warn(
-            f"The target's follow-up outlasts the source's: {beyond:,} rows go beyond {source.max():g}, up to "
-            f"{target.max():g}. The fit can only extrapolate there. Pass horizon={source.max():g}, or less."
-        )
+    if beyond < max(5, 8 * len(target) / len(source)):
+        return []
+    return [
+        f"The target's follow-up outlasts the source's: {beyond:,} rows go beyond {source.max():g}, up to "
+        f"{target.max():g}. The fit can only extrapolate there. Pass horizon={source.max():g}, or less."
+    ]
 
 
 def check_risk_sets(problem: Problem, samples: Pair[Sample], follow_up: FollowUp, points: list[Params]) -> None:

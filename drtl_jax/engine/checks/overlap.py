@@ -1,12 +1,13 @@
 """How well the source covers the target."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from drtl_jax.data import frames
 from drtl_jax.data.samples import Samples
+from drtl_jax.engine.checks.follow_up import outlasted
+from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import warn
 
 _REMEDY = "Restrict the target to the range that the source covers."
@@ -39,14 +40,16 @@ def coverage(samples: Samples) -> list[Coverage]:
     return found
 
 
-def uncovered(samples: Samples, apart_from: Collection[str] = ()) -> list[str]:
+def uncovered(study: Study) -> list[str]:
     """A message for each variable with a material share outside.
 
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
-    material, messages = np.clip(20 / len(samples.source), 0.05, 0.5), []
+    samples, follow_up = study.rows, study.follow_up
+    material = np.clip(20 / len(samples.source), 0.05, 0.5)
+    messages, about_time = (outlasted(follow_up, samples), follow_up.columns) if follow_up else ([], [])
     for name, low, high, below, above, share in coverage(samples):
-        if share > material and below + above >= 5 and name not in apart_from:
+        if share > material and below + above >= 5 and name not in about_time:
             sides = [(below, f"below its lowest value, {low:g}"), (above, f"above its highest value, {high:g}")]
             where = ", and ".join(f"{count:,} rows lie {side}" for count, side in sides if count)
             messages.append(

@@ -14,6 +14,7 @@ from drtl_jax.data import scenarios as scenario_data
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, Groundwork, Split, conclude
+from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
 from drtl_jax.errors import DataError
 from drtl_jax.speed.widths import width_for
@@ -38,7 +39,7 @@ class Question(NamedTuple):
 
 def with_means(analysis: Analysis, question: Question) -> Analysis:
     """An analysis whose last coefficients answer the question."""
-    check_score(analysis.prepared.study.options.score)
+    check_model(analysis.prepared.study)
     check_size(len(question.scenarios) * len(question.groups))
     return conclude([_stacked(split, question) for split in analysis.splits], analysis.method)
 
@@ -48,7 +49,12 @@ def check_size(count: int) -> None:
         raise DataError(f"That asks for {count:,} means; the limit is {MOST_MEANS}. Use fewer values or groups.")
 
 
-def check_score(score: Any) -> None:
+def check_model(study: Study) -> None:
+    if study.follow_up:
+        raise DataError(
+            "Marginal effects and means do not apply to a Cox fit. In Python, fit.survival gives standardised survival."
+        )
+    score = study.options.score
     # The built-in scores on the identity link are those of a quantile, an expectile and Huber's location.
     if score is None or (isinstance(score, BuiltInScore) and score.link not in (None, "identity")):
         return
@@ -73,7 +79,7 @@ def _stacked(split: Split, question: Question) -> Groundwork:
     prepared, table = split.prepared, split.prepared.table
     regression, columns = prepared.regression, list(prepared.columns)
     scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
-    assert regression.link is not None  # as `check_score` has passed
+    assert regression.link is not None  # as `check_model` has passed
 
     def stored(changed: Mapping[int, Encoded], otherwise: Sequence[int]) -> list[int]:
         """Where each of the regression's columns is, once the changed ones are added to the table."""

@@ -13,6 +13,8 @@ from drtl_jax.engine.options import Options, Ties
 from drtl_jax.engine.stages.regression import Regression, columns_of, start_from
 from drtl_jax.speed.padding import capacity_for
 
+COX = "Cox proportional hazards"
+
 
 def times_capacity(follow_up: FollowUp, table: Table) -> int:
     """Room for the event times and for either sample's events, in the buckets that programs share."""
@@ -26,7 +28,7 @@ def regression(table: Table, follow_up: FollowUp, options: Options, cells: tuple
     scale = np.full(len(columns.names), table.outcome.source.mean())
     estimand = CoxScore(columns.design, columns.to_user, scale, columns.outcome, columns.offset, "log", cells, slots)
     start = np.zeros(len(scale)) if options.start is None else start_from(options.start, columns)
-    title = f"Cox proportional hazards, {options.ties.capitalize()}'s ties"
+    title = f"{COX}, {options.ties.capitalize()}'s ties"
     return Regression(estimand, columns.names, start, title, None)
 
 

@@ -46,7 +46,10 @@ def solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Bet
 def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
     own = nuisances.used_by(problem.method)
     beta = programs.solve_beta(problem, prepared.samples, _params(problem, nuisances, start))
-    solutions = Solutions(beta, own.eta, own.gamma)
+    return solved_at(problem, prepared, Solutions(beta, own.eta, own.gamma))
+
+
+def solved_at(problem: Problem, prepared: Prepared, solutions: Solutions) -> Solved:
     return Solved(programs.with_baseline(problem, prepared.samples, solutions.params), solutions)
 
 

@@ -56,7 +56,7 @@ def as_table(advice: Sequence[Advice]) -> pd.DataFrame:
 
 
 def _default_terms(table: Table) -> list[Term]:
-    return [*table.z_terms, table.outcome_term]
+    return [*table.z_terms, *table.outcome_terms]
 
 
 def _default_formula(table: Table) -> str:

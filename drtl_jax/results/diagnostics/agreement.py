@@ -9,7 +9,7 @@ from drtl_jax.core.solve import Solutions
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import covariance_of_mean
 from drtl_jax.engine.stages.infer import infer
-from drtl_jax.engine.stages.solve import Solved
+from drtl_jax.engine.stages.solve import solved_at
 from drtl_jax.results.inference import intervals
 
 SUSPECTS: dict[Method, str] = {"iw": "density ratio", "imp": "covariate model"}
@@ -34,7 +34,8 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
     problem = own.models.problem(
         prepared.regression.estimand, NO_RULE if method == "iw" else dr.solved.problem.rule, method
     )
-    alone = infer(prepared, Solved(problem, Solutions(dr.solved.solutions.beta, own.eta, own.gamma))).influence
+    solutions = Solutions(dr.solved.solutions.beta, own.eta, own.gamma)
+    alone = infer(prepared, solved_at(problem, prepared, solutions)).influence
     both = dr.first.inference.influence.with_known(eta=method == "imp", gamma=method == "iw")
     difference, covariance = np.zeros_like(dr.beta), np.zeros_like(dr.covariance)
     for sample, sampling in zip(prepared.in_memory("A test against DR"), prepared.sampling, strict=True):

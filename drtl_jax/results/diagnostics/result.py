@@ -9,12 +9,12 @@ from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import listed
-from drtl_jax.results.diagnostics import advice, plots, weighting
+from drtl_jax.results.diagnostics import advice, follow_up, plots, weighting
 from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
-from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference import intervals, survival
 
 _LEVEL = 0.05
 _BALANCE_ROWS = 15
@@ -39,6 +39,8 @@ class Diagnostics(Displayed):
         variance: the share of each coefficient's variance that comes from each sample.
         advice: for each `model` that the checks fault, the terms to `add` and its whole `formula` with them, both
             ready to paste. `formula` is None for a link of a chain.
+        follow_up: for a Cox fit, each sample's events and times; else None.
+        proportional_hazards: for a Cox fit, the table of `fit.proportional_hazards()`; else None.
         reading: all of this in plain words.
     """
 
@@ -46,7 +48,7 @@ class Diagnostics(Displayed):
         dr = by_method(analysis, "dr")
         own = analysis if analysis.has_errors else dr
         self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
-        self._stabilised = dr.prepared.models.stabilised
+        self._study, self._stabilised = dr.prepared.study, dr.prepared.models.stabilised
         ratios = weighting.density_ratios(dr)
         self._ratios = ratios.source
         self.ratio_fit = weighting.ratio_fit(dr, ratios)
@@ -61,6 +63,11 @@ class Diagnostics(Displayed):
         self._advice = self._advise(dr.prepared)
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
+        self.follow_up = self.proportional_hazards = None
+        if self._study.follow_up:
+            self.follow_up = follow_up.summarised(self._study.follow_up, self._rows)
+            self.proportional_hazards = survival.proportional_hazards(own)
+            self.reading.append(_read_trends(self.proportional_hazards))
 
     def _unbalanced(self, standard_errors: float = 3) -> pd.DataFrame:
         chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
@@ -102,7 +109,7 @@ class Diagnostics(Displayed):
         return [
             weights,
             *(
-                overlap.uncovered(self._rows)
+                overlap.uncovered(self._study)
                 or ["No variable has a material share of the target outside the source's range."]
             ),
         ]
@@ -155,7 +162,9 @@ class Diagnostics(Displayed):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         """Those that hold no individual row."""
+        of_cox = {"Follow-up": self.follow_up, "Tests of proportional hazards": self.proportional_hazards}
         return {
+            **{title: table for title, table in of_cox.items() if table is not None},
             "Target rows outside the source's range": self.overlap,
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
@@ -182,6 +191,16 @@ class Diagnostics(Displayed):
             "Mean residuals of the covariate model": lambda axes: plots.calibration(axes, self._calibration),
             "Share of variance from each sample": lambda axes: plots.variance(axes, self.variance),
         }
+
+
+def _read_trends(tests: pd.DataFrame) -> str:
+    overall, worst = tests["p_value"].iloc[-1], tests["term"][tests["p_value"].iloc[:-1].idxmin()]
+    if overall >= _LEVEL:
+        return f"There is no evidence that the hazard ratios change with time (p {_p(overall)})."
+    return (
+        f"The hazard ratios change with time (p {_p(overall)}), most clearly that of '{worst}'. They are then averages "
+        "over this follow-up; a shorter horizon, or strata, may help."
+    )
 
 
 def _p(value: float) -> str:

@@ -1,12 +1,17 @@
 """The facts about an analysis that head its summaries."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.samples import Rows
+from drtl_jax.data.follow_up import FollowUp
+from drtl_jax.data.samples import Rows, Samples
 from drtl_jax.data.survey import Survey
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered
+from drtl_jax.engine.stages.cox import COX
+from drtl_jax.results.inference import intervals as inference
 
 METHODS: dict[Method, str] = {
     "dr": "Doubly robust (DR)",
@@ -23,7 +28,9 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     found = {"Formula": study.formula, "Model": prepared.regression.title}
     if study.options.offset is not None:
         found["Model"] += f", offset {study.options.offset}"
-    if outcome.levels and len(outcome.levels) == 2:
+    if study.follow_up:
+        found["Outcome"] = _events(study.follow_up, study.rows)
+    elif outcome.levels and len(outcome.levels) == 2:
         reference, event = outcome.levels
         found["Outcome"] = f"the event is {outcome.name} = {event}, against {reference}"
     elif outcome.levels:
@@ -41,6 +48,22 @@ def facts(*analyses: Analysis) -> dict[str, str]:
         if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
             found["Integration"] += f"; integration error up to {error:.1e}"
     return found | _about_the_errors(analysis)
+
+
+def _events(follow_up: FollowUp, rows: Samples) -> str:
+    source, target = (int(events.sum()) for events in follow_up.events(rows))
+    cut = "" if follow_up.horizon is None else f", censored at {follow_up.horizon:g}"
+    return f"{source:,} events in the source and {target:,} in the target{cut}"
+
+
+def coefficient_tables(facts: Mapping[str, str], table: pd.DataFrame, exponentiated: bool) -> dict[str, pd.DataFrame]:
+    """A summary's tables by title. A Cox fit's always show the hazard ratios."""
+    if not facts.get("Model", "").startswith(COX):
+        return {"": table}
+    if exponentiated:
+        return {"Hazard ratios": table}
+    ratios = inference.exponentiated(table).drop(columns=["std_error", "p_value"])
+    return {"Log hazard ratios": table, "Hazard ratios": ratios}
 
 
 def _about_the_errors(analysis: Analysis) -> dict[str, str]:

@@ -8,7 +8,8 @@ from typing import Generic, NamedTuple, TypeVar, get_args
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.formula import encoding
+from drtl_jax.data.follow_up import derived_columns
+from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.errors import DataError, DrtlError, listed, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
@@ -67,7 +68,8 @@ class Report(NamedTuple):
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
-        export.write_atomically(path, self._page().encode())
+        shown = self._replace(exponentiate=True) if self.analysis.prepared.study.follow_up else self
+        export.write_atomically(path, shown._page().encode())
 
     def _page(self) -> str:
         """What a reader needs first comes first, and what is only looked up comes last."""
@@ -81,7 +83,9 @@ class Report(NamedTuple):
 
         method = describe.METHODS[analysis.method]
         opening = [
-            markup.heading(f"Regression of {analysis.prepared.table.outcome.name} in the target", 1),
+            markup.heading(
+                f"Regression of {parsing.regression(analysis.prepared.study.formula).outcome.expr} in the target", 1
+            ),
             markup.paragraph(f"{method} estimate, where only the source measured {self._x}."),
             markup.box(found.grade, found.headline, found.reasons),
             markup.box("warnings", "Warnings", warnings) * bool(warnings),
@@ -121,6 +125,8 @@ class Report(NamedTuple):
 
     @property
     def _ratio(self) -> str:
+        if self.analysis.prepared.study.follow_up:
+            return "hazard ratio"
         return "odds ratio" if self.analysis.prepared.regression.link == "logit" else "ratio"
 
     def _tidy(self, analysis: Analysis) -> pd.DataFrame:
@@ -172,7 +178,9 @@ class Report(NamedTuple):
         return markup.figures(images, small=True)
 
     def _assumption(self) -> str:
-        shared = listed(self.analysis.prepared.study.rows.target.columns, 30)
+        study = self.analysis.prepared.study
+        derived = derived_columns(study.follow_up.surv) if study.follow_up else []
+        shared = listed([name for name in study.rows.target.columns if name not in derived], 30)
         needs = {
             "dr": "At least one of two working models must be right: the density ratio, which weights the source to "
             "resemble the target, or the covariate model, which predicts what is missing.",
@@ -225,7 +233,8 @@ def check_destination(path: export.Destination) -> None:
 def _terms_in_x(analysis: Analysis) -> list[str]:
     """With those that are not estimable. If a user's score has its own names, any of them may be in X."""
     table, fitted = analysis.prepared.table, analysis.prepared.table.regression.encoding
-    written = encoding.learn(fitted.terms, table.samples, fitted) if table.not_estimable else fitted
+    terms = analysis.prepared.study.regression.terms
+    written = encoding.learn(terms, table.samples, fitted) if table.not_estimable else fitted
     own = [column.name for column in written.columns if table.samples.involves_x(column.term)]
     by_level = [
         name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in own

@@ -8,6 +8,7 @@ import pandas as pd
 from drtl_jax.core import sandwich
 from drtl_jax.core.types import Array
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.errors import DataError
 from drtl_jax.results.inference.terms import terms_of
 
 
@@ -50,6 +51,8 @@ def influence(analysis: Analysis) -> Influence:
 
 
 def efficiency_bound(dr: Analysis) -> pd.DataFrame:
+    if dr.prepared.study.follow_up:
+        raise DataError("The efficiency bound is the paper's, and does not cover a Cox fit. Use cov_params().")
     samples = dr.prepared.in_memory("The efficiency bound")
     efficient = dr.first.inference.influence.with_known(eta=True, gamma=True)
     bound = np.zeros((len(dr.names), len(dr.names)))

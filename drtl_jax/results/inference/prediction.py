@@ -23,6 +23,8 @@ def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) ->
     check_choice("scale", scale, Scale)
     frame, prepared = frames.as_frame(data, "new data"), analysis.prepared
     link = prepared.regression.link
+    if prepared.study.follow_up and scale == "response":
+        raise DataError("A Cox fit predicts no mean. Use fit.survival, or scale='link' for the log relative hazard.")
     if analysis.names != prepared.table.regression.names:
         raise DataError("predict needs one coefficient for each design column. Compute from fit.params instead.")
     if link is None and scale == "response":
