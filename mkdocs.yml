@@ -55,6 +55,7 @@ nav:
       - r.md
       - models.md
       - marginal-effects.md
+      - cox.md
       - bootstrap.md
       - saving.md
       - survey.md

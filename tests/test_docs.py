@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA
+from support import FORMULA, survival_frames
 
 import drtl_jax as drtl
 
@@ -47,7 +47,7 @@ def assumed_by(page, request):
     """The names that a page uses without defining them. The pages that a reader starts from get none."""
     if page.name in ("README.md", "guide.md"):
         return {}
-    source, target = with_crp_and_smoking() if page.name == "models.md" else drtl.datasets.simulated()
+    source, target = {"models.md": with_crp_and_smoking, "cox.md": survival_frames}.get(page.name, drtl.datasets.simulated)()
     names = {"drtl": drtl, "formula": FORMULA, "source": source, "target": target}
     if page.name in ("bootstrap.md", "diagnostics.md"):
         names["fit"] = request.getfixturevalue("fit")

@@ -53,7 +53,7 @@ def _analyse(
     marginal.check(arguments, formula, frames, options)
     if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, frames[0]))) is None:
         raise DataError(
-            "--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or use --odds-ratios."
+            "--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or leave it out."
         )
     exponentiate = arguments.odds_ratios or arguments.hazard_ratios
     shown = exponentiate, arguments.alpha

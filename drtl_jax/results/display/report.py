@@ -81,10 +81,10 @@ class Report(NamedTuple):
         warnings = list(dict.fromkeys([*self.warnings, *(self.bootstrap.warnings if self.bootstrap else ())]))
         found = verdict(analysis.method, checks.result, sensitivities, warnings)
 
-        method = describe.METHODS[analysis.method]
+        method, outcome = describe.METHODS[analysis.method], parsing.regression(analysis.prepared.study.formula).outcome
         opening = [
             markup.heading(
-                f"Regression of {parsing.regression(analysis.prepared.study.formula).outcome.expr} in the target", 1
+                f"Regression of {outcome.expr} in the target", 1
             ),
             markup.paragraph(f"{method} estimate, where only the source measured {self._x}."),
             markup.box(found.grade, found.headline, found.reasons),
