@@ -48,8 +48,8 @@ def event_weights(mass: ByCell, slots: Slots) -> ByTime:
 
 def _usable_denominators(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
     """NaN where one is not positive, which turns Newton back; 1 where no event needs it."""
-    values = denominators(risk, slots)
-    return jnp.where(event_weights(mass, slots) == 0, 1.0, values * jnp.where(values > 0, 1.0, jnp.nan))
+    values = jnp.where(event_weights(mass, slots) == 0, 1.0, denominators(risk, slots))
+    return values * jnp.where(values > 0, 1.0, jnp.nan)
 
 
 def log_denominators(risk: ByCell, mass: ByCell, slots: Slots) -> Scalar:

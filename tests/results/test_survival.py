@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 from support import fit_to_itself, survival_frames
 
@@ -61,10 +62,14 @@ def test_survival_starts_at_one_and_is_plotted(cox):
     assert_allclose(axes.lines[1].get_ydata(), table.estimate[2:])
 
 
-def test_proportional_hazards_are_kept_when_true_and_rejected_when_not(cox):
-    assert cox.proportional_hazards().p_value.min() > 0.01
-    flipped = [frame.assign(z=frame.z.where(frame.time < 1, -frame.z)) for frame in survival_frames()]
-    tests = drtl.fit(FORMULA, *flipped).proportional_hazards().set_index("term")
+def test_the_test_of_proportional_hazards_has_its_size_and_power():
+    p_values = [
+        drtl.fit(FORMULA, *survival_frames(seed=seed)).proportional_hazards().p_value.iloc[-1] for seed in range(60)
+    ]
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    # Squaring the times of half the rows makes the hazards cross.
+    frames = [frame.assign(time=frame.time.where(frame.z < 0, frame.time**2 / 2)) for frame in survival_frames()]
+    tests = drtl.fit(FORMULA, *frames).proportional_hazards().set_index("term")
     assert tests.p_value["z"] < 1e-3 and tests.df["all terms"] == 2
 
 

@@ -27,8 +27,8 @@ def read(formula: Formula) -> Surv | None:
         return None
     strata: list[Factor] = []
     for term in with_strata:
-        call = _call(term.factors[0])
-        if len(term.factors) > 1 or term.scale != 1 or call.keywords or not call.args:
+        call = term.factors[0].syntax()
+        if len(term.factors) > 1 or term.scale != 1 or not isinstance(call, ast.Call) or call.keywords or not call.args:
             raise DataError(
                 f"'{term.name}' cannot be read. Write strata(site) or strata(site, sex) as a term of its own, and "
                 "x:C(site) for an effect that differs by stratum."
