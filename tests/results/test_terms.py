@@ -116,11 +116,12 @@ def test_predict_when_the_reference_level_went():
         fit.predict(source)
 
 
-def test_predict_for_a_level_that_lost_its_rows_through_another():
-    source, target = (frame.assign(h=np.where((frame.g == "c") & (frame.z3 > 0), "v", "u")) for frame in samples())
-    fit = drtl.fit(FORMULA + " + h", source, target[target.g != "c"])
-    with pytest.raises(drtl.DataError, match=r"'h\[T.v\]', which is not estimable"):
-        fit.predict({"x": 0.0, "z2": 0.0, "g": "a", "h": "v"})
+def test_predict_for_a_cell_that_never_had_rows():
+    source, target = (frame.assign(h=np.where((frame.g != "b") & (frame.z3 > 0), "v", "u")) for frame in samples())
+    fit = drtl.fit("y ~ x + g * h", source, target[target.g != "c"], method="iw")
+    assert fit.predict(source[source.g != "c"]).notna().all()
+    with pytest.raises(drtl.DataError, match=r"'g\[T.b\]:h\[T.v\]', which is not estimable"):
+        fit.predict({"x": 0.0, "g": "b", "h": "v"})
 
 
 def test_bootstrap(lacking, removed):

@@ -99,7 +99,7 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _check_estimable(table: Table, data: dict[str, frames.Column]) -> None:
-    """A level can also lose all its rows through another's going, and is then not among those set aside.
+    """A cell of an interaction that has no rows at all loses its column too, though it was never set aside.
 
     In the fitted rows, each dropped column is a combination of the others. It must be the same one in these.
     """
