@@ -77,7 +77,10 @@ def test_intervals(fit, boot):
 def test_failed_replicates_are_counted_and_left_out(frames):
     frames = [f.assign(z3=1 * f.index.isin([f.y.idxmin(), f.y.idxmax()])) for f in frames]
     fit = drtl.fit(FORMULA, *frames)
-    with pytest.warns(drtl.DrtlWarning, match=r"of 1,000 bootstrap replicates failed"):
+    with (
+        pytest.warns(drtl.DrtlWarning, match="For 'z3', .* which is the sandwich"),  # the survivors vary too little
+        pytest.warns(drtl.DrtlWarning, match=r"of 1,000 bootstrap replicates failed"),
+    ):
         boot = fit.bootstrap(1000)
     assert 400 < boot.failed < 900 and len(boot.draws) == 1000 - boot.failed
     assert boot.draws["z3"].abs().max() < 10

@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
     def narrowed(self, weights: np.ndarray) -> np.ndarray:
         """From rows of weights on the written terms to those on the estimable ones. The others must be zero."""
-        used = dict(zip(self.written, weights.any(axis=0), strict=True))
+        used = {name: column.any() for name, column in zip(self.written, weights.T, strict=True)}
         refuse_not_estimable([name for name in self.not_estimable if used[name]])
         return weights[:, self.is_estimable]
 
