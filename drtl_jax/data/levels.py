@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from drtl_jax.errors import DataError
 _BASES = re.compile(r"(bs|cr|cs|cc|poly|scale|center|standardize|np\.log\w*|np\.sqrt)\(")
 # Without one of their levels, these contrasts would keep their names and change their meaning.
 _OTHER_CONTRASTS = re.compile(r"contr\.(?!treatment|SAS)|\b(Sum|Poly|Helmert|Diff)\b|\{")
+_MOST_CELLS = 10_000
 
 Discrete = dict[Factor, Pair[pd.Categorical]]
 
@@ -56,10 +57,10 @@ def set_aside(
 
     The same goes for the cells of an interaction of such factors. One level's going can empty another, so it repeats.
     """
-    groups = [(factor,) for factor in discrete]
+    groups: list[tuple[Factor, ...]] = [(factor,) for factor in discrete]
     groups += [term.factors for term in terms if len(term.factors) > 1 and set(term.factors) <= set(discrete)]
     has_own_mean = {term.factors for term in terms}
-    kept, cells = Pair(np.ones(len(samples.source), bool), np.ones(len(samples.target), bool)), []
+    kept, cells = Pair(np.ones(len(samples.source), bool), np.ones(len(samples.target), bool)), list[Cell]()
     while True:
         before = len(cells)
         for factors in groups:
@@ -71,6 +72,8 @@ def set_aside(
         return samples
     for factors in groups:
         _check_source_has_what_is_left(factors, [discrete[factor] for factor in factors], kept)
+    for factors in groups:
+        cells += _left_empty(factors, [discrete[factor] for factor in factors], kept, cells)
     source, target = _only(samples.source, kept.source), _only(samples.target, kept.target)
     return dataclasses.replace(samples, source=source, target=target, whole=samples, set_aside=tuple(cells))
 
@@ -96,7 +99,7 @@ def _from_group(
     judged_in: str,
 ) -> list[Cell]:
     """The cells to set aside among the rows still `kept`, from which they are struck."""
-    if np.prod([float(len(own.source.categories)) for own in values]) > 10_000:  # the encoding will refuse it
+    if np.prod([float(len(own.source.categories)) for own in values]) > _MOST_CELLS:  # the encoding will refuse it
         return []
     codes, shape = _codes(values)
     counts = Pair(*(np.bincount(own[left], minlength=np.prod(shape)) for own, left in zip(codes, kept, strict=True)))
@@ -109,6 +112,22 @@ def _from_group(
     for sample_codes, sample_kept in zip(codes, kept, strict=True):
         sample_kept &= ~np.isin(sample_codes, list(reasons))
     return [_cell(factors, values, int(code), reason) for code, reason in reasons.items()]
+
+
+def _left_empty(
+    factors: tuple[Factor, ...], values: Sequence[Pair[pd.Categorical]], kept: Pair[np.ndarray], known: list[Cell]
+) -> list[Cell]:
+    """Further cells without a row, whose coefficients go too."""
+    if np.prod([float(len(own.source.categories)) for own in values]) > _MOST_CELLS:
+        return []
+    codes, shape = _codes(values)
+    empty = np.setdiff1d(np.arange(np.prod(shape)), codes.source[kept.source])
+    found = [_cell(factors, values, int(code), "no row is left there") for code in empty]
+    return [cell for cell in found if not any(_parts(other) <= _parts(cell) for other in known)]
+
+
+def _parts(cell: Cell) -> set[tuple[Factor, Any]]:
+    return set(zip(cell.factors, cell.levels, strict=True))
 
 
 def _check_source_has_what_is_left(

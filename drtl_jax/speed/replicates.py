@@ -14,7 +14,7 @@ from drtl_jax.core import bootstrap
 from drtl_jax.core.bootstrap import Task
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.speed import compiler, notice, parallel, plan
-from drtl_jax.speed.compiler import Call
+from drtl_jax.speed.compiler import Call, Effort
 from drtl_jax.speed.memory import InMemory
 from drtl_jax.speed.padding import Padded, capacity_for
 from drtl_jax.speed.plan import Chunks, Device
@@ -36,24 +36,39 @@ def refits(
 ) -> np.ndarray:
     """(replicates, coefficients), NaN where a replicate failed. `memory` is in megabytes."""
     workers = None if executor is None else parallel.Workers(executor)
+    job = _planned(task, samples, count, memory, workers)
+    with jax.enable_x64(True), parallel.progress_bar(count, "replicates", progress) as bar:
+        if workers is None:
+            return _run(job, range(count), bar.update)
+        unpacked = Pair(*map(dataclasses.replace, samples))  # without their padded copies
+        job = job._replace(task=jax.device_get(task), samples=unpacked)
+        return np.concatenate(workers.map(_run, job, parallel.split(range(count), job.chunks.batch), bar.update))
+
+
+def anticipate(task: Task, samples: Pair[InMemory], count: int) -> None:
+    """Begin to compile what `refits` will need, so that other work can go on meanwhile."""
+    if len(jax.local_devices()) == 1:
+        job = _planned(task, samples, count, MEMORY, None)
+        compiler.start(*_call_and_effort(job, _tables(job), np.arange(job.chunks.lanes), counts=False))
+
+
+def _planned(task: Task, samples: Pair[InMemory], count: int, memory: float, workers: parallel.Workers | None) -> _Job:
     # It is the workers' device that matters, and their executor provides the parallelism.
     device, cores = (workers.ask(plan.this_device), 1) if workers else (plan.this_device(), parallel.cores())
     rows = sum(capacity_for(len(sample)) for sample in samples)
     widest = max(leaf.size for leaf in jax.tree.leaves(task.start))
     chunks = plan.chunks(count, rows, plan.floats_per_row(task), widest, memory, device, cores, bool(workers))
-    with jax.enable_x64(True), parallel.progress_bar(count, "replicates", progress) as bar:
-        if workers is None:
-            return _run(_Job(task, samples, device, chunks, count), range(count), bar.update)
-        unpacked = Pair(*map(dataclasses.replace, samples))  # without their padded copies
-        job = _Job(jax.device_get(task), unpacked, device, chunks, count)
-        return np.concatenate(workers.map(_run, job, parallel.split(range(count), chunks.batch), bar.update))
+    return _Job(task, samples, device, chunks, count)
+
+
+def _tables(job: _Job) -> Pair[Padded]:
+    floats = plan.floats_per_row(job.task)
+    in_blocks = (plan.in_blocks(sample.tables.exact, floats, job.device) for sample in job.samples)
+    return Pair(*(table.in_blocks_of(job.chunks.block) for table in in_blocks))
 
 
 def _run(job: _Job, indices: range, done: Callable[[int], Any] = lambda count: None) -> np.ndarray:
-    floats, devices = plan.floats_per_row(job.task), jax.local_devices()
-    tables = Pair(
-        *(plan.in_blocks(s.tables.exact, floats, job.device).in_blocks_of(job.chunks.block) for s in job.samples)
-    )
+    tables, devices = _tables(job), jax.local_devices()
     offsets = np.arange(job.chunks.lanes * len(devices))
     program = (
         _on_one_device(job, tables, offsets, len(indices)) if len(devices) == 1 else _sharded(job.task, tables, offsets)
@@ -68,11 +83,15 @@ def _run(job: _Job, indices: range, done: Callable[[int], Any] = lambda count: N
     return np.concatenate(jax.device_get(found))[: len(indices)]
 
 
-def _on_one_device(job: _Job, tables: Pair[Padded], offsets: np.ndarray, count: int) -> Callable[[Array], jax.Array]:
+def _call_and_effort(job: _Job, tables: Pair[Padded], offsets: np.ndarray, counts: bool) -> tuple[Call, Effort]:
     call = Call.of(bootstrap.replicates, job.task, tables, offsets)
     each = _LOST_PER_FLOAT * sum(map(len, job.samples)) * (plan.floats_per_row(job.task) + len(job.task.start.beta))
+    return call, compiler.effort_for(call, each * job.replicates, counts)
+
+
+def _on_one_device(job: _Job, tables: Pair[Padded], offsets: np.ndarray, count: int) -> Callable[[Array], jax.Array]:
     # A worker sees one batch at a time, and should choose as it would for all of them.
-    effort = compiler.effort_for(call, each * job.replicates, counts=count == job.replicates)
+    call, effort = _call_and_effort(job, tables, offsets, counts=count == job.replicates)
     program, fixed = compiler.program_for(call, effort), jax.device_put(call.leaves[:-1])
     return lambda indices: program(*fixed, indices)
 

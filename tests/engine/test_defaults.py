@@ -74,6 +74,14 @@ def test_a_level_without_a_coefficient_is_set_aside(frames, level, why):
     assert (fit.n_source, fit.n_target) == (by_hand.n_source, by_hand.n_target)
 
 
+def test_a_level_that_lay_wholly_in_rows_set_aside_goes_too(frames):
+    source, target = (frame.assign(h=np.resize(["u", "w"], len(frame))) for frame in with_groups(frames))
+    source.loc[source.index[source.g == "c"][:20], "h"] = "v"
+    with pytest.warns(drtl.DrtlWarning, match="g = c.*h = v"):
+        fit = drtl.fit("y ~ x + g + h", source, target[target.g != "c"])
+    assert list(fit.params.index[fit.params.isna()]) == ["g[T.c]", "h[T.v]"]
+
+
 def test_rows_set_aside_stay_in_a_surveys_design(frames):
     source, target = (frame.assign(site=np.arange(len(frame)) % 30) for frame in with_groups(frames))
     target = target.assign(y=target.y.where(target.g != "c", 0))

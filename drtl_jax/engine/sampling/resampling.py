@@ -36,6 +36,12 @@ def draws(
     return replicates.refits(task, samples, count, memory, executor, progress)
 
 
+def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | None) -> None:
+    if weights != "multiplier" and not analysis.prepared.cross_fit and seed >= 0:
+        task = make_task(analysis, weights or "multinomial", seed)
+        replicates.anticipate(task, analysis.prepared.in_memory("A bootstrap that refits"), count)
+
+
 def make_task(analysis: Analysis, weights: Weights, seed: int) -> Task:
     schemes = Pair(*(sampling.scheme(weights == "bayesian") for sampling in analysis.prepared.sampling))
     return Task(analysis.solved.problem, schemes, analysis.solved.solutions.params, short_seed(seed))
