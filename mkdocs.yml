@@ -54,6 +54,7 @@ nav:
       - command-line.md
       - r.md
       - models.md
+      - marginal-effects.md
       - bootstrap.md
       - saving.md
       - survey.md

@@ -9,11 +9,12 @@ from scipy.linalg import block_diag
 
 from drtl_jax.core.means import Direction, Scenarios, WithMeans
 from drtl_jax.core.types import Pair
+from drtl_jax.data import frames
 from drtl_jax.data import scenarios as scenario_data
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, Groundwork, Split, conclude
-from drtl_jax.engine.stages.regression import Regression
+from drtl_jax.engine.stages.regression import BuiltInScore, Regression
 from drtl_jax.errors import DataError
 
 MOST_MEANS = 200
@@ -26,25 +27,52 @@ class Scenario(NamedTuple):
     raised: str | None = None
 
 
-def with_means(
-    analysis: Analysis, scenarios: Sequence[Scenario], groups: Sequence[Encoded], slope_of: str | None = None
-) -> Analysis:
-    """An analysis whose last coefficients are the mean, or the slope along a variable, by scenario and group."""
-    if len(scenarios) * len(groups) > MOST_MEANS:
-        raise DataError(f"That asks for {len(scenarios) * len(groups):,} means; the limit is {MOST_MEANS}. Use fewer.")
-    return conclude([_stacked(split, scenarios, groups, slope_of) for split in analysis.splits], analysis.method)
+class Question(NamedTuple):
+    """The outcome's mean, or its slope along a variable, for each scenario and within that for each group."""
+
+    scenarios: Sequence[Scenario]
+    groups: Mapping[Any, Encoded]  # by label, a column of ones and zeros
+    slope_of: str | None = None
 
 
-def _stacked(
-    split: Split, scenarios: Sequence[Scenario], groups: Sequence[Encoded], slope_of: str | None
-) -> Groundwork:
+def with_means(analysis: Analysis, question: Question) -> Analysis:
+    """An analysis whose last coefficients answer the question."""
+    check_score(analysis.prepared.study.options.score)
+    check_size(len(question.scenarios) * len(question.groups))
+    return conclude([_stacked(split, question) for split in analysis.splits], analysis.method)
+
+
+def check_size(count: int) -> None:
+    if count > MOST_MEANS:
+        raise DataError(f"That asks for {count:,} means; the limit is {MOST_MEANS}. Use fewer values or groups.")
+
+
+def check_score(score: Any) -> None:
+    # The built-in scores on the identity link are those of a quantile, an expectile and Huber's location.
+    if score is None or (isinstance(score, BuiltInScore) and score.link not in (None, "identity")):
+        return
+    name = f"the {type(score).__name__} score" if isinstance(score, BuiltInScore) else "a user's score"
+    raise DataError(
+        f"Marginal effects and means need a model of the outcome's mean, which {name} does not give. Fit with a link "
+        "in its place."
+    )
+
+
+def check_question(table: Table, question: Question) -> None:
+    """Refuse what `with_means` would, without solving anything."""
+    check_size(len(question.scenarios) * len(question.groups))
+    for scenario in question.scenarios:
+        scenario_data.columns_when(table, scenario.fixed, scenario.raised)
+    if question.slope_of is not None:
+        scenario_data.column_slopes(table, question.slope_of)
+
+
+@frames.one_thread_at_a_time
+def _stacked(split: Split, question: Question) -> Groundwork:
     prepared, table = split.prepared, split.prepared.table
     regression, columns = prepared.regression, list(prepared.columns)
-    if regression.link is None or regression.names != table.regression.names:
-        raise DataError(
-            "Marginal effects and means need the outcome's mean, which a user's score, or a multinomial or ordinal "
-            "one, does not give. Fit with link=."
-        )
+    scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
+    assert regression.link is not None  # as `check_score` has passed
 
     def stored(changed: Mapping[int, Encoded], otherwise: Sequence[int]) -> list[int]:
         """Where each of the regression's columns is, once the changed ones are added to the table."""
@@ -53,7 +81,7 @@ def _stacked(
         return [places.get(at, place) for at, place in enumerate(otherwise)]
 
     as_observed = range(len(table.columns))
-    lines = [stored(scenario_data.columns_when(table, *scenario), as_observed) for scenario in scenarios]
+    lines = [stored(scenario_data.columns_when(table, s.fixed, s.raised), as_observed) for s in scenarios]
     fixed = [
         [scenario_data.x_code(table, name, s.fixed[name]) if name in s.fixed else np.nan for name in table.variables]
         for s in scenarios

@@ -1,7 +1,11 @@
-"""Marginal effects and standardised means in the target, as tidy tables and a plot."""
+"""Marginal effects and standardised means in the target, as tidy tables and a plot.
+
+A question is first put to the table alone, so that the command line can refuse a bad one before it fits anything.
+"""
 
 import itertools
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -13,14 +17,24 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.refits.means import MOST_MEANS, Scenario, with_means
+from drtl_jax.engine.refits.means import MOST_MEANS, Question, Scenario, check_size, with_means
 from drtl_jax.engine.sampling import resampling
-from drtl_jax.errors import MOST_REPLICATES, ConvergenceError, DataError, check_choice, check_count, listed, warn
+from drtl_jax.errors import (
+    MOST_REPLICATES,
+    ConvergenceError,
+    DataError,
+    check_choice,
+    check_count,
+    listed,
+    suggestion,
+    warn,
+)
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals
 
 Scale = Literal["difference", "ratio", "odds_ratio"]
 _PLOTTED_POINTS = 12
+_MOST_GROUPS = MOST_MEANS // 4
 _OWN_COLUMNS = ("term", "contrast", "estimate", "std_error", "p_value", "conf_low", "conf_high")
 
 
@@ -31,6 +45,7 @@ class Request(NamedTuple):
     alpha: float
     bootstrap: int
     seed: int
+    weights: resampling.Weights | None = None
 
 
 class _Means(NamedTuple):
@@ -39,99 +54,148 @@ class _Means(NamedTuple):
     estimates: np.ndarray
     covariance: np.ndarray
     draws: np.ndarray | None
-    groups: list[Any]
+
+
+def effects_question(table: Table, variable: str, scale: Scale, by: str | None) -> Question:
+    check_choice("scale", scale, Scale)
+    if scale == "odds_ratio" and not 0 <= table.outcome.source.min() <= table.outcome.source.max() <= 1:
+        raise DataError(
+            f"An odds ratio needs an outcome between 0 and 1, and '{table.outcome.name}' is not. Use scale='ratio' "
+            "or scale='difference'."
+        )
+    levels, groups = scenarios.levels_of(table, variable), _groups(table, by)
+    if by == variable:
+        raise DataError(f"'{variable}' cannot be both the covariate that changes and the groups. Group by another.")
+    if levels is not None:
+        return Question([Scenario({variable: level}) for level in levels], groups)
+    if scale == "difference":
+        return Question([Scenario()], groups, slope_of=variable)
+    return Question([Scenario(), Scenario(raised=variable)], groups)
+
+
+def means_question(table: Table, at: Mapping[str, Any], by: str | None) -> Question:
+    if not isinstance(at, Mapping):
+        raise DataError("Give the values by name, as in {'sleep': [6, 7, 8]}.")
+    values, groups = {name: _as_list(given) for name, given in at.items()}, _groups(table, by)
+    for name, given in values.items():
+        scenarios.covariate(table, name)
+        if not given:
+            raise DataError(f"No value is given for '{name}'. Give one or more.")
+        if name == by:
+            raise DataError(f"'{name}' cannot be both set to a value and the groups. Group by another.")
+        if name in _OWN_COLUMNS:
+            raise DataError(f"'{name}' is also a column of the result. Rename it in the data.")
+    check_size(math.prod(map(len, values.values())) * len(groups))
+    grid = [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+    return Question(list(map(Scenario, grid)), groups)
+
+
+def plotted_values(table: Table, variable: str | None, by: str | None) -> dict[str, list[Any]]:
+    """One covariate, with its levels or points over the middle 95% of its values in the source."""
+    if variable is None and len(table.variables) > 1:
+        raise DataError(f"Several covariates are missing. Name the one to plot: {listed(table.variables)}.")
+    variable = next(iter(table.variables)) if variable is None else variable
+    if levels := scenarios.levels_of(table, variable):
+        return {variable: levels}
+    low, high = np.quantile(scenarios.covariate(table, variable), [0.025, 0.975])
+    return {variable: np.linspace(low, high, min(_PLOTTED_POINTS, MOST_MEANS // len(_groups(table, by)))).tolist()}
 
 
 def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -> pd.DataFrame:
-    check_choice("scale", scale, Scale)
-    levels = scenarios.levels_of(analysis.prepared.table, variable)
-    if levels is None and scale == "difference":
-        means = _solve(analysis, [Scenario()], request, slope_of=variable)
-        labels, contrasts = ["slope"], np.ones((1, 1))
-    elif levels is None:
-        means = _solve(analysis, [Scenario(), Scenario(raised=variable)], request)
-        labels, contrasts = ["+1"], np.array([[-1.0, 1.0]])
-    else:
-        reference, *others = levels
-        means = _solve(analysis, [Scenario({variable: level}) for level in levels], request)
-        labels = [f"{_label(level)} vs {_label(reference)}" for level in others]
-        contrasts = np.column_stack([-np.ones(len(others)), np.eye(len(others))])
-
-    weights = np.kron(contrasts, np.eye(len(means.groups)))
-    values, slopes = _on_scale(means.estimates, scale)
+    question = effects_question(analysis.prepared.table, variable, scale, request.by)
+    found, groups = _solve(analysis, question, request), list(question.groups)
+    labels, contrasts = _contrasts(question, variable)
+    weights = np.kron(contrasts, np.eye(len(groups)))
+    values, slopes = _on_scale(found.estimates, scale)
     if not np.isfinite(values).all():
         needs = "between 0 and 1" if scale == "odds_ratio" else "above 0"
         raise DataError(f"scale='{scale}' needs means {needs}, and these are not all so. Use scale='difference'.")
-    errors = intervals.standard_errors(weights * slopes, means.covariance)
-    if means.draws is not None:
-        errors = _bootstrap_errors(_on_scale(means.draws, scale)[0] @ weights.T)
+    errors = intervals.standard_errors(weights * slopes, found.covariance)
+    if found.draws is not None:
+        draws, _ = _on_scale(found.draws, scale)
+        errors = _bootstrap_errors(draws @ weights.T)
     table = intervals.tidy(
         [variable] * len(weights), weights @ values, errors, analysis.prepared.df, request.alpha, scale != "difference"
     )
-    table.insert(1, "contrast", np.repeat(labels, len(means.groups)))
+    table.insert(1, "contrast", np.repeat(labels, len(groups)))
     if request.by is not None:
-        table.insert(2, request.by, means.groups * len(labels))
+        table.insert(2, request.by, groups * len(labels))
     return table
 
 
 def means(analysis: Analysis, at: Mapping[str, Any], request: Request) -> pd.DataFrame:
-    if not isinstance(at, Mapping):
-        raise DataError("Give the values by name, as in {'sleep': [6, 7, 8]}.")
-    values = {name: _as_list(given) for name, given in at.items()}
-    for name, given in values.items():
-        scenarios.covariate(analysis.prepared.table, name)
-        if name in _OWN_COLUMNS or name == request.by or not given:
-            raise DataError(f"'{name}' needs one value or more, and cannot also be `by` or a column of the result.")
-    if np.prod([float(len(given)) for given in values.values()]) > MOST_MEANS:
-        raise DataError(f"That asks for too many means; the limit is {MOST_MEANS}. Use fewer values.")
-    grid = [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
-    found = _solve(analysis, list(map(Scenario, grid)), request)
+    question = means_question(analysis.prepared.table, at, request.by)
+    found = _solve(analysis, question, request)
     errors = np.sqrt(np.diagonal(found.covariance)) if found.draws is None else _bootstrap_errors(found.draws)
-    keys = [point | ({} if request.by is None else {request.by: group}) for point in grid for group in found.groups]
+    keys = [
+        {**scenario.fixed, **({} if request.by is None else {request.by: group})}
+        for scenario in question.scenarios
+        for group in question.groups
+    ]
     table = intervals.tidy([""] * len(keys), found.estimates, errors, analysis.prepared.df, request.alpha)
     return pd.concat([pd.DataFrame(keys), table.drop(columns=["term", "p_value"])], axis=1)
 
 
 def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
     table = analysis.prepared.table
-    if variable is None and len(table.variables) > 1:
-        raise DataError(f"Several covariates are missing. Name the one to plot: {listed(table.variables)}.")
-    variable = variable or next(iter(table.variables))
-    levels = scenarios.levels_of(table, variable)
-    grid = levels or np.linspace(*np.quantile(scenarios.covariate(table, variable), [0.025, 0.975]), _PLOTTED_POINTS)
-    found = means(analysis, {variable: grid}, request)
+    ((variable, grid),) = plotted_values(table, variable, request.by).items()
+    found, is_discrete = means(analysis, {variable: grid}, request), scenarios.levels_of(table, variable) is not None
     groups = [(None, found)] if request.by is None else list(found.groupby(request.by, sort=False))
 
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
-    for place, (group, rows) in enumerate(groups):
-        label = None if group is None else canvas.literal(f"{request.by} = {_label(group)}")
-        if levels is None:
-            (line,) = axes.plot(grid, rows["estimate"], label=label)
-            axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
+    drawn = []
+    for place, (_, rows) in enumerate(groups):
+        if is_discrete:
+            x = np.arange(len(grid)) + 0.4 * ((place + 0.5) / len(groups) - 0.5)
+            drawn.append(axes.errorbar(x, rows["estimate"], rows["conf_high"] - rows["estimate"], fmt="o"))
+            axes.set_xticks(range(len(grid)), [canvas.literal(_label(level)) for level in grid])
+            axes.set_xlim(-0.5, len(grid) - 0.5)
         else:
-            x = np.arange(len(levels)) + 0.4 * ((place + 0.5) / len(groups) - 0.5)
-            axes.errorbar(x, rows["estimate"], rows["conf_high"] - rows["estimate"], fmt="o", label=label)
-            axes.set_xticks(range(len(levels)), [canvas.literal(_label(level)) for level in levels])
+            (line,) = axes.plot(grid, rows["estimate"])
+            axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
+            drawn.append(line)
     axes.set_xlabel(canvas.literal(variable))
-    axes.set_ylabel(f"mean {canvas.literal(table.outcome.name)}, with {100 * (1 - request.alpha):g}% interval")
+    axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - request.alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
     if request.by is not None:
-        axes.legend(frameon=False, fontsize=8)
+        labels = [canvas.literal(f"{request.by} = {_label(group)}") for group, _ in groups]
+        axes.legend(drawn, labels, frameon=False, fontsize=8)
     return figure
 
 
-def _solve(analysis: Analysis, wanted: list[Scenario], request: Request, slope_of: str | None = None) -> _Means:
+def mean_of(table: Table) -> str:
+    """What is averaged, in words."""
+    outcome = table.outcome
+    if outcome.levels and len(outcome.levels) == 2:
+        _, event = outcome.levels
+        return f"risk of {outcome.name} = {event}"
+    return f"mean of {outcome.name}"
+
+
+def _contrasts(question: Question, variable: str) -> tuple[Sequence[str], np.ndarray]:
+    """Each effect's label, and its weights on the scenarios."""
+    if question.slope_of is not None:
+        return ["slope"], np.ones((1, 1))
+    reference, *others = question.scenarios
+    labels = [
+        "+1" if other.raised else f"{_label(other.fixed[variable])} vs {_label(reference.fixed[variable])}"
+        for other in others
+    ]
+    return labels, np.column_stack([-np.ones(len(others)), np.eye(len(others))])
+
+
+def _solve(analysis: Analysis, question: Question, request: Request) -> _Means:
     intervals.check_alpha(request.alpha)
     replicates = check_count("bootstrap", request.bootstrap, 2 if request.bootstrap else 0, MOST_REPLICATES)
     seed = check_count("seed", request.seed, 0)
     analysis.require_errors()
-    groups = _groups(analysis.prepared.table, request.by)
     with jax.enable_x64(True):
-        stacked = with_means(analysis, wanted, list(groups.values()), slope_of)
+        stacked = with_means(analysis, question)
     own, draws = slice(len(analysis.beta), None), None
     if replicates:
-        draws = resampling.draws(stacked, replicates, seed, resampling.default_weights(stacked), progress=None)[:, own]
-    return _Means(stacked.beta[own], stacked.covariance[own, own], draws, list(groups))
+        weights = request.weights or resampling.default_weights(stacked)
+        draws = resampling.draws(stacked, replicates, seed, weights, progress=None)[:, own]
+    return _Means(stacked.beta[own], stacked.covariance[own, own], draws)
 
 
 def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
@@ -142,13 +206,14 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
     allowed = [name for name in target.columns if name not in (*parsing.variables(table.outcome_term), *_OWN_COLUMNS)]
     if not isinstance(by, str) or by not in allowed:
+        choices = suggestion(str(by), allowed) if allowed else "There is none."
         raise DataError(
-            f"by={by!r} must be one covariate that the fit uses and the target has: {listed(allowed) or 'there is none'}. "
-            "To group by another, add it to the formula."
+            f"by={by!r} must be one covariate that the fit uses and the target has. {choices} To group by another, "
+            "add it to the formula."
         )
     found = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
-    if len(found) > MOST_MEANS // 4 or not set(found) <= set(source.columns[by]):
-        raise DataError(f"by='{by}' needs at most {MOST_MEANS // 4} groups, each in both samples. Group its values.")
+    if len(found) > _MOST_GROUPS or not set(found) <= set(source.columns[by]):
+        raise DataError(f"by={by!r} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")
     return {g: Encoded("", *(1.0 * np.asarray(rows.columns[by] == g) for rows in (source, target))) for g in found}
 
 
