@@ -10,6 +10,7 @@ from drtl_jax.results.display import canvas
 
 Panel = Callable[[Any], None]
 _SOURCE, _TARGET = "#0072B2", "#E69F00"
+_LEAST_RATIO = 1e-3
 _LEGEND: dict[str, Any] = {
     "frameon": False,
     "fontsize": 8,
@@ -27,8 +28,10 @@ def combined(panels: Sequence[Panel]) -> Any:
 
 
 def ratios(axes: Any, values: np.ndarray) -> None:
-    axes.hist(values, bins=np.linspace(0, 1.02 * values.max(), 31), color=_SOURCE)
+    shown = np.maximum(values, _LEAST_RATIO)  # the first bar holds those that count for nothing, zeros too
+    axes.hist(shown, bins=np.geomspace(shown.min() / 1.02, 1.02 * shown.max(), 31), color=_SOURCE)
     axes.axvline(1, **canvas.GUIDE | {"zorder": 2})
+    canvas.log_x_axis(axes)
     axes.set(title="Density ratios", xlabel="ratio (1 leaves a row as it is)", ylabel="source rows")
 
 

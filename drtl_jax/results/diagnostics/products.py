@@ -32,6 +32,10 @@ class Span:
         return bool(np.linalg.norm(values - self._basis @ (values @ self._basis)) <= 1e-7 * np.linalg.norm(values))
 
 
+def product_name(first: str, second: str) -> str:
+    return f"I({first}**2)" if first == second else f"{first}:{second}"
+
+
 def candidates(table: Table) -> Iterator[Candidate]:
     """One at a time, as there are many. Products are of centred features, and redundant ones are left out."""
     context = TableContext(table)
@@ -44,5 +48,4 @@ def candidates(table: Table) -> Iterator[Candidate]:
         if len(names) <= _MOST_FEATURES or j in (i, len(names) - 1):
             product = source[:, i] * source[:, j]
             if product not in linear:
-                name = f"I({names[i]}**2)" if i == j else f"{names[i]}:{names[j]}"
-                yield Candidate(name, product, target[:, i] * target[:, j])
+                yield Candidate(product_name(names[i], names[j]), product, target[:, i] * target[:, j])

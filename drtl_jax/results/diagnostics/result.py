@@ -7,8 +7,9 @@ import pandas as pd
 
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
+from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import listed
-from drtl_jax.results.diagnostics import plots, weighting
+from drtl_jax.results.diagnostics import advice, plots, weighting
 from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
@@ -16,6 +17,7 @@ from drtl_jax.results.display.text import Displayed, Summary
 
 _LEVEL = 0.05
 _BALANCE_ROWS = 15
+_ADVISED_TERMS = 4
 
 
 class Diagnostics(Displayed):
@@ -34,6 +36,8 @@ class Diagnostics(Displayed):
             and skewness of standardised residuals, and the omitted term most related to them.
         tests: IW against DR and IMP against DR, with the model that a rejection points to.
         variance: the share of each coefficient's variance that comes from each sample.
+        advice: for each `model` that the checks fault, the terms to `add` and its whole `formula` with them, both
+            ready to paste. `formula` is None for a link of a chain.
         reading: all of this in plain words.
     """
 
@@ -53,7 +57,38 @@ class Diagnostics(Displayed):
         self.largest_weights = weighting.largest_weights(dr, ratios.source)
         self.balance = weighting.balance(dr, ratios.source)
         self.overlap = pd.DataFrame(overlap.coverage(self._rows), columns=overlap.Coverage._fields)
+        self._advice = self._advise(dr.prepared)
+        self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
+
+    def _unbalanced(self) -> pd.DataFrame:
+        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
+        worst = self._worst_balanced()
+        return worst[worst["after"].abs() > max(0.1, chance)]
+
+    def _misfits(self) -> pd.DataFrame:
+        return self.covariate_fit[self.covariate_fit["p_value"] < _LEVEL]
+
+    def _in_doubt(self) -> set[str]:
+        """The working models that some check speaks against."""
+        found = {advice.RATIO: self._unbalanced(), advice.COVARIATE: self._misfits()}
+        rejected = self.tests[self.tests["p_value"] < _LEVEL]
+        return {model for model, faults in found.items() if len(faults)} | set(rejected["suspect"])
+
+    def _advise(self, prepared: Prepared) -> list[advice.Advice]:
+        found = advice.for_the_ratio(prepared, list(self._unbalanced()["term"][:_ADVISED_TERMS]))
+        misfits = self._misfits()
+        for name, variable in prepared.table.variables.items():
+            if columns := list(misfits["worst_term"][misfits["covariate"].isin(list(variable.indicators()))]):
+                found += advice.for_a_covariate(prepared, name, columns)
+        return found
+
+    def _read_advice(self, model: str) -> list[str]:
+        return [
+            f"Consider adding {own.add} to the {model}" + (f" of '{own.covariate}'." if own.covariate else ".")
+            for own in self._advice
+            if own.model == model
+        ]
 
     def _read_overlap(self) -> list[str]:
         heaviest = self.largest_weights["share_of_weight"].iloc[0]
@@ -70,23 +105,21 @@ class Diagnostics(Displayed):
         ]
 
     def _read_balance(self) -> str:
-        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
-        worst = self._worst_balanced()
-        off = worst[worst["after"].abs() > max(0.1, chance)]
+        off = self._unbalanced()
         if off.empty:
             return "Weighting balances the terms checked, to within 0.1 standard deviations or chance."
-        return (
+        found = (
             f"Weighting leaves {listed(off['term'], 4)} out of balance, by up to {off['after'].abs().max():.2f} "
-            "standard deviations. Consider adding such terms to the density ratio."
+            "standard deviations."
         )
+        return " ".join([found, *self._read_advice(advice.RATIO)])
 
     def _read_models(self) -> list[str]:
         lines = [
-            f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {_p(row.p_value)}). "
-            "Consider adding that term to the covariate model."
-            for row in self.covariate_fit.itertuples()
-            if row.p_value < _LEVEL
+            f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {_p(row.p_value)})."
+            for row in self._misfits().itertuples()
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
+        lines += self._read_advice(advice.COVARIATE)
         if self._out_of_fold:
             return [*lines, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
         if self._stabilised:
@@ -131,6 +164,8 @@ class Diagnostics(Displayed):
 
     def summary(self) -> Summary:
         tables = {"Largest weights": self.largest_weights} | self._tables()
+        if self._advice:  # a table's lines are not wrapped, so they can be copied
+            tables["Terms to try"] = self.advice.fillna("")
         return text.summary("Diagnostics", {}, tables, self.reading, digits=4)
 
     def plot(self) -> Any:

@@ -4,9 +4,12 @@ import io
 import math
 from typing import Any
 
+import numpy as np
+
 COLOURS = {"iw": "#0072B2", "imp": "#E69F00", "dr": "#009E73", "ipw": "#CC79A7", "ptd": "#777777"}
 MARKERS = {"iw": "s", "imp": "^", "dr": "o", "ipw": "D", "ptd": "v"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "zorder": 0}
+_LARGEST_RATIO = 1e30  # on an axis
 
 
 def panels(
@@ -42,12 +45,46 @@ def rendered(figure: Any, format: str = "png") -> bytes:
     return buffer.getvalue()
 
 
+def log_x_axis(axes: Any) -> None:
+    """For ratios that are drawn already, so that a half and a double lie equally far from 1."""
+    with np.errstate(over="ignore"):
+        axes.set_xscale("log")
+        low, high = np.clip(axes.get_xlim(), 1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    axes.set_xlim(low, high)
+    ticks = _round_ratios(low, high)
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xticks([], minor=True)
+
+
+def label_logs_as_ratios(axis: Any) -> None:
+    """Make a log axis of one on which logs are drawn."""
+    limit = math.log(_LARGEST_RATIO)
+    ticks = _round_ratios(*np.exp(np.clip(axis.get_view_interval(), -limit, limit)))
+    axis.set_ticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
+
+
+def _round_ratios(low: float, high: float) -> list[float]:
+    """A few ticks. matplotlib's own are powers of ten in slow mathtext, and most intervals hold only one of those."""
+    from matplotlib.ticker import MaxNLocator
+
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    if high / low < 5:
+        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high).tolist()
+    elif high / low < 1000:
+        ticks = [step * 10.0**power for power in powers for step in ((1, 2, 5) if high / low < 60 else (1, 3))]
+    else:
+        ticks = [10.0**power for power in powers if power % math.ceil(len(powers) / 5) == 0]
+    return [tick for tick in ticks if low <= tick <= high]
+
+
 def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     """One coefficient's estimate and interval by each method, from rows of a tidy table."""
     for at, row in enumerate(rows.itertuples()):
         axes.plot([row.conf_low, row.conf_high], [-at, -at], color=COLOURS[row.method])
         axes.plot(row.estimate, -at, MARKERS[row.method], color=COLOURS[row.method])
     axes.axvline(1 * exponentiated, **GUIDE)
+    if exponentiated:
+        log_x_axis(axes)
     axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())
     axes.set_ylim(0.4 - len(rows), 0.6)
     axes.set_title(literal(rows["term"].iloc[0]), fontsize=11)

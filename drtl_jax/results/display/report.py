@@ -1,23 +1,56 @@
 """One self-contained page about a fit. It holds no individual rows, no scripts, and nothing to fetch."""
 
-import base64
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from html import escape
-from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Generic, NamedTuple, TypeVar, get_args
 
 import pandas as pd
 
 from drtl_jax.core.equations import Method
+from drtl_jax.data.formula import encoding
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.errors import DataError, DrtlError, listed, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import canvas, describe, export, provenance, text
+from drtl_jax.results.display import canvas, describe, export, markup, provenance, text
+from drtl_jax.results.display.verdict import verdict
 from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference.terms import as_written
 from drtl_jax.results.sensitivity import Sensitivity
+
+T = TypeVar("T")
+_MOST_ROWS_UP_FRONT = 20
+
+
+class Section(NamedTuple):
+    """Further results, such as marginal effects."""
+
+    title: str
+    facts: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
+
+    @property
+    def is_long(self) -> bool:
+        return sum(map(len, self.tables.values())) > _MOST_ROWS_UP_FRONT
+
+    def html(self) -> str:
+        return markup.heading(self.title) + markup.tables(self.tables) + markup.facts(self.facts)
+
+
+class _Attempt(Generic[T]):
+    """A part that this fit may not allow. The page then says why."""
+
+    def __init__(self, part: str, compute: Callable[[], T]) -> None:
+        self.result: T | None = None
+        try:
+            self.result = compute()
+        except DrtlError as error:
+            warn(f"The report has no {part}. {error}")
+            self._excuse = markup.paragraph(f"Not available. {error}")
+
+    def html(self, show: Callable[[T], str]) -> str:
+        return self._excuse if self.result is None else show(self.result)
 
 
 class Report(NamedTuple):
@@ -30,56 +63,113 @@ class Report(NamedTuple):
     kind: Interval = "normal"
     command: str | None = None  # of the command line
     inputs: Mapping[str, str] = {}
+    sections: Sequence[Section] = ()
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
         export.write_atomically(path, self._page().encode())
 
     def _page(self) -> str:
+        """What a reader needs first comes first, and what is only looked up comes last."""
+        analysis, estimates, in_x = self.analysis, self._estimates(), _terms_in_x(self.analysis)
+        comparison = _Attempt("comparison", self._comparison)
+        checks = _Attempt("diagnostics", lambda: Diagnostics(analysis))
+        shifts = [_Attempt(f"sensitivity analysis for '{x}'", partial(self._shifted, x)) for x in self._to_shift]
+        sensitivities = [attempt.result for attempt in shifts if attempt.result]
         warnings = list(dict.fromkeys([*self.warnings, *(self.bootstrap.warnings if self.bootstrap else ())]))
-        parts = [
-            f"<h1>Regression of {escape(self.analysis.prepared.table.outcome.name)} in the target</h1>",
-            _paragraph(f"{describe.METHODS[self.analysis.method]} estimate, where only the source measured {self._x}."),
-            f'<div class="warnings"><h3>Warnings</h3>{_list(warnings)}</div>' * bool(warnings),
-            "<h2>Estimates</h2>" + self._estimates(),
-            "<h2>What this assumes</h2>" + self._assumption(),
-            "<h2>The three methods compared</h2>" + _if_possible("comparison", self._comparison),
-            "<h2>Diagnostics</h2>" + _if_possible("diagnostics", self._diagnostics),
-            "<h2>Sensitivity to the assumption</h2>" + self._sensitivities(),
-            "<h2>To repeat this analysis</h2>" + self._provenance(),
+        found = verdict(analysis.method, checks.result, sensitivities, warnings)
+
+        method = describe.METHODS[analysis.method]
+        opening = [
+            markup.heading(f"Regression of {analysis.prepared.table.outcome.name} in the target", 1),
+            markup.paragraph(f"{method} estimate, where only the source measured {self._x}."),
+            markup.box(found.grade, found.headline, found.reasons),
+            markup.box("warnings", "Warnings", warnings) * bool(warnings),
+            markup.heading(f"The terms in {self._x}"),
+            self._coefficients(estimates[estimates["term"].isin(in_x)]),
+            markup.paragraph(self._about_the_intervals()),
+            comparison.html(lambda table: _METHODS_NOTE + self._by_method(table[table["term"].isin(in_x)])),
+            *(section.html() for section in self.sections if not section.is_long),
         ]
-        return (
-            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
-            "style-src 'unsafe-inline'\">"
-            f"<title>{escape(self.analysis.prepared.study.formula)}</title>"
-            f"<style>\n{resources.files(__package__).joinpath('report.css').read_text()}</style></head>"
-            "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
-        )
+        support = [
+            markup.heading("What this assumes") + self._assumption(),
+            markup.heading("Sensitivity to the assumption"),
+            *(attempt.html(self._sensitivity) for attempt in shifts),
+            markup.heading("Diagnostics") + checks.html(_diagnostics),
+            markup.heading("The fit") + markup.facts(self._facts()),
+            markup.heading("To repeat this analysis") + self._provenance(),
+        ]
+        long_tables = [
+            markup.heading("All estimates") + self._coefficients(estimates),
+            *(section.html() for section in self.sections if section.is_long),
+            markup.heading("The three methods compared"),
+            comparison.html(lambda table: self._by_method(table[~table["term"].isin(in_x)])),
+            "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
+            markup.heading("Tables of the checks") * bool(checks.result or sensitivities),
+            markup.tables(checks.result._tables() if checks.result else {}),
+            markup.tables({f"Tipping points as {s._variable.name} shifts": s.tipping_points() for s in sensitivities}),
+        ]
+        return markup.page(analysis.prepared.study.formula, [*opening, *support, *long_tables])
 
     @property
     def _x(self) -> str:
         return listed(self.analysis.prepared.study.rows.missing)
 
+    @property
+    def _to_shift(self) -> list[str]:
+        return [self.sensitivity._variable.name] if self.sensitivity else self.analysis.prepared.study.rows.missing
+
+    @property
+    def _ratio(self) -> str:
+        return "odds ratio" if self.analysis.prepared.regression.link == "logit" else "ratio"
+
     def _tidy(self, analysis: Analysis) -> pd.DataFrame:
         df = analysis.prepared.df
-        return intervals.tidy(analysis.names, analysis.beta, analysis.errors, df, self.alpha, self.exponentiate)
+        table = intervals.tidy(analysis.names, analysis.beta, analysis.errors, df, self.alpha, self.exponentiate)
+        return as_written(analysis, table)
 
-    def _estimates(self) -> str:
-        facts, table = describe.facts(self.analysis), self._tidy(self.analysis)
+    def _estimates(self) -> pd.DataFrame:
         if self.bootstrap:
-            facts, table = self.bootstrap._facts, self.bootstrap.tidy(self.exponentiate, self.alpha, self.kind)
-        return self._coefficients(table) + _facts(
-            {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.prepared.df, self.kind)}
-        )
+            return self.bootstrap.tidy(self.exponentiate, self.alpha, self.kind)
+        return self._tidy(self.analysis)
+
+    def _comparison(self) -> pd.DataFrame:
+        dr = by_method(self.analysis, "dr")
+        own = {"dr": dr, self.analysis.method: self.analysis}
+        tables = {method: self._tidy(own.get(method) or by_method(dr, method)) for method in get_args(Method)}
+        return text.stacked(tables, "method")
+
+    def _shifted(self, covariate: str) -> Sensitivity:
+        result = self.sensitivity or Sensitivity(self.analysis, None, None, covariate, self.alpha)
+        result.tipping_points()  # which it keeps; the search can be refused too
+        return result
+
+    def _facts(self) -> dict[str, str]:
+        facts = self.bootstrap._facts if self.bootstrap else describe.facts(self.analysis)
+        return {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.prepared.df, self.kind)}
+
+    def _about_the_intervals(self) -> str:
+        facts = self._facts()
+        return f"Intervals: {facts['Intervals']}. Standard errors: {facts['Standard errors']}."
 
     def _coefficients(self, table: pd.DataFrame) -> str:
         """The interval comes beside the estimate, where a narrow screen still shows it."""
         table = table[[*table.columns.drop(["p_value", "std_error"]), "p_value", "std_error"]]
-        odds = self.analysis.prepared.regression.link == "logit"
-        names = {"estimate": "odds ratio" if odds else "ratio", "std_error": "SE of log"}
-        return _table(table.rename(columns=names) if self.exponentiate else table)
+        table = table.assign(term=table["term"].where(table["estimate"].notna(), table["term"] + " (not estimable)"))
+        names = {"estimate": self._ratio, "std_error": "SE of log"}
+        return markup.table(table.rename(columns=names) if self.exponentiate else table)
+
+    def _by_method(self, table: pd.DataFrame) -> str:
+        images = (
+            markup.panel(
+                partial(canvas.intervals, rows=rows, exponentiated=self.exponentiate),
+                f"Estimates of {term}",
+                (3.2, 1.6),
+            )
+            for term, rows in table.groupby("term", sort=False)
+            if rows["estimate"].notna().any()
+        )
+        return markup.figures(images, small=True)
 
     def _assumption(self) -> str:
         shared = listed(self.analysis.prepared.study.rows.target.columns, 30)
@@ -89,7 +179,7 @@ class Report(NamedTuple):
             "iw": "The density ratio, which weights the source to resemble the target, must be right.",
             "imp": "The covariate model, which predicts what is missing, must be right.",
         }
-        return _list(
+        return markup.bullets(
             [
                 f"People who are alike in {shared} must have the same distribution of {self._x} in the target as in "
                 "the source. The data cannot test this, because the target never measured it. The sensitivity "
@@ -100,41 +190,16 @@ class Report(NamedTuple):
             ]
         )
 
-    def _comparison(self) -> str:
-        dr = by_method(self.analysis, "dr")
-        table = text.stacked({method: self._tidy(by_method(dr, method)) for method in get_args(Method)}, "method")
-        figures = [
-            _image(
-                partial(canvas.intervals, rows=rows, exponentiated=self.exponentiate),
-                f"Estimates of {term}",
-                (3.2, 1.6),
-            )
-            for term, rows in table.groupby("term", sort=False)
-        ]
-        note = "IW relies on the density ratio, IMP on the covariate model, and DR on either."
-        note += " Intervals are from the sandwich."
-        return (
-            _paragraph(note)
-            + f'<div class="figures small">{"".join(figures)}</div>'
-            + self._coefficients(describe.by_term(table))
-        )
+    def _sensitivity(self, result: Sensitivity) -> str:
+        def image(term: str) -> str:
+            figure = result.plot(term)
+            if self.exponentiate:
+                (axes,) = figure.axes
+                canvas.label_logs_as_ratios(axes.yaxis)
+                axes.set_ylabel(axes.get_ylabel().replace("estimate", self._ratio))
+            return markup.image(figure, f"Sensitivity of {term}")
 
-    def _diagnostics(self) -> str:
-        checks = Diagnostics(self.analysis)
-        figures = "".join(_image(panel, title, (4.6, 3.6)) for title, panel in checks._panels().items())
-        tables = "".join(f"<h3>{escape(title)}</h3>{_table(table)}" for title, table in checks._tables().items())
-        return _list(checks.reading) + f'<div class="figures">{figures}</div>' + tables
-
-    def _sensitivities(self) -> str:
-        def section(name: str) -> str:
-            return _sensitivity(Sensitivity(self.analysis, None, None, name, self.alpha))
-
-        if self.sensitivity:
-            return _sensitivity(self.sensitivity)
-        return "".join(
-            _if_possible(f"sensitivity analysis for '{x}'", section, x)
-            for x in self.analysis.prepared.study.rows.missing
-        )
+        return markup.bullets([*result.reading, *result.warnings]) + markup.figures(map(image, result._terms_in_x()))
 
     def _provenance(self) -> str:
         lines = [self.command] if self.command else [f"fit = {provenance.call(self.analysis)}"]
@@ -143,7 +208,13 @@ class Report(NamedTuple):
         seed = f"{self.bootstrap.seed} (bootstrap)" if self.bootstrap else "no bootstrap; any other seed is in the call"
         versions = ", ".join(f"{name} {version}" for name, version in provenance.versions().items())
         files = {name: f"SHA-256 {digest}" for name, digest in self.inputs.items()}
-        return f"<pre>{escape(chr(10).join(lines))}</pre>" + _facts({"Seed": seed, "Versions": versions, **files})
+        return markup.code("\n".join(lines)) + markup.facts({"Seed": seed, "Versions": versions, **files})
+
+
+_METHODS_NOTE = markup.paragraph(
+    "IW relies on the density ratio, IMP on the covariate model, and DR on either. The intervals drawn here are from "
+    "the sandwich."
+)
 
 
 def check_destination(path: export.Destination) -> None:
@@ -151,47 +222,20 @@ def check_destination(path: export.Destination) -> None:
         raise DataError(f"A report is a web page, and {path} is not named as one. End the name with .html.")
 
 
-def _sensitivity(result: Sensitivity) -> str:
-    figures = "".join(_png(result.plot(term), f"Sensitivity of {term}") for term in result._terms_in_x())
-    tips = result.tipping_points()
-    return (
-        _list([*result.reading, *result.warnings])
-        + f'<div class="figures">{figures}</div><h3>Where an interval first includes or excludes zero</h3>'
-        + _table(tips)
-    )
+def _terms_in_x(analysis: Analysis) -> list[str]:
+    """With those that are not estimable. If a user's score has its own names, any of them may be in X."""
+    table, fitted = analysis.prepared.table, analysis.prepared.table.regression.encoding
+    written = encoding.learn(fitted.terms, table.samples, fitted) if table.not_estimable else fitted
+    own = [column.name for column in written.columns if table.samples.involves_x(column.term)]
+    by_level = [name for name in analysis.names if name.split(": ", 1)[-1] in own]  # of a multinomial outcome
+    return [*own, *by_level] if by_level or set(own) & set(analysis.names) else analysis.names
 
 
-def _if_possible(part: str, section: Callable[..., str], *arguments: Any) -> str:
-    try:
-        return section(*arguments)
-    except DrtlError as error:
-        warn(f"The report has no {part}. {error}")
-        return _paragraph(f"Not available. {error}")
-
-
-def _paragraph(words: str) -> str:
-    return f"<p>{escape(words)}</p>"
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
-
-
-def _facts(facts: Mapping[str, str]) -> str:
-    return f"<dl>{''.join(f'<dt>{escape(name)}</dt><dd>{escape(value)}</dd>' for name, value in facts.items())}</dl>"
-
-
-def _table(table: pd.DataFrame) -> str:
-    return f'<div class="scroll">{text.as_html(table.rename(columns=text.heading), 4)}</div>'
-
-
-def _image(draw: Callable[[Any], None], title: str, size: tuple[float, float]) -> str:
-    figure, (axes,) = canvas.panels(1, size=size)
-    draw(axes)
-    return _png(figure, title)
-
-
-def _png(figure: Any, title: str) -> str:
-    return (
-        f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(canvas.rendered(figure)).decode()}">'
-    )
+def _diagnostics(checks: Diagnostics) -> str:
+    parts = [markup.bullets(checks.reading)]
+    for advice in checks._advice:
+        model = advice.model + (f" of '{advice.covariate}'" if advice.covariate else "")
+        lead = f"A formula to try for the {model}:" if advice.formula else f"Terms to add to the {model}, in a Chain:"
+        parts += [markup.paragraph(lead), markup.code(advice.formula or advice.add)]
+    images = (markup.panel(draw, title, (4.6, 3.6)) for title, draw in checks._panels().items())
+    return "".join([*parts, markup.figures(images)])

@@ -1,0 +1,126 @@
+"""Terms to add to a working model, written so that they can be pasted into its formula.
+
+The checks name columns, such as `g[T.b]:y` or `I(my age**2)`, and a formula cannot read those.
+"""
+
+import ast
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames
+from drtl_jax.data.context import TableContext
+from drtl_jax.data.formula import encoding, parsing, syntax
+from drtl_jax.data.formula.encoding import Contrasts, DesignColumn, Part
+from drtl_jax.data.formula.parsing import Term
+from drtl_jax.data.table import Table
+from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.errors import DataError, recorded
+from drtl_jax.nuisance.known_ratio import KnownRatio
+from drtl_jax.results.diagnostics.products import product_name
+
+RATIO, COVARIATE = "density ratio", "covariate model"
+_MOST_NEW_COLUMNS = 6  # a wider term, such as a spline by a spline, gives way to the one column that was found
+
+
+class Advice(NamedTuple):
+    model: str
+    covariate: str | None  # whose model it is
+    add: str
+    formula: str | None  # the model's terms with those added; None in a chain, which has a formula for each link
+
+
+def for_the_ratio(prepared: Prepared, columns: Sequence[str]) -> list[Advice]:
+    spec = prepared.study.options.density_ratio
+    if not columns or isinstance(spec, KnownRatio):
+        return []
+    present = getattr(spec, "formula", None) or _default_formula(prepared.table)
+    added = _terms_to_add(prepared.table, present, columns, ratio=True)
+    return [Advice(RATIO, None, added, f"{present} + {added}")] if added else []
+
+
+def for_a_covariate(prepared: Prepared, covariate: str, columns: Sequence[str]) -> list[Advice]:
+    spec = prepared.study.options.covariate_model
+    present = getattr(spec, "formula", None) or _default_formula(prepared.table)
+    added = _terms_to_add(prepared.table, present, columns, ratio=False)
+    has_one_formula = len(prepared.models.components) == 1 and (spec is None or hasattr(spec, "formula"))
+    return [Advice(COVARIATE, covariate, added, f"{present} + {added}" if has_one_formula else None)] if added else []
+
+
+def as_table(advice: Sequence[Advice]) -> pd.DataFrame:
+    return pd.DataFrame(advice, columns=Advice._fields, dtype=object)
+
+
+def _default_terms(table: Table) -> list[Term]:
+    return [*table.z_terms, table.outcome_term]
+
+
+def _default_formula(table: Table) -> str:
+    return " + ".join(":".join(factor.written for factor in term.factors) for term in _default_terms(table))
+
+
+@frames.one_thread_at_a_time
+def _terms_to_add(table: Table, present: str, columns: Sequence[str], ratio: bool) -> str:
+    """Each spelling is tried on the data, and is kept if the model can take it."""
+    terms = (parsing.INTERCEPT, *_default_terms(table))
+    features = encoding.learn(terms, table.samples, table.regression.encoding).columns
+    products: dict[str, Sequence[DesignColumn]] = {feature.name: [feature] for feature in features}
+    for first, second in itertools.combinations_with_replacement(features, 2):
+        products.setdefault(product_name(first.name, second.name), [first, second])
+
+    added: list[str] = []
+    width = _width(table, present, ratio)
+    for name in columns:
+        for spelling in _spellings([part for column in products[name] for part in column.parts]):
+            wider = _width(table, " + ".join([present, *added, spelling]), ratio)
+            if width < wider <= width + _MOST_NEW_COLUMNS:
+                added, width = [*added, spelling], wider
+                break
+    return " + ".join(added)
+
+
+def _width(table: Table, formula: str, ratio: bool) -> int:
+    """The formula's number of columns, or 0 if a model would refuse it."""
+    context = TableContext(table)
+    try:
+        with recorded(quiet=True):
+            features = context.features(formula, ratio=ratio)
+    except DataError:
+        return 0
+    if ratio:  # no finite weights match a cell that the target lacks
+        target = context.feature_values(features).target
+        if np.linalg.matrix_rank(target.T @ target, hermitian=True) < len(features.names):
+            return 0
+    return len(features.names)
+
+
+def _spellings(parts: Sequence[Part]) -> Iterator[str]:
+    """A product of columns: as the whole term that holds it, and then as that one column."""
+    codings = {part.coding.factor: part.coding for part in parts}
+    powers = Counter(part.coding.factor for part in parts if not isinstance(part.coding, Contrasts))
+    squared = [factor for factor, power in powers.items() if power > 1]
+    if all(codings[factor].names == (factor.expr,) for factor in squared):  # a basis has no square
+        yield ":".join(f"I({f.written}**{powers[f]})" if f in squared else f.written for f in codings)
+    alone = [_one_column(part) for part in parts]
+    if all(alone):
+        yield f"I({' * '.join(alone)})"
+
+
+def _one_column(part: Part) -> str:
+    """As Python code, or empty for a contrast that is not one level's indicator."""
+    coding, factor = part.coding, part.coding.factor
+    if not isinstance(coding, Contrasts):
+        if factor.is_column:
+            return factor.written
+        # formulaic gives a polynomial as a matrix, and a spline as a dict whose keys end the columns' names.
+        return f"{factor.expr}[:, {coding.kept[part.at]}]" if factor.expr.startswith("poly(") else coding.names[part.at]
+    values, tree = coding.table[part.at], factor.syntax()
+    if np.count_nonzero(values) != 1:
+        return ""
+    inner = syntax.unparse(tree.args[0]) if factor.is_coded and isinstance(tree, ast.Call) else factor.written
+    level = coding.levels[np.flatnonzero(values)[0]]
+    return f"(({inner}) == {level.item() if isinstance(level, np.generic) else level!r})"

@@ -1,0 +1,70 @@
+"""The report's pieces of HTML. Whatever they are given as text is escaped."""
+
+import base64
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+
+from drtl_jax.results.display import canvas, text
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">"
+        f"<title>{escape(title)}</title>"
+        f"<style>\n{resources.files(__package__).joinpath('report.css').read_text()}</style></head>"
+        "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )
+
+
+def heading(words: str, level: int = 2) -> str:
+    return f"<h{level}>{escape(words)}</h{level}>"
+
+
+def paragraph(words: str) -> str:
+    return f"<p>{escape(words)}</p>"
+
+
+def code(words: str) -> str:
+    return f"<pre>{escape(words)}</pre>"
+
+
+def bullets(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
+
+
+def box(style: str, title: str, items: Iterable[str]) -> str:
+    return f'<div class="box {style}">{heading(title)}{bullets(items)}</div>'
+
+
+def facts(pairs: Mapping[str, str]) -> str:
+    return f"<dl>{''.join(f'<dt>{escape(name)}</dt><dd>{escape(value)}</dd>' for name, value in pairs.items())}</dl>"
+
+
+def table(rows: pd.DataFrame) -> str:
+    return f'<div class="scroll">{text.as_html(rows.rename(columns=text.heading), 4)}</div>'
+
+
+def tables(by_title: Mapping[str, pd.DataFrame]) -> str:
+    return "".join(heading(title, 3) * bool(title) + table(rows) for title, rows in by_title.items())
+
+
+def figures(images: Iterable[str], small: bool = False) -> str:
+    return f'<div class="figures{" small" * small}">{"".join(images)}</div>'
+
+
+def panel(draw: Callable[[Any], None], title: str, size: tuple[float, float]) -> str:
+    figure, (axes,) = canvas.panels(1, size=size)
+    draw(axes)
+    return image(figure, title)
+
+
+def image(figure: Any, title: str) -> str:
+    content = base64.b64encode(canvas.rendered(figure)).decode()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{content}">'
