@@ -23,13 +23,22 @@ from drtl_jax.nuisance.logistic_ratio import LogisticRatio
 from drtl_jax.nuisance.tilting import Tilting
 
 # A flag that would have no effect is refused, so that nobody believes that it had one.
-_NEEDS = {"tau": "score", "interval": "bootstrap", "bootstrap_weights": "bootstrap"}
+_MARGINAL = ["marginal_effects", "marginal_means", "plot"]
+_NEEDS = {
+    "tau": ["score"],
+    "interval": ["bootstrap"],
+    "bootstrap_weights": ["bootstrap"],
+    "scale": ["marginal_effects"],
+    "by": _MARGINAL,
+    "plot_against": ["plot"],
+}
 _CLASHES = [
     ("learned", "neural"),
     ("nodes", "draws"),
     ("link", "score"),
     ("known_ratio", "ratio_model"),
     ("known_ratio", "ratio_formula"),
+    *(("stabilise", other) for other in ("learned", "neural", "folds", "repeats")),
 ]
 
 
@@ -42,11 +51,14 @@ def check_flags(arguments: Namespace) -> None:
         return "--" + name.replace("_", "-")
 
     for name, needed in _NEEDS.items():
-        if given(name) and not given(needed):
-            raise DataError(f"{flag(name)} needs {flag(needed)}. Add it, or leave both out.")
+        if given(name) and not any(map(given, needed)):
+            raise DataError(f"{flag(name)} needs {' or '.join(map(flag, needed))}. Add it, or leave both out.")
     for pair in _CLASHES:
         if all(map(given, pair)):
             raise DataError(f"{flag(pair[0])} and {flag(pair[1])} cannot be used together. Leave one out.")
+    for name in filter(given, _MARGINAL):
+        if given("interval") and arguments.interval != "normal":
+            raise DataError(f"{flag(name)} has only normal intervals. Leave out --interval {arguments.interval}.")
 
 
 def model_options(arguments: Namespace) -> dict[str, Any]:
@@ -58,6 +70,7 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
         "covariate_model": _covariate_model(arguments),
         "integration": integration(arguments),
         "cross_fit": _cross_fit(arguments),
+        "stabilise": arguments.stabilise or None,
     }
     return {name: value for name, value in options.items() if value is not None}
 

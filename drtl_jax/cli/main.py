@@ -2,29 +2,14 @@
 
 import gc
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
+from drtl_jax.cli import wording
 from drtl_jax.cli.parser import build_parser
 from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded
-
-# The library's messages name its Python options.
-_FLAGS = {
-    "missing_covariates": "--missing",
-    "single_cluster=": "--single-cluster",
-    "subpopulation=": "--subpopulation",
-    "density_ratio": "--ratio-formula",
-    r"covariate_model|(Gaussian|Categorical|Tilting|Bernoulli|Chain)\(": "--covariate-model and --covariate-formula",
-    "integration=": "--nodes or --draws",
-    "score=": "--score",
-    "covariate=": "--shifted-covariate",
-    "Bayesian weights": "--bootstrap-weights",
-    "Use one of its values": "--codes, to compare a Stata or SPSS file's codes",
-    "Code it the same way": "--codes, for a Stata or SPSS file whose codes match the other's numbers",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -67,5 +52,4 @@ def _run(arguments: Namespace) -> None:
 
 
 def _say(kind: str, message: str) -> None:
-    flags = [flag for pattern, flag in _FLAGS.items() if re.search(pattern, message)]
-    print(printable(f"{kind}: {message}") + f" (Flags: {'; '.join(flags)}.)" * bool(flags), file=sys.stderr)
+    print(printable(f"{kind}: {wording.with_flags(message)}"), file=sys.stderr)

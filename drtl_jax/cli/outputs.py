@@ -11,23 +11,28 @@ from typing import Any
 
 import pandas as pd
 
+from drtl_jax.cli import wording
 from drtl_jax.errors import DataError
-from drtl_jax.results.display import export, provenance, report
+from drtl_jax.results.display import canvas, export, provenance, report
 
 FORMAT_VERSION = 1
+_MORE_TABLES = ["marginal_effects", "marginal_means"]
 
 
 def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) -> None:
     """Refuse a bad place to write before any time is spent."""
     page, plot = getattr(arguments, "report", None), getattr(arguments, "plot", None)
+    tables = [*arguments.output, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
     taken = {Path(name).expanduser(): "an input" for name in inputs if name}
-    for name in filter(None, [*arguments.output, page, plot]):
+    for name in filter(None, [*tables, page, plot, getattr(arguments, "save", None)]):
         path = Path(name).expanduser()
         for other, role in taken.items():
             if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
                 raise DataError(f"{name} is also {role}, and would be overwritten. Choose another name.")
         if not path.resolve().parent.is_dir() or not os.access(path.resolve().parent, os.W_OK):
             raise DataError(f"The folder of {name} does not exist or cannot be written to. Choose another.")
+        if path.exists() and not path.is_file():
+            raise DataError(f"{name} is not a regular file. Give the name of a file to write.")
         taken[path] = "another output"
     for name in arguments.output:
         export.format_of(name)
@@ -35,6 +40,16 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
         report.check_destination(page)
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise DataError(f"The format of {plot} is not known. End its name with .png, .pdf or .svg.")
+
+
+def paths_beside(arguments: Namespace, kind: str) -> list[str]:
+    """Where --output puts a further table, if its flag was given: table.csv has table-marginal-effects.csv."""
+    parts = map(os.path.splitext, arguments.output if getattr(arguments, kind, None) else ())
+    return [f"{stem}-{kind.replace('_', '-')}{suffix}" for stem, suffix in parts]
+
+
+def write_plot(figure: Any, path: str) -> None:
+    export.write_atomically(path, canvas.rendered(figure, Path(path).suffix[1:].lower()))
 
 
 def command_line(arguments: Namespace) -> str:
@@ -53,7 +68,7 @@ def emit(
     for path in arguments.output:
         export.write_table(table, path)
     if not arguments.json:
-        print("\n\n\n".join(texts))
+        print(wording.respelt("\n\n\n".join(texts)))
         return
     origin = {
         "command": command_line(arguments),
@@ -62,7 +77,7 @@ def emit(
         "versions": provenance.versions(),
     }
     whole = {"format_version": FORMAT_VERSION, "command": arguments.command, **fields}
-    whole |= {"warnings": list(dict.fromkeys(warnings)), "provenance": origin}
+    whole |= {"warnings": list(dict.fromkeys(map(wording.respelt, warnings))), "provenance": origin}
     print(json.dumps(_plain(whole), indent=2, allow_nan=False))
 
 

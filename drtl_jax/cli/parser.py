@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import csv
 from typing import Any, NoReturn
 
 from drtl_jax import __version__
@@ -15,6 +16,18 @@ def whole_number(text: str) -> int:
         if float(text).is_integer():
             return int(float(text))
     raise argparse.ArgumentTypeError(f"'{text}' is not a whole number")
+
+
+def named_values(text: str) -> tuple[str, list[str]]:
+    """NAME=V1,V2 as words, none of which is evaluated. Backticks may quote the name, and double quotes a value."""
+    name, _, values = text[1:].partition("`=") if text.startswith("`") else text.partition("=")
+    try:
+        words = [word.strip() for word in next(csv.reader([values], skipinitialspace=True, strict=True))]
+    except csv.Error:
+        words = []
+    if not (name.strip() and words and all(words)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=V1,V2, as in sleep=6,7,8")
+    return name.strip(), words
 
 
 FILE_FLAGS: dict[str, dict[str, Any]] = {
@@ -40,7 +53,8 @@ _EXAMPLES = {
     "fit": """
   drtl fit "obese ~ sleep + age + sex" source.csv target.dta --odds-ratios --report report.html
   drtl fit "obese ~ sleep + age" both.xlsx --target-rows "wave == 2001" --compare --bootstrap 500
-  drtl fit "obese ~ sleep + age" a.xpt b.xpt --weights WT --strata STRATUM --cluster PSU --json""",
+  drtl fit "obese ~ sleep + age" a.xpt b.xpt --weights WT --strata STRATUM --cluster PSU --json
+  drtl fit "obese ~ sleep + age" a.csv b.csv --marginal-effects sleep --marginal-means sleep=6,8 --plot sleep.png""",
     "demo": """
   drtl demo
   drtl demo nhanes --compare --report nhanes.html""",
@@ -113,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
         _models(command)
     for command in (fit, demo):
         _inference(command)
+        _marginal(command)
         group = command.add_argument_group("survey design", _PER_SAMPLE.format("--target-weights"))
         _add(group, SURVEY_FLAGS, per_sample=True)
     for command, per_sample in [(fit, True), (validate, False)]:
@@ -137,7 +152,8 @@ def _models(command: argparse.ArgumentParser) -> None:
     add(
         "--link",
         choices=["identity", "logit", "probit", "log", "cloglog"],
-        help="for the score row * (y - g(u)), the likelihood's only if canonical; default: logit for two values, else identity",
+        help="for the score row * (y - g(u)), the likelihood's only if canonical; "
+        "default: logit for two values, else identity",
     )
     scores = ["probit", "gamma", "huber", "expectile", "quantile", "multinomial", "ordinal"]
     add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))
@@ -155,6 +171,11 @@ def _models(command: argparse.ArgumentParser) -> None:
     )
     add("--covariate-formula", metavar="TERMS", help="default: the outcome and the other covariates")
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
+    add(
+        "--stabilise",
+        action="store_true",
+        help="steady DR when the samples overlap weakly",
+    )
     add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")
     add("--neural", action="store_true", help="learn both by cross-fitted neural networks")
     add("--folds", type=whole_number, metavar="K", help="for cross-fitting; default: 5")
@@ -181,6 +202,27 @@ def _inference(command: argparse.ArgumentParser) -> None:
     add("--shift", type=float, nargs="+", metavar="S", help="or over these shifts of the covariate")
     add("--outcome-shift", type=float, nargs="+", metavar="S", help="and these shifts per unit of the outcome")
     add("--shifted-covariate", metavar="X", help="which to shift, if several are missing")
+
+
+def _marginal(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("marginal effects and means, averaged over the target").add_argument
+    add("--marginal-effects", action="append", metavar="VARIABLE", help="its average slope or contrasts; repeatable")
+    add(
+        "--marginal-means",
+        action="append",
+        type=named_values,
+        metavar="NAME=V1,V2",
+        help="the mean had everyone these values; repeatable, and crossed",
+    )
+    add(
+        "--scale",
+        choices=["difference", "ratio", "odds_ratio", "odds-ratio"],
+        metavar="NAME",
+        help="of the effects: difference, ratio or odds_ratio; default: difference",
+    )
+    add("--by", metavar="COLUMN", help="average within each group of this covariate")
+    add("--plot", metavar="FILE", help="draw the mean against the missing covariate, as .png, .pdf or .svg")
+    add("--plot-against", metavar="VARIABLE", help="another covariate to draw it against, or which missing one")
 
 
 def _simulation(command: argparse.ArgumentParser) -> None:
@@ -228,3 +270,4 @@ def _output(command: argparse.ArgumentParser, report: bool) -> None:
     )
     if report:
         add("--report", metavar="FILE.html", help="write a page with estimates, diagnostics and sensitivity")
+        add("--save", metavar="FILE", help="keep the fit, for drtl.load in Python")

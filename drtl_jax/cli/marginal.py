@@ -1,0 +1,142 @@
+"""The flags for marginal effects and means: checked before the fit, and answered after it."""
+
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from drtl_jax.data import frames, scenarios
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.table import Table, tabulate
+from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.refits import means
+from drtl_jax.engine.stages import defaults
+from drtl_jax.engine.stages.reading import offset_of, read_study
+from drtl_jax.errors import DataError, recorded
+from drtl_jax.results.display import describe, text
+from drtl_jax.results.display.text import Summary
+from drtl_jax.results.fit import Fit
+from drtl_jax.results.inference import margins
+
+_SCALES = {
+    "difference": "average slopes and differences",
+    "ratio": "ratios of means; standard errors are of their logs",
+    "odds_ratio": "marginal odds ratios; standard errors are of their logs",
+}
+_TRUTHS = {"true": True, "false": False}
+
+
+class Answer(NamedTuple):
+    """One kind of marginal table."""
+
+    title: str
+    facts: dict[str, str]
+    table: pd.DataFrame  # by --method, and from the bootstrap if there is one
+    comparison: pd.DataFrame | None  # by each method, from the sandwich
+    fields: dict[str, Any]  # for --json
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"": self.table} | ({} if self.comparison is None else {"By method, from the sandwich": self.comparison})
+
+    def summary(self) -> Summary:
+        return text.summary(self.title, self.facts, self.tables)
+
+
+def check(
+    arguments: Namespace, formula: str, samples: tuple[pd.DataFrame, pd.DataFrame], options: Mapping[str, Any]
+) -> None:
+    """Put each question to the data, which takes no compilation."""
+    if not (arguments.marginal_effects or arguments.marginal_means or arguments.plot):
+        return
+    means.check_score(options.get("score"))
+    with recorded(quiet=True):  # the fit will give these warnings
+        study = read_study(formula, *samples, Options(**options))
+        rows = defaults.without_inestimable_levels(study, arguments.method).rows
+        table, by = tabulate(rows, parsing.regression(study.formula), offset_of(study.options)), arguments.by
+        questions = [
+            margins.effects_question(table, name, _scale(arguments), by) for name in arguments.marginal_effects or ()
+        ]
+        if arguments.marginal_means:
+            questions.append(margins.means_question(table, _values(arguments, table), by))
+        if arguments.plot:
+            plotted = margins.plotted_values(table, arguments.plot_against, by)
+            questions.append(margins.means_question(table, plotted, by))
+        for question in questions:
+            means.check_question(table, question)
+    if arguments.compare and "method" in [by, *dict(arguments.marginal_means or ())]:
+        raise DataError("--compare adds a column called 'method', and so is a covariate. Rename it in the data.")
+
+
+def answers(arguments: Namespace, fit: Fit, fits: Mapping[str, Fit] | None) -> dict[str, Answer]:
+    """By the name of the flag that asked."""
+    found, table, scale = {}, fit._analysis.prepared.table, _scale(arguments)
+
+    def effects(analysis: Analysis, request: margins.Request) -> pd.DataFrame:
+        names = dict.fromkeys(arguments.marginal_effects)
+        return pd.concat([margins.effects(analysis, name, scale, request) for name in names], ignore_index=True)
+
+    def at_values(analysis: Analysis, request: margins.Request) -> pd.DataFrame:
+        return margins.means(analysis, _values(arguments, table), request)
+
+    if arguments.marginal_effects:
+        title = f"Marginal effects on the {margins.mean_of(table)} in the target"
+        answer = _answer(arguments, title, effects, fit, fits)
+        found["marginal_effects"] = answer._replace(
+            facts={"Scale": _SCALES[scale]} | answer.facts, fields={"scale": scale} | answer.fields
+        )
+    if arguments.marginal_means:
+        title = f"The {margins.mean_of(table)} in the target, had everyone these values"
+        found["marginal_means"] = _answer(arguments, title, at_values, fit, fits)
+    return found
+
+
+def plot(arguments: Namespace, fit: Fit) -> Any:
+    return margins.plot(fit._analysis, arguments.plot_against, _request(arguments))
+
+
+def _answer(
+    arguments: Namespace,
+    title: str,
+    compute: Callable[[Analysis, margins.Request], pd.DataFrame],
+    fit: Fit,
+    fits: Mapping[str, Fit] | None,
+) -> Answer:
+    request = _request(arguments)
+    table, comparison = compute(fit._analysis, request), None
+    errors = "bootstrap" if request.bootstrap else "sandwich"
+    fields = {"by": request.by, "standard_errors": errors, "table": table}
+    if fits:
+        usable = {method: each._analysis for method, each in fits.items() if each._analysis.has_errors}
+        by_method = {method: compute(analysis, request._replace(bootstrap=0)) for method, analysis in usable.items()}
+        comparison = fields["comparison"] = text.stacked(by_method, "method")
+    facts = {"Method": describe.METHODS[fit.method], "Standard errors": errors}
+    return Answer(title, facts | describe.intervals(request.alpha, False, fit.df), table, comparison, fields)
+
+
+def _request(arguments: Namespace) -> margins.Request:
+    replicates = arguments.bootstrap or 0
+    return margins.Request(arguments.by, arguments.alpha, replicates, arguments.seed, arguments.bootstrap_weights)
+
+
+def _scale(arguments: Namespace) -> margins.Scale:
+    scale: margins.Scale = (arguments.scale or "difference").replace("-", "_")  # type: ignore[assignment]
+    return scale
+
+
+def _values(arguments: Namespace, table: Table) -> dict[str, list[Any]]:
+    """The words of --marginal-means as levels or numbers, by what each column holds. A repeated name adds values."""
+    found: dict[str, list[Any]] = {}
+    for name, words in arguments.marginal_means:
+        is_text = frames.is_text(scenarios.covariate(table, name))
+        found.setdefault(name, []).extend(word if is_text else _number(name, word) for word in words)
+    return found
+
+
+def _number(name: str, word: str) -> float:
+    try:
+        return _TRUTHS[word.casefold()] if word.casefold() in _TRUTHS else float(word)
+    except ValueError:
+        raise DataError(f"'{name}' holds numbers, and --marginal-means gives it '{word}'. Write a number.") from None
