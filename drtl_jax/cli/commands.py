@@ -18,6 +18,7 @@ from drtl_jax.results.display import export
 from drtl_jax.results.display.report import Report, Section
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference.terms import terms_of
 from drtl_jax.studies import designs, nhanes, simulation, validation
 
 
@@ -123,7 +124,7 @@ def _about(result: Fit) -> dict[str, Any]:
             "target": rows.target.set_aside,
             "levels": [{"level": str(cell), "reason": cell.reason} for cell in rows.set_aside],
         },
-        "not_estimable": prepared.table.not_estimable,
+        "not_estimable": terms_of(result._analysis).not_estimable,
     }
 
 

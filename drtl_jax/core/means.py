@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core import links
-from drtl_jax.core.design import take
 from drtl_jax.core.estimand import Estimand, NodeByNode, Term, spelled_out
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
@@ -41,8 +40,8 @@ class WithMeans(NodeByNode):
     regression: Estimand
     scenarios: Scenarios
     direction: Direction | None
+    groups: Integer[Array, "groups"]  # the table's lines that mark each group's rows
     link: links.Link = static()
-    groups: tuple[int, ...] = static()  # the table's lines that mark each group's rows
     width: int = static()  # of the table
 
     def locate(self, params: Beta, block: Block) -> Beta:
@@ -55,7 +54,7 @@ class WithMeans(NodeByNode):
             regression.terms(regression.locate(beta, block), x[:, None], np.ones((1, 1)), block), block
         )
         h = jax.vmap(lambda *scenario: self._in_scenario(beta, x, block.columns, *scenario))(*self.scenarios)
-        deviations = take(block.columns, self.groups)[None] * (h[:, None] - means[:, :, None])
+        deviations = block.columns[self.groups][None] * (h[:, None] - means[:, :, None])
         return jnp.concatenate([phi, deviations.reshape(means.size, -1)])
 
     def _in_scenario(

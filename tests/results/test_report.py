@@ -31,9 +31,13 @@ def test_order_log_axes_and_terms_that_are_not_estimable(frames, tmp_path, monke
     with pytest.warns(drtl.DrtlWarning, match="Set aside"):
         fit = drtl.fit("y ~ z2 + x * g", source.assign(g=source.g.mask(source.index < 7, "rare")), target)
     drawn, render = {}, canvas.rendered
-    monkeypatch.setattr(
-        canvas, "rendered", lambda f: (drawn.setdefault(f.axes[0].get_title(), []).append(f.axes[0]), render(f))[1]
-    )
+
+    def keep(figure):
+        (axes,) = figure.axes
+        drawn.setdefault(axes.get_title(), []).append(axes)
+        return render(figure)
+
+    monkeypatch.setattr(canvas, "rendered", keep)
     page = page_of(fit, tmp_path, exponentiate=True)
 
     marks = ['class="box ', "Set aside 7", "The terms in", "<td", "What this assumes", "To repeat", "All estimates"]

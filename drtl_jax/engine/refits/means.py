@@ -16,6 +16,7 @@ from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, Groundwork, Split, conclude
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
 from drtl_jax.errors import DataError
+from drtl_jax.speed.widths import width_for
 
 MOST_MEANS = 200
 
@@ -87,13 +88,15 @@ def _stacked(split: Split, question: Question) -> Groundwork:
         for s in scenarios
     ]
     shift = [[1.0 * (name == s.raised) for name in table.variables] for s in scenarios]
+    blank = Encoded("", *(np.zeros(len(rows)) for rows in table.samples.rows))
     direction, unit = None, float(table.outcome.source.std())
     if slope_of is not None:
-        (zeros,) = stored({0: Encoded("", *(np.zeros(len(rows)) for rows in table.samples.rows))}, [0])
+        (zeros,) = stored({0: blank}, [0])
         moves = stored(scenario_data.column_slopes(table, slope_of), [zeros] * len(as_observed))
         direction = Direction(np.array(moves), np.array([1.0 * (name == slope_of) for name in table.variables]))
         unit /= float(np.std(table.samples.source.columns[slope_of]))
     marks = stored(dict(enumerate(groups)), range(len(groups)))
+    columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
     own, count = regression.estimand, len(scenarios) * len(groups)
     estimand = WithMeans(
@@ -105,8 +108,8 @@ def _stacked(split: Split, question: Question) -> Groundwork:
         own,
         Scenarios(np.array(lines), np.array(fixed), np.array(shift)),
         direction,
+        np.array(marks),
         regression.link,
-        tuple(marks),
         len(columns),
     )
     names = [*regression.names, *(f"mean {at + 1}" for at in range(count))]

@@ -16,7 +16,7 @@ from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import canvas, describe, export, markup, provenance, text
 from drtl_jax.results.display.verdict import verdict
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import as_written
+from drtl_jax.results.inference.terms import as_written, terms_of
 from drtl_jax.results.sensitivity import Sensitivity
 
 T = TypeVar("T")
@@ -227,7 +227,9 @@ def _terms_in_x(analysis: Analysis) -> list[str]:
     table, fitted = analysis.prepared.table, analysis.prepared.table.regression.encoding
     written = encoding.learn(fitted.terms, table.samples, fitted) if table.not_estimable else fitted
     own = [column.name for column in written.columns if table.samples.involves_x(column.term)]
-    by_level = [name for name in analysis.names if name.split(": ", 1)[-1] in own]  # of a multinomial outcome
+    by_level = [
+        name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in own
+    ]  # of a multinomial outcome
     return [*own, *by_level] if by_level or set(own) & set(analysis.names) else analysis.names
 
 
