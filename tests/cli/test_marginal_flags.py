@@ -64,12 +64,12 @@ def test_groups_in_text_a_plot_and_a_report(samples, capsys):
 
 def test_stabilise_and_save(frames, capsys):
     result, expected = (
-        run(capsys, "--stabilise", "--save", "fit.drtl", "--json"),
+        run(capsys, "--stabilise", "--save", "fit.json", "--json"),
         drtl.fit(FORMULA, *frames, stabilise=True),
     )
     assert result["stabilised"] is True and run(capsys, "--json")["stabilised"] is False
     assert_same(result["coefficients"], expected.tidy())
-    assert_same(drtl.load("fit.drtl").tidy(), expected.tidy())
+    assert_same(drtl.load("fit.json").tidy(), expected.tidy())
 
 
 def test_the_remedy_is_a_flag_in_every_output(samples, capsys):

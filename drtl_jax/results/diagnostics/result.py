@@ -14,6 +14,7 @@ from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
+from drtl_jax.results.inference import intervals
 
 _LEVEL = 0.05
 _BALANCE_ROWS = 15
@@ -61,8 +62,8 @@ class Diagnostics(Displayed):
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
 
-    def _unbalanced(self) -> pd.DataFrame:
-        chance = 3 * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
+    def _unbalanced(self, standard_errors: float = 3) -> pd.DataFrame:
+        chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
         worst = self._worst_balanced()
         return worst[worst["after"].abs() > max(0.1, chance)]
 
@@ -71,7 +72,9 @@ class Diagnostics(Displayed):
 
     def _in_doubt(self) -> set[str]:
         """The working models that some check speaks against."""
-        found = {advice.RATIO: self._unbalanced(), advice.COVARIATE: self._misfits()}
+        # Of hundreds of terms some are off by chance, so this allows for their number, as the residuals' test does.
+        beyond_chance = max(3, intervals.critical_value(_LEVEL / len(self.balance), np.inf))
+        found = {advice.RATIO: self._unbalanced(beyond_chance), advice.COVARIATE: self._misfits()}
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
         return {model for model, faults in found.items() if len(faults)} | set(rejected["suspect"])
 

@@ -39,7 +39,8 @@ def verdict(
     elif warnings:
         findings.append(Finding("caution", f"The fit gave {len(warnings)} warning{'s' * (len(warnings) > 1)}, below."))
     findings.append(_models(method, checks) if checks else Finding("caution", "The models could not be checked."))
-    grade = max((finding.grade for finding in findings), key=list(_HEADLINES).index)
+    findings.sort(key=lambda finding: list(_HEADLINES).index(finding.grade), reverse=True)
+    grade = findings[0].grade
     reasons = [finding.words for finding in findings] + [_tipping(result) for result in sensitivities]
     return Verdict(grade, _HEADLINES[grade], reasons)
 
