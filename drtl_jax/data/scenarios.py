@@ -65,7 +65,7 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
     if name in table.variables:
         return {}
     step = _STEP * np.std(covariate(table, name))
-    above, below = (_changed_columns(table, {name: lambda c, by=by: c.astype(float) + by}) for by in (step, -step))  # type: ignore[misc]
+    above, below = (_changed_columns(table, {name: lambda c, by=by: c.astype(float) + by}) for by in (step, -step))
     slopes = {}
     for at in sorted({*above, *below}):
         high, low = above.get(at, table.columns[at]), below.get(at, table.columns[at])
