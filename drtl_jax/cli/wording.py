@@ -6,6 +6,7 @@ import re
 _SPELLINGS = {
     r"\bstabilise=(True\b)?": "--stabilise",
     r"\bscale='(difference|ratio|odds_ratio)'": r"--scale \1",
+    r"\bmethod='(dr|iw|imp)'": r"--method \1",
     r"^by=(?=['\"])": "--by ",
     r"\bCompare marginal_means\b": "Compare --marginal-means",
     r"\bLeave out bootstrap=": "Leave out --bootstrap",

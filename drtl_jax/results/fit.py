@@ -184,4 +184,4 @@ class Fit(Estimates):
             raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
         if bootstrap is None and kind != "normal":
             raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
-        Report(self._analysis, self.warnings, bootstrap, sensitivity, exponentiate, alpha, kind).write(path)
+        Report(self._analysis, self.warnings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind).write(path)
