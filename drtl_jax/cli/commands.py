@@ -1,6 +1,7 @@
 """What each command does. `warnings` fills as the command runs."""
 
 import contextlib
+import functools
 import multiprocessing
 from argparse import Namespace
 from collections.abc import Mapping
@@ -13,14 +14,19 @@ from drtl_jax import api, datasets
 from drtl_jax.cli import choices, marginal, outputs, wording
 from drtl_jax.cli.inputs import Inputs
 from drtl_jax.data.formula import parsing, survival
+from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, warn
-from drtl_jax.results.bootstrap import Interval
+from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.display import export
 from drtl_jax.results.display.report import Report, Section
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.inference.terms import terms_of
+from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.studies import designs, nhanes, simulation, validation
+
+_DIAGNOSTICS = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading", "advice"]
+_DIAGNOSTICS += ["follow_up", "proportional_hazards"]  # of a Cox fit
 
 
 def fit(arguments: Namespace, warnings: list[str]) -> None:
@@ -52,9 +58,7 @@ def _analyse(
     options |= {"missing_covariates": missing, "survey": choices.surveys(arguments)}
     marginal.check(arguments, formula, frames, options)
     if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, frames[0]))) is None:
-        raise DataError(
-            "--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or leave it out."
-        )
+        raise DataError("--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or leave it out.")
     exponentiate = arguments.odds_ratios or arguments.hazard_ratios
     shown = exponentiate, arguments.alpha
     kind: Interval = arguments.interval or "normal"
@@ -64,51 +68,56 @@ def _analyse(
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
         warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
     fields = _about(result) | {"alpha": arguments.alpha, "exponentiated": exponentiate}
-    boot = sensitivity = None
-    if arguments.bootstrap is not None:
-        boot = result.bootstrap(arguments.bootstrap, arguments.seed, weights=arguments.bootstrap_weights)
+    if arguments.bootstrap is not None:  # it compiles while the other parts are worked out
+        resampling.anticipate(result._analysis, arguments.bootstrap, arguments.seed, arguments.bootstrap_weights)
+
+    @functools.cache
+    def bootstrap() -> Bootstrap | None:
+        if arguments.bootstrap is None:
+            return None
+        return result.bootstrap(arguments.bootstrap, arguments.seed, weights=arguments.bootstrap_weights)
+
+    answers = marginal.answers(arguments, result, fits)
+    checks = result.diagnostics() if arguments.diagnostics else None
+    sensitivity = _sensitivity(arguments, result)
+    if arguments.report:
+        command, more = outputs.command_line(arguments), [Section(a.title, a.facts, a.tables) for a in answers.values()]
+        parts = result._analysis, list(warnings), bootstrap, sensitivity, *shown, kind
+        Report(*parts, command, checksums, more, wording.respelt).write(arguments.report)
+
+    if boot := bootstrap():
         texts, table = [*texts * bool(fits), boot.summary(*shown, kind)], boot.tidy(*shown, kind)
-        fields["bootstrap"] = {
-            "replicates": boot.replicates,
-            "failed": boot.failed,
-            "weights": boot.weights,
-            "interval": kind,
-        }
+        counts = {"replicates": boot.replicates, "failed": boot.failed}
+        fields["bootstrap"] = counts | {"weights": boot.weights, "interval": kind}
     fields["coefficients"] = table
     if fits:
         fields["comparison"] = fits.tidy(*shown)
         table = table if boot else fields["comparison"]
-    answers = marginal.answers(arguments, result, fits)
-    texts += [answer.summary() for answer in answers.values()]
+    texts += [part.summary() for part in (*answers.values(), checks, sensitivity) if part]
     fields |= {name: answer.fields for name, answer in answers.items()}
-    if arguments.diagnostics:
-        checks = result.diagnostics()
-        texts.append(checks.summary())
-        parts = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading", "advice"]
-        parts += ["follow_up", "proportional_hazards"] * (checks.follow_up is not None)
-        fields["diagnostics"] = {part: getattr(checks, part) for part in parts}
-    if arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate:
-        sensitivity = result.sensitivity(
-            arguments.shift, arguments.outcome_shift, covariate=arguments.shifted_covariate, alpha=arguments.alpha
-        )
-        texts.append(sensitivity.summary())
-        fields["sensitivity"] = {
-            "grid": sensitivity.tidy(exponentiate),
-            "tipping_points": sensitivity.tipping_points(),
+    if checks:
+        fields["diagnostics"] = {
+            name: getattr(checks, name) for name in _DIAGNOSTICS if getattr(checks, name) is not None
         }
+    if sensitivity:
+        fields["sensitivity"] = {"grid": sensitivity.tidy(exponentiate), "tipping_points": sensitivity.tipping_points()}
+
     if arguments.plot:
         outputs.write_plot(marginal.plot(arguments, result), arguments.plot)
     if arguments.save:
         result.save(arguments.save)
-    if arguments.report:
-        command, given = outputs.command_line(arguments), list(map(wording.respelt, warnings))
-        more = [Section(answer.title, answer.facts, answer.tables) for answer in answers.values()]
-        page = Report(result._analysis, given, boot, sensitivity, *shown, kind, command, checksums, more)
-        page.write(arguments.report)
     for name, answer in answers.items():
         for path in outputs.paths_beside(arguments, name):
             export.write_table(answer.table if boot or answer.comparison is None else answer.comparison, path)
     outputs.emit(arguments, texts, table, fields, warnings, checksums)
+
+
+def _sensitivity(arguments: Namespace, result: Fit) -> Sensitivity | None:
+    if not (arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate):
+        return None
+    return result.sensitivity(
+        arguments.shift, arguments.outcome_shift, covariate=arguments.shifted_covariate, alpha=arguments.alpha
+    )
 
 
 def _about(result: Fit) -> dict[str, Any]:

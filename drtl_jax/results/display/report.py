@@ -57,7 +57,7 @@ class _Attempt(Generic[T]):
 class Report(NamedTuple):
     analysis: Analysis
     warnings: Sequence[str]
-    bootstrap: Bootstrap | None = None
+    get_bootstrap: Callable[[], Bootstrap | None] = lambda: None  # called late, so that it can compile meanwhile
     sensitivity: Sensitivity | None = None
     exponentiate: bool = False
     alpha: float = 0.05
@@ -65,6 +65,11 @@ class Report(NamedTuple):
     command: str | None = None  # of the command line
     inputs: Mapping[str, str] = {}
     sections: Sequence[Section] = ()
+    reword: Callable[[str], str] = str  # of each warning
+
+    @property
+    def bootstrap(self) -> Bootstrap | None:
+        return self.get_bootstrap()
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
@@ -73,33 +78,38 @@ class Report(NamedTuple):
 
     def _page(self) -> str:
         """What a reader needs first comes first, and what is only looked up comes last."""
-        analysis, estimates, in_x = self.analysis, self._estimates(), _terms_in_x(self.analysis)
+        analysis, in_x = self.analysis, _terms_in_x(self.analysis)
         comparison = _Attempt("comparison", self._comparison)
         checks = _Attempt("diagnostics", lambda: Diagnostics(analysis))
         shifts = [_Attempt(f"sensitivity analysis for '{x}'", partial(self._shifted, x)) for x in self._to_shift]
         sensitivities = [attempt.result for attempt in shifts if attempt.result]
-        warnings = list(dict.fromkeys([*self.warnings, *(self.bootstrap.warnings if self.bootstrap else ())]))
+        x_by_method = comparison.html(lambda table: _METHODS_NOTE + self._by_method(table[table["term"].isin(in_x)]))
+        z_by_method = comparison.html(lambda table: self._by_method(table[~table["term"].isin(in_x)]))
+        shifted, diagnosed = [attempt.html(self._sensitivity) for attempt in shifts], checks.html(_diagnostics)
+
+        estimates = self._estimates()
+        warnings = list(
+            dict.fromkeys(map(self.reword, [*self.warnings, *(self.bootstrap.warnings if self.bootstrap else ())]))
+        )
         found = verdict(analysis.method, checks.result, sensitivities, warnings)
 
         method, outcome = describe.METHODS[analysis.method], parsing.regression(analysis.prepared.study.formula).outcome
         opening = [
-            markup.heading(
-                f"Regression of {outcome.expr} in the target", 1
-            ),
+            markup.heading(f"Regression of {outcome.expr} in the target", 1),
             markup.paragraph(f"{method} estimate, where only the source measured {self._x}."),
             markup.box(found.grade, found.headline, found.reasons),
             markup.box("warnings", "Warnings", warnings) * bool(warnings),
             markup.heading(f"The terms in {self._x}"),
             self._coefficients(estimates[estimates["term"].isin(in_x)]),
             markup.paragraph(self._about_the_intervals()),
-            comparison.html(lambda table: _METHODS_NOTE + self._by_method(table[table["term"].isin(in_x)])),
+            x_by_method,
             *(section.html() for section in self.sections if not section.is_long),
         ]
         support = [
             markup.heading("What this assumes") + self._assumption(),
             markup.heading("Sensitivity to the assumption"),
-            *(attempt.html(self._sensitivity) for attempt in shifts),
-            markup.heading("Diagnostics") + checks.html(_diagnostics),
+            *shifted,
+            markup.heading("Diagnostics") + diagnosed,
             markup.heading("The fit") + markup.facts(self._facts()),
             markup.heading("To repeat this analysis") + self._provenance(),
         ]
@@ -107,7 +117,7 @@ class Report(NamedTuple):
             markup.heading("All estimates") + self._coefficients(estimates),
             *(section.html() for section in self.sections if section.is_long),
             markup.heading("The three methods compared"),
-            comparison.html(lambda table: self._by_method(table[~table["term"].isin(in_x)])),
+            z_by_method,
             "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
             markup.heading("Tables of the checks") * bool(checks.result or sensitivities),
             markup.tables(checks.result._tables() if checks.result else {}),
