@@ -12,6 +12,7 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -84,7 +85,7 @@ class NodeByNode(Estimand):
         if x.shape[1] == 1:
             return [Term(self.at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
 
-        def add_node(so_far: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_node(so_far: jax.Array, node: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             values, mass = node
             return so_far + self.at_one_node(at, values, block) * mass[None], None
 

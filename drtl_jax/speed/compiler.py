@@ -132,13 +132,13 @@ def _lower(call: Call) -> Any:
 def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:
     try:
         with jax.enable_x64(True):
-            program = lowered.compile(options)
+            program, is_new = disk.compiled(lowered, options)
     except jax.errors.JaxRuntimeError as error:
         # XLA refuses, by name and before any work, an option that its version lacks.
         known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:
             raise
         return _compile(lowered, known, entry)
-    if entry:
+    if entry and is_new:
         disk.store(entry, program)
     return program

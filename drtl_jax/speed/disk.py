@@ -12,6 +12,7 @@ import pickle
 import platform
 import secrets
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ MOST_BYTES = 200_000_000
 _DIGEST = hashlib.sha256().digest_size
 # Settings that change what a trace computes.
 _SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision", "jax_default_device")
+_this_thread = threading.local()
 
 
 class _NotOurs(Exception):
@@ -55,13 +57,31 @@ def load(entry: Path, device: Any) -> Any:
         checksum, payload = content[:_DIGEST], content[_DIGEST:]
         if hashlib.sha256(entry.name.encode() + payload).digest() != checksum:
             return None
-        parts = pickle.loads(payload)
-        program = serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+        code, inputs, outputs = pickle.loads(payload)
+        program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:  # absent, unreadable, or refused by XLA
         return None
     with contextlib.suppress(OSError):
         entry.touch()  # the least recently used go first
     return program
+
+
+def compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
+    """The program, and whether it surely is new. One from JAX's own cache would be stored without its machine code."""
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return lowered.compile(options), True
+    _listen()
+    _this_thread.missed = False
+    return lowered.compile(options), _this_thread.missed
+
+
+@functools.cache
+def _listen() -> None:
+    def note(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_misses":
+            _this_thread.missed = True
+
+    jax.monitoring.register_event_listener(note)
 
 
 def store(entry: Path, program: Any) -> None:

@@ -32,7 +32,7 @@ _LOST_PER_CALL, _LOST_PER_ROW, _LOST_PER_FLOAT = 4e-3, 8e-7, 2e-9
 class Device(NamedTuple):
     is_cpu: bool
     memory: float  # bytes
-    count: int = 1  # of such devices in the process
+    copies: int = 1  # of such a device in the process
 
     @property
     def workspace(self) -> int:
@@ -114,7 +114,7 @@ def chunks(
     room = int(budget / megabytes(block))
     if device.is_cpu:
         # A chunk's kernels are too small for XLA to spread over cores, so chunks run side by side.
-        threads = min(max(1, cores // device.count), room)
+        threads = min(max(1, cores // device.copies), room)
         in_cache = _CPU_WORKSPACE // (floats * block)
         lanes = _power_of_two(min(_CPU_LANES, in_cache, _CPU_ROWS_PER_CHUNK // rows, room // threads))
     else:
@@ -122,9 +122,9 @@ def chunks(
         while block < rows and megabytes(2 * block) <= budget / _CPU_LANES:
             block *= 2
         most = min(_ACCELERATOR_LANES, int(budget / megabytes(block)))
-        rounds = max(math.ceil(replicates / (most * device.count)), _FEWEST_BATCHES if shared else 1)
-        threads, lanes = 1, math.ceil(replicates / (rounds * device.count))
-    at_once = lanes * device.count
+        rounds = max(math.ceil(replicates / (most * device.copies)), _FEWEST_BATCHES if shared else 1)
+        threads, lanes = 1, math.ceil(replicates / (rounds * device.copies))
+    at_once = lanes * device.copies
     return Chunks(lanes, threads, at_once * math.ceil(replicates / (at_once * _MOST_BATCHES)), block)
 
 

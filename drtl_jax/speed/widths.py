@@ -104,8 +104,8 @@ class Widened:
             gamma = tuple(map(Places.vector, self.gamma, value.gamma))
             return Params(self.own.vector(value.beta), self.eta.vector(value.eta), gamma)
         if isinstance(value, Solutions):
-            gamma = tuple(map(Places.solution, self.gamma, value.gamma))
-            return Solutions(self.own.solution(value.beta), self.eta.solution(value.eta), gamma)
+            parts = tuple(map(Places.solution, self.gamma, value.gamma))
+            return Solutions(self.own.solution(value.beta), self.eta.solution(value.eta), parts)
         if isinstance(value, ByNuisance):
             return ByNuisance(self.own.by(self.eta, value.eta), tuple(map(self.own.by, self.gamma, value.gamma)))
         if isinstance(value, Limits):
@@ -213,7 +213,7 @@ class Widened:
             moved = [p if p.multiplier is None else Product(p.parts, *self._take([p.multiplier])) for p in products]
             return tuple(moved), list(range(len(products)))
         room = max(_SLOTS[len(groups)], 1 << (max(map(len, groups.values())) - 1).bit_length())
-        wide, slots = [], [0] * len(products)
+        wide, slots = list[Product](), [0] * len(products)
         for parts, members in sorted(groups.items()):
             multipliers = [products[at].multiplier for at in members]
             for slot, at in zip(itertools.count(len(wide)), members):

@@ -112,3 +112,19 @@ def test_a_long_compilation_is_announced_once(monkeypatch, capsys, watching):
         with notice.compiling():
             time.sleep(0.2)
     assert capsys.readouterr().err.count("compiling") == watching
+
+
+def test_a_program_from_jaxs_own_cache_is_not_kept_without_its_code(tmp_path):
+    script = """
+import shutil, numpy as np, drtl_jax as drtl
+from drtl_jax.core import linalg
+from drtl_jax.speed import compiler
+folder = drtl.enable_compilation_cache().parent / "programs"
+for kept in (1, 0):
+    compiler._programs.clear()
+    compiler.run(compiler.Call.of(linalg.inverse, np.eye(2)))
+    assert len(list(folder.glob("*.program"))) == kept
+    shutil.rmtree(folder, ignore_errors=True)
+"""
+    environment = os.environ | {"DRTL_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0

@@ -41,7 +41,7 @@ def test_a_users_score_takes_few_trips_of_a_fixed_loop(rows):
 @pytest.mark.parametrize(("cards", "shared"), [(1, False), (1, True), (2, True), (8, False)])
 @pytest.mark.parametrize("rows", [4096, 262_144])
 def test_few_lanes_are_wasted(replicates, cards, shared, rows):
-    chunks = plan.chunks(replicates, rows, 4, 11, 1000, CARD._replace(count=cards), 1, shared)
+    chunks = plan.chunks(replicates, rows, 4, 11, 1000, CARD._replace(copies=cards), 1, shared)
     at_once = chunks.lanes * cards
     assert chunks.batch % at_once == 0 and math.ceil(replicates / at_once) * at_once < 1.1 * replicates
     assert rows / chunks.block <= 64 and 8 * 3 * rows * chunks.lanes < 1e9

@@ -110,4 +110,4 @@ def _standardised(
     params = split.solved.solutions.params
     estimand, size = programs.run(survival.fitted, problem, Pair[Sample](*samples), params, blank, grid)
     _, covariance = mean_and_covariance(split, dataclasses.replace(problem, score=estimand), samples)
-    return Estimated(estimand.mean, covariance / size**2)
+    return Estimated(np.asarray(estimand.mean), covariance / size**2)

@@ -55,7 +55,7 @@ class Diagnostics(Displayed):
         self.covariate_fit, self._calibration = covariate_fit(by_method(dr, "imp") if self._stabilised else dr)
         self.tests = agreement(dr)
         share = np.diagonal(own.covariances.source) / own.errors**2
-        self.variance = pd.DataFrame({"term": dr.names, "source": share, "target": 1 - share})
+        self.variance = pd.DataFrame({"term": own.names, "source": share, "target": 1 - share})
         self.effective_sample_size = overlap.kish(ratios.source * self._rows.source.weights)
         self.largest_weights = weighting.largest_weights(dr, ratios.source)
         self.balance = weighting.balance(dr, ratios.source)
