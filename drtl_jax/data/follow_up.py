@@ -1,7 +1,7 @@
 """A censored outcome's times and events: checked, cut at the horizon, and placed among the event times by one sort."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +46,12 @@ class FollowUp:
         """Those of the samples that hold the time of exit, in one form or another."""
         inside = [name for name in self.surv.exit.variables if name not in parsing.variables(*self.surv.terms)]
         return [*inside, *derived_columns(self.surv)]
+
+    def nuisance_terms(self, z_terms: Sequence[Term]) -> tuple[Term, ...]:
+        """Z's terms, less those that the strata's own terms span, and then the default ones."""
+        in_strata = {(factor.expr,) for factor in self.surv.strata if factor.is_column}
+        alone = [term for term in z_terms if len(term.factors) == 1 and term.factors[0].variables in in_strata]
+        return tuple(dict.fromkeys([*(term for term in z_terms if term not in alone), *self.default_terms]))
 
     def places(self, samples: Samples) -> Pair[Places]:
         return Pair(*(Places(*map(r.in_use, own)) for r, own in zip(samples.rows, self.in_frames, strict=True)))

@@ -88,7 +88,7 @@ def tabulate(
 
     z_terms = _terms_in_z(formula.terms, stored_offset, samples)
     if follow_up:
-        regression, z_terms = regression.without_intercept(), (*z_terms, *follow_up.default_terms)
+        regression, z_terms = regression.without_intercept(), follow_up.nuisance_terms(z_terms)
         if follow_up.surv.strata:
             rank.check_within_strata(regression.source, regression.names, follow_up.places(samples).source.stratum)
     needs_coding = classes and outcome.levels is None and not outcome.coded

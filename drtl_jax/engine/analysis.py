@@ -186,12 +186,9 @@ def _compile_ahead(prepared: Prepared, methods: Sequence[Method]) -> None:
 def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]]:
     if len(splits) == 1:
         return splits[0].solved.beta, splits[0].inference.covariances
-    estimates, errors = np.array([s.solved.beta for s in splits]), np.array([s.inference.errors for s in splits])
-    beta, variances = crossfit.median_rule(estimates, errors**2)
-    # Medians of whole matrices need not be positive definite, so the correlations are the mean's.
-    source, target = np.mean([split.inference.covariances for split in splits], axis=0)
-    stretch = np.sqrt(variances / np.diagonal(source + target))
-    return beta, Pair(source * np.outer(stretch, stretch), target * np.outer(stretch, stretch))
+    parts = np.array([split.inference.covariances for split in splits])
+    beta, stretch = crossfit.over_repeats(np.array([split.solved.beta for split in splits]), parts.sum(axis=1))
+    return beta, Pair(*(parts.mean(axis=0) * stretch))
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:

@@ -7,26 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from drtl_jax.core.means import Direction, Scenarios, WithMeans
-from drtl_jax.core.types import Pair
+from drtl_jax.core.means import Direction, WithMeans
 from drtl_jax.data import frames
 from drtl_jax.data import scenarios as scenario_data
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, Groundwork, Split, conclude
+from drtl_jax.engine.refits.scenarios import Scenario, WiderTable
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
 from drtl_jax.errors import DataError
 from drtl_jax.speed.widths import width_for
 
 MOST_MEANS = 200
-
-
-class Scenario(NamedTuple):
-    """Variables that are set to a value in every row, and one that is raised by a unit."""
-
-    fixed: Mapping[str, Any] = {}
-    raised: str | None = None
 
 
 class Question(NamedTuple):
@@ -77,31 +70,20 @@ def check_question(table: Table, question: Question) -> None:
 @frames.one_thread_at_a_time
 def _stacked(split: Split, question: Question) -> Groundwork:
     prepared, table = split.prepared, split.prepared.table
-    regression, columns = prepared.regression, list(prepared.columns)
+    regression, wider = prepared.regression, WiderTable(prepared)
     scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
     assert regression.link is not None  # as `check_model` has passed
 
-    def stored(changed: Mapping[int, Encoded], otherwise: Sequence[int]) -> list[int]:
-        """Where each of the regression's columns is, once the changed ones are added to the table."""
-        places = dict(zip(changed, range(len(columns), len(columns) + len(changed)), strict=True))
-        columns.extend(changed.values())
-        return [places.get(at, place) for at, place in enumerate(otherwise)]
-
-    as_observed = range(len(table.columns))
-    lines = [stored(scenario_data.columns_when(table, s.fixed, s.raised), as_observed) for s in scenarios]
-    fixed = [
-        [scenario_data.x_code(table, name, s.fixed[name]) if name in s.fixed else np.nan for name in table.variables]
-        for s in scenarios
-    ]
-    shift = [[1.0 * (name == s.raised) for name in table.variables] for s in scenarios]
+    at_values = wider.add_scenarios(scenarios)
     blank = Encoded("", *(np.zeros(len(rows)) for rows in table.samples.rows))
     direction, unit = None, float(table.outcome.source.std())
     if slope_of is not None:
-        (zeros,) = stored({0: blank}, [0])
-        moves = stored(scenario_data.column_slopes(table, slope_of), [zeros] * len(as_observed))
+        moves = wider.with_changed(
+            scenario_data.column_slopes(table, slope_of), [wider.add(blank)] * len(table.columns)
+        )
         direction = Direction(np.array(moves), np.array([1.0 * (name == slope_of) for name in table.variables]))
         unit /= float(np.std(table.samples.source.columns[slope_of]))
-    marks = stored(dict(enumerate(groups)), range(len(groups)))
+    marks, columns = list(map(wider.add, groups)), wider.columns
     columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
     own, count = regression.estimand, len(scenarios) * len(groups)
@@ -112,7 +94,7 @@ def _stacked(split: Split, question: Question) -> Groundwork:
         own.outcome,
         own.offset,
         own,
-        Scenarios(np.array(lines), np.array(fixed), np.array(shift)),
+        at_values,
         direction,
         np.array(marks),
         regression.link,
@@ -120,11 +102,7 @@ def _stacked(split: Split, question: Question) -> Groundwork:
     )
     names = [*regression.names, *(f"mean {at + 1}" for at in range(count))]
     start = np.r_[split.solved.solutions.beta.params, np.zeros(count)]
-    source, target = prepared.in_memory("A marginal effect")
-    samples = Pair(
-        dataclasses.replace(source, columns=[column.source for column in columns]),
-        dataclasses.replace(target, columns=[column.target for column in columns]),
-    )
+    samples = wider.samples("A marginal effect")
     stacked = Regression(estimand, names, start, regression.title, regression.link)
     return Groundwork(
         dataclasses.replace(prepared, regression=stacked, columns=tuple(columns), samples=samples), split.nuisances

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drtl_jax.core import risk_sets, survival
-from drtl_jax.core.means import Scenarios
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
-from drtl_jax.data import scenarios as scenario_data
+from drtl_jax.data import frames
 from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.layout import Encoded
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
+from drtl_jax.engine.refits.scenarios import Scenario, WiderTable
 from drtl_jax.engine.refits.statistics import mean_and_covariance
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.errors import DataError
@@ -49,10 +49,8 @@ def _over_repeats(analysis: Analysis, estimate: Callable[[Split], Estimated]) ->
     values, covariances = map(np.array, zip(*map(estimate, analysis.splits), strict=True))
     if len(values) == 1:
         return Estimated(values[0], covariances[0])
-    middle, variances = crossfit.median_rule(values, np.diagonal(covariances, axis1=1, axis2=2))
-    mean = covariances.mean(axis=0)
-    stretch = np.sqrt(np.divide(variances, np.diagonal(mean), out=np.ones(len(mean)), where=np.diagonal(mean) > 0))
-    return Estimated(middle, mean * np.outer(stretch, stretch))
+    middle, stretch = crossfit.over_repeats(values, covariances)
+    return Estimated(middle, covariances.mean(axis=0) * stretch)
 
 
 def _trend_score(split: Split, follow_up: FollowUp) -> Estimated:
@@ -68,23 +66,15 @@ def _trend_score(split: Split, follow_up: FollowUp) -> Estimated:
     return Estimated(score[order], covariance[np.ix_(order, order)])
 
 
+@frames.one_thread_at_a_time
 def _standardised(
     split: Split, follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mapping[str, Any]]
 ) -> Estimated:
     prepared, table, cox = split.prepared, split.prepared.table, split.solved.problem
     strata = Pair(*(1.0 * places.stratum for places in follow_up.places(table.samples)))
-    columns, lines = [*prepared.columns, Encoded("", *strata)], []
-    for scenario in scenarios:
-        changed = scenario_data.columns_when(table, scenario, None)
-        places = dict(zip(changed, range(len(columns), len(columns) + len(changed)), strict=True))
-        columns += changed.values()
-        lines.append([places.get(at, at) for at in range(len(table.columns))])
-    fixed = [[scenario_data.x_code(table, x, s[x]) if x in s else np.nan for x in table.variables] for s in scenarios]
-    source, target = prepared.in_memory("Survival")
-    samples = Pair(
-        dataclasses.replace(source, columns=[column.source for column in columns]),
-        dataclasses.replace(target, columns=[column.target for column in columns]),
-    )
+    wider = WiderTable(prepared)
+    stratum_line, at_values = wider.add(Encoded("", *strata)), wider.add_scenarios(list(map(Scenario, scenarios)))
+    samples = wider.samples("Survival")
 
     score, count = risk_sets.cox_score(cox), len(scenarios) * len(times)
     blank = survival.Survival(
@@ -93,9 +83,9 @@ def _standardised(
         scale=np.ones(count),
         outcome=score.outcome,
         offset=score.offset,
-        scenarios=Scenarios(np.array(lines), np.array(fixed), np.zeros(np.shape(fixed))),
+        scenarios=at_values,
         cells=score.cells,
-        stratum=len(prepared.columns),
+        stratum=stratum_line,
         hazards=np.zeros((len(times), 1 + int(max(strata.source.max(), strata.target.max())))),
         mean=np.zeros(count),
         by_risk=np.zeros((score.cell_count, count)),

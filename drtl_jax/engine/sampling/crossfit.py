@@ -107,3 +107,14 @@ def median_rule(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarra
     """Combine repeats, which lie along the first axis."""
     middle = np.median(estimates, axis=0)
     return middle, np.median(variances + (estimates - middle) ** 2, axis=0)
+
+
+def over_repeats(estimates: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median estimate, and the factors that give the mean covariance the median rule's variances.
+
+    Medians of whole matrices need not be positive definite, so the correlations stay the mean's.
+    """
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    (middle, wanted), mean = median_rule(estimates, variances), variances.mean(axis=0)
+    stretch = np.sqrt(np.divide(wanted, mean, out=np.ones(len(mean)), where=mean != 0))
+    return middle, np.outer(stretch, stretch)

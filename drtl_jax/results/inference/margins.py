@@ -17,7 +17,8 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.refits.means import MOST_MEANS, Question, Scenario, check_size, with_means
+from drtl_jax.engine.refits.means import MOST_MEANS, Question, check_size, with_means
+from drtl_jax.engine.refits.scenarios import Scenario
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import (
     MOST_REPLICATES,
@@ -76,7 +77,7 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
 def means_question(table: Table, at: Mapping[str, Any], by: str | None) -> Question:
     if not isinstance(at, Mapping):
         raise DataError("Give the values by name, as in {'sleep': [6, 7, 8]}.")
-    values, groups = {name: _as_list(given) for name, given in at.items()}, _groups(table, by)
+    values, groups = {name: as_list(given) for name, given in at.items()}, _groups(table, by)
     for name, given in values.items():
         scenarios.covariate(table, name)
         if not given:
@@ -148,7 +149,7 @@ def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
         if is_discrete:
             x = np.arange(len(grid)) + 0.4 * ((place + 0.5) / len(groups) - 0.5)
             drawn.append(axes.errorbar(x, rows["estimate"], rows["conf_high"] - rows["estimate"], fmt="o"))
-            axes.set_xticks(range(len(grid)), [canvas.literal(_label(level)) for level in grid])
+            axes.set_xticks(range(len(grid)), [canvas.literal(level_label(level)) for level in grid])
             axes.set_xlim(-0.5, len(grid) - 0.5)
         else:
             (line,) = axes.plot(grid, rows["estimate"])
@@ -158,7 +159,7 @@ def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
     axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - request.alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
     if request.by is not None:
-        labels = [canvas.literal(f"{request.by} = {_label(group)}") for group, _ in groups]
+        labels = [canvas.literal(f"{request.by} = {level_label(group)}") for group, _ in groups]
         axes.legend(drawn, labels, frameon=False, fontsize=8)
     return figure
 
@@ -178,7 +179,7 @@ def _contrasts(question: Question, variable: str) -> tuple[Sequence[str], np.nda
         return ["slope"], np.ones((1, 1))
     reference, *others = question.scenarios
     labels = [
-        "+1" if other.raised else f"{_label(other.fixed[variable])} vs {_label(reference.fixed[variable])}"
+        "+1" if other.raised else f"{level_label(other.fixed[variable])} vs {level_label(reference.fixed[variable])}"
         for other in others
     ]
     return labels, np.column_stack([-np.ones(len(others)), np.eye(len(others))])
@@ -235,9 +236,9 @@ def _bootstrap_errors(draws: np.ndarray) -> np.ndarray:
     return np.asarray(draws[usable].std(axis=0, ddof=1))
 
 
-def _as_list(given: Any) -> list[Any]:
+def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _label(level: Any) -> str:
+def level_label(level: Any) -> str:
     return f"{level:g}" if isinstance(level, float) else str(level)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from drtl_jax.engine.refits import survival
 from drtl_jax.engine.refits.means import MOST_MEANS
 from drtl_jax.errors import DataError, warn
 from drtl_jax.results.display import canvas
-from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference import intervals, margins
 
 _OWN_COLUMNS = ("time", "estimate", "std_error", "conf_low", "conf_high")
 _PLOTTED_TIMES = 20
@@ -42,7 +42,7 @@ def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: fl
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     for point, places in zip(points, np.split(np.arange(len(table)), len(points)), strict=True):
         rows = table.iloc[places].sort_values("time")
-        label = ", ".join(f"{name} = {f'{v:g}' if isinstance(v, float) else v}" for name, v in point.items())
+        label = ", ".join(f"{name} = {margins.level_label(value)}" for name, value in point.items())
         (line,) = axes.plot(rows["time"], rows["estimate"], label=canvas.literal(label))
         axes.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
     axes.set_xlabel(canvas.literal(follow_up.surv.exit.expr))
@@ -86,7 +86,7 @@ def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
 def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:
     if not isinstance(at, Mapping | None):
         raise DataError("Give the values by name, as in at={'x': [0, 1]}.")
-    values = {n: list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v] for n, v in (at or {}).items()}
+    values = {name: margins.as_list(given) for name, given in (at or {}).items()}
     in_strata = {
         name for factor in survival.follow_up_of(analysis, "Survival").surv.strata for name in factor.variables
     }
@@ -101,13 +101,11 @@ def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[st
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
 
 
-def _limits(estimates: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _limits(estimates: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """On the log(−log) scale, which keeps them between 0 and 1."""
     inside = (estimates > 0) & (estimates < 1)
     if ((estimates < 0) | (estimates > 1)).any():
         warn("An estimate of survival lies outside 0 to 1, as DR's can where few are at risk. Use earlier times.")
     safe = np.where(inside, estimates, 0.5)
-    power = np.exp(np.minimum(margins / (-safe * np.log(safe)), 700))
-    return np.where(inside, safe**power, estimates - margins), np.where(
-        inside, safe ** (1 / power), estimates + margins
-    )
+    power = np.exp(np.minimum(widths / (-safe * np.log(safe)), 700))
+    return np.where(inside, safe**power, estimates - widths), np.where(inside, safe ** (1 / power), estimates + widths)
