@@ -2,7 +2,7 @@
 
 python benchmarks/evidence.py [--replications 100] [--imputations 10] [--seed 0] [--tables-only] [analysis ...]
 
-Multiple imputation needs Rscript and R's mice. Each analysis's estimates are saved in --folder as it ends, and the
+Multiple imputation needs Rscript, mice and nnet. Each analysis's estimates are saved in --folder as it ends, and the
 tables cover every analysis that is saved there.
 """
 
@@ -35,6 +35,7 @@ LINKS = {
 }
 # Each X is imputed from Y, the terms in Z and the X before it. The pattern is monotone, so one pass is enough.
 MICE = """
+invisible(loadNamespace("mice"))
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
 imputations <- as.integer(arguments[2])
@@ -55,7 +56,7 @@ for (line in readLines("rows.txt")) {
   values <- tryCatch({
     imputed <- mice::mice(sample, imputations, predictorMatrix = predictors, maxit = 1, printFlag = FALSE)$imp[masked]
     unlist(lapply(imputed, function(draws) lapply(draws, as_numbers)), use.names = FALSE)
-  }, error = function(error) NULL)
+  }, error = function(error) message(conditionMessage(error)))
   expected <- length(masked) * imputations * (nrow(sample) - source_size)
   writeBin(if (length(values) == expected) values else rep(NaN, expected), output)
 }
@@ -194,9 +195,7 @@ def impute(population, samples, imputations, seed):
         np.savetxt(folder / "rows.txt", [[*source.index, *target.index] for source, target in samples], "%d")
         (folder / "impute.R").write_text(MICE)
         arguments = map(str, [folder / "impute.R", folder, imputations, len(first_source), seed])
-        run = subprocess.run(["Rscript", *arguments], capture_output=True, text=True)
-        if run.returncode:
-            raise SystemExit(f"R could not impute:\n{run.stderr}")
+        subprocess.run(["Rscript", *arguments], check=True)
         return np.fromfile(folder / "imputed.bin").reshape(len(samples), len(masked), -1)
 
 
