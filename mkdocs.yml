@@ -62,6 +62,7 @@ nav:
   - Background:
       - method.md
       - paper.md
+      - evidence.md
       - performance.md
   - reference.md
   - Contributing: contributing.md

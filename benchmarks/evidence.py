@@ -316,6 +316,10 @@ def print_tables(tables):
     print_table("Fits that failed / that lack a term", pd.DataFrame(counts).T)
 
 
+def read_saved(file):
+    return pd.read_csv(file, dtype={"failure": str}).fillna({"failure": ""})
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("analyses", nargs="*", default=list(ANALYSES), help=", ".join(ANALYSES))
@@ -336,7 +340,7 @@ def main():
         table = study(ANALYSES[name], arguments.replications, arguments.imputations, arguments.seed)
         table.to_csv(files[name], index=False)
         print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
-    saved = {name: pd.read_csv(file, converters={"failure": str}) for name, file in files.items() if file.exists()}
+    saved = {name: read_saved(file) for name, file in files.items() if file.exists()}
     if not saved:
         parser.error(f"nothing is saved in {arguments.folder}")
     print_tables(saved)
