@@ -65,6 +65,7 @@ nav:
   - Background:
       - method.md
       - paper.md
+      - evidence.md
       - performance.md
   - reference.md
   - Contributing: contributing.md
