@@ -115,6 +115,10 @@ class Weighting(NamedTuple):
 
     ratio: Ratio
     eta: Eta
+    strength: Scalar  # from 0, for equal weights, to 1
+
+    def of(self, block: Block) -> PerRow:
+        return 1 + self.strength * (self.ratio(self.eta, block) - 1)
 
 
 @pytree
@@ -137,7 +141,7 @@ class Component:
 
     def emphasis(self, block: Block) -> PerRow:
         """How much each source row counts in the fit, beside its own weight."""
-        return jnp.ones(1) if self.weighting is None else self.weighting.ratio(self.weighting.eta, block)
+        return jnp.ones(1) if self.weighting is None else self.weighting.of(block)
 
     def features(self, x: Points, block: Block) -> FeatureValues:
         return join(*(design(x, block.columns) for design in self.designs))
@@ -185,13 +189,14 @@ class Covariates:
     """The joint model: a chain of components, most often one. IW's has none."""
 
     components: tuple[Component, ...]
-    weighted: bool = static(default=False)  # fitted with the weights ω, which makes γ̂ depend on η̂
+    strength: Scalar | None = None  # of its `Weighting`, if it is fitted with one, which makes γ̂ depend on η̂
 
     def as_fitted(self, ratio: Ratio, eta: Eta) -> tuple[Component, ...]:
         """The components, with the losses that γ minimises."""
-        if not self.weighted:
+        if self.strength is None:
             return self.components
-        return tuple(dataclasses.replace(part, weighting=Weighting(ratio, eta)) for part in self.components)
+        weighting = Weighting(ratio, eta, self.strength)
+        return tuple(dataclasses.replace(part, weighting=weighting) for part in self.components)
 
     @property
     def dimension(self) -> int:

@@ -67,7 +67,7 @@ def expand_along(problem: Problem, samples: Pair[Sample], solutions: Solutions, 
         return -linalg.solve(solution.jacobian.T, xi.T).T if xi.size else xi
 
     by_gamma = tuple(map(effect, xi.gamma, solutions.gamma))
-    if problem.covariate_model.weighted:
+    if problem.covariate_model.strength is not None:
         xi = xi._replace(
             eta=xi.eta + total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
         )

@@ -28,7 +28,8 @@ def run_ahead(problem: Problem, rows: Pair[Tables], beta: Beta) -> bool:
     ratio, components = problem.density_ratio, problem.covariate_model.components
     models: list[Nuisance] = [ratio, *components]
     is_plain = problem.method == "dr" and type(problem.score) is GlmScore and all(m.convex for m in models)
-    if not is_plain or problem.covariate_model.weighted or max(tables.size for tables in rows) > _MOST_ROWS:
+    is_stabilised = problem.covariate_model.strength is not None
+    if not is_plain or is_stabilised or max(tables.size for tables in rows) > _MOST_ROWS:
         return False
     start = Params(beta, flatten(ratio.start), tuple(flatten(component.start) for component in components))
     floats, device = plan.floats_per_row(problem), plan.this_device()

@@ -184,7 +184,7 @@ class Widened:
         weighting = model.weighting
         if weighting is not None:
             ratio, eta = self._model(weighting.ratio)
-            weighting = Weighting(ratio, eta.vector(weighting.eta))
+            weighting = Weighting(ratio, eta.vector(weighting.eta), weighting.strength)
         designs = (design, *(self._design(other, pad=False)[0] for other in others))
         return dataclasses.replace(model, designs=designs, start=start, penalty=penalty, weighting=weighting), places
 

@@ -106,7 +106,7 @@ def test_separation_in_a_term_in_x_stays_an_error():
 def test_the_stabilised_sandwich_and_bootstrap_account_for_everything(frames):
     fit = drtl.fit(FORMULA, *frames, stabilise=True)
     assert_plain_sandwich(fit)
-    # A replicate is the fit to its resample, but for the columns' scale, which sets the ridge's units.
+    # A replicate is the fit to its resample, but for the ridge's units and the weights' strength.
     counts = zip(frames, resample_counts(fit, 0), strict=True)
     resampled = [frame.loc[frame.index.repeat(np.round(drawn).astype(int))] for frame, drawn in counts]
     moved = drtl.fit(FORMULA, *resampled, stabilise=True).params
@@ -120,13 +120,16 @@ def test_with_good_overlap_stabilising_changes_little(frames):
 
 def test_the_stabilised_covariate_model_is_weighted_least_squares(frames):
     source, _ = frames
-    analysis = drtl.fit(FORMULA, *frames, stabilise=True)._analysis
+    fit = drtl.fit(FORMULA, *frames, stabilise=True)
+    analysis, strength = fit._analysis, 10 * 4 / fit.effective_sample_size
     problem, params = analysis.solved.problem, analysis.solved.solutions.params
-    block = blocks_of(drtl.fit(FORMULA, *frames, stabilise=True)).source
+    block = blocks_of(fit).source
     with jax.enable_x64(True):
         omega, (mean, _) = problem.omega(params, block), problem.mean_and_root(params.gamma, block)
     assert_allclose(
-        np.ravel(mean), smf.wls("x ~ y + z2 + z3", source, weights=np.asarray(omega)).fit().predict(), atol=1e-8
+        np.ravel(mean),
+        smf.wls("x ~ y + z2 + z3", source, weights=1 + strength * (np.asarray(omega) - 1)).fit().predict(),
+        atol=1e-8,
     )
 
 

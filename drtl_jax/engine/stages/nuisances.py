@@ -12,7 +12,7 @@ from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
-from drtl_jax.engine.checks import failures, overlap
+from drtl_jax.engine.checks import failures, overlap, stability
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared
@@ -37,15 +37,24 @@ class Nuisances(NamedTuple):
 
 def fit_nuisances(prepared: Prepared) -> Nuisances:
     ratio, eta = _fitted(prepared.models.ratio, prepared)
-    weighting = Weighting(ratio.model, eta.params) if prepared.models.stabilised else None
-    parts = [_fitted_or_penalised(component, prepared, weighting) for component in prepared.models.components]
-    models = prepared.models._replace(ratio=ratio, components=tuple(component for component, _ in parts))
-    gamma = tuple(solution for _, solution in parts)
-    if not models.has_ratio:
-        return Nuisances(models, eta, gamma, None)
-    size = programs.effective_size(ratio.model, prepared.samples, eta.params)
-    overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, size)
-    return Nuisances(models, eta, gamma, size)
+    models, size, weighting = prepared.models._replace(ratio=ratio), None, None
+    if models.has_ratio:
+        size = programs.effective_size(ratio.model, prepared.samples, eta.params)
+    if size is not None and models.stabilised:
+        # The weights cost precision if q is wrong, so they fade as the effective rows grow.
+        strength = min(1.0, stability.FEWEST_ROWS * len(prepared.regression.names) / size)
+        models, weighting = _weighted(models, strength), Weighting(ratio.model, eta.params, strength)
+    parts = [_fitted_or_penalised(component, prepared, weighting) for component in models.components]
+    if size is not None:
+        overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, size)
+    models = models._replace(components=tuple(component for component, _ in parts))
+    return Nuisances(models, eta, tuple(solution for _, solution in parts), size)
+
+
+def _weighted(models: Models, strength: float) -> Models:
+    how = f"weighted by the density ratio, at strength {strength:.2g}"
+    components = tuple(part._replace(title=f"{part.title}, {how}") for part in models.components)
+    return models._replace(components=components, strength=strength)
 
 
 def _fitted(bound: Bound, prepared: Prepared) -> tuple[Bound, Solution]:

@@ -44,7 +44,11 @@ class Models(NamedTuple):
 
     ratio: BoundRatio = NO_RATIO
     components: tuple[BoundComponent, ...] = ()
-    stabilised: bool = False
+    strength: float | None = None  # of the weights ω in the covariate model's fit, if DR is stabilised
+
+    @property
+    def stabilised(self) -> bool:
+        return self.strength is not None
 
     @property
     def has_ratio(self) -> bool:
@@ -52,11 +56,11 @@ class Models(NamedTuple):
 
     @property
     def covariates(self) -> Covariates:
-        return Covariates(tuple(component.model for component in self.components), weighted=self.stabilised)
+        return Covariates(tuple(component.model for component in self.components), self.strength)
 
     def used_by(self, method: Method) -> "Models":
         return Models(
-            NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components, self.stabilised
+            NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components, self.strength
         )
 
     def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
@@ -149,17 +153,14 @@ def bind_models(
 
 
 def _stabilised(models: Models, rows: float) -> Models:
-    """Shrink the ratio's slopes by a ridge that vanishes as 1 / n, and fit q with the weights ω."""
+    """Shrink the ratio's slopes by a ridge that vanishes as 1 / n, and have q fitted with the weights ω."""
     ratio = models.ratio
     if ratio.model.has_slopes:
         slopes = np.arange(len(ratio.labels)) > 0
         size = RIDGE_PER_SLOPE * slopes.sum() / rows
         shrunk = dataclasses.replace(ratio.model, penalty=size * slopes)
         ratio = ratio._replace(model=shrunk, title=f"{ratio.title}, with a ridge of {size:.2g}")
-    components = tuple(
-        part._replace(title=f"{part.title}, weighted by the density ratio") for part in models.components
-    )
-    return Models(ratio, components, stabilised=True)
+    return Models(ratio, models.components, strength=1.0)
 
 
 def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:
