@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -13,8 +14,24 @@ import pytest
 from support import FORMULA
 
 import drtl_jax as drtl
+from drtl_jax.speed import compiler, tiers
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    """Most tests run a program once, so they compile it with the least effort. Two folders keep what users get."""
+    if request.path.parent.name not in ("speed", "released"):
+        shipped = compiler.effort_for
+
+        def effort_for(*arguments):
+            effort = shipped(*arguments)
+            return compiler.Effort.LEAST if effort is compiler.Effort.VECTORISED else effort
+
+        monkeypatch.setattr(compiler, "effort_for", effort_for)
+        monkeypatch.setattr(tiers, "_WORTH_VECTORISING", 20_000_000)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import pandas as pd
 from drtl_jax.core.types import Pair
 from drtl_jax.data import frames
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula.evaluation import MOST_COLUMNS
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.samples import Cell, Rows, Samples
 from drtl_jax.errors import DataError
@@ -38,7 +39,7 @@ def discrete_factors(terms: Sequence[Term], samples: Samples) -> Discrete:
         stands_alone = parsing.INTERCEPT in terms and Term((factor,)) in terms
         if factor.is_coded or frames.is_text(source) or (stands_alone and _two_valued(source, target)):
             found[factor] = Pair(*frames.share_levels(factor.expr, pd.Categorical(source), pd.Categorical(target)))
-    return found
+    return {factor: own for factor, own in found.items() if len(own.source.categories) <= MOST_COLUMNS}
 
 
 def _two_valued(source: np.ndarray, target: np.ndarray) -> bool:

@@ -101,7 +101,7 @@ def test_a_step_in_x_keeps_the_covariate_models_uncertainty(frames):
 
 def test_a_term_undefined_on_the_models_support():
     with pytest.raises(drtl.DataError, match=r"'np.log\(skewed\)' is undefined.*Gaussian\(log=True\)"):
-        drtl.fit("y ~ np.log(skewed) + z2", *mixed(), method="imp")
+        drtl.fit("y ~ np.log(skewed) + z2", *mixed(), method="imp", covariate_model=drtl.Gaussian())
 
 
 @pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x.rank())", "I(np.cumsum(x))", "I(x * (level == 'never'))"])

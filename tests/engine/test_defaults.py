@@ -37,11 +37,6 @@ def test_a_root_of_counts_keeps_to_the_observed_range():
     assert "tilt" in str(fit.summary()).split("Covariate model")[1].splitlines()[0].lower()
 
 
-def test_a_model_that_was_asked_for_is_not_replaced():
-    with pytest.raises(drtl.DataError, match="undefined at values"):
-        drtl.fit("y ~ np.log(skewed) + z2 + z3", *mixed(), covariate_model=drtl.Gaussian())
-
-
 def test_an_empty_cell_in_the_default_covariate_model():
     source, target = with_groups(mixed())
     source.loc[source.g == "c", "flag"] = 0

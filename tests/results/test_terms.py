@@ -120,7 +120,7 @@ def test_predict_for_a_cell_that_never_had_rows():
     source, target = (frame.assign(h=np.where((frame.g != "b") & (frame.z3 > 0), "v", "u")) for frame in samples())
     fit = drtl.fit("y ~ x + g * h", source, target[target.g != "c"], method="iw")
     assert fit.predict(source[source.g != "c"]).notna().all()
-    with pytest.raises(drtl.DataError, match=r"'g\[T.b\]:h\[T.v\]', which is not estimable"):
+    with pytest.raises(drtl.DataError, match="set aside the rows with g = b and h = v"):
         fit.predict({"x": 0.0, "g": "b", "h": "v"})
 
 
