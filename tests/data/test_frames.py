@@ -17,7 +17,7 @@ def test_a_level_that_one_sample_lacks(frames):
         drtl.fit("y ~ x + g", source, target.assign(g=target.g.mask(target.index < 9, "z")))
     with pytest.warns(drtl.DrtlWarning, match="Set aside .* g = z, as the target has no such row"):
         drtl.fit("y ~ x + g", source.assign(g=source.g.mask(source.index < 9, "z")), target)
-    with pytest.raises(drtl.DataError, match=r"target has rows with C\(k\) = 0"):
+    with pytest.raises(drtl.DataError, match=r"target has level '0' of 'C\(k\)'"):
         drtl.fit("y ~ x + C(k)", source.assign(k=source.index % 2 + 1), target.assign(k=target.index % 3))
 
 
