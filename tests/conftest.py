@@ -20,18 +20,20 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request, monkeypatch):
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation(request):
     """Most tests run a program once, so they compile it with the least effort. Two folders keep what users get."""
-    if request.path.parent.name not in ("speed", "released"):
-        shipped = compiler.effort_for
+    shipped = compiler.effort_for
 
-        def effort_for(*arguments):
-            effort = shipped(*arguments)
-            return compiler.Effort.LEAST if effort is compiler.Effort.VECTORISED else effort
+    def effort_for(*arguments):
+        effort = shipped(*arguments)
+        return compiler.Effort.LEAST if effort is compiler.Effort.VECTORISED else effort
 
-        monkeypatch.setattr(compiler, "effort_for", effort_for)
-        monkeypatch.setattr(tiers, "_WORTH_VECTORISING", 20_000_000)
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name not in ("speed", "released"):
+            patch.setattr(compiler, "effort_for", effort_for)
+            patch.setattr(tiers, "_WORTH_VECTORISING", 20_000_000)
+        yield
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
 """Compiles a function for the shapes of its arguments, quickly or with full optimisation, and keeps the program."""
 
+import contextlib
 import enum
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -33,9 +35,10 @@ _QUICK_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
-_MOST_PROGRAMS = 512
+# A CPU program takes 150 to 300 memory maps. Linux allows a process 65,530, and XLA aborts when they run out.
+_MOST_PROGRAMS = 128
 
-_programs: dict[tuple[Hashable, Effort], Future[Any]] = {}
+_programs: OrderedDict[tuple[Hashable, Effort], Future[Any]] = OrderedDict()  # the least recently used first
 _spent: dict[Hashable, float] = {}
 _lock = threading.RLock()
 _background = ThreadPoolExecutor(thread_name_prefix="drtl-compile")
@@ -66,7 +69,7 @@ def repays_optimising(key: Hashable, seconds: float, counts: bool = True) -> boo
     """
     spent = _spent.get(key, 0.0) + seconds
     if counts:
-        if len(_spent) > 100 * _MOST_PROGRAMS:
+        if len(_spent) > 400 * _MOST_PROGRAMS:
             _spent.clear()
         _spent[key] = spent
     return spent >= OPTIMISING_SECONDS
@@ -97,11 +100,13 @@ def start(call: Call, effort: Effort = Effort.LEAST) -> Future[Any]:
     """Begin to load or compile. Tracing holds Python's lock and happens here; the rest goes on in the background."""
     key = call.key, effort
     if (known := _programs.get(key)) is not None:
+        with contextlib.suppress(KeyError):  # another thread has just dropped it
+            _programs.move_to_end(key)
         return known
     with _lock, notice.compiling(), jax.enable_x64(True):
         if key not in _programs:
             if len(_programs) >= _MOST_PROGRAMS:
-                del _programs[next(iter(_programs))]
+                _programs.popitem(last=False)
             _programs[key] = _load_or_compile(call, effort)
         return _programs[key]
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from collections import OrderedDict
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from drtl_jax.speed import compiler, disk, notice
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("DRTL_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(compiler, "_programs", {})
+    monkeypatch.setattr(compiler, "_programs", OrderedDict())
     return tmp_path / "programs"
 
 
@@ -128,3 +129,16 @@ for kept in (1, 0):
 """
     environment = os.environ | {"DRTL_CACHE_DIR": str(tmp_path)}
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
+
+
+def test_a_long_session_keeps_only_the_programs_used_last(monkeypatch):
+    monkeypatch.setattr(compiler, "_programs", OrderedDict())
+    monkeypatch.setattr(compiler, "_MOST_PROGRAMS", 2)
+    first, second, third = (compiler.Call.of(_doubled, np.ones(size)) for size in (1, 2, 3))
+    for call in (first, second, first, third):
+        assert compiler.run(call).sum() == 2 * len(call.leaves[0])
+    assert [key for key, _ in compiler._programs] == [first.key, third.key]
+
+
+def _doubled(values):
+    return 2 * values
