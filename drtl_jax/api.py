@@ -16,6 +16,7 @@ from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.results.comparison import Comparison
+from drtl_jax.results.diagnostics.sources import warn_if_unlike
 from drtl_jax.results.display.export import Destination
 from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.fit import Fit
@@ -26,7 +27,7 @@ from drtl_jax.results.saving.loaded import Loaded
 def fit(
     formula: str,
     source: Any,
-    target: Any,
+    target: Any = None,
     *,
     link: LinkName | Function | None = None,
     method: Method = "dr",
@@ -50,19 +51,22 @@ def fit(
 
     Args:
         formula: such as "obese ~ sleep + age". It is Python code, so take it only from someone you trust.
-        source: a pandas, Polars or Arrow frame with Y, X and Z.
-        target: a frame with Y and Z.
+        source: a pandas, Polars or Arrow frame with Y, X and Z; or a list or a mapping of several.
+        target: a frame with Y and Z. If some of its rows have X, they are one more source. Without a target,
+            `source` is the whole cohort, and its rows that have X are the source.
         link: a name, or the inverse link g as a JAX function. Default: logit for a two-valued outcome,
             else identity.
         method: "dr" (doubly robust), "iw" (importance weighting) or "imp" (imputation).
-        missing_covariates: default: the formula's variables absent from, or empty in, the target.
+        missing_covariates: default: the formula's covariates absent from, or empty in, the target; if there is
+            none, those with gaps there. With one source, naming them sets the target's own values aside.
         density_ratio: the model of ω(y, z). Default: `ExponentialTilt()`.
         covariate_model: the model of q(x | y, z). Default: by the type of X.
         score: `score(beta, y, row)` for one observation, in JAX, in place of the GLM score.
         start: starting values: a sequence, or a mapping that also names the parameters.
         offset: a column or expression added to the linear predictor, such as "np.log(years)".
         integration: `Quadrature` or `MonteCarlo`. Default: the best exact way.
-        survey: a `Survey` for both samples, or a (source, target) pair in which either may be None.
+        survey: a `Survey` for all samples, or a (source, target) pair in which either may be None. For several
+            sources, the pair's first may be a list or a mapping, as they are.
         cross_fit: the folds for cross-fitting. Default: `CrossFit()` with a learned model, else none.
         stabilise: for DR under weak overlap: shrink the density ratio slightly, and fit the covariate model with
             its weights.
@@ -90,7 +94,7 @@ def fit(
     return _fit(formula, source, target, options, [method])[method]
 
 
-def compare(formula: str, source: Any, target: Any, **options: Any) -> Comparison:
+def compare(formula: str, source: Any, target: Any = None, **options: Any) -> Comparison:
     """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
@@ -105,4 +109,5 @@ def load(path: Destination) -> Estimates:
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
     with jax.enable_x64(True), recorded() as warnings:
         analyses = analyse(read_study(formula, source, target, options), methods)
+        warn_if_unlike(analyses[methods[-1]])
     return {method: Fit(analysis, warnings) for method, analysis in analyses.items()}

@@ -24,7 +24,7 @@ from drtl_jax.core.user_score import ScoreFunction, UserScore, natural_scale
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages import regression
-from drtl_jax.engine.stages.prepare import bind_models
+from drtl_jax.engine.stages.prepare import NO_RATIO, Models, bind_ratio
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, Features, RatioSpec, Variable
 from drtl_jax.nuisance.gaussian import Gaussian
@@ -97,7 +97,9 @@ def estimate(
             fitted = regression.user(data.regression, score, start)
         else:
             fitted = regression.glm(data.regression, link, start, data.y)
-        models = bind_models(data, data.variables, options, [method], options.covariate_model or Gaussian())
+        ratio = NO_RATIO if method == "imp" else bind_ratio(data, options)
+        components = [] if method == "iw" else (covariate_model or Gaussian())._bind(data, data.variables, ())
+        models = Models(ratio, tuple(components))
         # The rule cannot be refined under jit, so it is the second of the ladder where there is one.
         chosen = accuracy.plans(integration, fitted.estimand, models.covariates)[:2][-1]
         problem = models.problem(fitted.estimand, chosen.rule, method)
@@ -175,6 +177,8 @@ def _as_floats(values: Any) -> Any:
 
 class _Arrays:
     """The `Context` that nuisance models bind to. Its table has z's columns, then y."""
+
+    nested = False
 
     def __init__(self, observed: Sequence[Any], given_weights: Pair[Any]) -> None:
         xp: Any = jnp if is_traced(observed) else np

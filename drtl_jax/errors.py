@@ -61,6 +61,21 @@ def warn(message: str) -> None:
     warnings.warn(message, DrtlWarning, stacklevel=level)
 
 
+@contextlib.contextmanager
+def about(prefix: str) -> Iterator[None]:
+    """Put `prefix` before the errors and warnings of the block, to say which of several things they concern."""
+    if not prefix:
+        yield
+        return
+    try:
+        with recorded(quiet=True) as messages:
+            yield
+    except DrtlError as error:
+        raise type(error)(prefix + str(error)) from error
+    for message in messages:
+        warn(prefix + message)
+
+
 def listed(names: Iterable[Any], most: int = 8) -> str:
     """Quote names for a message."""
     quoted = [f"'{name}'" for name in names]

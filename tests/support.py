@@ -73,7 +73,7 @@ def blocks_of(fit):
 
 
 def ratios_of(fit):
-    return weighting.density_ratios(fit._analysis).source
+    return weighting.density_ratios(fit._analysis)
 
 
 _resample = jax.jit(bootstrap.resample)

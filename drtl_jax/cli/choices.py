@@ -3,12 +3,12 @@
 from argparse import Namespace
 from typing import Any
 
-from drtl_jax.cli.inputs import per_sample
+from drtl_jax.cli.inputs import per_sample, source_designs
 from drtl_jax.cli.parser import SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
 from drtl_jax.data.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.categorical import Categorical
 from drtl_jax.nuisance.chain import ByType, Chain
@@ -83,9 +83,24 @@ def integration(arguments: Namespace) -> MonteCarlo | Quadrature | None:
     return None if getattr(arguments, "nodes", None) is None else Quadrature(arguments.nodes)
 
 
-def surveys(arguments: Namespace) -> list[Survey | None] | None:
-    designs = [per_sample(arguments, SURVEY_FLAGS, sample) for sample in ("source", "target")]
-    return [Survey(**design) if design else None for design in designs] if any(designs) else None
+def surveys(arguments: Namespace, sources: list[str]) -> Any:
+    """For these sources, by their files' names. With none, there is one frame."""
+    for_sources, for_target = (per_sample(arguments, SURVEY_FLAGS, sample) for sample in ("source", "target"))
+    own = source_designs(arguments)
+    if unknown := set(own) - set(sources):
+        raise DataError(f"--source-design names {listed(unknown)}, which is not among the source files. Give its path.")
+    if not sources and for_sources != for_target:
+        raise DataError("One file has one design. Write its flags without --source- or --target-.")
+    if not sources:
+        return _survey(for_target)
+    each = [_survey(own.get(path, for_sources)) for path in sources]
+    return [each if len(each) > 1 else each[0], _survey(for_target)] if for_target or any(each) else None
+
+
+def _survey(flags: dict[str, Any]) -> Survey | None:
+    if flags.get("shared_clusters") in ("yes", "no"):
+        flags = flags | {"shared_clusters": flags["shared_clusters"] == "yes"}
+    return Survey(**flags) if flags else None
 
 
 def _score(arguments: Namespace) -> Any:

@@ -2,17 +2,16 @@
 
 import contextlib
 import functools
+import itertools
 import multiprocessing
 from argparse import Namespace
 from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import pandas as pd
-
 from drtl_jax import api, datasets
 from drtl_jax.cli import choices, marginal, outputs, wording
-from drtl_jax.cli.inputs import Inputs
+from drtl_jax.cli.inputs import Data, Inputs, files_of
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, warn
@@ -27,26 +26,27 @@ from drtl_jax.studies import designs, nhanes, simulation, validation
 
 _DIAGNOSTICS = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading", "advice"]
 _DIAGNOSTICS += ["follow_up", "proportional_hazards"]  # of a Cox fit
+_DIAGNOSTICS += ["sources", "estimates_by_source"]  # with several sources
 
 
 def fit(arguments: Namespace, warnings: list[str]) -> None:
-    outputs.check_destinations(arguments, [arguments.source, arguments.target])
+    outputs.check_destinations(arguments, files_of(arguments))
     inputs = Inputs(arguments)
     _analyse(arguments, arguments.formula, inputs.samples(), arguments.missing, warnings, inputs.checksums)
 
 
 def demo(arguments: Namespace, warnings: list[str]) -> None:
     outputs.check_destinations(arguments)
-    if arguments.data == "nhanes":
-        _analyse(arguments, nhanes.SLEEP_FORMULA, datasets.nhanes_sleep(), None, warnings, {})
-    else:
-        _analyse(arguments, designs.FORMULA, datasets.simulated(seed=arguments.seed), None, warnings, {})
+    is_real = arguments.data == "nhanes"
+    source, target = datasets.nhanes_sleep() if is_real else datasets.simulated(seed=arguments.seed)
+    formula = nhanes.SLEEP_FORMULA if is_real else designs.FORMULA
+    _analyse(arguments, formula, Data({"source": source}, target), None, warnings, {})
 
 
 def _analyse(
     arguments: Namespace,
     formula: str,
-    frames: tuple[pd.DataFrame, pd.DataFrame],
+    data: Data,
     missing: list[str] | None,
     warnings: list[str],
     checksums: Mapping[str, str],
@@ -54,10 +54,10 @@ def _analyse(
     intervals.check_alpha(arguments.alpha)
     if arguments.bootstrap is not None:
         check_count("--bootstrap", arguments.bootstrap, 2, MOST_REPLICATES)
-    options = choices.model_options(arguments)
-    options |= {"missing_covariates": missing, "survey": choices.surveys(arguments)}
+    options, frames = choices.model_options(arguments), data.arguments
+    options |= {"missing_covariates": missing, "survey": choices.surveys(arguments, list(data.sources))}
     marginal.check(arguments, formula, frames, options)
-    if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, frames[0]))) is None:
+    if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, data.columns))) is None:
         raise DataError("--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or leave it out.")
     exponentiate = arguments.odds_ratios or arguments.hazard_ratios
     shown = exponentiate, arguments.alpha
@@ -124,6 +124,7 @@ def _about(result: Fit) -> dict[str, Any]:
     """The fields of --json that describe the fit."""
     prepared = result._analysis.prepared
     levels, rows = prepared.table.outcome.levels, prepared.study.rows
+    sizes = result._analysis.first.nuisances.used_by(result.method).sizes
     return {
         "formula": result.formula,
         "method": result.method,
@@ -132,6 +133,11 @@ def _about(result: Fit) -> dict[str, Any]:
         "missing_covariates": result.missing_covariates,
         "n_source": result.n_source,
         "n_target": result.n_target,
+        "sources": [
+            {"name": name, "rows": len(own.source), "in_target": own.nested, "weight": size and size / sum(sizes)}
+            for (name, _, own), size in itertools.zip_longest(rows.each_source, sizes)
+        ],
+        "partly_measured": rows.partly_measured,
         "effective_sample_size": result.effective_sample_size,
         "df": result.df,
         "stabilised": prepared.models.stabilised,

@@ -3,7 +3,7 @@
 import hashlib
 from argparse import Namespace
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -26,6 +26,40 @@ def per_sample(arguments: Namespace, flags: Iterable[str], sample: str) -> dict[
     return {name: value for name, value in values.items() if value is not None}
 
 
+def source_designs(arguments: Namespace) -> dict[str, dict[str, str]]:
+    """By file, the survey flags of --source-design."""
+    designs: dict[str, dict[str, str]] = {}
+    for path, *settings in getattr(arguments, "source_design", None) or ():
+        design = designs.setdefault(path, {})
+        for setting in settings:
+            flag, _, value = setting.partition("=")
+            if (name := flag.replace("-", "_")) not in SURVEY_FLAGS or not value:
+                raise DataError(
+                    f"--source-design takes a file and then such as weights=WT, not '{setting}'. Correct it."
+                )
+            design[name] = value
+    return designs
+
+
+def files_of(arguments: Namespace) -> list[str]:
+    """Those of `drtl fit`. The last is the target."""
+    return [path for path in (arguments.source, arguments.target, *arguments.more) if path is not None]
+
+
+class Data(NamedTuple):
+    sources: dict[str, pd.DataFrame]  # none, if only some of the target's rows have X
+    target: pd.DataFrame
+
+    @property
+    def arguments(self) -> tuple[Any, pd.DataFrame | None]:
+        """As `drtl.fit` takes them."""
+        return (self.sources, self.target) if self.sources else (self.target, None)
+
+    @property
+    def columns(self) -> pd.Index:
+        return next(iter(self.sources.values()), self.target).columns
+
+
 class Inputs:
     """Reads a command's files, and keeps their checksums."""
 
@@ -39,6 +73,7 @@ class Inputs:
         """Which columns the formulas and flags use."""
         arguments = self._arguments
         given = [pair for sample in _SAMPLES for pair in per_sample(arguments, SURVEY_FLAGS, sample).items()]
+        given += [pair for design in source_designs(arguments).values() for pair in design.items()]
         design = [value for flag, value in given if flag in ("weights", "strata", "cluster")]
         design += filter(None, [arguments.known_ratio])
         formula = arguments.formula
@@ -66,37 +101,49 @@ class Inputs:
             shared_text=(arguments.text or ()) if sample and arguments.target else (),
         )
         frame = self._with_names_as_typed(reader.parse(content, path, options), path)
-        if self._has_dot and sample != "target":
+        if self._has_dot and len(self.checksums) == 1:
             self._find_names(frame.columns)
         for name in self._text_variables(frame):
             frame[name] = self._with_one_case(frame[name], path)
         return frame
 
-    def samples(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def samples(self) -> Data:
         arguments = self._arguments
-        if (arguments.target is None) == (arguments.target_rows is None):
+        *paths, last = files = files_of(arguments)
+        if paths and arguments.target_rows is not None:
             raise DataError(
                 "Give either a TARGET file, or one file and --target-rows to say which rows are the target."
             )
-        if arguments.source == arguments.target == "-":
+        if files.count("-") > 1:
             raise DataError("Only one file can come from stdin. Give the other's path, or use --target-rows.")
-        source = self.read(arguments.source, "source")
-        if arguments.target is None:
-            chosen, known = rows_where(source, arguments.target_rows, "--target-rows")
-            if not known.all():
-                warn(f"Dropped {(~known).sum():,} of {len(source):,} rows for which --target-rows has a missing value.")
-            source, target = source[known & ~chosen], source[chosen]
-            if arguments.cluster in source and source[arguments.cluster].isin(target[arguments.cluster]).any():
+        if not paths:
+            both = self.read(last, "source")
+            return Data({}, both) if arguments.target_rows is None else self._split(both, last)
+        sources = {path: self.read(path, "source") for path in paths}
+        if len({self.checksums[path] for path in paths}) < len(paths):
+            raise DataError("The same data are given as two sources, and would count twice. Give them once.")
+        first, *others = every = [*sources.values(), self.read(last, "target")]
+        check_text(arguments.text or (), [name for frame in every for name in frame.columns])
+        for sample, frame in zip([*paths[1:], "the target"], others, strict=True):
+            for name in set(self._text_variables(first)) & set(self._text_variables(frame)):
+                frame[name] = self._with_the_sources_case(first[name], frame[name], sample)
+        return Data(sources, others[-1])
+
+    def _split(self, both: pd.DataFrame, path: str) -> Data:
+        arguments = self._arguments
+        chosen, known = rows_where(both, arguments.target_rows, "--target-rows")
+        if not known.all():
+            warn(f"Dropped {(~known).sum():,} of {len(both):,} rows for which --target-rows has a missing value.")
+        source, target = both[known & ~chosen], both[chosen]
+        # Any fit warns of ids in common, unless they are numbered within strata. In one file, those count too.
+        if arguments.shared_clusters is None and {arguments.strata, arguments.cluster} <= set(both.columns):
+            ids = [set(zip(own[arguments.strata], own[arguments.cluster], strict=True)) for own in (source, target)]
+            if set.intersection(*ids) and both.groupby(arguments.cluster)[arguments.strata].nunique().max() > 1:
                 warn(
                     f"The source and target share values of '{arguments.cluster}'. They are treated as independent "
-                    "surveys; if they are parts of one survey, the standard errors are not valid."
+                    "surveys; if they are parts of one survey, pass shared_clusters=True."
                 )
-            return source, target
-        target = self.read(arguments.target, "target")
-        check_text(arguments.text or (), [*source.columns, *target.columns])
-        for name in set(self._text_variables(source)) & set(self._text_variables(target)):
-            target[name] = self._with_the_sources_case(source[name], target[name])
-        return source, target
+        return Data({path: source}, target)
 
     def _text_variables(self, frame: pd.DataFrame) -> list[str]:
         present = [name for name in self._variables if list(frame.columns).count(name) == 1]
@@ -129,7 +176,7 @@ class Inputs:
             )
         return column.map({level: levels[0] for levels in spellings.values() for level in levels})
 
-    def _with_the_sources_case(self, source: pd.Series, target: pd.Series) -> pd.Series:
+    def _with_the_sources_case(self, source: pd.Series, target: pd.Series, sample: str) -> pd.Series:
         spelling = {level.casefold(): level for level in source.dropna().unique()}
         changed = {
             level: spelling[level.casefold()] for level in target.dropna().unique() if level.casefold() in spelling
@@ -137,7 +184,7 @@ class Inputs:
         changed = {old: new for old, new in changed.items() if old != new}
         if not changed or self._arguments.letter_case == "keep":
             return target
-        warn(f"In the target's '{target.name}', {listed(changed)} is read as {listed(changed.values())}.")
+        warn(f"In {sample}'s '{target.name}', {listed(changed)} is read as {listed(changed.values())}.")
         return target.astype(object).replace(changed)
 
 

@@ -44,9 +44,7 @@ class Answer(NamedTuple):
         return text.summary(self.title, self.facts, self.tables)
 
 
-def check(
-    arguments: Namespace, formula: str, samples: tuple[pd.DataFrame, pd.DataFrame], options: Mapping[str, Any]
-) -> None:
+def check(arguments: Namespace, formula: str, samples: tuple[Any, Any], options: Mapping[str, Any]) -> None:
     """Put each question to the data, which takes no compilation."""
     if not (arguments.marginal_effects or arguments.marginal_means or arguments.plot):
         return

@@ -47,11 +47,14 @@ SURVEY_FLAGS: dict[str, dict[str, Any]] = {
     "cluster": {"metavar": "COLUMN", "help": "primary sampling units"},
     "subpopulation": {"metavar": "CONDITION", "help": 'the rows to analyse, such as "age >= 16"'},
     "single_cluster": {"choices": ["error", "adjust", "certainty"], "help": "for a stratum with one cluster"},
+    "shared_clusters": {"choices": ["yes", "no"], "help": "whether an id means the same cluster in each sample"},
 }
 _PER_SAMPLE = "Write --source-FLAG or --target-FLAG to set one sample alone, as in {}."
 _EXAMPLES = {
     "fit": """
   drtl fit "obese ~ sleep + age + sex" source.csv target.dta --odds-ratios --report report.html
+  drtl fit "relapse ~ histology + age" cohort.csv                  # only some rows have histology
+  drtl fit "obese ~ sleep + age" 2016.csv 2018.csv target.csv      # two sources
   drtl fit "obese ~ sleep + age" both.xlsx --target-rows "wave == 2001" --compare --bootstrap 500
   drtl fit "obese ~ sleep + age" a.xpt b.xpt --weights WT --strata STRATUM --cluster PSU --json
   drtl fit "obese ~ sleep + age" a.csv b.csv --marginal-effects sleep --marginal-means sleep=6,8 --plot sleep.png""",
@@ -91,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"drtl-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     usages = {
-        "fit": "FORMULA SOURCE [TARGET]",
+        "fit": "FORMULA [SOURCE ...] TARGET",
         "demo": "[nhanes]",
         "validate": "FORMULA DATA --target CONDITION --mask X",
     }
@@ -109,7 +112,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit.add_argument("formula", metavar="FORMULA", help=_FORMULA)
     fit.add_argument("source", metavar="SOURCE", help=f"a file with every variable: {_FORMATS}")
-    fit.add_argument("target", metavar="TARGET", nargs="?", help="the same, without the missing covariates")
+    fit.add_argument("target", metavar="TARGET", nargs="?", help="the last file; it lacks X in some or all rows")
+    fit.add_argument("more", nargs="*", default=[], help=argparse.SUPPRESS)
     fit.add_argument("--target-rows", metavar="CONDITION", help='with one file: a 0/1 column, or such as "wave == 1"')
     fit.add_argument("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
     demo.add_argument(
@@ -130,6 +134,14 @@ def build_parser() -> argparse.ArgumentParser:
         _marginal(command)
         group = command.add_argument_group("survey design", _PER_SAMPLE.format("--target-weights"))
         _add(group, SURVEY_FLAGS, per_sample=True)
+        if command is fit:
+            group.add_argument(
+                "--source-design",
+                action="append",
+                nargs="+",
+                metavar=("FILE", "FLAG=VALUE"),
+                help="one source's whole design, as in a.csv weights=WT cluster=PSU; repeatable",
+            )
     for command, per_sample in [(fit, True), (validate, False)]:
         note = "These are worked out from the file unless given. " + "\n" * per_sample
         group = command.add_argument_group("files", note + _PER_SAMPLE.format("--source-decimal") * per_sample)

@@ -5,6 +5,8 @@ import re
 # These are respelt where they stand.
 _SPELLINGS = {
     r"\bstabilise=(True\b)?": "--stabilise",
+    r"\bshared_clusters=True\b": "--shared-clusters yes",
+    r"\bshared_clusters=False\b": "--shared-clusters no",
     r"\bscale='(difference|ratio|odds_ratio)'": r"--scale \1",
     r"\bhorizon=(?=[0-9])": "--horizon ",
     r"\b(horizon|ties)=": r"--\1",

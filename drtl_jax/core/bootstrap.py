@@ -65,7 +65,11 @@ class Multinomial:
 class Bayesian:
     """Dirichlet weights, which leave no row out."""
 
+    unit: Integer[Array, "rows"] | None = None  # rows of one unit get one weight; by default, each is its own
+
     def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
+        if self.unit is not None:
+            return -jnp.log(_uniform(key, self.unit))
         return sample.collect(lambda block: -jnp.log(_uniform(key, block.positions)))
 
 
@@ -82,6 +86,20 @@ class RaoWu:
     def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
         picks = self.first + (_uniform(key, jnp.arange(len(self.first))) * self.count).astype(int)
         return (jnp.asarray(self.certain).at[picks].add(1) * self.inflation)[self.cluster]
+
+
+@pytree
+class Linked:
+    """A sample whose units are drawn once for the whole study, because the other sample may hold them too."""
+
+    units: RaoWu | Bayesian
+    part: Integer[Array, "rows"]  # which of several sources a row is from
+    shares: Float[Array, "parts"]  # of the weight, which each keeps
+
+    def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
+        multipliers = self.units(key, sample)
+        drawn = jnp.zeros(len(self.shares)).at[self.part].add(sample.weights * multipliers)
+        return multipliers * (self.shares / drawn)[self.part]
 
 
 def _uniform(key: jax.Array, positions: Integer[Array, "draws"]) -> Float[Array, "draws"]:
@@ -101,7 +119,7 @@ def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resam
     key = jax.random.fold_in(jax.random.fold_in(random_key(task.seed), _STREAM), index)
     drawn = []
     for side, (sample, scheme) in enumerate(zip(samples, task.schemes, strict=True)):
-        weights = sample.weights * scheme(jax.random.fold_in(key, side), sample)
+        weights = sample.weights * scheme(key if isinstance(scheme, Linked) else jax.random.fold_in(key, side), sample)
         drawn.append(sample.reweighted(weights * (1 / (weights @ jnp.ones_like(weights)))))
     return Pair(*drawn)
 

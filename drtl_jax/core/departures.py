@@ -1,15 +1,22 @@
 """The estimating equations when X given (Y, Z) differs in the target by a known amount."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimand import Located, Term
+from drtl_jax.core.estimand import Located, Term, times
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Gamma, Masses, PerRow, Points, Root, Scalar, XRow
+from drtl_jax.core.types import Count, Gamma, Masses, PerRow, Points, Root, Scalar, XRow
+
+
+class Measured(NamedTuple):
+    """The target's own rows that have X, which come last in the source. Their X is known, so it does not depart."""
+
+    first: Count
+    weight: Scalar  # takes their weights in the source to those in the target
 
 
 @pytree
@@ -17,6 +24,7 @@ class Departure(Problem):
     covariate: XRow  # one for the covariate that departs, and zero for the others
     shift: Scalar
     outcome_shift: Scalar
+    measured: Measured | None
 
     @classmethod
     def of(cls, problem: Problem, **own: Any) -> Self:
@@ -24,6 +32,22 @@ class Departure(Problem):
 
     def amount(self, block: Block) -> PerRow:
         return self.shift + self.outcome_shift * block.columns[self.score.outcome]
+
+    def reweighting(self, params: Params, block: Block) -> PerRow:
+        """How much likelier the departure makes a source row's X."""
+        return jnp.ones(1)
+
+    def omega(self, params: Params, block: Block) -> PerRow:
+        return super().omega(params, block) * self.reweighting(params, block)
+
+    def terms(self, beta: Located, params: Params, block: Block) -> list[Term]:
+        """As if every target row departed, and then put back as observed for those that have X."""
+        terms = super().terms(beta, params, block)
+        if self.measured is None or not block.in_source:
+            return terms
+        weight = self.measured.weight * (block.positions >= self.measured.first)
+        departed = times(-weight * self.reweighting(params, block), self.observed(beta, block))
+        return terms + departed + times(weight, Problem.observed(self, beta, block))
 
 
 @pytree
@@ -67,7 +91,7 @@ class Tilted(Departure):
         x, masses = self._tilted(gamma, block)
         return x, masses / masses.sum(axis=0, keepdims=True)
 
-    def omega(self, params: Params, block: Block) -> PerRow:
+    def reweighting(self, params: Params, block: Block) -> PerRow:
         _, masses = self._tilted(params.gamma, block)
         (observed,) = self._tilt(block.x[:, None], block)
-        return super().omega(params, block) * observed / masses.sum(axis=0)
+        return observed / masses.sum(axis=0)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from drtl_jax.core.estimand import Estimand, Located, Term, times
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Rule, Stein
-from drtl_jax.core.models import Covariates, Nuisance, Ratio
+from drtl_jax.core.models import Covariates, Nuisance, Ratio, Ratios
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
@@ -27,7 +27,7 @@ class Problem:
     """What is to be solved. IW has the empty covariate model, and IMP the unit ratio."""
 
     score: Estimand
-    density_ratio: Ratio
+    density_ratio: Ratio | Ratios
     covariate_model: Covariates
     rule: Rule
     method: Method = static()

@@ -15,7 +15,7 @@ from drtl_jax.core.design import Design, join, take
 from drtl_jax.core.integration import Noise
 from drtl_jax.core.sample import Block, Sample, per_point
 from drtl_jax.core.scales import Scales
-from drtl_jax.core.tree import pytree, static, unflatten
+from drtl_jax.core.tree import flatten, pytree, static, unflatten
 from drtl_jax.core.types import (
     Array,
     Eta,
@@ -98,6 +98,57 @@ class Ratio:
         """Those that it is fitted on."""
         return [both.source, both.target]
 
+    @property
+    def as_fitted(self) -> "Ratio":
+        return self
+
+
+@pytree
+class Ratios:
+    """A density ratio for each of several sources, whose rows lie in one sample.
+
+    A mean over that sample is Σ share_k · mean_k. With ω = ω_k · mix_k / share_k, a weighted one is
+    Σ mix_k · mean_k[ω_k f].
+    """
+
+    each: tuple[Ratio, ...]
+    line: int = static()  # of the table; it numbers each row's source
+    shares: Float[Array, "sources"]  # of the sample's weight
+    mix: Float[Array, "sources"]  # how much each source's correction counts
+
+    @property
+    def start(self) -> PyTree:
+        return tuple(ratio.start for ratio in self.each)
+
+    @property
+    def convex(self) -> bool:
+        return all(ratio.convex for ratio in self.each)
+
+    @property
+    def as_fitted(self) -> "Ratios":
+        """Each source's own ω, whatever the mix."""
+        return dataclasses.replace(self, mix=self.shares)
+
+    def _with_own(self, eta: Eta) -> list[tuple[Ratio, Eta]]:
+        return [(ratio, flatten(own)) for ratio, own in zip(self.each, unflatten(eta, self.start), strict=True)]
+
+    def _of_own_source(self, by_source: list[PerRow], block: Block) -> PerRow:
+        source = block.columns[self.line]
+        return jnp.asarray(sum(jnp.where(source == at, values, 0.0) for at, values in enumerate(by_source)))
+
+    def __call__(self, eta: Eta, block: Block) -> PerRow:
+        factors = self.mix / self.shares
+        ratios = [factors[at] * ratio(own, block) for at, (ratio, own) in enumerate(self._with_own(eta))]
+        return self._of_own_source(ratios, block)
+
+    def losses(self, eta: Eta, block: Block) -> PerRow:
+        """Their means add up to Σ share_k · (source k's loss), so each η_k is as that source alone would give it."""
+        losses = [ratio.losses(own, block) for ratio, own in self._with_own(eta)]
+        return self._of_own_source(losses, block) if block.in_source else self.shares @ jnp.stack(losses)
+
+    def samples(self, both: Pair[Sample]) -> list[Sample]:
+        return [both.source, both.target]
+
 
 @pytree
 class _One:
@@ -113,12 +164,12 @@ UNIT_RATIO = Ratio(_One(), Design(np.zeros(0), np.zeros(0), ()), np.zeros(0))  #
 class Weighting(NamedTuple):
     """ω, as weights for the fit of a covariate model."""
 
-    ratio: Ratio
+    ratio: Ratio | Ratios
     eta: Eta
     strength: Scalar  # from 0, for equal weights, to 1
 
     def of(self, block: Block) -> PerRow:
-        return 1 + self.strength * (self.ratio(self.eta, block) - 1)
+        return 1 + self.strength * (self.ratio.as_fitted(self.eta, block) - 1)
 
 
 @pytree
@@ -181,7 +232,7 @@ class Component:
         return per_point(at, features, noise)
 
 
-Nuisance = Ratio | Component
+Nuisance = Ratio | Ratios | Component
 
 
 @pytree
@@ -191,7 +242,7 @@ class Covariates:
     components: tuple[Component, ...]
     strength: Scalar | None = None  # of its `Weighting`, if it is fitted with one, which makes γ̂ depend on η̂
 
-    def as_fitted(self, ratio: Ratio, eta: Eta) -> tuple[Component, ...]:
+    def as_fitted(self, ratio: Ratio | Ratios, eta: Eta) -> tuple[Component, ...]:
         """The components, with the losses that γ minimises."""
         if self.strength is None:
             return self.components

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from drtl_jax.core import newton
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.models import Component, Nuisance, Ratio, SecondMoments, ridge
+from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
 from drtl_jax.core.risk_sets import with_baseline
 from drtl_jax.core.sample import Block, Sample, total
@@ -126,12 +126,12 @@ def approach(model: Nuisance, samples: Pair[Sample], start: Vector) -> Vector:
     return jnp.where(jnp.isfinite(near).all(), near, start)
 
 
-def effective_size(ratio: Ratio, samples: Pair[Sample], eta: Eta) -> Scalar:
+def effective_size(ratio: Ratio | Ratios, samples: Pair[Sample], eta: Eta) -> Scalar:
     """Kish's effective size of the source, once it is weighted by ω."""
     first, second = total([samples.source], _weight_moments, ratio, eta)
     return first**2 / second
 
 
-def _weight_moments(ratio: Ratio, eta: Eta, block: Block) -> tuple[Scalar, Scalar]:
+def _weight_moments(ratio: Ratio | Ratios, eta: Eta, block: Block) -> tuple[Scalar, Scalar]:
     weights = ratio(eta, block) * block.weights
     return weights.sum(), weights @ weights

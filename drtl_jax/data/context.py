@@ -12,6 +12,7 @@ from drtl_jax.data import frames
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.layout import ColumnStore, Encoded
+from drtl_jax.data.samples import Source
 from drtl_jax.data.table import Table
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Features, Folds, Variable
@@ -32,6 +33,10 @@ class TableContext:
     @property
     def weights(self) -> Pair[Array]:
         return Pair(self._samples.source.weights, self._samples.target.weights)
+
+    @property
+    def nested(self) -> bool:
+        return self._samples.nested
 
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
@@ -91,6 +96,39 @@ class TableContext:
         first = len(self._store.columns)
         self._store.columns += [Encoded("", *pair) for pair in zip(np.asarray(source), np.asarray(target), strict=True)]
         return Design(np.zeros(len(source)), np.ones(len(source)), tuple(range(first, first + len(source))))
+
+
+class SourceContext:
+    """The `Context` of one of several sources, for its density ratio. The features are those of all."""
+
+    def __init__(self, whole: TableContext, source: Source) -> None:
+        self._whole, self._rows, self.nested = whole, source.rows, source.samples.nested
+        self.features, self.outcome_feature = whole.features, whole.outcome_feature
+
+    def _own(self, pair: Pair[Any]) -> Pair[Any]:
+        return Pair(pair.source[self._rows], pair.target)
+
+    @property
+    def weights(self) -> Pair[Array]:
+        return self._own(self._whole.weights)
+
+    def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
+        return self._own(self._whole.feature_values(features, standardise))
+
+    def folds(self) -> Folds:
+        folds = self._whole.folds()
+        return folds._replace(outer=self._own(folds.outer), inner=self._own(folds.inner))
+
+    def source_column(self, name: str) -> np.ndarray:
+        return self._whole.source_column(name)[self._rows]
+
+    def kept(self, values: Any) -> np.ndarray:
+        raise DataError("With several sources, known ratios must be a column that each of them has. Pass its name.")
+
+    def store(self, source: Array, target: Array) -> Design:
+        of_all = np.ones((len(source), len(self._whole.weights.source)))
+        of_all[:, self._rows] = source
+        return self._whole.store(of_all, target)
 
 
 def _term_for(variable: Variable) -> Term:

@@ -169,12 +169,14 @@ def warn_of_similar_levels(name: str, column: Column) -> None:
             warn(f"'{name}' has levels that differ only in case or spaces, and are kept apart: {listed(similar)}.")
 
 
-def share_levels(name: str, source: Column, target: Column) -> tuple[Column, Column]:
+def share_levels(
+    name: str, source: Column, target: Column, samples: tuple[str, str] = ("source", "target")
+) -> tuple[Column, Column]:
     """Give a column one type, and one list of levels, in both samples. Unused levels are left out."""
     if not is_text(source) and not is_text(target):
         common = np.result_type(source, target)
         return source.astype(common, copy=False), target.astype(common, copy=False)
-    for sample, one, other in [("source", source, target), ("target", target, source)]:
+    for sample, one, other in zip(samples, (source, target), (target, source), strict=True):
         if not is_text(one) and other.categories.dtype.kind not in "fiub":
             raise DataError(
                 f"Column '{name}' holds numbers in the {sample} and text, such as '{other[0]}', in the other "

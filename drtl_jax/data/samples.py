@@ -1,9 +1,8 @@
-"""Two frames in; the complete rows of the columns in use, and the missing covariates, out."""
+"""The rows that enter a fit. Several sources lie end to end, as one sample."""
 
-import difflib
-import functools
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +14,14 @@ from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.frames import Column, Columns
 from drtl_jax.data.survey import Units
-from drtl_jax.errors import DataError, listed, suggestion, warn
+from drtl_jax.errors import DataError
+
+OWN_ROWS = "own rows"  # the name of the source that is the target's rows with X
 
 
-class Needs(NamedTuple):
-    """The columns that an analysis reads."""
-
-    outcome: list[str]
-    regression: list[str]
-    other: list[str]  # in nuisance formulas and the offset
-    source_only: list[str]
-    coded: set[str]  # inside C(...)
-    compared: set[str]  # with a number
+def kish(weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 @dataclass(frozen=True)
@@ -52,6 +47,11 @@ class Rows:
     def index(self) -> pd.Index:
         return self.in_use(self.frame.index)
 
+    @property
+    def positions(self) -> np.ndarray:
+        """Each row's place in the user's frame."""
+        return self.in_use(np.arange(len(self.frame.index)))
+
 
 class Cell(NamedTuple):
     """A level of a factor, or one of each of several, whose rows are set aside."""
@@ -73,6 +73,35 @@ class Samples:
     compared: set[str]
     set_aside: tuple[Cell, ...] = ()
     whole: "Samples | None" = None  # before any were
+    sources: Mapping[str, Rows] = field(default_factory=dict)  # as they were read, if `source` stacks several
+    partly_measured: int = 0  # target rows that have some of the missing covariates, and count as having none
+
+    @property
+    def nested(self) -> bool:
+        """Whether the source is some of the target's own rows."""
+        return self.source.frame is self.target.frame
+
+    @property
+    def each_source(self) -> list["Source"]:
+        """One without a name, unless there are several."""
+        if not self.sources:
+            return [Source("", slice(0, len(self.source)), self)]
+        found, kept_of_all, in_frames, start = [], np.asarray(self.source.kept), 0, 0
+        for name, read in self.sources.items():
+            kept = kept_of_all[in_frames : in_frames + len(read.frame.index)]
+            rows = slice(start, start + int(kept.sum()))
+            columns = {label: column[rows] for label, column in self.source.columns.items()}
+            own = dataclasses.replace(
+                read, columns=columns, kept=kept, weights=self.source.weights[rows], set_aside=len(read) - kept.sum()
+            )
+            found.append(Source(name, rows, dataclasses.replace(self, source=own, sources={})))
+            in_frames, start = in_frames + len(kept), rows.stop
+        return found
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each source's, of the stacked source's weight."""
+        return np.array([self.source.weights[own.rows].sum() for own in self.each_source]) / self.source.weights.sum()
 
     @property
     def thinned(self) -> set[str]:
@@ -115,142 +144,12 @@ class Samples:
         return Pair(values[: len(self.source)], values[len(self.source) :])
 
 
-def gather(
-    source: Any,
-    target: Any,
-    needs: Needs,
-    missing: str | Sequence[str] | None,
-    designs: Sequence[Units | None],
-) -> Samples:
-    """Check the columns and keep the complete rows. Rows of weight zero take no part."""
-    source, target = Columns(source, "source"), Columns(target, "target")
-    for sample, frame in [("source", source), ("target", target)]:
-        if len(frame.index) == 0:
-            raise DataError(f"The {sample} has no rows. Check the filter or file that produced it.")
-    names = list(dict.fromkeys(needs.outcome + needs.regression + needs.other))
-    _check_source(source, target, names + needs.source_only)
-    missing = _find_missing(source, target, needs) if missing is None else _declared(missing, target, needs)
-    shared = [name for name in names if name not in missing]
-    _check_target(target, shared, needs)
+class Source(NamedTuple):
+    name: str
+    rows: slice  # where it lies in the stacked source
+    samples: Samples  # with it as the only source
 
-    in_source = list(dict.fromkeys(names + needs.source_only))
-    first = _complete_rows(source, in_source, "source", needs, designs[0])
-    second = _complete_rows(target, shared, "target", needs, designs[1])
-    for name in shared:
-        first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
-    for name in missing:
-        if frames.is_text(first.columns[name]):
-            first.columns[name] = first.columns[name].remove_unused_categories()
-    for name in names:
-        frames.warn_of_similar_levels(name, first.columns[name])
-    return Samples(first, second, missing, needs.coded, needs.compared)
-
-
-def _check_source(source: Columns, target: Columns, names: list[str]) -> None:
-    for name in names:
-        if not source.lacks(name):
-            continue
-        if (twin := _twin(name, source)) is not None:
-            raise DataError(f"The source has no column '{name}'. Did you mean '{twin}'? Rename it to match.")
-        if not target.lacks(name):
-            raise DataError(
-                f"'{name}' is measured in the target but not in the source. Are the two swapped? The source "
-                "comes first, and is the sample that has every variable."
-            )
-        if name in source.names:
-            raise DataError(f"Column '{name}' of the source is empty. The source must measure every variable.")
-        if dotted := [other for other in source.names if str(other).startswith(f"{name}.")]:
-            raise DataError(f"The source has no column '{name}'. Inside a function, write `{dotted[0]}` in backticks.")
-        raise DataError(f"The source has no column '{name}'. {suggestion(name, source.names)}")
-
-
-def _fold(name: Any) -> str:
-    return "".join(letter for letter in str(name).casefold() if letter.isalnum())
-
-
-def _twin(name: str, frame: Columns) -> Any:
-    """Another column whose name differs only in case, spaces or punctuation."""
-    return next((other for other in frame.names if other != name and _fold(other) == _fold(name)), None)
-
-
-def _find_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
-    covariates = [name for name in needs.regression if name not in needs.outcome]
-    missing = [name for name in covariates if target.lacks(name)]
-    unmatched = sorted(set(target.names) - set(source.names), key=str)
-    for name in (name for name in missing if unmatched and name not in target.names):
-        if (twin := _twin(name, target)) in unmatched:
-            raise DataError(
-                f"The source has '{name}' and the target has '{twin}'. If they are one variable, give them one "
-                f"name. If '{name}' is truly missing in the target, list it in missing_covariates."
-            )
-        folded = {_fold(other): other for other in unmatched}
-        for close in difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.8):
-            warn(
-                f"'{name}' is taken to be missing in the target, which has a column '{folded[close]}'. If they "
-                "are one variable, give them one name; if not, list the missing ones in missing_covariates."
-            )
-    if missing:
-        return missing
-    if partly := [name for name in covariates if target[name].isna().to_numpy().any()]:
-        raise DataError(
-            f"No covariate is wholly missing in the target: {listed(partly)} is only partly missing there. "
-            "Multiple imputation within the target suits that case. To set its observed values aside and use "
-            "this method, name it in missing_covariates."
-        )
-    raise DataError(
-        "No covariate is missing: the target has every variable in the formula. Fit an ordinary regression "
-        "to it, or name the covariates to set aside in missing_covariates."
-    )
-
-
-def _declared(missing: str | Sequence[str], target: Columns, needs: Needs) -> list[str]:
-    missing = [missing] if isinstance(missing, str) else list(missing)
-    covariates = [name for name in needs.regression if name not in needs.outcome]
-    if not missing:
-        raise DataError("missing_covariates is empty. Name at least one, or leave the option out.")
-    for name in missing:
-        if name not in covariates:
-            raise DataError(
-                f"missing_covariates names '{name}', which is not a covariate in the formula. "
-                + suggestion(str(name), covariates)
-            )
-    return [name for name in covariates if name in missing]
-
-
-def _check_target(target: Columns, shared: list[str], needs: Needs) -> None:
-    for name in shared:
-        if not target.lacks(name):
-            continue
-        if name in needs.outcome:
-            remedy = "The outcome must be measured in both samples."
-        elif name in needs.regression:
-            remedy = "Add it to missing_covariates if the target never measured it."
-        else:
-            remedy = "Nuisance formulas and the offset can use only variables that both samples have."
-        twin = _twin(name, target)
-        hint = "" if twin is None else f" Did you mean '{twin}'?"
-        raise DataError(f"The target has no values for '{name}'.{hint} {remedy}")
-
-
-def _complete_rows(frame: Columns, names: list[str], sample: str, needs: Needs, design: Units | None) -> Rows:
-    columns, gaps, weights = {}, {}, None if design is None else design.weights
-    for name in names:
-        columns[name], missing = frames.plain(frame[name], sample, as_text=name in needs.coded)
-        if name in needs.compared:
-            columns[name] = frames.as_written(columns[name])
-        if missing is not None and weights is not None:
-            missing = missing & (weights > 0)
-        if missing is not None and missing.any():
-            gaps[name] = missing
-    kept, dropped = None if weights is None or weights.all() else weights > 0, 0
-    if gaps:
-        incomplete = functools.reduce(np.logical_or, gaps.values())
-        kept, dropped = ~incomplete if kept is None else kept & ~incomplete, int(incomplete.sum())
-        counts = ", ".join(f"'{name}' in {gap.sum():,}" for name, gap in gaps.items())
-        if not kept.any():
-            raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
-        warn(f"Dropped {dropped:,} of {dropped + kept.sum():,} {sample} rows with missing values ({counts}).")
-    weights = np.ones(len(frame.index)) if weights is None else weights
-    if kept is not None:
-        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    return Rows(frame, columns, kept, dropped, weights, design)
+    @property
+    def prefix(self) -> str:
+        """For a message about it."""
+        return f"With source '{self.name}': " if self.name else ""

@@ -25,6 +25,8 @@ class Survey:
             clusters that have none of them, which the variance needs.
         single_cluster: for a stratum with one cluster: "error"; "adjust", which measures it from the grand
             mean and is conservative; or "certainty", under which it adds no variance.
+        shared_clusters: True if a cluster's id means the same hospital or district in each sample that says so,
+            which makes them dependent. False if ids coincide only by chance. Default: False, with a warning if they do.
     """
 
     weights: str | None = None
@@ -32,12 +34,17 @@ class Survey:
     cluster: str | None = None
     subpopulation: Any = None
     single_cluster: SingleCluster = "error"
+    shared_clusters: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("single_cluster", self.single_cluster, SingleCluster)
         for option in ("weights", "strata", "cluster"):
             if not isinstance(getattr(self, option), str | None):
                 raise DataError(f"Survey's {option} must be the name of a column. Add the values to the frame.")
+        if self.shared_clusters not in (True, False, None):
+            raise DataError(f"shared_clusters={self.shared_clusters!r:.80} must be True or False.")
+        if self.shared_clusters and self.cluster is None:
+            raise DataError("shared_clusters=True needs the column of their ids. Name it in cluster=.")
 
 
 class Units(NamedTuple):
@@ -47,6 +54,8 @@ class Units(NamedTuple):
     weights: np.ndarray  # zero outside the subpopulation
     cluster: np.ndarray  # of each row
     stratum: np.ndarray  # of each cluster
+    stratum_names: Any  # as the user wrote them, for each stratum
+    cluster_names: Any  # and for each cluster, if a column gives them
 
 
 def read_design(survey: Survey, data: Any, sample: str) -> Units:
@@ -67,16 +76,22 @@ def read_design(survey: Survey, data: Any, sample: str) -> Units:
     strata, names = (
         (np.zeros(len(frame), int), ["all rows"]) if survey.strata is None else _codes(columns[survey.strata], sample)
     )
-    within = np.arange(len(frame)) if survey.cluster is None else _codes(columns[survey.cluster], sample)[0]
+    within, ids = (np.arange(len(frame)), None) if survey.cluster is None else _codes(columns[survey.cluster], sample)
     _, first, cluster = np.unique(strata * len(frame) + within, return_index=True, return_inverse=True)
-    single = np.flatnonzero(np.bincount(strata[first]) == 1)
-    if len(single) and survey.single_cluster == "error":
+    design = Units(survey, weights, cluster, strata[first], names, None if ids is None else ids[within[first]])
+    if not survey.shared_clusters:  # or the other samples may bring more clusters
+        check_strata(design, sample)
+    return design
+
+
+def check_strata(design: Units, sample: str) -> None:
+    single = np.flatnonzero(np.bincount(design.stratum) == 1)
+    if len(single) and design.survey.single_cluster == "error":
         raise DataError(
-            f"Stratum {listed(names[at] for at in single)} of the {sample} has only one cluster, so its variance "
-            "cannot be estimated. If you filtered the rows, pass them all with subpopulation=. Otherwise merge "
-            "it with another stratum, or set single_cluster='adjust' or 'certainty'."
+            f"Stratum {listed(design.stratum_names[at] for at in single)} of the {sample} has only one cluster, so its "
+            "variance cannot be estimated. If you filtered the rows, pass them all with subpopulation=. Otherwise "
+            "merge it with another stratum, or set single_cluster='adjust' or 'certainty'."
         )
-    return Units(survey, weights, cluster, strata[first])
 
 
 def _weights(series: pd.Series, inside: np.ndarray, sample: str) -> np.ndarray:

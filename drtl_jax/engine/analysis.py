@@ -209,7 +209,7 @@ def _check_unchanged(before: Prepared, now: Prepared, method: Method) -> None:
 
     def structure(prepared: Prepared) -> object:
         models = prepared.models.used_by(method)
-        functions = [models.ratio.model.model, *(part.model.model for part in models.components)]
+        functions = [ratio.model.model for ratio in models.each_ratio], [part.model.model for part in models.components]
         return jax.tree.structure((prepared.regression.estimand, functions))
 
     if structure(before) != structure(now):

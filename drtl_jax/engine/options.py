@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
 Ties = Literal["efron", "breslow"]
-Surveys = Survey | Sequence[Survey | None] | None
+Surveys = Survey | Sequence[Survey | Sequence[Survey | None] | Mapping[Any, Survey | None] | None] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,11 @@ class Options:
             check_choice("link", self.link, LinkName)
         if self.score is not None and self.link is not None:
             raise DataError("link= belongs to the default score and has no effect on score=. Leave one out.")
-        if len(self.surveys) != 2 or not all(isinstance(survey, Survey | None) for survey in self.surveys):
-            raise DataError("survey= must be a drtl.Survey for both samples, or a (source, target) pair of them.")
+        if len(self.surveys) != 2 or not all(isinstance(survey, Survey | None) for survey in self.every_survey):
+            raise DataError(
+                "survey= must be a drtl.Survey for all samples, or a (source, target) pair of them. For several "
+                "sources, the pair's first may be a list or a mapping, as they are."
+            )
         expected: list[tuple[str, Any, str]] = [
             ("density_ratio", RatioSpec, "drtl.ExponentialTilt('y + age')"),
             ("covariate_model", CovariateSpec, "drtl.Gaussian('y + age')"),
@@ -78,6 +81,13 @@ class Options:
     def surveys(self) -> Sequence[Any]:
         """The source's design and the target's."""
         return self.survey if isinstance(self.survey, tuple | list) else (self.survey, self.survey)
+
+    @property
+    def every_survey(self) -> list[Any]:
+        """Each source's, and then the target's."""
+        sources, target = self.surveys
+        sources = list(sources.values()) if isinstance(sources, Mapping) else sources
+        return [*(sources if isinstance(sources, tuple | list) else [sources]), target]
 
     def cross_fit_for(self, methods: Sequence[Method]) -> CrossFit | None:
         """DR is cross-fitted on request. IW and IMP lose their errors by it, so they are only if they must be."""

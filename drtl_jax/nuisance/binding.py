@@ -1,6 +1,6 @@
 """How a model's options meet the data and become arrays and pure functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Float, Integer
 from numpy.typing import ArrayLike
 
 from drtl_jax.core.design import Design, to_user_units
-from drtl_jax.core.models import Component, Ratio
+from drtl_jax.core.models import Component, Ratio, Ratios
 from drtl_jax.core.tree import is_traced
 from drtl_jax.core.types import (
     Array,
@@ -74,6 +74,10 @@ class Context(Protocol):
     @property
     def weights(self) -> Pair[Float[Array, "_rows"]]: ...
 
+    @property
+    def nested(self) -> bool:
+        """Whether the source is some of the target's own rows."""
+
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
     ) -> Features:
@@ -99,6 +103,30 @@ class BoundRatio(NamedTuple):
     model: Ratio
     title: str
     labels: list[str]  # one for each parameter
+
+
+class BoundRatios(NamedTuple):
+    """One for each of several sources."""
+
+    each: Mapping[str, BoundRatio]
+    line: int  # these three are as in `Ratios`
+    shares: np.ndarray
+    mix: np.ndarray
+
+    @property
+    def model(self) -> Ratios:
+        return Ratios(tuple(own.model for own in self.each.values()), self.line, self.shares, self.mix)
+
+    @property
+    def title(self) -> str:
+        titles = {name: own.title for name, own in self.each.items()}
+        if len(distinct := set(titles.values())) == 1:
+            return f"for each source, {distinct.pop()}"
+        return "; ".join(f"for '{name}', {title}" for name, title in titles.items())
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{name}: {label}" for name, own in self.each.items() for label in own.labels]
 
 
 class BoundComponent(NamedTuple):

@@ -19,7 +19,8 @@ class KnownRatio(RatioSpec):
     """ω for each source row, as the name of a source column or an array in the source's row order.
 
     The ratios are treated as free of error. With `normalise`, they need be known only up to a factor, which
-    is estimated so that their mean is one.
+    is estimated so that their mean is one. For X in part of one frame, give 1 / each row's sampling fraction; these
+    are always normalised.
     """
 
     values: Any
@@ -35,15 +36,21 @@ class KnownRatio(RatioSpec):
             raise DataError("Known ratios must be finite, at least 0 and not all 0. Correct them.")
         weights = context.weights.source / context.weights.source.sum()
         mean = float(weights @ values)
-        if not self.normalise and abs(mean - 1) > max(0.05, 4 * float(np.linalg.norm(weights * (values - mean)))):
+        normalise = self.normalise or context.nested
+        if context.nested and values.min() < values.max() <= 1:
+            message = "The known ratios are all at most 1, as sampling fractions are. A ratio is 1 / the fraction."
+            if not self.normalise:
+                raise DataError(f"{message} Give those.")
+            warn(f"{message} If you gave the fractions, the estimates are wrong.")
+        if not normalise and abs(mean - 1) > max(0.05, 4 * float(np.linalg.norm(weights * (values - mean)))):
             warn(
                 f"The known ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
                 "If they are known only up to a factor, pass normalise=True."
             )
-        labels = ["log factor"] if self.normalise else []
+        labels = ["log factor"] if normalise else []
         model = stored_ratio(context, values, np.ones(len(context.weights.target)), np.full(len(labels), -np.log(mean)))
         title = f"known, from {self.values}" if named else "known"
-        if self.normalise:
+        if normalise:
             title += ", normalised"
         return BoundRatio(model, title, labels)
 

@@ -104,6 +104,12 @@ class Sensitivity(Displayed):
     @property
     def reading(self) -> list[str]:
         """What the shift means, in plain words."""
+        has_own_rows = any(own.samples.nested for own in self._analysis.prepared.study.rows.each_source)
+        return (
+            self._meaning() + [f"The target's rows that have '{self._variable.name}' keep their values."] * has_own_rows
+        )
+
+    def _meaning(self) -> list[str]:
         x, y = self._variable.name, self._analysis.prepared.table.outcome.name
         if self._variable.kind == "binary":
             level = self._variable.labels[1] if self._variable.labels else f"{self._variable.values.max():g}"

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from drtl_jax.core.models import Ratio
+from drtl_jax.core.models import Ratio, Ratios
 from drtl_jax.core.sample import Block
 from drtl_jax.core.sandwich import Influence
 from drtl_jax.core.types import Array, Eta
@@ -48,7 +48,7 @@ class InMemory:
             work = Work(_influence, per_row.problem, [self.tables], (per_row.params, per_row.bread, per_row.effect))
         return np.asarray(tiers.run(work))[..., : len(self)]
 
-    def ratios(self, ratio: Ratio, eta: Eta) -> np.ndarray:
+    def ratios(self, ratio: Ratio | Ratios, eta: Eta) -> np.ndarray:
         return np.asarray(tiers.run(Work(_ratios, ratio, [self.tables], (eta,))))[: len(self)]
 
     def sum_by_cluster(self, per_row: Callable[[Block], Array]) -> np.ndarray:
@@ -69,5 +69,5 @@ def _influence(problem: Any, table: Padded, *parts: Any) -> Array:
     return table.collect(Influence(problem, *parts))
 
 
-def _ratios(ratio: Ratio, table: Padded, eta: Eta) -> Array:
-    return table.collect(jax.tree_util.Partial(Ratio.__call__, ratio, eta))
+def _ratios(ratio: Ratio | Ratios, table: Padded, eta: Eta) -> Array:
+    return table.collect(jax.tree_util.Partial(type(ratio).__call__, ratio, eta))

@@ -14,7 +14,7 @@ from drtl_jax.core import risk_sets, solve
 from drtl_jax.core import sandwich as core_sandwich
 from drtl_jax.core.cox import Baseline, CoxScore
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.models import Nuisance, Ratio
+from drtl_jax.core.models import Nuisance, Ratio, Ratios
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.sandwich import Sandwich
@@ -75,7 +75,7 @@ def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> S
     return run(core_sandwich.sandwich, problem, samples, solutions, share=True)
 
 
-def effective_size(ratio: Ratio, samples: Pair[Sample], eta: Eta) -> float:
+def effective_size(ratio: Ratio | Ratios, samples: Pair[Sample], eta: Eta) -> float:
     return float(run(solve.effective_size, ratio, samples, eta, share=True))
 
 
@@ -118,9 +118,9 @@ def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
     if isinstance(problem.score, CoxScore):
         tiers.start(Work(risk_sets.baseline, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
-        if len(solution.params):
+        if len(solution.params) and not isinstance(model, Ratios):  # those are fitted one by one
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))
-    if problem.method != "imp":
+    if problem.method != "imp" and isinstance(problem.density_ratio, Ratio):
         tiers.start(Work(solve.effective_size, problem.density_ratio, rows, (eta.params,)))
 
 

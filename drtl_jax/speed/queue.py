@@ -12,7 +12,7 @@ import numpy as np
 from drtl_jax.core import sandwich, solve
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.glm import GlmScore
-from drtl_jax.core.models import Nuisance
+from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.tree import flatten
@@ -26,7 +26,9 @@ _MOST_ROWS = 8192
 def run_ahead(problem: Problem, rows: Pair[Tables], beta: Beta) -> bool:
     """Do so if fits of this shape have been many enough to repay the program."""
     ratio, components = problem.density_ratio, problem.covariate_model.components
-    models: list[Nuisance] = [ratio, *components]
+    if not isinstance(ratio, Ratio):
+        return False
+    models: list[Ratio | Component] = [ratio, *components]
     is_plain = problem.method == "dr" and type(problem.score) is GlmScore and all(m.convex for m in models)
     is_stabilised = problem.covariate_model.strength is not None
     if not is_plain or is_stabilised or max(tables.size for tables in rows) > _MOST_ROWS:

@@ -21,7 +21,7 @@ from drtl_jax.core.factors import Expression, Lookup
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Stein
 from drtl_jax.core.means import WithMeans
-from drtl_jax.core.models import Component, Nuisance, Ratio, Weighting
+from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting
 from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.risk_sets import Shares
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich
@@ -49,6 +49,11 @@ class Places(NamedTuple):
     @classmethod
     def unchanged(cls, size: int) -> "Places":
         return cls(np.arange(size), size)
+
+    @classmethod
+    def end_to_end(cls, parts: Sequence["Places"]) -> "Places":
+        *starts, size = itertools.accumulate([0, *(part.size for part in parts)])
+        return cls(np.concatenate([start + part.real for start, part in zip(starts, parts, strict=True)]), size)
 
     def vector(self, values: Array, fill: float = 0.0) -> np.ndarray:
         wide = np.full(self.size, fill)
@@ -96,7 +101,7 @@ class Widened:
         self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
         if type(subject) is Problem and isinstance(subject.rule, Stein):  # a sensitivity analysis then shares it too
             none = np.zeros(len(covariates.components[0].covariates))
-            self.subject = Shifted.of(self.subject, covariate=none, shift=0.0, outcome_shift=0.0)
+            self.subject = Shifted.of(self.subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
 
     def pad(self, value: Any) -> Any:
         """An argument that goes with the subject."""
@@ -167,6 +172,10 @@ class Widened:
         return dataclasses.replace(score, cells=self._take(score.cells), baseline=tables)
 
     def _model(self, model: Any) -> tuple[Any, Places]:
+        if isinstance(model, Ratios):
+            each, own_places = zip(*map(self._model, model.each), strict=True)
+            (line,) = self._take([model.line])
+            return dataclasses.replace(model, each=each, line=line), Places.end_to_end(own_places)
         first, *others = model.designs if isinstance(model, Component) else [model.design]
         design, features = self._design(first, pad=model.has_slopes)
         start, places = model.start, Places.unchanged(len(flatten(model.start)))

@@ -42,7 +42,7 @@ def inverse_probability_weighting(study: Study, replicates: int, seed: int) -> A
     """Lipsitz et al.: the complete rows, weighted by the inverse of a logistic probability of being complete."""
     options = dataclasses.replace(study.options, density_ratio=LogisticRatio())
     prepared = prepare(dataclasses.replace(study, options=options), ["iw"])
-    logistic = prepared.models.ratio
+    logistic = prepared.models.each_ratio[0]
     inverse = _InverseProbability(np.float64(len(study.rows.target) / len(study.rows.source)))
     ratio = logistic._replace(model=dataclasses.replace(logistic.model, model=inverse), title="IPW")
     return answer(reweighted(prepared, ratio), replicates, seed)

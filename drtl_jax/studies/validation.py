@@ -16,7 +16,8 @@ from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, analyse
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits.complete import Side, complete_data
-from drtl_jax.engine.sampling.variance import covariance_of_mean
+from drtl_jax.engine.sampling.units import covariance_of_sum
+from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, recorded, suggestion, warn
 from drtl_jax.results.comparison import Comparison
@@ -155,10 +156,9 @@ def _against(benchmark: Fit, fit: Fit) -> dict[str, Any]:
 
 def _error_of_difference(masked: Analysis, complete: Analysis) -> np.ndarray:
     """The two share the target's rows, so their influences are subtracted row by row."""
-    own = masked.prepared.in_memory("validate").target.collect(masked.first.inference.influence)
+    own = by_row(masked.prepared, masked.first.inference.influence)
     other = complete.prepared.in_memory("validate").source.collect(complete.first.inference.influence)
-    in_target = covariance_of_mean(masked.prepared.sampling.target, own - other)
-    return np.sqrt(np.diagonal(masked.covariances.source + in_target))
+    return np.sqrt(np.diagonal(covariance_of_sum(masked.prepared.sampling, own._replace(target=own.target - other))))
 
 
 def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:

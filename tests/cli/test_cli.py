@@ -185,7 +185,7 @@ def test_validate(frames, run):
         ("target.csv source.csv", "swapped"),
         ("source.csv source.csv", "(Flags: --missing.)"),
         ("source.csv targte.csv", "Did you mean 'target.csv'"),
-        ("source.csv", "--target-rows"),
+        ("source.csv target.csv --target-rows y", "--target-rows"),
         ("source.csv .", "folder with no Parquet files"),
         ("source.csv target.csv -o ./target.csv", "would be overwritten"),
         ("source.csv target.csv -o link.csv", "would be overwritten"),

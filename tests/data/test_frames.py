@@ -130,7 +130,6 @@ def stray_word(frame):
         (FORMULA, lambda s, t: (s, t.rename(columns={"z2": "Z2"})), "source has 'z2' and the target has 'Z2'"),
         (FORMULA, lambda s, t: (t, s), "swapped"),
         (FORMULA, lambda s, t: (s, s), "No covariate is missing"),
-        (FORMULA, lambda s, t: (s, s.assign(x=s.x.where(s.x > 1))), "'x' is only partly missing"),
         (FORMULA, lambda s, t: (s, t.drop(columns="y")), "outcome must be measured"),
         (FORMULA, lambda s, t: (stray_word(s), t), "row 4 holds 'refused'"),
         (FORMULA, lambda s, t: (s.astype({"z2": str}), t), "numbers stored as text"),

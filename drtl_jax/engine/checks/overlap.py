@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.data import frames
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.follow_up import FollowUp
+from drtl_jax.data.samples import Samples, kish
 from drtl_jax.engine.checks.follow_up import outlasted
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import warn
@@ -20,11 +21,6 @@ class Coverage(NamedTuple):
     rows_below: int
     rows_above: int
     share_outside: float  # of the target's weight
-
-
-def kish(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def coverage(samples: Samples) -> list[Coverage]:
@@ -45,7 +41,11 @@ def uncovered(study: Study) -> list[str]:
 
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
-    samples, follow_up = study.rows, study.follow_up
+    each = study.rows.each_source
+    return [own.prefix + message for own in each for message in _uncovered(own.samples, study.follow_up)]
+
+
+def _uncovered(samples: Samples, follow_up: FollowUp | None) -> list[str]:
     material = np.clip(20 / len(samples.source), 0.05, 0.5)
     messages, about_time = (outlasted(follow_up, samples), follow_up.columns) if follow_up else ([], [])
     for name, low, high, below, above, share in coverage(samples):

@@ -1,19 +1,24 @@
 """Refits an analysis over a grid of departures from its assumption."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from drtl_jax.core.departures import Departure, Shifted, Tilted
+from drtl_jax.core.departures import Departure, Measured, Shifted, Tilted
+from drtl_jax.core.equations import psi
 from drtl_jax.core.integration import Stein
+from drtl_jax.data.samples import Samples, Source
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.sampling import crossfit
-from drtl_jax.engine.stages.infer import infer
-from drtl_jax.engine.stages.solve import try_to_solve
+from drtl_jax.engine.sampling.units import covariance_of_sum
+from drtl_jax.engine.stages.infer import by_row, infer
+from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.engine.stages.solve import Solved, try_to_solve
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.nuisance.binding import Variable
+from drtl_jax.speed import programs
 
 
 class Refits(NamedTuple):
@@ -26,6 +31,10 @@ class Refits(NamedTuple):
 def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     analysis.require_errors()
     variables = analysis.prepared.table.variables
+    if analysis.method == "imp" and _own_rows(analysis.prepared.study.rows):
+        raise DataError(
+            "IMP imputes X even where the target has it, so it cannot shift only the rest. Use method='dr'."
+        )
     if name is None and len(variables) > 1:
         raise DataError(f"Several covariates are missing. Name the one to shift in covariate=: {listed(variables)}.")
     if name is not None and name not in variables:
@@ -60,8 +69,38 @@ def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
         solved = try_to_solve(problem, split.prepared, split.nuisances, start)
         if solved.converged:
             found.estimates[at] = solved.beta
-            found.variances[at] = infer(split.prepared, solved).errors ** 2
+            found.variances[at] = _variances(split.prepared, solved)
     return found
+
+
+def _own_rows(rows: Samples) -> Source | None:
+    *_, last = rows.each_source
+    return last if last.samples.nested else None
+
+
+def _has_x(own: Source) -> np.ndarray:
+    """For each target row."""
+    return np.isin(own.samples.target.positions, own.samples.source.positions)
+
+
+def _measured(rows: Samples) -> Measured | None:
+    if (own := _own_rows(rows)) is None:
+        return None
+    return Measured(np.int64(own.rows.start), np.average(_has_x(own), weights=rows.target.weights) / rows.shares[-1])
+
+
+def _variances(prepared: Prepared, solved: Solved) -> np.ndarray:
+    """If only the rows without X depart, their share of the target is one more estimate."""
+    inference, problem, own = infer(prepared, solved), solved.problem, _own_rows(prepared.study.rows)
+    if own is None or not isinstance(problem, Departure) or problem.measured is None:
+        return inference.errors**2
+    all_depart = dataclasses.replace(problem, measured=problem.measured._replace(weight=np.float64(0)))
+    put_back = -programs.run(psi, all_depart, prepared.samples, solved.solutions.params, share=True)  # as Ψ = 0
+    has_x, rows = _has_x(own), by_row(prepared, inference.influence)
+    through_share = np.outer(
+        inference.expansion.bread @ put_back, has_x / np.average(has_x, weights=own.samples.target.weights)
+    )
+    return np.diagonal(covariance_of_sum(prepared.sampling, rows._replace(target=rows.target + through_share)))
 
 
 def _departure(split: Split, variable: Variable, shift: float, outcome_shift: float) -> Departure:
@@ -69,7 +108,8 @@ def _departure(split: Split, variable: Variable, shift: float, outcome_shift: fl
     if isinstance(problem.rule, Stein) and problem.score.design.scales:  # log X is normal, and log(X + shift) is not
         general, *_ = accuracy.general_plans(problem.score, problem.covariate_model)
         problem = dataclasses.replace(problem, rule=general.rule)
-    amounts = {"covariate": covariate, "shift": shift, "outcome_shift": outcome_shift}
+    amounts: dict[str, Any] = {"covariate": covariate, "shift": shift, "outcome_shift": outcome_shift}
+    amounts["measured"] = _measured(split.prepared.study.rows)
     if variable.kind == "binary":
         return Tilted.of(problem, **amounts, high=variable.values.max())
     return Shifted.of(problem, **amounts)

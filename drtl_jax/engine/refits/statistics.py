@@ -11,7 +11,8 @@ from drtl_jax.core.sandwich import ByNuisance, Influence
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Split
-from drtl_jax.engine.sampling.variance import covariance_of_mean
+from drtl_jax.engine.sampling.units import covariance_of_sum
+from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.speed import plan, programs
 from drtl_jax.speed.memory import InMemory
 
@@ -23,12 +24,12 @@ def mean_and_covariance(split: Split, problem: Problem, samples: Pair[InMemory])
     by_beta = linearised.jacobian @ np.linalg.inv(split.solved.problem.score.to_user)
     count = len(linearised.value)
     direct = Partial(Influence.__call__, Influence(problem, solutions.params, np.eye(count), effect))
-    covariance = np.zeros((count, count))
-    fitted = split.prepared.in_memory("This statistic")
-    for sample, own, sampling in zip(samples, fitted, split.prepared.sampling, strict=True):
-        rows = sample.collect(direct, plan.floats_per_row(problem)) + by_beta @ own.collect(split.inference.influence)
-        covariance += covariance_of_mean(sampling, rows)
-    return np.asarray(linearised.value), covariance
+    through_beta = by_row(split.prepared, split.inference.influence)
+    rows = [
+        sample.collect(direct, plan.floats_per_row(problem)) + by_beta @ own
+        for sample, own in zip(samples, through_beta, strict=True)
+    ]
+    return np.asarray(linearised.value), covariance_of_sum(split.prepared.sampling, Pair(*rows))
 
 
 def _expanded(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> tuple[Linearised, ByNuisance]:

@@ -12,6 +12,7 @@ from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import pytree, unflatten
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.engine.sampling.units import Linked, Sampling
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance.binding import Folds
 
@@ -40,22 +41,44 @@ class CrossFit:
         settle_count(self, "seed", 0)
 
 
-def draw_folds(plan: CrossFit, samples: Samples, repeat: int) -> Folds:
-    rng = np.random.default_rng([plan.seed, repeat])
-    source_outer, source_inner = _deal(samples.source, "source", plan.folds, rng)
-    target_outer, target_inner = _deal(samples.target, "target", plan.folds, rng)
-    outer, inner = Pair(source_outer, target_outer), Pair(source_inner, target_inner)
+def draw_folds(plan: CrossFit, samples: Samples, samplings: Pair[Sampling], repeat: int) -> Folds:
+    rng, (source, target) = np.random.default_rng([plan.seed, repeat]), samplings
+    each = [
+        _clusters(rows, plan.folds) for rows in [*(own.samples.source for own in samples.each_source), samples.target]
+    ]
+    if isinstance(source, Linked) and isinstance(target, Linked):  # a unit is held out of every sample at once
+        dealt = _deal(*_linked_clusters(source, target), plan.folds, rng)
+        outer, inner = (Pair(*np.split(values, [len(samples.source)])) for values in dealt)
+    else:
+        outer, inner = map(Pair._make, zip(*(_deal(*own, plan.folds, rng) for own in each), strict=True))
     return Folds(plan.folds, outer, inner, int(rng.integers(1 << 31)))
 
 
-def _deal(rows: Rows, sample: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Deal the clusters round, stratum by stratum, so that each fold resembles the whole."""
+def _clusters(rows: Rows, folds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cluster, and each cluster's stratum."""
     cluster, strata = np.arange(len(rows)), np.zeros(len(rows))
     if rows.design is not None:
         present, cluster = np.unique(rows.in_use(rows.design.cluster), return_inverse=True)
         strata = rows.design.stratum[present]
-    if len(strata) < 2 * count:
-        raise DataError(f"The {sample} has {len(strata)} rows or clusters, too few for {count} folds. Use fewer folds.")
+    if len(strata) < 2 * folds:
+        raise DataError(
+            f"The {rows.frame.sample} has {len(strata)} rows or clusters, too few for {folds} folds. Use fewer folds."
+        )
+    return cluster, strata
+
+
+def _linked_clusters(source: Linked, target: Linked) -> tuple[np.ndarray, np.ndarray]:
+    """The same for both samples' rows. Units that are in different samples count as in different strata."""
+    present, cluster = np.unique(np.r_[source.unit, target.unit], return_inverse=True)
+    kinds = [np.isin(present, part.unit) for part in (*source.parts, *target.parts)]
+    _, strata = np.unique([*kinds, source.layout.of_unit[present]], axis=1, return_inverse=True)
+    return cluster, strata.ravel()
+
+
+def _deal(
+    cluster: np.ndarray, strata: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deal the clusters round, stratum by stratum, so that each fold resembles the whole."""
     place = np.argsort(np.lexsort((rng.random(len(strata)), strata)))
     inner = rng.permutation(len(strata)) / len(strata)
     return (place % count)[cluster], inner[cluster]

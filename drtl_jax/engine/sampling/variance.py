@@ -1,6 +1,8 @@
 """From the rows' influence to a covariance, and the matching way to resample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,36 @@ from drtl_jax.data.samples import Rows
 from drtl_jax.data.survey import Units
 from drtl_jax.errors import DataError
 from drtl_jax.speed.padding import capacity_for
+
+
+class Strata(NamedTuple):
+    """Units that are numbered stratum by stratum."""
+
+    sizes: np.ndarray
+    draws: np.ndarray  # from each, in a resample
+
+    @classmethod
+    def end_to_end(cls, parts: Sequence["Strata"]) -> "Strata":
+        return cls(np.concatenate([part.sizes for part in parts]), np.concatenate([part.draws for part in parts]))
+
+    @property
+    def of_unit(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """For each unit."""
+        return np.repeat(self.sizes / np.maximum(self.draws, 1), self.sizes)
+
+    def scheme(self, unit: np.ndarray) -> RaoWu:
+        """For rows in these units."""
+        first = np.repeat(np.cumsum(self.sizes) - self.sizes, self.draws)
+        certain = np.repeat(1 * (self.draws == 0), self.sizes)
+        return RaoWu(padded(unit), first, np.repeat(self.sizes, self.draws), self.inflation, certain)
+
+
+def padded(per_row: np.ndarray) -> np.ndarray:
+    return np.pad(per_row, (0, capacity_for(len(per_row)) - len(per_row)))
 
 
 @dataclass(frozen=True)
@@ -42,44 +74,25 @@ class Clustered:
         sizes = np.bincount(design.stratum)
         # Measuring a lone cluster from the grand mean is the same as pairing it with an empty one.
         added = (sizes == 1) * (self.survey.single_cluster == "adjust")
-        self._sizes = sizes + added
+        self.layout = Strata(sizes + added, sizes + added - 1)
         self.cluster = cluster + (np.cumsum(added) - added)[design.stratum[cluster]]
-        self._stratum = np.repeat(np.arange(len(sizes)), self._sizes)
-        self._inflation = (self._sizes / np.maximum(self._sizes - 1, 1))[self._stratum]
 
     def terms(self, values: np.ndarray) -> np.ndarray:
         return self.terms_of_totals(np.array([np.bincount(self.cluster, line * self._weights) for line in values]))
 
     def terms_of_totals(self, totals: np.ndarray) -> np.ndarray:
         """Independent shares of the error of a mean, from each cluster's weighted total."""
-        totals = np.pad(totals, [(0, 0), (0, len(self._stratum) - totals.shape[1])])
-        centred = totals - np.outer(totals.sum(axis=1), np.bincount(self.cluster, self._weights, len(self._stratum)))
-        means = np.array([np.bincount(self._stratum, line) for line in centred]) / self._sizes
-        return (centred - means[:, self._stratum]) * np.sqrt(self._inflation)
+        stratum = self.layout.of_unit
+        totals = np.pad(totals, [(0, 0), (0, len(stratum) - totals.shape[1])])
+        centred = totals - np.outer(totals.sum(axis=1), np.bincount(self.cluster, self._weights, len(stratum)))
+        means = np.array([np.bincount(stratum, line) for line in centred]) / self.layout.sizes
+        return (centred - means[:, stratum]) * np.sqrt(self.layout.inflation)
 
     def scheme(self, bayesian: bool) -> Scheme:
         if bayesian and (self.survey.strata or self.survey.cluster):
             raise DataError("Bayesian weights would ignore the strata and clusters. Use the default weights.")
-        if bayesian:
-            return Bayesian()
-        draws, size = self._sizes - 1, len(self.cluster)
-        return RaoWu(
-            np.pad(self.cluster, (0, capacity_for(size) - size)),
-            np.repeat(np.cumsum(self._sizes) - self._sizes, draws),
-            np.repeat(self._sizes, draws),
-            self._inflation,
-            1 * (draws == 0)[self._stratum],
-        )
+        return Bayesian() if bayesian else self.layout.scheme(self.cluster)
 
 
-Sampling = Independent | Clustered
-
-
-def sampling_of(rows: Rows) -> Sampling:
+def sampling_of(rows: Rows) -> Independent | Clustered:
     return Independent() if rows.design is None else Clustered(rows, rows.design)
-
-
-def covariance_of_mean(sampling: Sampling, values: np.ndarray) -> np.ndarray:
-    """For (values, rows) that are at hand."""
-    terms = sampling.terms(values)
-    return terms @ terms.T

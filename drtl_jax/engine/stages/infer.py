@@ -7,7 +7,8 @@ import numpy as np
 from drtl_jax.core.sample import ClusteredSample, Sample
 from drtl_jax.core.sandwich import Expansion, Influence
 from drtl_jax.core.types import Covariance, Pair
-from drtl_jax.engine.sampling.variance import Clustered, Sampling
+from drtl_jax.engine.sampling.units import Linked, Sampling, covariances_of_sum
+from drtl_jax.engine.sampling.variance import Clustered
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
 from drtl_jax.errors import DataError
@@ -27,11 +28,18 @@ class Inference(NamedTuple):
 def infer(prepared: Prepared, solved: Solved) -> Inference:
     expansion, if_independent = programs.sandwich(solved.problem, prepared.samples, solved.solutions)
     influence = Influence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
+    if isinstance(prepared.sampling.source, Linked):
+        return Inference(expansion, influence, covariances_of_sum(prepared.sampling, by_row(prepared, influence)))
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
-    return Inference(expansion, influence, Pair(*(_covariance(influence, *part) for part in parts)))
+    return Inference(expansion, influence, Pair(*(covariance_in(influence, *part) for part in parts)))
 
 
-def _covariance(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
+def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
+    """(coefficients, rows) for each sample."""
+    return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
+
+
+def covariance_in(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
     if not isinstance(sampling, Clustered):
         return np.asarray(if_independent)
     if not isinstance(sample, ClusteredSample):

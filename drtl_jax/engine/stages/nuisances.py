@@ -12,11 +12,12 @@ from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
+from drtl_jax.data.samples import kish
 from drtl_jax.engine.checks import failures, overlap, stability
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
-from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared
-from drtl_jax.errors import ConvergenceError, listed, warn
+from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared, with_one_source
+from drtl_jax.errors import ConvergenceError, about, listed, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
 
@@ -27,28 +28,68 @@ class Nuisances(NamedTuple):
     models: Models
     eta: Solution
     gamma: tuple[Solution, ...]
-    effective_sample_size: float | None  # of the weighted source, if there is a density ratio
+    sizes: tuple[float, ...]  # each source's effective size after weighting, if there is a density ratio
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        return sum(self.sizes) if self.sizes else None
 
     def used_by(self, method: Method) -> "Nuisances":
         if method == "imp":
-            return Nuisances(self.models.used_by(method), NOTHING_TO_SOLVE, self.gamma, None)
+            return Nuisances(self.models.used_by(method), NOTHING_TO_SOLVE, self.gamma, ())
         return self._replace(models=self.models.used_by(method), gamma=() if method == "iw" else self.gamma)
 
 
+class _FittedRatio(NamedTuple):
+    bound: BoundRatio
+    eta: Solution
+    size: float
+
+
 def fit_nuisances(prepared: Prepared) -> Nuisances:
-    ratio, eta = _fitted(prepared.models.ratio, prepared)
-    models, size, weighting = prepared.models._replace(ratio=ratio), None, None
-    if models.has_ratio:
-        size = programs.effective_size(ratio.model, prepared.samples, eta.params)
-    if size is not None and models.stabilised:
+    models, eta, sizes = (
+        _with_fitted_ratio(prepared) if prepared.models.has_ratio else (prepared.models, NOTHING_TO_SOLVE, ())
+    )
+    weighting = None
+    if models.stabilised:
         # The weights cost precision if q is wrong, so they fade as the effective rows grow.
-        strength = min(1.0, stability.FEWEST_ROWS * len(prepared.regression.names) / size)
-        models, weighting = _weighted(models, strength), Weighting(ratio.model, eta.params, strength)
+        strength = min(1.0, stability.FEWEST_ROWS * len(prepared.regression.names) / sum(sizes))
+        models, weighting = _weighted(models, strength), Weighting(models.ratio.model, eta.params, strength)
     parts = [_fitted_or_penalised(component, prepared, weighting) for component in models.components]
-    if size is not None:
-        overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, size)
+    if sizes:
+        overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, sum(sizes))
     models = models._replace(components=tuple(component for component, _ in parts))
-    return Nuisances(models, eta, tuple(solution for _, solution in parts), size)
+    return Nuisances(models, eta, tuple(solution for _, solution in parts), sizes)
+
+
+def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[float, ...]]:
+    """Several sources' corrections count in proportion to their effective sizes, which do not depend on X."""
+    models, ratio = prepared.models, prepared.models.ratio
+    if isinstance(ratio, BoundRatio):
+        only = _fitted_ratio(ratio, prepared)
+        return models._replace(ratio=only.bound), only.eta, (only.size,)
+    each = {}
+    for source in prepared.study.rows.each_source:
+        with about(source.prefix):
+            each[source.name] = _fitted_ratio(ratio.each[source.name], with_one_source(prepared, source))
+    sizes = np.array([own.size for own in each.values()])
+    ratio = ratio._replace(each={name: own.bound for name, own in each.items()}, mix=sizes / sizes.sum())
+    eta = _side_by_side([own.eta for own in each.values()], ratio.shares)
+    return models._replace(ratio=ratio), eta, tuple(sizes.tolist())
+
+
+def _fitted_ratio(ratio: BoundRatio, prepared: Prepared) -> _FittedRatio:
+    ratio, eta = _fitted(ratio, prepared)
+    return _FittedRatio(ratio, eta, programs.effective_size(ratio.model, prepared.samples, eta.params))
+
+
+def _side_by_side(each: list[Solution], shares: np.ndarray) -> Solution:
+    """The solution for `Ratios`, whose loss is Σ share · (a source's own)."""
+    from scipy.linalg import block_diag
+
+    hessian = block_diag(*(share * own.jacobian for share, own in zip(shares, each, strict=True)))
+    params = np.concatenate([own.params for own in each])
+    return each[0]._replace(params=params, jacobian=hessian, step=0 * params, reference=hessian)
 
 
 def _weighted(models: Models, strength: float) -> Models:
@@ -81,7 +122,7 @@ def _fitted_or_penalised(
         if default is None or default.formula is not None or not model.has_slopes or model.dimension:
             raise
     # It is a standard normal prior on each standardised slope, and vanishes as 1 / n.
-    size = 1 / overlap.kish(prepared.study.rows.source.weights)
+    size = 1 / kish(prepared.study.rows.source.weights)
     is_slope = np.broadcast_to(np.arange(model.start.shape[-1]) > 0, model.start.shape)
     penalised = dataclasses.replace(model, penalty=size * is_slope.ravel())
     found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))

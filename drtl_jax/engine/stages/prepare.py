@@ -16,21 +16,21 @@ from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_score import UserScore, natural_scale
 from drtl_jax.data import frames
-from drtl_jax.data.context import TableContext
+from drtl_jax.data.context import SourceContext, TableContext
 from drtl_jax.data.layout import Encoded
+from drtl_jax.data.samples import Samples, Source, kish
 from drtl_jax.data.table import Table, tabulate
-from drtl_jax.engine.checks import failures, overlap
+from drtl_jax.engine.checks import failures
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.engine.sampling.variance import Sampling, sampling_of
+from drtl_jax.engine.sampling.units import Sampling, samplings_of
 from drtl_jax.engine.stages import cox, defaults
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
-from drtl_jax.errors import DataError
-from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, Context, CovariateSpec, Folds, Variable
-from drtl_jax.nuisance.chain import ByType
+from drtl_jax.errors import DataError, about
+from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, BoundRatios, Context, Folds
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.speed import programs
 from drtl_jax.speed.memory import InMemory
@@ -42,7 +42,7 @@ RIDGE_PER_SLOPE = 2.0
 class Models(NamedTuple):
     """The working models, bound to their features."""
 
-    ratio: BoundRatio = NO_RATIO
+    ratio: BoundRatio | BoundRatios = NO_RATIO
     components: tuple[BoundComponent, ...] = ()
     strength: float | None = None  # of the weights ω in the covariate model's fit, if DR is stabilised
 
@@ -53,6 +53,10 @@ class Models(NamedTuple):
     @property
     def has_ratio(self) -> bool:
         return self.ratio.title != NO_RATIO.title
+
+    @property
+    def each_ratio(self) -> list[BoundRatio]:
+        return list(self.ratio.each.values()) if isinstance(self.ratio, BoundRatios) else [self.ratio]
 
     @property
     def covariates(self) -> Covariates:
@@ -106,17 +110,18 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     table = tabulate(rows, study.regression, offset_of(options), classes, study.follow_up)
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
     plan = options.cross_fit_for(methods)
-    folds = crossfit.draw_folds(plan, rows, repeat) if plan else None
+    sampling = samplings_of(rows)
+    folds = crossfit.draw_folds(plan, rows, sampling, repeat) if plan else None
     context = TableContext(table, folds)
     regression = _regression(study, table, context)
-    sampling = Pair(sampling_of(rows.source), sampling_of(rows.target))
     for method in methods:
         failures.check_separation(table, regression.link, method)
 
-    chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else ByType()
-    models = bind_models(context, list(table.variables.values()), options, methods, chosen)
-    if options.stabilise and "dr" in methods:
-        models = _stabilised(models, overlap.kish(rows.source.weights))
+    chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else None
+    stabilise = options.stabilise and "dr" in methods
+    ratio = _ratios(context, rows, options, stabilise) if set(methods) - {"imp"} else NO_RATIO
+    components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
+    models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
     cross_fit = None
     if plan and folds:
         cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * own[None] for own in folds.outer)))
@@ -136,31 +141,58 @@ def _regression(study: Study, table: Table, context: TableContext) -> Regression
     return cox.regression(table, study.follow_up, study.options, cells)
 
 
-def bind_models(
-    context: Context,
-    variables: Sequence[Variable],
-    options: Options,
-    methods: Sequence[Method],
-    covariate_model: CovariateSpec,
-) -> Models:
-    """Only those models that one of the methods uses."""
-    models = Models()
-    if {"iw", "dr"} & set(methods):
-        models = models._replace(ratio=(options.density_ratio or ExponentialTilt())._bind(context))
-    if {"imp", "dr"} & set(methods):
-        models = models._replace(components=tuple(covariate_model._bind(context, variables, ())))
-    return models
+def bind_ratio(context: Context, options: Options) -> BoundRatio:
+    return (options.density_ratio or ExponentialTilt())._bind(context)
 
 
-def _stabilised(models: Models, rows: float) -> Models:
-    """Shrink the ratio's slopes by a ridge that vanishes as 1 / n, and have q fitted with the weights ω."""
-    ratio = models.ratio
-    if ratio.model.has_slopes:
-        slopes = np.arange(len(ratio.labels)) > 0
-        size = RIDGE_PER_SLOPE * slopes.sum() / rows
-        shrunk = dataclasses.replace(ratio.model, penalty=size * slopes)
-        ratio = ratio._replace(model=shrunk, title=f"{ratio.title}, with a ridge of {size:.2g}")
-    return Models(ratio, models.components, strength=1.0)
+def _ratios(context: TableContext, rows: Samples, options: Options, stabilise: bool) -> BoundRatio | BoundRatios:
+    """Each source has its own."""
+    each = {}
+    for source in rows.each_source:
+        with about(source.prefix):
+            ratio = bind_ratio(SourceContext(context, source) if rows.sources else context, options)
+        each[source.name] = _shrunk(ratio, kish(source.samples.source.weights)) if stabilise else ratio
+    if not rows.sources:
+        return each[""]
+    numbers = np.repeat(np.arange(len(each)), [len(source.samples.source) for source in rows.each_source])
+    (line,) = context.store(1.0 * numbers[None], np.zeros((1, len(rows.target)))).stored
+    return BoundRatios(each, line, rows.shares, mix=rows.shares)
+
+
+def _shrunk(ratio: BoundRatio, rows: float) -> BoundRatio:
+    """With a ridge on its slopes that vanishes as 1 / n."""
+    if not ratio.model.has_slopes:
+        return ratio
+    slopes = np.arange(len(ratio.labels)) > 0
+    size = RIDGE_PER_SLOPE * slopes.sum() / rows
+    shrunk = dataclasses.replace(ratio.model, penalty=size * slopes)
+    return ratio._replace(model=shrunk, title=f"{ratio.title}, with a ridge of {size:.2g}")
+
+
+def with_one_source(prepared: Prepared, source: Source) -> Prepared:
+    """As if there were no other, but in the same encoding. The `table` still describes them all."""
+    ratio, cross_fit, rows = prepared.models.ratio, prepared.cross_fit, source.rows
+    if not source.name:
+        return prepared
+    if cross_fit:
+        outer = cross_fit.folds.outer
+        cross_fit = cross_fit._replace(folds=cross_fit.folds._replace(outer=Pair(outer.source[rows], outer.target)))
+    columns = tuple(column._replace(source=column.source[rows]) for column in prepared.columns)
+    x = [line[rows] for line in prepared.table.x]
+    sampling = samplings_of(source.samples)
+    own = InMemory([column.source for column in columns], x, source.samples.source.weights, sampling.source.cluster)
+    target = prepared.in_memory("Several sources").target
+    if sampling.target.cluster is not None:
+        target = dataclasses.replace(target, clusters=sampling.target.cluster)
+    return dataclasses.replace(
+        prepared,
+        study=dataclasses.replace(prepared.study, rows=source.samples),
+        models=prepared.models._replace(ratio=ratio.each[source.name] if isinstance(ratio, BoundRatios) else ratio),
+        columns=columns,
+        samples=Pair(own, target),
+        sampling=sampling,
+        cross_fit=cross_fit,
+    )
 
 
 def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:

@@ -8,9 +8,11 @@ from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.data.formula.parsing import Factor, Formula
 from drtl_jax.data.formula.survival import Surv
-from drtl_jax.data.samples import Needs, Samples, gather
-from drtl_jax.data.survey import read_design
+from drtl_jax.data.gathering import gather
+from drtl_jax.data.samples import Samples
+from drtl_jax.data.variables import Needs
 from drtl_jax.engine.options import Options
+from drtl_jax.engine.stages.frames import read_frames
 from drtl_jax.errors import DataError
 
 
@@ -34,7 +36,21 @@ class Study:
 
 @frames.one_thread_at_a_time
 def read_study(formula: str, source: Any, target: Any, options: Options) -> Study:
-    formula = _with_dot_written_out(formula, source, options)
+    """Without a `target`, the source is the one frame."""
+    given = read_frames(source, target, options)
+    formula = with_dot_written_out(formula, given.with_every_variable.names, options)
+    surv, needs = read_formulas(formula, options)
+    rows = gather(given.sources, given.target, needs, options.missing_covariates)
+    if surv is None:
+        return Study(formula, options, rows)
+    if options.horizon is not None:
+        _refuse_uncensored_columns(surv, needs)
+    times, rows = follow_up.read(surv, rows, options.horizon)
+    return Study(formula, options, rows, times)
+
+
+def read_formulas(formula: str, options: Options) -> tuple[Surv | None, Needs]:
+    """A censored outcome, if it is one, and the columns that the regression and the nuisance models read."""
     outcome, terms = parsed = parsing.regression(formula)
     surv = survival.read(parsed)
     options.check_for_outcome(censored=surv is not None)
@@ -44,7 +60,7 @@ def read_study(formula: str, source: Any, target: Any, options: Options) -> Stud
     survival.refuse_in_nuisance_formula(others)
     parsing.warn_of_ignored_text([formula, *nuisance_formulas])
     derived = follow_up.derived_columns(surv) if surv else []
-    needs = Needs(
+    return surv, Needs(
         outcome=parsing.variables(outcome),
         regression=parsing.variables(*terms),
         other=[name for name in parsing.variables(*others, *filter(None, [offset_of(options)])) if name not in derived],
@@ -52,17 +68,6 @@ def read_study(formula: str, source: Any, target: Any, options: Options) -> Stud
         coded=parsing.coded_variables(outcome, *terms, *others),
         compared=parsing.compared_variables(outcome, *terms, *others),
     )
-    designs = [
-        None if survey is None else read_design(survey, data, name)
-        for survey, data, name in zip(options.surveys, (source, target), ("source", "target"), strict=True)
-    ]
-    rows = gather(source, target, needs, options.missing_covariates, designs)
-    if surv is None:
-        return Study(formula, options, rows)
-    if options.horizon is not None:
-        _refuse_uncensored_columns(surv, needs)
-    times, rows = follow_up.read(surv, rows, options.horizon)
-    return Study(formula, options, rows, times)
 
 
 def _refuse_uncensored_columns(surv: Surv, needs: Needs) -> None:
@@ -81,12 +86,12 @@ def offset_of(options: Options) -> Factor | None:
     return None if options.offset is None else parsing.expression(options.offset)
 
 
-def _with_dot_written_out(formula: str, source: Any, options: Options) -> str:
+def with_dot_written_out(formula: str, columns: list[Any], options: Options) -> str:
     """'.' is the source's other columns, less those of the design and the known ratios."""
     if not parsing.has_dot(formula):
         return formula
     taken = options.density_ratio._source_columns() if options.density_ratio else []
-    for survey in filter(None, options.surveys):
+    for survey in filter(None, options.every_survey):
         parts = (survey.weights, survey.strata, survey.cluster, survey.subpopulation)
         taken += [part for part in parts if isinstance(part, str)]
-    return parsing.expand_dot(formula, [name for name in frames.as_frame(source, "source") if name not in taken])
+    return parsing.expand_dot(formula, [name for name in columns if name not in taken])

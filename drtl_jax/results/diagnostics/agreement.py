@@ -6,9 +6,10 @@ import pandas as pd
 from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import NO_RULE
 from drtl_jax.core.solve import Solutions
+from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.sampling.variance import covariance_of_mean
-from drtl_jax.engine.stages.infer import infer
+from drtl_jax.engine.sampling.units import covariance_of_sum
+from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.solve import solved_at
 from drtl_jax.results.inference import intervals
 
@@ -37,18 +38,21 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
     solutions = Solutions(dr.solved.solutions.beta, own.eta, own.gamma)
     alone = infer(prepared, solved_at(problem, prepared, solutions)).influence
     both = dr.first.inference.influence.with_known(eta=method == "imp", gamma=method == "iw")
-    difference, covariance = np.zeros_like(dr.beta), np.zeros_like(dr.covariance)
-    for sample, sampling in zip(prepared.in_memory("A test against DR"), prepared.sampling, strict=True):
-        rows = sample.collect(alone) - sample.collect(both)
-        difference += np.average(rows, 1, sample.weights)
-        covariance += covariance_of_mean(sampling, rows)
+    return difference_from_zero(
+        dr, Pair(*map(np.subtract, by_row(prepared, alone), by_row(prepared, both))), prepared.df
+    )
 
-    scale = dr.errors
+
+def difference_from_zero(dr: Analysis, rows: Pair[np.ndarray], df: float) -> intervals.WaldTest:
+    """A test that mean_source + mean_target of these (coefficients, rows) is zero. Their covariance has `df`."""
+    samples, scale = dr.prepared.study.rows.rows, dr.errors
+    difference = sum(np.average(own, 1, sample.weights) for own, sample in zip(rows, samples, strict=True))
+    covariance = covariance_of_sum(dr.prepared.sampling, rows)
     sizes, directions = np.linalg.eigh(dr.covariance / np.outer(scale, scale))
     whiten = (directions[:, sizes > 1e-12] / np.sqrt(sizes[sizes > 1e-12])).T / scale
     shares, directions = np.linalg.eigh(whiten @ covariance @ whiten.T)
-    kept = np.flatnonzero(shares > _FLOOR)[::-1][: int(min(prepared.df, len(scale)))]
+    kept = np.flatnonzero(shares > _FLOOR)[::-1][: int(min(df, len(scale)))]
     if not len(kept):
         return intervals.WaldTest(np.nan, 0, np.nan)
     z = directions[:, kept].T @ whiten @ difference / np.sqrt(shares[kept])
-    return intervals.chi_squared(float(z @ z), len(kept), prepared.df)
+    return intervals.chi_squared(float(z @ z), len(kept), df)

@@ -13,7 +13,7 @@ from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Gamma, Scalar
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.sampling.variance import covariance_of_mean
+from drtl_jax.engine.sampling.units import covariance_of_mean
 from drtl_jax.nuisance.binding import Variable
 from drtl_jax.results.diagnostics.products import candidates
 from drtl_jax.results.inference import intervals

@@ -9,10 +9,13 @@ from drtl_jax.data.samples import Samples
 
 def summarised(follow_up: FollowUp, samples: Samples) -> pd.DataFrame:
     """Unweighted counts and times, after any horizon."""
-    exits, events = follow_up.exits(samples), follow_up.events(samples)
-    rows = [
-        (name, len(own), int(happened.sum()), *np.quantile(own, [0.5, 0.9, 1.0]), int((own > other.max()).sum()))
-        for name, own, other, happened in zip(exits._fields, exits, exits[::-1], events, strict=True)
-    ]
+    named = {own.name or "source": own.samples.source for own in samples.each_source} | {
+        "the target" if samples.sources else "target": samples.target
+    }
+    exits, rows = follow_up.exits(samples), []
+    for name, sample in named.items():
+        own, events = (sample.columns[factor.expr] for factor in (follow_up.surv.exit, follow_up.surv.event))
+        beyond = own > (exits.source if sample is samples.target else exits.target).max()
+        rows.append((name, len(own), int(events.sum()), *np.quantile(own, [0.5, 0.9, 1.0]), int(beyond.sum())))
     columns = ["sample", "rows", "events", "median_time", "90th_percentile", "longest", "rows_beyond_the_other"]
     return pd.DataFrame(rows, columns=columns)

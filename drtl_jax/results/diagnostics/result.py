@@ -1,20 +1,23 @@
 """The result of `fit.diagnostics`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.data.samples import kish
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.errors import listed
-from drtl_jax.results.diagnostics import advice, follow_up, plots, weighting
+from drtl_jax.errors import DataError, listed, suggestion
+from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
 from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals, survival
+from drtl_jax.results.inference.intervals import stated
 
 _LEVEL = 0.05
 _BALANCE_ROWS = 15
@@ -22,7 +25,7 @@ _ADVISED_TERMS = 4
 
 
 class Diagnostics(Displayed):
-    """Checks of overlap and of both working models. None of them can check the assumption itself.
+    """Checks of overlap and of both working models. Only several sources can check the assumption itself.
 
     After cross-fitting, all are computed from out-of-fold values.
 
@@ -41,6 +44,9 @@ class Diagnostics(Displayed):
             ready to paste. `formula` is None for a link of a chain.
         follow_up: for a Cox fit, each sample's events and times; else None.
         proportional_hazards: for a Cox fit, the table of `fit.proportional_hazards()`; else None.
+        sources: with several, each one's size, weight and overlap, and a test of it against the others; else None.
+            `overlap` and `ratio_fit` then have rows for each.
+        estimates_by_source: with several, DR's tidy table from each alone and from all; else None.
         reading: all of this in plain words.
     """
 
@@ -49,28 +55,30 @@ class Diagnostics(Displayed):
         own = analysis if analysis.has_errors else dr
         self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
         self._study, self._stabilised = dr.prepared.study, dr.prepared.models.stabilised
-        ratios = weighting.density_ratios(dr)
-        self._ratios = ratios.source
-        self.ratio_fit = weighting.ratio_fit(dr, ratios)
+        self._ratios = ratios = weighting.density_ratios(dr)
+        self.ratio_fit = weighting.ratio_fit(dr)
         self.covariate_fit, self._calibration = covariate_fit(by_method(dr, "imp") if self._stabilised else dr)
         self.tests = agreement(dr)
         share = np.diagonal(own.covariances.source) / own.errors**2
         self.variance = pd.DataFrame({"term": own.names, "source": share, "target": 1 - share})
-        self.effective_sample_size = overlap.kish(ratios.source * self._rows.source.weights)
-        self.largest_weights = weighting.largest_weights(dr, ratios.source)
-        self.balance = weighting.balance(dr, ratios.source)
-        self.overlap = pd.DataFrame(overlap.coverage(self._rows), columns=overlap.Coverage._fields)
+        self.effective_sample_size = kish(ratios * self._rows.source.weights)
+        self.largest_weights = weighting.largest_weights(dr, ratios)
+        self.balance = weighting.balance(dr, ratios)
+        self.overlap = weighting.coverage(dr)
         self._advice = self._advise(dr.prepared)
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
-        self.follow_up = self.proportional_hazards = None
+        self.follow_up = self.proportional_hazards = self.sources = self.estimates_by_source = None
+        if self._rows.sources:
+            self.sources, self.estimates_by_source = sources.compared(dr), sources.own_estimates(dr)
+            self.reading.insert(0, sources.reading(self.sources, self._rows.missing))
         if self._study.follow_up:
             self.follow_up = follow_up.summarised(self._study.follow_up, self._rows)
             self.proportional_hazards = survival.proportional_hazards(own)
             self.reading.append(_read_trends(self.proportional_hazards))
 
     def _unbalanced(self, standard_errors: float = 3) -> pd.DataFrame:
-        chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / overlap.kish(self._rows.target.weights))
+        chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / kish(self._rows.target.weights))
         worst = self._worst_balanced()
         return worst[worst["after"].abs() > max(0.1, chance)]
 
@@ -126,7 +134,7 @@ class Diagnostics(Displayed):
 
     def _read_models(self) -> list[str]:
         lines = [
-            f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {_p(row.p_value)})."
+            f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {stated(row.p_value)})."
             for row in self._misfits().itertuples()
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
         lines += self._read_advice(advice.COVARIATE)
@@ -140,9 +148,9 @@ class Diagnostics(Displayed):
             if np.isnan(row.p_value):
                 lines.append(f"{name} cannot be tested against DR: the two coincide.")
             elif row.p_value < _LEVEL:
-                lines.append(f"{name} differs from DR (p {_p(row.p_value)}), which points to the {row.suspect}.")
+                lines.append(f"{name} differs from DR (p {stated(row.p_value)}), which points to the {row.suspect}.")
             else:
-                lines.append(f"{name} agrees with DR (p {_p(row.p_value)}): no evidence against the {row.suspect}.")
+                lines.append(f"{name} agrees with DR (p {stated(row.p_value)}): no evidence against the {row.suspect}.")
         if len(rejected) == 2:
             lines.append("Both models are in doubt, and DR needs one of them. Improve them before relying on it.")
         return lines
@@ -162,9 +170,14 @@ class Diagnostics(Displayed):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         """Those that hold no individual row."""
-        of_cox = {"Follow-up": self.follow_up, "Tests of proportional hazards": self.proportional_hazards}
+        optional = {
+            "The sources, each tested against the others": self.sources,
+            "Each source's own estimate": self.estimates_by_source,
+            "Follow-up": self.follow_up,
+            "Tests of proportional hazards": self.proportional_hazards,
+        }
         return {
-            **{title: table for title, table in of_cox.items() if table is not None},
+            **{title: table for title, table in optional.items() if table is not None},
             "Target rows outside the source's range": self.overlap,
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
@@ -184,6 +197,18 @@ class Diagnostics(Displayed):
         """Weights, balance, the covariate model's residuals and the variance split, as a matplotlib figure."""
         return plots.combined(list(self._panels().values()))
 
+    def plot_sources(self, terms: str | Sequence[str] | None = None, exponentiate: bool = False) -> Any:
+        """A forest plot of `estimates_by_source`, as a matplotlib figure. Default: every term."""
+        if self.sources is None or self.estimates_by_source is None:
+            raise DataError("This fit has one source. Pass several to drtl.fit, to compare them.")
+        table = self.estimates_by_source
+        estimable = list(table["term"][table["estimate"].notna()].unique())
+        terms = [terms] if isinstance(terms, str) else terms or estimable
+        for term in terms:
+            if term not in estimable:
+                raise DataError(f"There is no estimate of '{term}'. {suggestion(str(term), estimable)}")
+        return sources.forest(table[table["term"].isin(terms)], self.sources["weight"], exponentiate)
+
     def _panels(self) -> dict[str, plots.Panel]:
         return {
             "Histogram of density ratios": lambda axes: plots.ratios(axes, self._ratios),
@@ -196,12 +221,8 @@ class Diagnostics(Displayed):
 def _read_trends(tests: pd.DataFrame) -> str:
     overall, worst = tests["p_value"].iloc[-1], tests["term"][tests["p_value"].iloc[:-1].idxmin()]
     if overall >= _LEVEL:
-        return f"There is no evidence that the hazard ratios change with time (p {_p(overall)})."
+        return f"There is no evidence that the hazard ratios change with time (p {stated(overall)})."
     return (
-        f"The hazard ratios change with time (p {_p(overall)}), most clearly that of '{worst}'. They are then averages "
-        "over this follow-up; a shorter horizon, or strata, may help."
+        f"The hazard ratios change with time (p {stated(overall)}), most clearly that of '{worst}'. They are then "
+        "averages over this follow-up; a shorter horizon, or strata, may help."
     )
-
-
-def _p(value: float) -> str:
-    return "< 0.001" if value < 0.001 else f"= {value:.3f}"

@@ -1,16 +1,18 @@
 """The facts about an analysis that head its summaries."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.follow_up import FollowUp
+from drtl_jax.data.follow_up import FollowUp, derived_columns
 from drtl_jax.data.samples import Rows, Samples
 from drtl_jax.data.survey import Survey
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.sampling.variance import Clustered
+from drtl_jax.engine.sampling.variance import Clustered, sampling_of
 from drtl_jax.engine.stages.cox import COX
+from drtl_jax.engine.stages.reading import Study
+from drtl_jax.errors import listed
 from drtl_jax.results.inference import intervals as inference
 
 METHODS: dict[Method, str] = {
@@ -36,11 +38,12 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     elif outcome.levels:
         found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
     found["Missing in target"] = ", ".join(study.rows.missing)
-    found["Source"], found["Target"] = _rows(study.rows.source), _rows(study.rows.target)
+    found |= _sources(study.rows, nuisances.sizes) | {"Target": _rows(study.rows.target)}
+    if study.rows.nested:
+        found["Assumption"] = missing_at_random(study)
     if nuisances.models.stabilised:
         found["Model"] += "; DR is stabilised"
     if nuisances.models.has_ratio:
-        found["Source"] += f"; effective sample size {nuisances.effective_sample_size:,.0f} after weighting"
         found["Density ratio"] = nuisances.models.ratio.title
     if nuisances.models.components:
         found["Covariate model"] = "; ".join(component.title for component in nuisances.models.components)
@@ -48,6 +51,40 @@ def facts(*analyses: Analysis) -> dict[str, str]:
         if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
             found["Integration"] += f"; integration error up to {error:.1e}"
     return found | _about_the_errors(analysis)
+
+
+def conditioned_on(study: Study) -> str:
+    """The variables that both samples have."""
+    derived = derived_columns(study.follow_up.surv) if study.follow_up else []
+    return listed([name for name in study.rows.target.columns if name not in derived], 30)
+
+
+def missing_at_random(study: Study) -> str:
+    return (
+        f"missing at random: among rows alike in {conditioned_on(study)}, whether {listed(study.rows.missing)} was "
+        "measured does not depend on its value"
+    )
+
+
+def _sources(samples: Samples, sizes: Sequence[float]) -> dict[str, str]:
+    found = {}
+    for at, (name, _, own) in enumerate(samples.each_source):
+        words = _rows(own.source)
+        if own.nested:
+            words = f"the target's own {len(own.source):,} rows that have {', '.join(own.missing)}"
+            words += f"; {own.partly_measured:,} more have only some, and count as having none" * bool(
+                own.partly_measured
+            )
+        if sizes:
+            words += f"; effective sample size {sizes[at]:,.0f} after weighting"
+        if sizes and name:
+            words += f"; weight {sizes[at] / sum(sizes):.3f}"
+        found[_title(name)] = words
+    return found
+
+
+def _title(source: str) -> str:
+    return f"Source '{source}'" if source else "Source"
 
 
 def _events(follow_up: FollowUp, rows: Samples) -> str:
@@ -69,8 +106,10 @@ def coefficient_tables(facts: Mapping[str, str], table: pd.DataFrame, exponentia
 def _about_the_errors(analysis: Analysis) -> dict[str, str]:
     prepared = analysis.prepared
     found = {"Standard errors": "sandwich, with the nuisance estimates' uncertainty"}
-    for name, sampling in zip(["Source", "Target"], prepared.sampling, strict=True):
-        if isinstance(sampling, Clustered):
+    rows = prepared.study.rows
+    samples = {_title(own.name): own.samples.source for own in rows.each_source if not own.samples.nested}
+    for name, sample in (samples | {"Target": rows.target}).items():
+        if isinstance(sampling := sampling_of(sample), Clustered):
             found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
             found[f"{name} design"] = _design(sampling.survey, sampling)
     if prepared.cross_fit:
@@ -87,6 +126,7 @@ def _design(survey: Survey, sampling: Clustered) -> str:
     parts = [f"weights {survey.weights}" if survey.weights else "equal weights"]
     parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
     parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
+    parts += ["shared with another sample"] * bool(survey.shared_clusters)
     parts += [f"subpopulation {survey.subpopulation}"] * isinstance(survey.subpopulation, str)
     parts += [f"single clusters: {survey.single_cluster}"] * (survey.single_cluster != "error")
     return ", ".join(parts)

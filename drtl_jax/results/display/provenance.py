@@ -27,7 +27,8 @@ def versions() -> dict[str, str]:
 
 def call(analysis: Analysis) -> str:
     study = analysis.prepared.study
-    arguments = [repr(study.formula), "source", "target", f"method={analysis.method!r}", *_changed(study.options)]
+    data = ["data"] if study.rows.nested else ["sources" if study.rows.sources else "source", "target"]
+    arguments = [repr(study.formula), *data, f"method={analysis.method!r}", *_changed(study.options)]
     return f"drtl.fit({', '.join(arguments)})"
 
 

@@ -8,11 +8,12 @@ from typing import Generic, NamedTuple, TypeVar, get_args
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.follow_up import derived_columns
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.engine.analysis import Analysis, by_method
+from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, listed, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
+from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import canvas, describe, export, markup, provenance, text
 from drtl_jax.results.display.verdict import verdict
@@ -96,13 +97,14 @@ class Report(NamedTuple):
         method, outcome = describe.METHODS[analysis.method], parsing.regression(analysis.prepared.study.formula).outcome
         opening = [
             markup.heading(f"Regression of {outcome.expr} in the target", 1),
-            markup.paragraph(f"{method} estimate, where only the source measured {self._x}."),
+            markup.paragraph(f"{method} estimate, where only {self._who} measured {self._x}."),
             markup.box(found.grade, found.headline, found.reasons),
             markup.box("warnings", "Warnings", warnings) * bool(warnings),
             markup.heading(f"The terms in {self._x}"),
             self._coefficients(estimates[estimates["term"].isin(in_x)]),
             markup.paragraph(self._about_the_intervals()),
             x_by_method,
+            self._by_source(checks.result, in_x) if checks.result else "",
             *(section.html() for section in self.sections if not section.is_long),
         ]
         support = [
@@ -128,6 +130,11 @@ class Report(NamedTuple):
     @property
     def _x(self) -> str:
         return listed(self.analysis.prepared.study.rows.missing)
+
+    @property
+    def _who(self) -> str:
+        rows = self.analysis.prepared.study.rows
+        return "part of the target" if rows.nested else "the sources" if rows.sources else "the source"
 
     @property
     def _to_shift(self) -> list[str]:
@@ -187,26 +194,40 @@ class Report(NamedTuple):
         )
         return markup.figures(images, small=True)
 
+    def _by_source(self, checks: Diagnostics, in_x: list[str]) -> str:
+        if checks.sources is None:
+            return ""
+        terms = [term for term in in_x if term in self.analysis.names]
+        forest = markup.image(checks.plot_sources(terms, self.exponentiate), "Each source's own estimate")
+        reading = sources.reading(checks.sources, self.analysis.prepared.study.rows.missing)
+        parts = [markup.paragraph(self.reword(reading)), markup.figures([forest]), markup.table(checks.sources)]
+        return markup.heading("The sources") + "".join(parts)
+
     def _assumption(self) -> str:
         study = self.analysis.prepared.study
-        derived = derived_columns(study.follow_up.surv) if study.follow_up else []
-        shared = listed([name for name in study.rows.target.columns if name not in derived], 30)
         needs = {
             "dr": "At least one of two working models must be right: the density ratio, which weights the source to "
             "resemble the target, or the covariate model, which predicts what is missing.",
             "iw": "The density ratio, which weights the source to resemble the target, must be right.",
             "imp": "The covariate model, which predicts what is missing, must be right.",
         }
-        return markup.bullets(
-            [
-                f"People who are alike in {shared} must have the same distribution of {self._x} in the target as in "
-                "the source. The data cannot test this, because the target never measured it. The sensitivity "
-                "analysis below shows how much it matters.",
-                "Every kind of person in the target must also occur in the source, and the two samples "
-                "must be independent.",
-                needs[self.analysis.method],
-            ]
-        )
+        alike = f"People who are alike in {describe.conditioned_on(study)} must have the same distribution of {self._x}"
+        if study.rows.nested:
+            assumed = f"The values must be {describe.missing_at_random(study)}. The data cannot test this."
+            covered = "Every kind of person must have had some chance of being measured."
+        elif study.rows.sources:
+            assumed = f"{alike} in the target as in every source. Only the sources can be tested against each other."
+            covered = "Every kind of person in the target must also occur in each source, and no person in two studies."
+        else:
+            assumed = (
+                f"{alike} in the target as in the source. The data cannot test this: the target never measured it."
+            )
+            apart = "share nothing but clusters" if is_linked(study.rows) else "be independent"
+            covered = (
+                f"Every kind of person in the target must also occur in the source, and the two samples must {apart}."
+            )
+        assumed += " The sensitivity analysis below shows how much it matters."
+        return markup.bullets([assumed, covered, needs[self.analysis.method]])
 
     def _sensitivity(self, result: Sensitivity) -> str:
         def image(term: str) -> str:

@@ -7,6 +7,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.errors import listed
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.diagnostics.result import Diagnostics
+from drtl_jax.results.diagnostics.sources import DISAGREE
 from drtl_jax.results.sensitivity import Sensitivity
 
 Grade = Literal["clear", "caution", "doubt"]
@@ -36,6 +37,8 @@ def verdict(
     findings = []
     if method == "dr" and any(warning.startswith("DR is unstable") for warning in warnings):
         findings.append(Finding("doubt", "DR is unstable in these data. The warning below gives the remedies."))
+    elif any(warning.startswith(DISAGREE) for warning in warnings):
+        findings.append(Finding("doubt", f"{DISAGREE}, so the assumption fails for at least one. See the warning."))
     elif warnings:
         findings.append(Finding("caution", f"The fit gave {len(warnings)} warning{'s' * (len(warnings) > 1)}, below."))
     findings.append(_models(method, checks) if checks else Finding("caution", "The models could not be checked."))
@@ -61,7 +64,7 @@ def _models(method: Method, checks: Diagnostics) -> Finding:
 def _tipping(result: Sensitivity) -> str:
     x, points = result._variable.name, result.tipping_points()
     tips = points[points["term"].isin(result._terms_in_x())].dropna(subset="tipping_point")
-    opening = f"No check can show that '{x}' is distributed alike in both samples, given the rest."
+    opening = f"No check can show that '{x}' is distributed alike where it was and was not measured, given the rest."
     if tips.empty:
         return f"{opening} Over the departures tried, none of its intervals changes whether it includes no effect."
     nearest = tips.loc[tips["tipping_point"].abs().idxmin()]

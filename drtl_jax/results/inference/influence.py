@@ -7,7 +7,10 @@ import pandas as pd
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.types import Array
+from drtl_jax.data.samples import Rows
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.sampling.units import is_linked
+from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.errors import DataError
 from drtl_jax.results.inference.terms import terms_of
 
@@ -17,7 +20,8 @@ class Influence(NamedTuple):
 
     Both are rows × coefficients, centred, and include the effect of estimating η and γ. `J0` is
     −(∂Ψ/∂β)⁻¹. `xi_eta` and `xi_gamma` are the derivatives of β̂ by the nuisance parameters, which belong
-    to standardised features; a method without that model has no columns there.
+    to standardised features; a method without that model has no columns there. Several sources are each centred,
+    and count by their effective sizes before weighting.
     """
 
     source: pd.DataFrame
@@ -29,12 +33,14 @@ class Influence(NamedTuple):
 
 def influence(analysis: Analysis) -> Influence:
     prepared, inference, terms = analysis.prepared, analysis.first.inference, terms_of(analysis)
-    by_row = []
-    for rows, sample in zip(prepared.study.rows.rows, prepared.in_memory("influence"), strict=True):
-        values = sample.collect(inference.influence).T
-        centred = values - np.average(values, 0, rows.weights)
-        by_row.append(pd.DataFrame(terms.spread(centred), rows.index, terms.written))
-    source, target = by_row
+    samples, values = prepared.study.rows, by_row(prepared, inference.influence)
+
+    def centred(values: np.ndarray, rows: Rows, parts: list[slice]) -> pd.DataFrame:
+        each = [values.T[own] - np.average(values.T[own], 0, rows.weights[own]) for own in parts]
+        return pd.DataFrame(terms.spread(np.concatenate(each)), rows.index, terms.written)
+
+    source = centred(values.source, samples.source, [own.rows for own in samples.each_source])
+    target = centred(values.target, samples.target, [slice(None)])
 
     def table(labels: list[str], *parts: Array) -> pd.DataFrame:
         values = np.hstack([np.zeros((len(terms.estimable), 0)), *parts])
@@ -53,6 +59,10 @@ def influence(analysis: Analysis) -> Influence:
 def efficiency_bound(dr: Analysis) -> pd.DataFrame:
     if dr.prepared.study.follow_up:
         raise DataError("The efficiency bound is the paper's, and does not cover a Cox fit. Use cov_params().")
+    if is_linked(dr.prepared.study.rows):
+        raise DataError(
+            "The efficiency bound is the paper's, for one source and an independent target. Use cov_params()."
+        )
     samples = dr.prepared.in_memory("The efficiency bound")
     efficient = dr.first.inference.influence.with_known(eta=True, gamma=True)
     bound = np.zeros((len(dr.names), len(dr.names)))

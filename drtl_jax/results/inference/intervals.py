@@ -34,6 +34,11 @@ def p_values(estimate: np.ndarray, error: np.ndarray, df: float) -> np.ndarray:
     return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
 
 
+def stated(p_value: float) -> str:
+    """To follow "p" in a sentence."""
+    return "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
+
+
 def tidy(
     names: Sequence[str], estimate: np.ndarray, error: np.ndarray, df: float, alpha: float, exponentiate: bool = False
 ) -> pd.DataFrame:

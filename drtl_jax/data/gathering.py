@@ -1,0 +1,136 @@
+"""Frames in; the complete rows of the columns in use out."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames, variables
+from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.samples import OWN_ROWS, Rows, Samples, kish
+from drtl_jax.data.survey import Units
+from drtl_jax.data.variables import Needs
+from drtl_jax.errors import DataError, listed, warn
+
+
+class Given(NamedTuple):
+    """One of the user's frames."""
+
+    frame: Columns
+    design: Units | None
+
+
+def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: str | Sequence[str] | None) -> Samples:
+    """Check the columns and keep the complete rows. Rows of weight zero take no part.
+
+    With no `sources`, the target's own rows that have X are the source. Otherwise they may be one more.
+    """
+    for frame, _ in [*sources.values(), target]:
+        if len(frame.index) == 0:
+            raise DataError(f"The {frame.sample} has no rows. Check the filter or file that produced it.")
+    missing, has_own_rows = variables.find_missing(
+        [own.frame for own in sources.values()], target.frame, needs, declared
+    )
+    shared = [name for name in needs.names if name not in missing]
+    read = {name: complete_rows(own, needs.in_source, needs) for name, own in sources.items()}
+    second, partly_measured = complete_rows(target, shared, needs), 0
+    if has_own_rows:
+        own_rows, partly_measured = _rows_with_x(second, missing, needs)
+        if len(own_rows):
+            read[OWN_ROWS] = own_rows
+    if not read:
+        raise DataError(
+            f"No usable row has all of {listed(missing)}, so the data say nothing of how they vary together, and the "
+            "regression is not identified. Leave one out of the formula."
+        )
+
+    first = _stacked(read) if len(read) > 1 else next(iter(read.values()))
+    for name in shared:
+        first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
+    for name in missing:
+        if frames.is_text(first.columns[name]):
+            first.columns[name] = first.columns[name].remove_unused_categories()
+    for name in needs.names:
+        frames.warn_of_similar_levels(name, first.columns[name])
+    several = {name: dataclasses.replace(rows, columns={}) for name, rows in read.items()} if len(read) > 1 else {}
+    return Samples(
+        first, second, missing, needs.coded, needs.compared, sources=several, partly_measured=partly_measured
+    )
+
+
+def _read(frame: Columns, name: str, needs: Needs) -> tuple[Column, np.ndarray | None]:
+    column, missing = frames.plain(frame[name], frame.sample, as_text=name in needs.coded)
+    return frames.as_written(column) if name in needs.compared else column, missing
+
+
+def complete_rows(given: Given, names: list[str], needs: Needs) -> Rows:
+    frame, design = given
+    columns, gaps, weights = {}, {}, None if design is None else design.weights
+    for name in names:
+        columns[name], missing = _read(frame, name, needs)
+        if missing is not None and weights is not None:
+            missing = missing & (weights > 0)
+        if missing is not None and missing.any():
+            gaps[name] = missing
+    kept, dropped = None if weights is None or weights.all() else weights > 0, 0
+    if gaps:
+        incomplete = functools.reduce(np.logical_or, gaps.values())
+        kept, dropped = ~incomplete if kept is None else kept & ~incomplete, int(incomplete.sum())
+        counts = ", ".join(f"'{name}' in {gap.sum():,}" for name, gap in gaps.items())
+        if not kept.any():
+            raise DataError(f"The {frame.sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
+        warn(f"Dropped {dropped:,} of {dropped + kept.sum():,} {frame.sample} rows with missing values ({counts}).")
+    weights = np.ones(len(frame.index)) if weights is None else weights
+    if kept is not None:
+        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
+    return Rows(frame, columns, kept, dropped, weights, design)
+
+
+def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, int]:
+    """The target's rows that have every missing covariate, and the number that have only some."""
+    columns, lacks = dict(target.columns), {}
+    for name in [*missing, *needs.source_only]:
+        if name not in target.frame.names:
+            raise DataError(
+                f"The {target.frame.sample} has no column '{name}', which its own rows with X need. Add it."
+            )
+        column, gaps = _read(target.frame, name, needs)
+        columns[name], lacks[name] = (
+            target.in_use(column),
+            np.zeros(len(target), bool) if gaps is None else target.in_use(gaps),
+        )
+    has = np.array([~lacks[name] for name in missing])
+    measured, partly = has.all(axis=0), int((has.any(axis=0) & ~has.all(axis=0)).sum())
+    for name in needs.source_only:
+        if count := (lacks[name] & measured).sum():
+            raise DataError(f"'{name}' is missing in {count:,} of the rows that have {listed(missing)}. Fill it in.")
+    if partly and measured.any():
+        counts = ", ".join(f"'{name}' in {lacks[name].sum():,}" for name in missing)
+        warn(
+            f"{partly:,} row(s) have only some of the missing covariates (missing: {counts}), and count as having "
+            "none. If one has just a few gaps, drop or fill those rows, so that its other values are used."
+        )
+    kept = np.zeros(len(target.frame.index), bool)
+    kept[target.positions[measured]] = True
+    columns = {name: column[measured] for name, column in columns.items()}
+    return Rows(target.frame, columns, kept, 0, target.weights[measured], target.design), partly
+
+
+def _stacked(sources: Mapping[str, Rows]) -> Rows:
+    """End to end. Each source's weights add up to its effective size, whatever their own scale."""
+    first, *others = each = list(sources.values())
+    columns = dict(first.columns)
+    for rows in others:
+        samples = first.frame.sample, rows.frame.sample
+        columns = {
+            name: frames.stack(*frames.share_levels(name, column, rows.columns[name], samples))
+            for name, column in columns.items()
+        }
+    labels = pd.concat({name: pd.DataFrame(index=rows.frame.index.to_flat_index()) for name, rows in sources.items()})
+    kept = np.concatenate([np.ones(len(rows), bool) if rows.kept is None else rows.kept for rows in each])
+    weights = np.concatenate([rows.weights * (kish(rows.weights) / rows.weights.sum()) for rows in each])
+    frame = Columns(labels.rename_axis(["source", "row"]), "source")
+    return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None)

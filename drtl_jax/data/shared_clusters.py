@@ -1,0 +1,75 @@
+"""Clusters that several samples have in common, and that make them dependent."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data.survey import Units, check_strata
+from drtl_jax.errors import DataError, listed, warn
+
+
+def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
+    """The samples' designs, in which those that declare shared clusters have one numbering of them."""
+    clustered = {sample: own for sample, own in designs.items() if own and own.survey.cluster}
+    for (one, first), (other, second) in itertools.combinations(clustered.items(), 2):
+        declared = {first.survey.shared_clusters, second.survey.shared_clusters}
+        if declared <= {None, True} and None in declared and (count := _count_in_common(first, second)):
+            warn(
+                f"The {one} and the {other} have {count:,} id(s) of '{second.survey.cluster}' in common, and are "
+                "treated as independent. If those are the same clusters, the standard errors are wrong: pass "
+                "shared_clusters=True. If they are not, pass shared_clusters=False."
+            )
+    sharing = {sample: own for sample, own in clustered.items() if own.survey.shared_clusters}
+    if len(sharing) == 1 and len(designs) > 1:
+        raise DataError(
+            f"Only the {next(iter(sharing))} has shared_clusters=True. Set it for each sample that has these clusters."
+        )
+    return {**designs, **(_numbered_together(sharing) if sharing else {})}
+
+
+def _as_text(names: Iterable[Any]) -> list[str]:
+    """So that 7, 7.0 and "7" are one id, whichever way each file stored it."""
+    return [str(int(name)) if isinstance(name, float) and name.is_integer() else str(name).strip() for name in names]
+
+
+def _numbered_within_strata(design: Units) -> bool:
+    return len(set(design.cluster_names)) < len(design.cluster_names)
+
+
+def _count_in_common(first: Units, second: Units) -> int:
+    if _numbered_within_strata(first) or _numbered_within_strata(second):
+        return 0
+    return len(set(_as_text(first.cluster_names)) & set(_as_text(second.cluster_names)))
+
+
+def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
+    if len({(own.survey.strata is None, own.survey.single_cluster) for own in designs.values()}) > 1:
+        raise DataError("Samples that share clusters share their strata and single_cluster=. Give each the same.")
+    each = {
+        sample: pd.DataFrame(
+            {"stratum": np.array(_as_text(own.stratum_names))[own.stratum], "cluster": _as_text(own.cluster_names)}
+        )
+        for sample, own in designs.items()
+    }
+    clusters = pd.concat(each.values()).drop_duplicates().sort_values(["stratum", "cluster"])
+    moved = clusters["cluster"][clusters["cluster"].duplicated()]
+    if len(moved) and not any(map(_numbered_within_strata, designs.values())):
+        raise DataError(
+            f"Cluster {listed(moved.unique(), 4)} lies in different strata in different samples. Give shared "
+            "clusters the same strata, or none."
+        )
+    if len(designs) > 1 and len(clusters) == sum(map(len, each.values())):
+        raise DataError(
+            "shared_clusters=True, but the samples have no cluster in common. Spell the ids of clusters and strata "
+            "alike in each, or leave it out."
+        )
+    stratum, stratum_names = pd.factorize(clusters["stratum"])
+    index, found = pd.MultiIndex.from_frame(clusters), {}
+    for sample, own in designs.items():
+        number = index.get_indexer(pd.MultiIndex.from_frame(each[sample]))
+        found[sample] = Units(own.survey, own.weights, number[own.cluster], stratum, stratum_names, clusters["cluster"])
+        check_strata(found[sample], "shared design")
+    return found

@@ -1,0 +1,114 @@
+"""A study's independent units, when its samples are not simply two independent ones.
+
+A row may be in both samples, a cluster may be, and the source may be several. The units of all lie along one axis, and
+whatever a unit adds to an error through any sample is summed there before it is squared.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drtl_jax.core import bootstrap
+from drtl_jax.core.types import Pair
+from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.engine.sampling.variance import Clustered, Independent, Strata, padded, sampling_of
+
+
+class Part(NamedTuple):
+    """The target, or one source."""
+
+    sampling: Independent | Clustered
+    rows: slice  # in its sample
+    share: float  # of that sample's weight
+    unit: np.ndarray  # each row's
+    places: np.ndarray  # the units of its sampling's terms
+
+
+@dataclass(frozen=True, eq=False)
+class Linked:
+    """A sample's parts among the study's units."""
+
+    parts: list[Part]
+    layout: Strata  # of all the units
+    cluster = None  # no sum by cluster serves; it takes the rows
+
+    @property
+    def df(self) -> float:
+        return min(part.sampling.df for part in self.parts)
+
+    @property
+    def unit(self) -> np.ndarray:
+        return np.concatenate([part.unit for part in self.parts])
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """Each unit's share of the error of a mean. Every part is centred at its own mean."""
+        terms = np.zeros((len(values), self.layout.sizes.sum()))
+        for part in self.parts:
+            terms[:, part.places] += part.share * part.sampling.terms(values[:, part.rows])
+        return terms
+
+    def scheme(self, bayesian: bool) -> bootstrap.Scheme:
+        for part in self.parts:
+            part.sampling.scheme(bayesian)  # which refuses weights that its design cannot take
+        units = bootstrap.Bayesian(padded(self.unit)) if bayesian else self.layout.scheme(self.unit)
+        part_of_row = np.repeat(np.arange(len(self.parts)), [len(part.unit) for part in self.parts])
+        return bootstrap.Linked(units, padded(part_of_row), np.array([part.share for part in self.parts]))
+
+
+Sampling = Independent | Clustered | Linked
+
+
+def _shares_clusters(rows: Rows) -> bool:
+    return rows.design is not None and bool(rows.design.survey.shared_clusters)
+
+
+def is_linked(samples: Samples) -> bool:
+    return bool(samples.sources) or samples.nested or all(map(_shares_clusters, samples.rows))
+
+
+def samplings_of(samples: Samples) -> Pair[Sampling]:
+    if not is_linked(samples):
+        return Pair(sampling_of(samples.source), sampling_of(samples.target))
+    pools: dict[object, Strata] = {}  # each is one draw of units, independent of the others
+
+    def part(own: Rows, rows: slice, share: float) -> Part:
+        sampling, in_target = sampling_of(own), own.frame is samples.target.frame
+        if isinstance(sampling, Clustered):
+            layout, unit, places = sampling.layout, sampling.cluster, np.arange(sampling.layout.sizes.sum())
+        else:
+            drawn = samples.target if in_target else own
+            layout = Strata(np.array([len(drawn)]), np.array([len(drawn)]))
+            unit = places = np.searchsorted(drawn.positions, own.positions)
+        pool = "shared" if _shares_clusters(own) else "target" if in_target else rows.start
+        pools.setdefault(pool, layout)
+        first = sum(earlier.sizes.sum() for earlier in list(pools.values())[: list(pools).index(pool)])
+        return Part(sampling, rows, share, first + unit, first + places)
+
+    target = [part(samples.target, slice(0, len(samples.target)), 1.0)]
+    sources = [
+        part(own.samples.source, own.rows, share)
+        for own, share in zip(samples.each_source, samples.shares, strict=True)
+    ]
+    layout = Strata.end_to_end(list(pools.values()))
+    return Pair(Linked(sources, layout), Linked(target, layout))
+
+
+def covariance_of_mean(sampling: Sampling, values: np.ndarray) -> np.ndarray:
+    """For one sample's (values, rows)."""
+    terms = sampling.terms(values)
+    return terms @ terms.T
+
+
+def covariances_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> Pair[np.ndarray]:
+    """Each sample's part of the covariance of mean_source + mean_target. What they have in common is split evenly."""
+    source, target = (sampling.terms(own) for sampling, own in zip(samplings, values, strict=True))
+    if not isinstance(samplings.source, Linked):
+        return Pair(source @ source.T, target @ target.T)
+    common = (source @ target.T + target @ source.T) / 2
+    return Pair(source @ source.T + common, target @ target.T + common)
+
+
+def covariance_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> np.ndarray:
+    source, target = covariances_of_sum(samplings, values)
+    return source + target

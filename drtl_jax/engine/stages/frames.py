@@ -1,0 +1,74 @@
+"""What the user passed as data: one frame, a source and a target, or several sources. Each gets its survey design."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from drtl_jax.data import shared_clusters
+from drtl_jax.data.frames import Columns, as_frame
+from drtl_jax.data.gathering import Given
+from drtl_jax.data.samples import OWN_ROWS
+from drtl_jax.data.survey import Survey, read_design
+from drtl_jax.engine.options import Options
+from drtl_jax.errors import DataError, listed
+
+MOST_SOURCES = 20
+
+
+class Frames(NamedTuple):
+    sources: dict[str, Given]  # none, if there is one frame
+    target: Given
+
+    @property
+    def with_every_variable(self) -> Columns:
+        return next(iter(self.sources.values()), self.target).frame
+
+
+def read_frames(source: Any, target: Any, options: Options) -> Frames:
+    named = _named(source)
+    if target is None:
+        if named is not None:
+            raise DataError("Several sources need a target. Pass it after them.")
+        if not isinstance(options.survey, Survey | None):
+            raise DataError("One frame has one design. Pass a single drtl.Survey as survey=.")
+        (data,) = _with_designs({"data": (source, options.survey)})
+        return Frames({}, data)
+    named = named or {"1": source}
+    labels = [f"source '{name}'" for name in named] if len(named) > 1 else ["source"]
+    for_sources, for_target = options.surveys
+    each = zip(named.values(), _survey_of_each(for_sources, list(named)), strict=True)
+    *sources, last = _with_designs(dict(zip(labels, each, strict=True)) | {"target": (target, for_target)})
+    return Frames(dict(zip(named, sources, strict=True)), last)
+
+
+def _named(source: Any) -> dict[str, Any] | None:
+    """The frames of a list or a mapping. A mapping of columns is one frame, as ever."""
+    if isinstance(source, list | tuple):
+        source = dict(enumerate(source, 1))
+    elif not (isinstance(source, Mapping) and any(hasattr(part, "columns") for part in source.values())):
+        return None
+    named = {str(name): frame for name, frame in source.items()}
+    if not 1 <= len(source) <= MOST_SOURCES:
+        raise DataError(f"There are {len(source):,} sources. Give from 1 to {MOST_SOURCES} data frames.")
+    if len(named) < len(source) or OWN_ROWS in named:
+        raise DataError(f"Each source needs a name of its own, and not '{OWN_ROWS}'. Rename them.")
+    if len(set(map(id, named.values()))) < len(named):
+        raise DataError("The same frame is given as two sources, and would count twice. Give it once.")
+    return named
+
+
+def _survey_of_each(given: Any, names: list[str]) -> list[Survey | None]:
+    if isinstance(given, Survey | None):
+        return [given] * len(names)
+    by_name = {str(name): own for name, own in given.items()} if isinstance(given, Mapping) else None
+    if len(given) != len(names) or (by_name is not None and set(by_name) != set(names)):
+        raise DataError(f"survey= needs a design, or None, for each of the sources {listed(names, MOST_SOURCES)}.")
+    return list(given) if by_name is None else [by_name[name] for name in names]
+
+
+def _with_designs(given: Mapping[str, tuple[Any, Survey | None]]) -> list[Given]:
+    tables = {sample: as_frame(data, sample) for sample, (data, _) in given.items()}
+    designs = {
+        sample: None if survey is None else read_design(survey, tables[sample], sample)
+        for sample, (_, survey) in given.items()
+    }
+    return [Given(Columns(tables[sample], sample), own) for sample, own in shared_clusters.linked(designs).items()]
