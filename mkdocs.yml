@@ -50,6 +50,7 @@ nav:
   - Home: index.md
   - Using it:
       - Is this method for my data?: suitability.md
+      - designs.md
       - guide.md
       - command-line.md
       - r.md

@@ -221,3 +221,16 @@ def test_a_cache_that_others_can_write_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with pytest.raises(drtl.DataError, match="Other users"):
         drtl.enable_compilation_cache(tmp_path)
+
+
+def test_one_file_and_several_sources(run, frames):
+    source, target = frames
+    cohort = source.assign(x=source.x.where(source.index % 3 > 0))
+    halves = {"a.csv": source[::2].assign(w=1 + source.index[::2] % 3), "b.csv": source[1::2]}
+    for name, rows in (halves | {"cohort.csv": cohort}).items():
+        rows.to_csv(name, index=False)
+    assert_reports(run("fit", FORMULA, "cohort.csv"), drtl.fit(FORMULA, cohort).tidy())
+    expected = drtl.fit(FORMULA, halves, target, survey=([drtl.Survey("w"), None], None))
+    found = run("fit", FORMULA, *halves, "target.csv", "--source-design", "a.csv", "weights=w")
+    assert_reports(found, expected.tidy())
+    assert [own["name"] for own in found["sources"]] == list(halves)
