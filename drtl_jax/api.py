@@ -53,7 +53,8 @@ def fit(
         formula: such as "obese ~ sleep + age". It is Python code, so take it only from someone you trust.
         source: a pandas, Polars or Arrow frame with Y, X and Z; or a list or a mapping of several.
         target: a frame with Y and Z. If some of its rows have X, they are one more source. Without a target,
-            `source` is the whole cohort, and its rows that have X are the source.
+            `source` is the whole cohort, and its rows that have X are the source. Either sample may be a Dask
+            DataFrame.
         link: a name, or the inverse link g as a JAX function. Default: logit for a two-valued outcome,
             else identity.
         method: "dr" (doubly robust), "iw" (importance weighting) or "imp" (imputation).

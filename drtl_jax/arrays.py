@@ -194,7 +194,7 @@ class _Arrays:
                 "Expected y (n,), x (n, p), z (n, q) and weights (n,) for the source, and y (N,), z (N, q) and "
                 f"weights (N,) for the target, none empty; got {shapes}."
             )
-        self.y, self.weights = y, Pair(w, w_target)
+        self.y, self.weights, self.sizes = y, Pair(w, w_target), Pair(n, size)
         self._columns, self._q = xp.vstack([z.T, y[None]]), q
         in_target = _Rows(xp.vstack([z_target.T, y_target[None]]), np.zeros((0, size)), w_target)
         self.rows = Pair(_Rows(self._columns, x.T, w), in_target)

@@ -134,7 +134,12 @@ def _about(result: Fit) -> dict[str, Any]:
         "n_source": result.n_source,
         "n_target": result.n_target,
         "sources": [
-            {"name": name, "rows": len(own.source), "in_target": own.nested, "weight": size and size / sum(sizes)}
+            {
+                "name": name,
+                "rows": own.source.totals.used,
+                "in_target": own.nested,
+                "weight": size and size / sum(sizes),
+            }
             for (name, _, own), size in itertools.zip_longest(rows.each_source, sizes)
         ],
         "partly_measured": rows.partly_measured,

@@ -51,6 +51,14 @@ def total(samples: Iterable[Sample], function: Callable[..., T], *arguments: Any
     return result
 
 
+def column_means(sample: Sample) -> Float[Array, "table_columns"]:
+    return total([sample], _weighted_columns)
+
+
+def _weighted_columns(block: Block) -> Float[Array, "table_columns"]:
+    return block.columns @ block.weights
+
+
 def per_point(function: Callable[..., Any], *arrays: Float[Array, "... _nodes _rows"]) -> Any:
     """Apply a function of one observation over the last two axes of its arguments.
 

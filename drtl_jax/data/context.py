@@ -35,6 +35,10 @@ class TableContext:
         return Pair(self._samples.source.weights, self._samples.target.weights)
 
     @property
+    def sizes(self) -> Pair[int]:
+        return Pair(*(rows.totals.used for rows in self._samples.rows))
+
+    @property
     def nested(self) -> bool:
         return self._samples.nested
 
@@ -94,7 +98,7 @@ class TableContext:
 
     def store(self, source: Array, target: Array) -> Design:
         first = len(self._store.columns)
-        self._store.columns += [Encoded("", *pair) for pair in zip(np.asarray(source), np.asarray(target), strict=True)]
+        self._store.columns += map(Encoded, [""] * len(source), np.asarray(source), np.asarray(target))
         return Design(np.zeros(len(source)), np.ones(len(source)), tuple(range(first, first + len(source))))
 
 
@@ -103,6 +107,7 @@ class SourceContext:
 
     def __init__(self, whole: TableContext, source: Source) -> None:
         self._whole, self._rows, self.nested = whole, source.rows, source.samples.nested
+        self.sizes = Pair(len(source.samples.source), whole.sizes.target)
         self.features, self.outcome_feature = whole.features, whole.outcome_feature
 
     def _own(self, pair: Pair[Any]) -> Pair[Any]:

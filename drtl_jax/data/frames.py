@@ -31,6 +31,10 @@ def one_thread_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
     return locked
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "map_partitions")
+
+
 def as_frame(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data

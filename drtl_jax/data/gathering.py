@@ -68,7 +68,16 @@ def _read(frame: Columns, name: str, needs: Needs) -> tuple[Column, np.ndarray |
 
 def complete_rows(given: Given, names: list[str], needs: Needs) -> Rows:
     frame, design = given
-    columns, gaps, weights = {}, {}, None if design is None else design.weights
+    rows, gaps = usable_rows(frame, None if design is None else design.weights, names, needs)
+    report_gaps(frame.sample, len(rows), rows.dropped, gaps)
+    return dataclasses.replace(rows, design=design)
+
+
+def usable_rows(
+    frame: Columns, weights: np.ndarray | None, names: list[str], needs: Needs
+) -> tuple[Rows, dict[str, int]]:
+    """The complete rows of positive weight, and how many of the others lack each column."""
+    columns, gaps = {}, {}
     for name in names:
         columns[name], missing = _read(frame, name, needs)
         if missing is not None and weights is not None:
@@ -79,14 +88,18 @@ def complete_rows(given: Given, names: list[str], needs: Needs) -> Rows:
     if gaps:
         incomplete = functools.reduce(np.logical_or, gaps.values())
         kept, dropped = ~incomplete if kept is None else kept & ~incomplete, int(incomplete.sum())
-        counts = ", ".join(f"'{name}' in {gap.sum():,}" for name, gap in gaps.items())
-        if not kept.any():
-            raise DataError(f"The {frame.sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
-        warn(f"Dropped {dropped:,} of {dropped + kept.sum():,} {frame.sample} rows with missing values ({counts}).")
     weights = np.ones(len(frame.index)) if weights is None else weights
     if kept is not None:
         columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    return Rows(frame, columns, kept, dropped, weights, design)
+    return Rows(frame, columns, kept, dropped, weights, None), {name: int(gap.sum()) for name, gap in gaps.items()}
+
+
+def report_gaps(sample: str, used: int, dropped: int, gaps: Mapping[str, int]) -> None:
+    counts = ", ".join(f"'{name}' in {count:,}" for name, count in gaps.items())
+    if dropped and not used:
+        raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
+    if dropped:
+        warn(f"Dropped {dropped:,} of {dropped + used:,} {sample} rows with missing values ({counts}).")
 
 
 def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, int]:

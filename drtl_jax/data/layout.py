@@ -27,6 +27,7 @@ class Encoded(NamedTuple):
     name: str
     source: np.ndarray
     target: np.ndarray
+    recipe: "Recipe | None" = None  # how to compute it for other rows
 
 
 class Layout(NamedTuple):
@@ -64,7 +65,6 @@ class ColumnStore:
     def __init__(self, samples: Samples, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
         self.samples, self.variables, self.columns = samples, variables, list(columns)
         self._applied: dict[Coding, list[Encoded]] = {}
-        self.recipes: dict[int, Recipe] = {}  # by position: how to compute a column from other rows
 
     def add(self, column: Encoded) -> int:
         for at, known in enumerate(self.columns):
@@ -75,9 +75,7 @@ class ColumnStore:
 
     def follow(self, recipe: Recipe, result: Encoded | None = None) -> int:
         """Add a recipe's column, which may be at hand as its `result`, and keep the recipe."""
-        position = self.add(result or recipe(self))
-        self.recipes[position] = recipe
-        return position
+        return self.add((result or recipe(self))._replace(recipe=recipe))
 
     def evaluated(self, factor: Factor, state: State) -> Encoded:
         source, target = self.samples.evaluate(factor, state)
@@ -94,10 +92,7 @@ class ColumnStore:
         columns = [values[at] for at in by_position]
         free, names = columns[: has_x.count(False)], [column.name for column in columns]
 
-        cause = functools.partial(rank.likely_cause, encoding, self.samples)
-        centre, scale = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
-        if free and role == REGRESSION:
-            rank.standardise([c.target for c in free], names, encoding.intercept, role, "target", cause)
+        centre, scale = self._standardisation(columns, free, encoding, role)
         recipes = [methodcaller("product", c.parts, c.term.scale, encoding) for c in encoding.columns]
         stored = tuple(self.follow(recipes[at], values[at]) for at in by_position[: len(free)])
         design = self._design(
@@ -107,6 +102,23 @@ class ColumnStore:
         return Layout(
             features, tuple(np.argsort(by_position).tolist()), encoding, [c.source for c in values], as_written
         )
+
+    def _standardisation(
+        self, columns: list[Encoded], free: list[Encoded], encoding: Encoding, role: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Centres and scales, once the columns have passed the check of their rank. Two sites must use the same."""
+        names, settled = [column.name for column in columns], self.samples.settled.moments
+        if settled is None or not set(names) <= set(settled):
+            cause = functools.partial(rank.likely_cause, encoding, self.samples)
+            found = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
+            if free and role == REGRESSION:
+                rank.standardise([c.target for c in free], names, encoding.intercept, role, "target", cause)
+            if settled is None:
+                return found
+            settled.update({column.name: mean_and_sd(column.source, self.samples.source.weights) for column in columns})
+        mean, sd = np.array([settled[name] for name in names]).T
+        centre = mean * (encoding.intercept & (np.arange(len(names)) > 0))
+        return centre, np.hypot(sd, mean - centre)
 
     def _without_aliased(self, encoding: Encoding) -> Encoding:
         """Drop the columns that lost their rows. If a reference level went, the next level takes its place."""
@@ -180,6 +192,11 @@ class ColumnStore:
             uniform=all(p.multiplier is None for p in products) and not any(f.inputs for f in lifted.values()),
             jumps=any(factor.jumps for factor in lifted.values()),
         )
+
+
+def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    mean = np.average(values, weights=weights)
+    return float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
 
 
 def _degree(column: DesignColumn, lifted: Mapping[Coding, lifting.Lifted]) -> float:

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     low: float
     high: float
     coded: bool  # whether the formula says C(...)
+    labels: tuple[Any, ...] | None = None  # the values that the codes stand for, if they are not the numbers themselves
 
 
 def _is_negation(label: object) -> bool:
@@ -75,7 +76,7 @@ def read_outcome(factor: Factor, samples: Samples) -> Outcome:
         options = evaluation.coding_options(evaluation.evaluate(factor.syntax(), samples.stacked(factor.variables), {}))
     if options:
         source, target = frames.share_levels(name, pd.Categorical(source), pd.Categorical(target))
-    levels, ordered = None, True
+    levels, labels, ordered = None, [], True
     if frames.is_text(source):
         labels = _written_order(name, options, source.categories) if options else _default_order(name, source)
         if unseen := [label for label in labels if not (source == label).any()]:
@@ -100,7 +101,9 @@ def read_outcome(factor: Factor, samples: Samples) -> Outcome:
     # One sample decides, so that a stray 9 or another coding in the other is an error and no linear model.
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)
-    return Outcome(name, source, target, levels, ordered, bool(two_valued), low, high, options is not None)
+    return Outcome(
+        name, source, target, levels, ordered, bool(two_valued), low, high, options is not None, tuple(labels) or None
+    )
 
 
 def events_as_outcome(factor: Factor, samples: Samples) -> Outcome:

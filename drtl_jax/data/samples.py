@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,22 @@ from drtl_jax.data.frames import Column, Columns
 from drtl_jax.data.survey import Units
 from drtl_jax.errors import DataError
 
+if TYPE_CHECKING:
+    from drtl_jax.data.partitions import Partitioned
+
 OWN_ROWS = "own rows"  # the name of the source that is the target's rows with X
 
 
 def kish(weights: np.ndarray) -> float:
     """Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+class Totals(NamedTuple):
+    given: int  # rows in the user's frame
+    used: int
+    dropped: int  # for missing values
+    effective: float  # Kish's size
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,18 @@ class Rows:
     weights: np.ndarray
     design: Units | None
     set_aside: int = 0  # for a level without a coefficient
+    pilot_of: "Partitioned | None" = None  # the Dask frame, if these rows are only a few of it
+
+    @property
+    def totals(self) -> Totals:
+        if self.pilot_of:
+            return self.pilot_of.totals
+        return Totals(len(self.frame.index), len(self), self.dropped, kish(self.weights))
+
+    def some(self, rows: slice) -> "Rows":
+        """Their columns and weights."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return dataclasses.replace(self, columns=columns, weights=self.weights[rows])
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -64,6 +86,14 @@ class Cell(NamedTuple):
         return " and ".join(f"{f.expr} = {level}" for f, level in zip(self.factors, self.levels, strict=True))
 
 
+class Settled(NamedTuple):
+    """What the encoding is given, because the rows at hand are not all of them."""
+
+    state: Mapping[str, Any] = {}  # of the formula's transforms
+    moments: dict[str, tuple[float, float]] | None = None  # each column's mean and SD; any that it lacks are added
+    stand_in: Literal["source", "target"] | None = None  # the sample that is at another site
+
+
 @dataclass(frozen=True)
 class Samples:
     source: Rows
@@ -75,6 +105,11 @@ class Samples:
     whole: "Samples | None" = None  # before any were
     sources: Mapping[str, Rows] = field(default_factory=dict)  # as they were read, if `source` stacks several
     partly_measured: int = 0  # target rows that have some of the missing covariates, and count as having none
+    settled: Settled = field(default_factory=Settled)
+
+    @property
+    def is_pilot(self) -> bool:
+        return any(rows.pilot_of for rows in self.rows)
 
     @property
     def nested(self) -> bool:
@@ -90,10 +125,8 @@ class Samples:
         for name, read in self.sources.items():
             kept = kept_of_all[in_frames : in_frames + len(read.frame.index)]
             rows = slice(start, start + int(kept.sum()))
-            columns = {label: column[rows] for label, column in self.source.columns.items()}
-            own = dataclasses.replace(
-                read, columns=columns, kept=kept, weights=self.source.weights[rows], set_aside=len(read) - kept.sum()
-            )
+            part, set_aside = self.source.some(rows), len(read) - int(kept.sum())
+            own = dataclasses.replace(read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside)
             found.append(Source(name, rows, dataclasses.replace(self, source=own, sources={})))
             in_frames, start = in_frames + len(kept), rows.stop
         return found
@@ -134,6 +167,7 @@ class Samples:
         """A factor free of X, before any contrasts."""
         if factor.is_column:
             return Pair(self.source.columns[factor.expr], self.target.columns[factor.expr])
+        state.update(self.settled.state)
         value = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), self.stacked(factor.variables), state))
         rows = len(self.source) + len(self.target)
         if isinstance(value, dict) or np.shape(value) not in [(), (rows,)]:

@@ -1,6 +1,7 @@
 """The regression's columns as they would be if some variables had other values."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from drtl_jax.data import frames
 from drtl_jax.data.formula import lifting, parsing
 from drtl_jax.data.frames import Column
-from drtl_jax.data.layout import ColumnStore, Encoded
+from drtl_jax.data.layout import ColumnStore, Encoded, Recipe
 from drtl_jax.data.samples import Rows, Samples
 from drtl_jax.data.table import Table
 from drtl_jax.errors import DataError, listed, suggestion
@@ -69,8 +70,40 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
     slopes = {}
     for at in sorted({*above, *below}):
         high, low = above.get(at, table.columns[at]), below.get(at, table.columns[at])
-        slopes[at] = Encoded("", (high.source - low.source) / (2 * step), (high.target - low.target) / (2 * step))
+        recipe = functools.partial(_slope_in, high.recipe, low.recipe, step)
+        slopes[at] = _slope(high, low, step)._replace(recipe=recipe)
     return slopes
+
+
+def _slope(high: Encoded, low: Encoded, step: float) -> Encoded:
+    return Encoded("", (high.source - low.source) / (2 * step), (high.target - low.target) / (2 * step))
+
+
+def _slope_in(high: Any, low: Any, step: float, store: ColumnStore) -> Encoded:
+    return _slope(high(store), low(store), step)
+
+
+def _when(recipe: Recipe, changes: Mapping[str, Change], store: ColumnStore) -> Encoded:
+    def changed(rows: Rows) -> Rows:
+        columns = {name: changes[name](own) if name in changes else own for name, own in rows.columns.items()}
+        return dataclasses.replace(rows, columns=columns)
+
+    source, target = map(changed, store.samples.rows)
+    return recipe(ColumnStore(dataclasses.replace(store.samples, source=source, target=target), store.variables))
+
+
+def indicator(table: Table, name: str | None = None, level: Any = True) -> Encoded:
+    """Ones for the rows at that level. With no name, `level` is every row's value."""
+    recipe = functools.partial(_indicator, name, level)
+    return recipe(ColumnStore(table.samples, table.variables))._replace(recipe=recipe)
+
+
+def _indicator(name: str | None, level: Any, store: ColumnStore) -> Encoded:
+    source, target = (
+        np.full(len(rows), level) if name is None else np.asarray(rows.columns[name] == level)
+        for rows in store.samples.rows
+    )
+    return Encoded("", 1.0 * source, 1.0 * target)
 
 
 def _constant(name: str, column: Column, value: Any) -> Column:
@@ -101,8 +134,10 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
     table.regression.encoding.matrix(samples.source.columns)  # which refuses a value at which a term is undefined
     samples.refuse_levels_set_aside(samples.source.columns, table.regression.encoding.state)
     store, changed = ColumnStore(samples, table.variables), {}
-    for at, recipe in table.recipes.items():
-        observed, both = table.columns[at], recipe(store)
+    for at, observed in enumerate(table.columns):
+        if at == table.outcome_column or observed.recipe is None:
+            continue
+        both = observed.recipe(store)
         (source_before, source), (target_before, target) = np.split(both.source, 2), np.split(both.target, 2)
         size = 1e-9 * np.abs(observed.source).max()
         if not (
@@ -114,5 +149,5 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
                 "with center() or scale(), or with the number written out."
             )
         if not (np.array_equal(source, source_before) and np.array_equal(target, target_before)):
-            changed[at] = Encoded("", source, target)
+            changed[at] = Encoded("", source, target, functools.partial(_when, observed.recipe, changes))
     return changed

@@ -60,16 +60,7 @@ class Units(NamedTuple):
 
 def read_design(survey: Survey, data: Any, sample: str) -> Units:
     frame = frames.as_frame(data, sample)
-    columns = frames.Columns(frame, sample)
-    for name in (survey.weights, survey.strata, survey.cluster):
-        if name is not None and name not in columns.names:
-            raise DataError(f"The {sample} has no design column '{name}'. {suggestion(name, columns.names)}")
-    inside = np.ones(len(frame), bool)
-    if survey.subpopulation is not None:
-        inside, known = rows_where(frame, survey.subpopulation, f"The {sample}'s subpopulation")
-        if not known.all():
-            warn(f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.")
-    weights = 1.0 * inside if survey.weights is None else _weights(columns[survey.weights], inside, sample)
+    columns, weights = frames.Columns(frame, sample), read_weights(survey, frame, sample)
     if len(frame) and not weights.any():
         raise DataError(f"No {sample} row is in the subpopulation with a positive weight. Check the design.")
 
@@ -82,6 +73,20 @@ def read_design(survey: Survey, data: Any, sample: str) -> Units:
     if not survey.shared_clusters:  # or the other samples may bring more clusters
         check_strata(design, sample)
     return design
+
+
+def read_weights(survey: Survey, frame: pd.DataFrame, sample: str) -> np.ndarray:
+    """Zero outside the subpopulation."""
+    columns = frames.Columns(frame, sample)
+    for name in (survey.weights, survey.strata, survey.cluster):
+        if name is not None and name not in columns.names:
+            raise DataError(f"The {sample} has no design column '{name}'. {suggestion(name, columns.names)}")
+    inside = np.ones(len(frame), bool)
+    if survey.subpopulation is not None:
+        inside, known = rows_where(frame, survey.subpopulation, f"The {sample}'s subpopulation")
+        if not known.all():
+            warn(f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.")
+    return 1.0 * inside if survey.weights is None else _weights(columns[survey.weights], inside, sample)
 
 
 def check_strata(design: Units, sample: str) -> None:

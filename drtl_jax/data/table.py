@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from operator import methodcaller
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.types import Pair
 from drtl_jax.data import frames, rank
 from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
-from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout, Recipe
+from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout
 from drtl_jax.data.outcome import Outcome, events_as_outcome, read_outcome
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
@@ -38,7 +40,6 @@ class Table:
     outcome_column: int
     z_terms: tuple[Term, ...]  # with the outcome's, these are the default terms of the nuisance models
     outcome_term: Term
-    recipes: Mapping[int, Recipe]
 
     @property
     def outcome_terms(self) -> list[Term]:
@@ -83,7 +84,8 @@ def tabulate(
     outcome = events_as_outcome(formula.outcome, samples) if follow_up else read_outcome(formula.outcome, samples)
     store = ColumnStore(samples, variables)
     regression = store.lay_out(encoding.learn(formula.terms, samples), REGRESSION, in_both=True)
-    outcome_column = store.add(Encoded(outcome.name, outcome.source, outcome.target))
+    recipe = partial(_coded_outcome, formula.outcome, outcome.labels)
+    outcome_column = store.follow(recipe, Encoded(outcome.name, outcome.source, outcome.target))
     stored_offset = None if offset is None else _offset(offset, samples, store)
 
     z_terms = _terms_in_z(formula.terms, stored_offset, samples)
@@ -104,8 +106,14 @@ def tabulate(
         outcome_column,
         z_terms,
         outcome_term,
-        store.recipes,
     )
+
+
+def _coded_outcome(factor: Factor, labels: tuple[Any, ...] | None, store: ColumnStore) -> Encoded:
+    if labels is None:
+        return store.evaluated(factor, {})
+    codes = [pd.Categorical(own).set_categories(labels).codes for own in store.samples.evaluate(factor, {})]
+    return Encoded(factor.expr, *Pair(*(own.astype(float) for own in codes)))
 
 
 def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drtl_jax.data import frames
+from drtl_jax.data.formula.parsing import Term
 from drtl_jax.data.frames import Columns
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
@@ -20,6 +21,7 @@ class Needs(NamedTuple):
     source_only: list[str]
     coded: set[str]  # inside C(...)
     compared: set[str]  # with a number
+    terms: list[Term]  # of all the formulas; the first is the outcome
 
     @property
     def names(self) -> list[str]:
@@ -53,7 +55,7 @@ def find_missing(
         names = checked_declaration(declared, needs)
         in_part = not any(map(target.lacks, names)) and bool(set(names) & set(_with_gaps(target, needs)))
         found = Missing(names, len(sources) > 1 and in_part)  # with one source, naming them sets their values aside
-    elif names := _wholly_missing(sources[0], target, needs):
+    elif names := wholly_missing(sources[0], target, needs):
         found = Missing(names, False)
     else:
         found = Missing(_with_gaps(target, needs), True)
@@ -62,7 +64,7 @@ def find_missing(
             "No covariate is missing: the target has every variable in the formula. Fit an ordinary regression "
             "to it, or name the covariates to set aside in missing_covariates."
         )
-    _check_target(target, [name for name in needs.names if name not in found.names], needs)
+    check_target(target, [name for name in needs.names if name not in found.names], needs)
     return found
 
 
@@ -138,7 +140,7 @@ def _twin(name: str, frame: Columns) -> Any:
     return next((other for other in frame.names if other != name and _fold(other) == _fold(name)), None)
 
 
-def _wholly_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
+def wholly_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
     missing = [name for name in needs.covariates if target.lacks(name)]
     unmatched = sorted(set(target.names) - set(source.names), key=str)
     for name in (name for name in missing if unmatched and name not in target.names):
@@ -170,7 +172,7 @@ def checked_declaration(missing: str | Sequence[str], needs: Needs) -> list[str]
     return [name for name in covariates if name in missing]
 
 
-def _check_target(target: Columns, shared: list[str], needs: Needs) -> None:
+def check_target(target: Columns, shared: list[str], needs: Needs) -> None:
     for name in shared:
         if not target.lacks(name):
             continue

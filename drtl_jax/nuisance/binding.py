@@ -75,6 +75,10 @@ class Context(Protocol):
     def weights(self) -> Pair[Float[Array, "_rows"]]: ...
 
     @property
+    def sizes(self) -> Pair[int]:
+        """In rows. Of a Dask frame, the other methods see only a pilot."""
+
+    @property
     def nested(self) -> bool:
         """Whether the source is some of the target's own rows."""
 
@@ -146,6 +150,10 @@ class Spec:
     def _formulas(self) -> list[str]:
         formula = getattr(self, "formula", None)
         return [] if formula is None else [formula]
+
+    def _parts(self) -> list["Spec"]:
+        """The models that it is made of."""
+        return [self]
 
     def _source_columns(self) -> list[str]:
         """Columns that it reads from the source alone."""

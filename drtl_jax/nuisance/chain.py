@@ -7,7 +7,7 @@ from typing import Any, Literal
 from drtl_jax.core.scales import Scale
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli
-from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Spec, Variable
 from drtl_jax.nuisance.categorical import Categorical
 from drtl_jax.nuisance.gaussian import Gaussian
 from drtl_jax.nuisance.tilting import Tilting
@@ -38,6 +38,9 @@ class Chain(CovariateSpec):
 
     def _formulas(self) -> list[str]:
         return [formula for _, model in self._links for formula in model._formulas()]
+
+    def _parts(self) -> list[Spec]:
+        return [part for _, model in self._links for part in model._parts()]
 
     def _is_learned(self) -> bool:
         return any(model._is_learned() for _, model in self._links)
@@ -74,6 +77,9 @@ class ByType(CovariateSpec):
 
     formula: str | None = None
     supports: tuple[tuple[str, Support], ...] = field(default=(), repr=False)  # where terms in X need one
+
+    def _parts(self) -> list[Spec]:
+        return [Tilting() for _, support in self.supports if support == "observed"]
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         kinds = {variable.kind for variable in variables}

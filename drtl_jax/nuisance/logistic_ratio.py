@@ -24,7 +24,7 @@ class LogisticRatio(RatioSpec):
 
     def _bind(self, context: Context) -> BoundRatio:
         features = context.features(self.formula, ratio=True)
-        source, target = map(len, context.weights)
+        source, target = context.sizes
         model = Ratio(
             Membership(np.float64(target / source)), features.design, np.zeros(features.design.size), has_slopes=True
         )

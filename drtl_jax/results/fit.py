@@ -36,7 +36,7 @@ class Fit(Estimates):
         self.method = analysis.method
         self.formula = study.formula
         self.missing_covariates = tuple(study.rows.missing)
-        self.n_source, self.n_target = len(study.rows.source), len(study.rows.target)
+        self.n_source, self.n_target = study.rows.source.totals.used, study.rows.target.totals.used
         self.df = analysis.prepared.df
         self.warnings = tuple(dict.fromkeys(warnings))
 
@@ -149,7 +149,7 @@ class Fit(Estimates):
         Args:
             replicates: how many. Each depends only on `seed` and its index.
             weights: "multinomial" (Rao–Wu under a survey design), "bayesian", or "multiplier", which uses the
-                influence function and no refit. Default: multinomial, or multiplier after cross-fitting.
+                influence function and no refit. Default: multinomial, or multiplier after cross-fitting or on Dask.
             executor: a `concurrent.futures.Executor` or Dask client. Default: this machine's devices.
             memory: the working memory that chunks are sized to, in megabytes per device.
             progress: show a bar on long runs. Default: in a terminal or notebook.

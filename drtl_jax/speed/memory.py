@@ -38,7 +38,8 @@ class InMemory:
         return Tables(self.columns, self.x, self.weights)
 
     def sum(self, summand: Callable[[Block], T]) -> T:
-        total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
+        with jax.disable_jit(False):  # as it is not where the other sample gives only sums
+            total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
         return total
 
     def collect(self, per_row: Callable[[Block], Array], floats: int | None = None) -> np.ndarray:

@@ -117,10 +117,12 @@ def capacity_for(rows: int) -> int:
     return capacity
 
 
-def pack(columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarray) -> Padded:
-    """Copy NumPy columns into a padded table on the device."""
+def pack(
+    columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarray, total: float = 0, capacity: int = 0
+) -> Padded:
+    """Copy NumPy columns into a padded table on the device. Part of a sample is given the `total` weight of all."""
     size = len(weights)
-    capacity = capacity_for(size)
+    capacity = capacity or capacity_for(size)
     block = 256 if capacity == SMALLEST_CAPACITY else 1024
 
     def fill(line: np.ndarray, part: Array | float) -> None:
@@ -137,7 +139,7 @@ def pack(columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarr
         return out
 
     (padded,) = _aligned_zeros(1, capacity)
-    np.divide(weights, weights.sum(), out=padded[:size])
+    np.divide(weights, total or weights.sum(), out=padded[:size])
     sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1))
     if capacity == SMALLEST_CAPACITY:
         return sample

@@ -51,16 +51,29 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
     rows = _in_memory(samples)
     if known := queue.answer(rows, solve.solve_nuisance, model):
         return known
-    return _solve(
-        solve.solve_nuisance, model, samples, start, pilots.for_nuisance(model, rows, start) if rows else None
-    )
+    if rows:
+        return _solve(solve.solve_nuisance, model, samples, start, pilots.for_nuisance(model, rows, start))
+    pilot = solve_nuisance(model, at_hand(samples), start) if _in_memory(at_hand(samples)) else None
+    return _solve(solve.solve_nuisance, model, samples, start, _if_converged(pilot))
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Solution:
     rows = _in_memory(samples)
     if known := queue.answer(rows, solve.solve_beta, problem, start):
         return known
-    return _solve(solve.solve_beta, problem, samples, start, pilots.for_beta(problem, rows, start) if rows else None)
+    if rows:
+        return _solve(solve.solve_beta, problem, samples, start, pilots.for_beta(problem, rows, start))
+    pilot = _if_converged(solve_beta(problem, at_hand(samples), start) if _in_memory(at_hand(samples)) else None)
+    return _solve(solve.solve_beta, problem, samples, start, None if pilot is None else start._replace(beta=pilot))
+
+
+def at_hand(samples: Pair[Sample]) -> Pair[Sample]:
+    """With its pilot in the place of a sample that lies elsewhere, and has one."""
+    return Pair(*(getattr(sample, "pilot", sample) for sample in samples))
+
+
+def _if_converged(pilot: Solution | None) -> Vector | None:
+    return pilot.params if pilot is not None and pilot.status == Status.CONVERGED else None
 
 
 def with_baseline(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
@@ -76,7 +89,12 @@ def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> S
 
 
 def effective_size(ratio: Ratio | Ratios, samples: Pair[Sample], eta: Eta) -> float:
-    return float(run(solve.effective_size, ratio, samples, eta, share=True))
+    return float(run(solve.effective_size, ratio, of_the_source(samples), eta, share=True))
+
+
+def of_the_source(samples: Pair[Sample]) -> Pair[Sample]:
+    """For work that never asks the target, so that it is compiled whole if the source is in memory."""
+    return samples if _in_memory(samples) else Pair(samples.source, at_hand(samples).target)
 
 
 def _in_memory(samples: Pair[Sample]) -> Pair[Tables] | None:

@@ -124,7 +124,7 @@ class Encoding:
 def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = None) -> Encoding:
     """Learn from both samples together; factors in X, from the source. Factors of an `earlier` encoding carry over."""
     samples = samples.whole or samples  # so that a level which is set aside keeps its name
-    state = copy.copy(earlier.state) if earlier else {}
+    state = copy.copy(earlier.state) if earlier else dict(samples.settled.state)
     factors = dict(earlier.factors) if earlier else {}
     # Those in X come first, so that a transform which they share with another factor suits them.
     for factor in sorted(parsing.factors_of(terms), key=lambda factor: not samples.involves_x(factor)):

@@ -26,18 +26,24 @@ def evaluate(tree: ast.expr, columns: Mapping[str, Column], state: State) -> Any
     syntax.check_arithmetic(tree, [name for name in names if columns[name].dtype == bool])
     keep_integers = syntax.called(tree) == "C"
     data = {syntax.alias(name): _as_series(name, columns[name], keep_integers) for name in names}
-    runnable = syntax.with_aliases(tree)
-    for node in ast.walk(runnable):
-        if isinstance(node, ast.Call) and syntax.called(node) in _BASES:
-            _prepare_basis(node)
+    code = runnable(tree)
     try:
         with np.errstate(all="ignore"):
-            return stateful_eval(ast.unparse(runnable), _FUNCTIONS | data, {}, state, None)
+            return stateful_eval(code, _FUNCTIONS | data, {}, state, None)
     except DrtlError:
         raise
     except Exception as error:  # a formula is the user's code, and can raise anything
         reason = syntax.restore_names((str(error).splitlines() or [type(error).__name__])[0])
         raise DataError(f"'{syntax.unparse(tree)}' cannot be evaluated: {reason}") from error
+
+
+def runnable(tree: ast.expr) -> str:
+    """The code that formulaic is given. For a call that learns, it is also that call's key in a `State`."""
+    tree = syntax.with_aliases(tree)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and syntax.called(node) in _BASES:
+            _prepare_basis(node)
+    return ast.unparse(tree)
 
 
 def unwrapped(value: Any) -> Any:

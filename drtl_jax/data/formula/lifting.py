@@ -14,7 +14,7 @@ from drtl_jax.core import design
 from drtl_jax.core.factors import Expression, Lookup, Piecewise
 from drtl_jax.core.scales import Scale
 from drtl_jax.data import frames
-from drtl_jax.data.formula import evaluation, syntax
+from drtl_jax.data.formula import evaluation, syntax, transforms
 from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.samples import Samples
@@ -23,8 +23,6 @@ from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import compiler
 from drtl_jax.speed.padding import capacity_for
 
-_AFFINE = {"center", "scale", "standardize"}
-_BASES = {"bs", "cr", "cs", "cc", "poly"}
 _STEPS = {"floor", "ceil", "round", "around", "rint", "trunc", "sign", "digitize", "heaviside", "astype", "C"}
 _STEPS |= {"greater", "greater_equal", "less", "less_equal", "mod", "remainder", "floor_divide", "searchsorted"}
 
@@ -137,9 +135,9 @@ class _Rewriter:
                 return node
             if isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple):
                 return self._stored(node)
-        if syntax.called(node) in _AFFINE | _BASES and isinstance(node.func, ast.Name) and node.args:
-            values = evaluation.evaluate(node.args[0], self._samples.source.columns, self._state)
-            piece = _tabulate(node, np.asarray(evaluation.unwrapped(values), float))
+        if transforms.learns(node):
+            values = transforms.argument(node, self._samples.source.columns, self._state)
+            piece = _tabulate(node, values, self._state.get(evaluation.runnable(node), {}))
             inner = ast.unparse(self._rewrite(node.args[0]))
             self._pieces.append(piece)
             return _code(f"pieces[{len(self._pieces) - 1}]({inner})" + ("" if outermost else "[0]"))
@@ -206,7 +204,7 @@ def _degree(node: Any, variables: Mapping[str, Variable]) -> float:
         left, right = _degree(node.left, variables), _degree(node.right, variables)
         rules = {ast.Add: max(left, right), ast.Sub: max(left, right), ast.Mult: left + right}
         return (rules | {ast.Div: math.inf if right else left}).get(type(node.op), math.inf)
-    if syntax.called(node) in {"I", *_AFFINE} and node.args:
+    if syntax.called(node) in {"I", *transforms.AFFINE} and node.args:
         return _degree(node.args[0], variables)
     return math.inf
 
@@ -219,29 +217,20 @@ def has_step_in(factor: Factor, name: str) -> bool:
     return any(is_step(node) and name in syntax.names_in(node) for node in ast.walk(factor.syntax()))
 
 
-def _tabulate(call: ast.Call, values: np.ndarray) -> Piecewise:
+def _tabulate(call: ast.Call, values: np.ndarray, learned: transforms.Learned) -> Piecewise:
     """Read formulaic's own transform off as polynomials between its knots, extended beyond the outer ones."""
-    name, call = syntax.called(call), copy.deepcopy(call)
-    call.args[0] = ast.Name("u", ast.Load())
-    state: evaluation.State = {}
-
-    def transform(at: np.ndarray) -> np.ndarray:
-        result = evaluation.unwrapped(evaluation.evaluate(call, {"u": at}, state))
-        columns = list(result.values()) if isinstance(result, dict) else np.asarray(result).T
-        return np.atleast_2d(np.asarray(columns, float))
-
-    count = len(transform(values))
-    (learned,) = state.values()
+    name, count = syntax.called(call), len(transforms.applied(call, values, learned))
     breaks = np.unique(learned.get("knots", np.zeros(0)))
     if name == "bs":
         degree = int(np.sum(np.array(learned["knots"]) == breaks[0])) - 1
     else:
-        degree = 1 if name in _AFFINE else count if name == "poly" else 3
+        degree = 1 if name in transforms.AFFINE else count if name == "poly" else 3
     span = np.ptp(values)
     edges = np.r_[breaks[0] - span, breaks, breaks[-1] + span] if len(breaks) else values.min() + np.r_[0, span]
     origins, widths = edges[:-1], np.diff(edges)
     local = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
-    table = transform((origins[None] + local[:, None] * widths[None]).ravel()).reshape(count, degree + 1, -1)
+    points = (origins[None] + local[:, None] * widths[None]).ravel()
+    table = transforms.applied(call, points, learned).reshape(count, degree + 1, -1)
     return Piecewise(breaks, origins, widths, np.linalg.inv(np.vander(local)) @ table, name == "cc")
 
 

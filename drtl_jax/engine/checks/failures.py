@@ -106,6 +106,8 @@ def check_separation(table: Table, link: object, method: str) -> None:
     stored = len(layout.features.design.stored)
     for name, in_source, position in zip(layout.names, layout.source, layout.order, strict=True):
         sample = "target" if position < stored and method != "iw" else "source"
+        if sample == table.samples.settled.stand_in:
+            continue
         values = in_source if sample == "source" else table.columns[layout.features.design.stored[position]].target
         y = getattr(outcome, sample)
         head = values[:32]

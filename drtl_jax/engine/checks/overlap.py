@@ -6,7 +6,7 @@ import numpy as np
 
 from drtl_jax.data import frames
 from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.samples import Samples, kish
+from drtl_jax.data.samples import Samples, Totals
 from drtl_jax.engine.checks.follow_up import outlasted
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import warn
@@ -41,8 +41,8 @@ def uncovered(study: Study) -> list[str]:
 
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
-    each = study.rows.each_source
-    return [own.prefix + message for own in each for message in _uncovered(own.samples, study.follow_up)]
+    each, seen_in = study.rows.each_source, "In the pilot: " * study.rows.is_pilot
+    return [seen_in + own.prefix + message for own in each for message in _uncovered(own.samples, study.follow_up)]
 
 
 def _uncovered(samples: Samples, follow_up: FollowUp | None) -> list[str]:
@@ -59,9 +59,9 @@ def _uncovered(samples: Samples, follow_up: FollowUp | None) -> list[str]:
     return messages
 
 
-def warn_of_few_effective_rows(weights: np.ndarray, size: float) -> None:
-    if size < 0.1 * kish(weights):
+def warn_of_few_effective_rows(source: Totals, size: float) -> None:
+    if size < 0.1 * source.effective:
         warn(
-            f"The samples overlap poorly: after weighting, the source's {len(weights):,} rows have an effective "
+            f"The samples overlap poorly: after weighting, the source's {source.used:,} rows have an effective "
             f"sample size of {size:,.1f}. Estimates rest on a few rows, and intervals may be too narrow. {_REMEDY}"
         )

@@ -30,6 +30,7 @@ class Refits(NamedTuple):
 
 def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     analysis.require_errors()
+    analysis.prepared.in_memory("A sensitivity analysis")
     variables = analysis.prepared.table.variables
     if analysis.method == "imp" and _own_rows(analysis.prepared.study.rows):
         raise DataError(

@@ -75,7 +75,7 @@ def _stacked(split: Split, question: Question) -> Groundwork:
     assert regression.link is not None  # as `check_model` has passed
 
     at_values = wider.add_scenarios(scenarios)
-    blank = Encoded("", *(np.zeros(len(rows)) for rows in table.samples.rows))
+    blank = scenario_data.indicator(table, level=False)
     direction, unit = None, float(table.outcome.source.std())
     if slope_of is not None:
         moves = wider.with_changed(
@@ -102,11 +102,8 @@ def _stacked(split: Split, question: Question) -> Groundwork:
     )
     names = [*regression.names, *(f"mean {at + 1}" for at in range(count))]
     start = np.r_[split.solved.solutions.beta.params, np.zeros(count)]
-    samples = wider.samples("A marginal effect")
     stacked = Regression(estimand, names, start, regression.title, regression.link)
-    return Groundwork(
-        dataclasses.replace(prepared, regression=stacked, columns=tuple(columns), samples=samples), split.nuisances
-    )
+    return Groundwork(dataclasses.replace(wider.prepared(), regression=stacked), split.nuisances)
 
 
 def _shares(table: Table, groups: Sequence[Encoded]) -> list[float]:

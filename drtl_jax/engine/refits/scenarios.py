@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drtl_jax.core.means import Scenarios
-from drtl_jax.core.types import Pair
 from drtl_jax.data import scenarios as scenario_data
 from drtl_jax.data.layout import Encoded
-from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.speed.memory import InMemory
+from drtl_jax.engine.stages.prepare import Prepared, samples_of
 
 
 class Scenario(NamedTuple):
@@ -44,9 +42,8 @@ class WiderTable:
             shift.append([1.0 * (x == raised) for x in table.variables])
         return Scenarios(np.array(lines), np.array(fixed), np.array(shift))
 
-    def samples(self, purpose: str) -> Pair[InMemory]:
-        source, target = self._prepared.in_memory(purpose)
-        return Pair(
-            dataclasses.replace(source, columns=[column.source for column in self.columns]),
-            dataclasses.replace(target, columns=[column.target for column in self.columns]),
-        )
+    def prepared(self) -> Prepared:
+        """With the columns added so far."""
+        prepared, columns = self._prepared, tuple(self.columns)
+        samples = samples_of(prepared.table, columns, prepared.sampling)
+        return dataclasses.replace(prepared, columns=columns, samples=samples)

@@ -73,8 +73,11 @@ def _standardised(
     prepared, table, cox = split.prepared, split.prepared.table, split.solved.problem
     strata = Pair(*(1.0 * places.stratum for places in follow_up.places(table.samples)))
     wider = WiderTable(prepared)
-    stratum_line, at_values = wider.add(Encoded("", *strata)), wider.add_scenarios(list(map(Scenario, scenarios)))
-    samples = wider.samples("Survival")
+    stratum_line, at_values = (
+        wider.add(Encoded("", strata.source, strata.target)),
+        wider.add_scenarios(list(map(Scenario, scenarios))),
+    )
+    samples = wider.prepared().in_memory("Survival")
 
     score, count = risk_sets.cox_score(cox), len(scenarios) * len(times)
     blank = survival.Survival(

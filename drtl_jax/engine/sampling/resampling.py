@@ -15,7 +15,7 @@ Weights = Literal["multinomial", "bayesian", "multiplier"]
 
 
 def default_weights(analysis: Analysis) -> Weights:
-    return "multiplier" if analysis.prepared.cross_fit else "multinomial"
+    return "multiplier" if analysis.prepared.cross_fit or analysis.prepared.study.rows.is_pilot else "multinomial"
 
 
 def draws(
@@ -32,12 +32,12 @@ def draws(
         return _multiplier_draws(analysis, count, seed)
     if analysis.prepared.cross_fit:
         raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
-    task, samples = make_task(analysis, weights, seed), analysis.prepared.in_memory("A bootstrap that refits")
-    return replicates.refits(task, samples, count, memory, executor, progress)
+    samples = analysis.prepared.in_memory("Unlike weights='multiplier', a bootstrap that refits")
+    return replicates.refits(make_task(analysis, weights, seed), samples, count, memory, executor, progress)
 
 
 def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | None) -> None:
-    if weights != "multiplier" and not analysis.prepared.cross_fit and seed >= 0:
+    if "multiplier" not in (weights, default_weights(analysis)) and seed >= 0:
         task = make_task(analysis, weights or "multinomial", seed)
         replicates.anticipate(task, analysis.prepared.in_memory("A bootstrap that refits"), count)
 

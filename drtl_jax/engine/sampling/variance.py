@@ -46,9 +46,10 @@ def padded(per_row: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Independent:
-    """Rows drawn independently, with equal weights. `core.sandwich` gives their covariance from sums."""
+    """Rows drawn independently. `core.sandwich` gives their covariance from sums. In memory, weights are equal."""
 
-    df = float("inf")
+    df: float = float("inf")
+    inflation: float = 1.0
     cluster = None
 
     def terms(self, values: np.ndarray) -> np.ndarray:
@@ -95,4 +96,8 @@ class Clustered:
 
 
 def sampling_of(rows: Rows) -> Independent | Clustered:
-    return Independent() if rows.design is None else Clustered(rows, rows.design)
+    if rows.design is None:
+        return Independent()
+    if rows.pilot_of:  # each row is a cluster, in one stratum
+        return Independent(rows.totals.used - 1.0, rows.totals.given / (rows.totals.given - 1))
+    return Clustered(rows, rows.design)

@@ -14,6 +14,7 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.data.outcome import default_link, read_outcome
 from drtl_jax.data.samples import Samples
 from drtl_jax.data.table import Table
+from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import DataError, listed, warn
 from drtl_jax.nuisance.binding import CovariateSpec, Variable
@@ -36,6 +37,7 @@ def without_inestimable_levels(study: Study, method: Method) -> Study:
         return study
     y, ends = _outcome_and_ends(study)
     rows = levels.set_aside(study.rows, formula.terms, discrete, y, ends, "source" if method == "iw" else "target")
+    partitioned.refuse_setting_aside(rows)
     return study if rows is study.rows else dataclasses.replace(study, rows=rows)
 
 

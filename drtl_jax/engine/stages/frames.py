@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from drtl_jax.data import shared_clusters
-from drtl_jax.data.frames import Columns, as_frame
+from drtl_jax.data.frames import Columns, as_frame, is_dask
 from drtl_jax.data.gathering import Given
 from drtl_jax.data.samples import OWN_ROWS
 from drtl_jax.data.survey import Survey, read_design
@@ -18,13 +18,9 @@ class Frames(NamedTuple):
     sources: dict[str, Given]  # none, if there is one frame
     target: Given
 
-    @property
-    def with_every_variable(self) -> Columns:
-        return next(iter(self.sources.values()), self.target).frame
-
 
 def read_frames(source: Any, target: Any, options: Options) -> Frames:
-    named = _named(source)
+    named = named_sources(source)
     if target is None:
         if named is not None:
             raise DataError("Several sources need a target. Pass it after them.")
@@ -40,7 +36,13 @@ def read_frames(source: Any, target: Any, options: Options) -> Frames:
     return Frames(dict(zip(named, sources, strict=True)), last)
 
 
-def _named(source: Any) -> dict[str, Any] | None:
+def column_names(source: Any) -> list[Any]:
+    """Those of the first source."""
+    first, *_ = (named_sources(source) or {"": source}).values()
+    return list(first.columns if is_dask(first) else as_frame(first, "source").columns)
+
+
+def named_sources(source: Any) -> dict[str, Any] | None:
     """The frames of a list or a mapping. A mapping of columns is one frame, as ever."""
     if isinstance(source, list | tuple):
         source = dict(enumerate(source, 1))

@@ -8,7 +8,7 @@ from drtl_jax.core.sample import ClusteredSample, Sample
 from drtl_jax.core.sandwich import Expansion, Influence
 from drtl_jax.core.types import Covariance, Pair
 from drtl_jax.engine.sampling.units import Linked, Sampling, covariances_of_sum
-from drtl_jax.engine.sampling.variance import Clustered
+from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
 from drtl_jax.errors import DataError
@@ -40,9 +40,9 @@ def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
 
 
 def covariance_in(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
-    if not isinstance(sampling, Clustered):
-        return np.asarray(if_independent)
-    if not isinstance(sample, ClusteredSample):
+    if isinstance(sampling, Independent):
+        return sampling.inflation * np.asarray(if_independent)
+    if not (isinstance(sampling, Clustered) and isinstance(sample, ClusteredSample)):
         raise DataError("A survey design needs each cluster's sum, and this sample gives none. Hold it in memory.")
     terms = sampling.terms_of_totals(np.asarray(sample.sum_by_cluster(influence)))
     return terms @ terms.T

@@ -9,17 +9,18 @@ from drtl_jax.core import solve
 from drtl_jax.core.equations import Method
 from drtl_jax.core.models import Weighting
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
-from drtl_jax.core.sample import Sample
+from drtl_jax.core.sample import Sample, column_means
 from drtl_jax.core.tree import flatten
-from drtl_jax.core.types import Pair
-from drtl_jax.data.samples import kish
+from drtl_jax.core.types import Array, Pair
 from drtl_jax.engine.checks import failures, overlap, stability
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared, with_one_source
 from drtl_jax.errors import ConvergenceError, about, listed, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
+from drtl_jax.nuisance.exponential_tilt import Tilt
 from drtl_jax.speed import programs
+from drtl_jax.speed.memory import InMemory
 
 Bound = TypeVar("Bound", BoundRatio, BoundComponent)
 
@@ -57,7 +58,7 @@ def fit_nuisances(prepared: Prepared) -> Nuisances:
         models, weighting = _weighted(models, strength), Weighting(models.ratio.model, eta.params, strength)
     parts = [_fitted_or_penalised(component, prepared, weighting) for component in models.components]
     if sizes:
-        overlap.warn_of_few_effective_rows(prepared.study.rows.source.weights, sum(sizes))
+        overlap.warn_of_few_effective_rows(prepared.study.rows.source.totals, sum(sizes))
     models = models._replace(components=tuple(component for component, _ in parts))
     return Nuisances(models, eta, tuple(solution for _, solution in parts), sizes)
 
@@ -122,7 +123,7 @@ def _fitted_or_penalised(
         if default is None or default.formula is not None or not model.has_slopes or model.dimension:
             raise
     # It is a standard normal prior on each standardised slope, and vanishes as 1 / n.
-    size = 1 / kish(prepared.study.rows.source.weights)
+    size = 1 / prepared.study.rows.source.totals.effective
     is_slope = np.broadcast_to(np.arange(model.start.shape[-1]) > 0, model.start.shape)
     penalised = dataclasses.replace(model, penalty=size * is_slope.ravel())
     found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))
@@ -136,14 +137,23 @@ def _fitted_or_penalised(
 
 def _fit(bound: BoundRatio | BoundComponent, samples: Pair[Sample], prepared: Prepared) -> Solution:
     start = flatten(bound.model.start)
+    if isinstance(bound, BoundComponent):
+        samples = programs.of_the_source(samples)
+    elif isinstance(bound.model.model, Tilt) and not isinstance(samples.target, InMemory):
+        samples = samples._replace(target=as_one_row(column_means(samples.target)))
     if not bound.model.convex:
-        start = programs.run(solve.approach, bound.model, samples, start)
+        start = programs.run(solve.approach, bound.model, programs.at_hand(samples), start)
     solution = programs.solve_nuisance(bound.model, samples, start)
     if solution.status == Status.CONVERGED:
         return solution
     if isinstance(bound, BoundRatio):
         raise failures.ratio_failure(bound, solution, prepared.columns, prepared.study.rows.target.weights)
     raise failures.component_failure(bound, solution)
+
+
+def as_one_row(means: Array) -> InMemory:
+    """All that the exponential tilt needs of the target: its loss there is linear in the features."""
+    return InMemory(list(means[:, None]), [], np.ones(1))
 
 
 def _out_of_fold(bound: Bound, prepared: Prepared, cross_fit: CrossFitting) -> Bound:

@@ -18,14 +18,14 @@ from drtl_jax.core.user_score import UserScore, natural_scale
 from drtl_jax.data import frames
 from drtl_jax.data.context import SourceContext, TableContext
 from drtl_jax.data.layout import Encoded
-from drtl_jax.data.samples import Samples, Source, kish
+from drtl_jax.data.samples import Rows, Samples, Source, kish
 from drtl_jax.data.table import Table, tabulate
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.sampling.units import Sampling, samplings_of
-from drtl_jax.engine.stages import cox, defaults
+from drtl_jax.engine.stages import cox, defaults, partitioned
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
@@ -99,7 +99,7 @@ class Prepared:
         source, target = self.samples
         if isinstance(source, InMemory) and isinstance(target, InMemory):
             return Pair(source, target)
-        raise DataError(f"{purpose} needs the rows, and these samples give only sums. Hold them in memory.")
+        raise DataError(f"{purpose} needs the rows, and these samples give only sums. Collect them into memory.")
 
 
 @frames.one_thread_at_a_time
@@ -118,6 +118,8 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
         failures.check_separation(table, regression.link, method)
 
     chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else None
+    if chosen:
+        partitioned.check_covariate_model(chosen, rows)
     stabilise = options.stabilise and "dr" in methods
     ratio = _ratios(context, rows, options, stabilise) if set(methods) - {"imp"} else NO_RATIO
     components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
@@ -127,11 +129,21 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
         cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * own[None] for own in folds.outer)))
 
     columns = context.columns
-    samples = Pair(
-        InMemory([column.source for column in columns], table.x, rows.source.weights, sampling.source.cluster),
-        InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster),
-    )
+    samples = samples_of(table, columns, sampling)
     return Prepared(study, table, _scaled(regression, samples), models, columns, samples, sampling, cross_fit)
+
+
+def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[Sampling]) -> Pair[Sample]:
+    rows, recipes = table.samples, [column.recipe for column in columns if column.recipe]
+
+    def with_the_rest(at_hand: InMemory, own: Rows) -> Sample:
+        return (
+            partitioned.OnDask(own.pilot_of, at_hand, recipes, rows.missing, rows.settled) if own.pilot_of else at_hand
+        )
+
+    source = InMemory([column.source for column in columns], table.x, rows.source.weights, sampling.source.cluster)
+    target = InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster)
+    return Pair(with_the_rest(source, rows.source), with_the_rest(target, rows.target))
 
 
 def _regression(study: Study, table: Table, context: TableContext) -> Regression:
@@ -198,5 +210,5 @@ def with_one_source(prepared: Prepared, source: Source) -> Prepared:
 def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:
     if not isinstance(regression.estimand, UserScore):
         return regression
-    scale = np.asarray(programs.run(natural_scale, regression.estimand, samples, regression.start))
+    scale = np.asarray(programs.run(natural_scale, regression.estimand, programs.at_hand(samples), regression.start))
     return regression._replace(estimand=dataclasses.replace(regression.estimand, scale=scale))

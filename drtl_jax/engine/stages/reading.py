@@ -6,13 +6,14 @@ from typing import Any
 from drtl_jax.data import follow_up, frames
 from drtl_jax.data.follow_up import FollowUp
 from drtl_jax.data.formula import parsing, survival
-from drtl_jax.data.formula.parsing import Factor, Formula
+from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.gathering import gather
 from drtl_jax.data.samples import Samples
 from drtl_jax.data.variables import Needs
 from drtl_jax.engine.options import Options
-from drtl_jax.engine.stages.frames import read_frames
+from drtl_jax.engine.stages import partitioned
+from drtl_jax.engine.stages.frames import column_names, read_frames
 from drtl_jax.errors import DataError
 
 
@@ -37,10 +38,12 @@ class Study:
 @frames.one_thread_at_a_time
 def read_study(formula: str, source: Any, target: Any, options: Options) -> Study:
     """Without a `target`, the source is the one frame."""
-    given = read_frames(source, target, options)
-    formula = with_dot_written_out(formula, given.with_every_variable.names, options)
+    formula = _with_dot_written_out(formula, source, options)
     surv, needs = read_formulas(formula, options)
-    rows = gather(given.sources, given.target, needs, options.missing_covariates)
+    if partitioned.any_dask(source, target):
+        partitioned.check_supported(source, target, options, censored=surv is not None)
+        return Study(formula, options, partitioned.read(source, target, needs, options))
+    rows = gather(*read_frames(source, target, options), needs, options.missing_covariates)
     if surv is None:
         return Study(formula, options, rows)
     if options.horizon is not None:
@@ -60,13 +63,15 @@ def read_formulas(formula: str, options: Options) -> tuple[Surv | None, Needs]:
     survival.refuse_in_nuisance_formula(others)
     parsing.warn_of_ignored_text([formula, *nuisance_formulas])
     derived = follow_up.derived_columns(surv) if surv else []
+    offsets = [Term((offset,)) for offset in [offset_of(options)] if offset]
     return surv, Needs(
         outcome=parsing.variables(outcome),
         regression=parsing.variables(*terms),
-        other=[name for name in parsing.variables(*others, *filter(None, [offset_of(options)])) if name not in derived],
+        other=[name for name in parsing.variables(*others, *offsets) if name not in derived],
         source_only=[name for spec in specs for name in spec._source_columns()],
         coded=parsing.coded_variables(outcome, *terms, *others),
         compared=parsing.compared_variables(outcome, *terms, *others),
+        terms=[Term((outcome,)), *terms, *others, *offsets],
     )
 
 
@@ -86,7 +91,7 @@ def offset_of(options: Options) -> Factor | None:
     return None if options.offset is None else parsing.expression(options.offset)
 
 
-def with_dot_written_out(formula: str, columns: list[Any], options: Options) -> str:
+def _with_dot_written_out(formula: str, source: Any, options: Options) -> str:
     """'.' is the source's other columns, less those of the design and the known ratios."""
     if not parsing.has_dot(formula):
         return formula
@@ -94,4 +99,4 @@ def with_dot_written_out(formula: str, columns: list[Any], options: Options) -> 
     for survey in filter(None, options.every_survey):
         parts = (survey.weights, survey.strata, survey.cluster, survey.subpopulation)
         taken += [part for part in parts if isinstance(part, str)]
-    return parsing.expand_dot(formula, [name for name in columns if name not in taken])
+    return parsing.expand_dot(formula, [name for name in column_names(source) if name not in taken])

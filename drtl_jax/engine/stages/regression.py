@@ -78,6 +78,10 @@ class BuiltInScore:
     def _prepare(self, setting: Setting) -> Tuned:
         return Tuned(self)
 
+    def _left_to_the_data(self) -> list[str]:
+        """The settings that `_prepare` will take from the source's rows."""
+        return [name for name, value in vars(self).items() if value is None and not name.startswith("_")]
+
 
 def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
     tuned = score._prepare(setting)

@@ -51,6 +51,7 @@ class Diagnostics(Displayed):
     """
 
     def __init__(self, analysis: Analysis) -> None:
+        analysis.prepared.in_memory("diagnostics()")
         dr = by_method(analysis, "dr")
         own = analysis if analysis.has_errors else dr
         self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None

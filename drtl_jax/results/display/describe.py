@@ -109,9 +109,9 @@ def _about_the_errors(analysis: Analysis) -> dict[str, str]:
     rows = prepared.study.rows
     samples = {_title(own.name): own.samples.source for own in rows.each_source if not own.samples.nested}
     for name, sample in (samples | {"Target": rows.target}).items():
-        if isinstance(sampling := sampling_of(sample), Clustered):
+        if sample.design:
             found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
-            found[f"{name} design"] = _design(sampling.survey, sampling)
+            found[f"{name} design"] = design(sample.design.survey, sample)
     if prepared.cross_fit:
         plan = prepared.cross_fit.plan
         found["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
@@ -122,10 +122,11 @@ def _about_the_errors(analysis: Analysis) -> dict[str, str]:
     return found
 
 
-def _design(survey: Survey, sampling: Clustered) -> str:
+def design(survey: Survey, rows: Rows) -> str:
     parts = [f"weights {survey.weights}" if survey.weights else "equal weights"]
-    parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
-    parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
+    if isinstance(sampling := sampling_of(rows), Clustered):
+        parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
+        parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
     parts += ["shared with another sample"] * bool(survey.shared_clusters)
     parts += [f"subpopulation {survey.subpopulation}"] * isinstance(survey.subpopulation, str)
     parts += [f"single clusters: {survey.single_cluster}"] * (survey.single_cluster != "error")
@@ -133,10 +134,13 @@ def _design(survey: Survey, sampling: Clustered) -> str:
 
 
 def _rows(rows: Rows) -> str:
-    outside = len(rows.frame.index) - len(rows) - rows.dropped - rows.set_aside
+    given, used, dropped, _ = rows.totals
+    outside = given - used - dropped - rows.set_aside
     rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)
     rest += f", {rows.set_aside:,} set aside for a level that is not estimable" * bool(rows.set_aside)
-    return f"{len(rows):,} rows, {rows.dropped:,} dropped for missing values{rest}"
+    if rows.pilot_of:
+        rest += f"; in {len(rows.pilot_of.sizes):,} partitions, of which a pilot of {len(rows):,} rows was collected"
+    return f"{used:,} rows, {dropped:,} dropped for missing values{rest}"
 
 
 def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:

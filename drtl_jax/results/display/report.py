@@ -74,6 +74,7 @@ class Report(NamedTuple):
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
+        self.analysis.prepared.in_memory("The report")
         shown = self._replace(exponentiate=True) if self.analysis.prepared.study.follow_up else self
         export.write_atomically(path, shown._page().encode())
 

@@ -203,7 +203,7 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     """Each group's rows, as a column of ones and zeros."""
     source, target = table.samples.rows
     if by is None:
-        return {None: Encoded("", np.ones(len(source)), np.ones(len(target)))}
+        return {None: scenarios.indicator(table)}
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
     allowed = [name for name in target.columns if name not in (*parsing.variables(table.outcome_term), *_OWN_COLUMNS)]
     if not isinstance(by, str) or by not in allowed:
@@ -215,7 +215,7 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     found = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
     if len(found) > _MOST_GROUPS or not set(found) <= set(source.columns[by]):
         raise DataError(f"by={by!r} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")
-    return {g: Encoded("", *(1.0 * np.asarray(rows.columns[by] == g) for rows in (source, target))) for g in found}
+    return {group: scenarios.indicator(table, by, group) for group in found}
 
 
 def _on_scale(means: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:

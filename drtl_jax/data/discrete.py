@@ -1,0 +1,55 @@
+"""The columns and factors of one sample that take few values, and the cells of their interactions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import frames
+from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula.parsing import Factor, Term
+from drtl_jax.data.frames import Column
+from drtl_jax.data.variables import Needs
+
+_PROBE_ROWS = 2000
+
+
+def one_value_each(factor: Factor, columns: Mapping[str, Column], state: State) -> Column | None:
+    """None if these columns do not give the factor, or it is a basis."""
+    if not factor.variables or not set(factor.variables) <= set(columns):
+        return None
+    if factor.is_column:
+        return columns[factor.expr]
+    value = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), columns, dict(state)))
+    if isinstance(value, dict) or np.ndim(value) != 1:
+        return None
+    return pd.Categorical(value) if factor.is_coded or value.dtype.kind not in "fiub" else np.asarray(value)
+
+
+def few_valued(columns: Mapping[str, Column], needs: Needs, state: State, most: int) -> dict[str, pd.Categorical]:
+    """By name: text, whatever the formula codes, and numbers of at most so many values."""
+    found = {}
+    for factor in dict.fromkeys([*(Factor(name, True) for name in columns), *parsing.factors_of(needs.terms)]):
+        values = one_value_each(factor, columns, state)
+        if values is None:
+            continue
+        has_levels = frames.is_text(values) or factor.expr in needs.coded
+        if has_levels or all(len(pd.unique(part)) <= most for part in (values[:_PROBE_ROWS], values)):
+            found[factor.expr] = pd.Categorical(values).remove_unused_categories()
+    return found
+
+
+def groupings(found: Mapping[str, pd.Categorical], terms: Sequence[Term]) -> list[tuple[str, ...]]:
+    """Each of them alone, and those that a term multiplies together."""
+    in_terms = [tuple(factor.expr for factor in term.factors if factor.expr in found) for term in terms]
+    return list(dict.fromkeys([*((name,) for name in found), *filter(None, in_terms)]))
+
+
+def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell that has rows, its first row and its count."""
+    number = np.zeros(len(values[0]), np.int64)
+    for own in values:
+        number = pd.factorize(number * len(own.categories) + own.codes)[0]
+    # Cells are numbered as they first appear, so a new one raises the running maximum.
+    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1)), np.bincount(number)

@@ -1,0 +1,108 @@
+"""What a formula's transforms would learn from all the rows of a Dask frame, found from counts and sums."""
+
+import ast
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from drtl_jax.data.formula import evaluation, syntax, transforms
+from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula.parsing import Factor
+from drtl_jax.data.formula.transforms import Learned
+from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.errors import DataError
+
+T = TypeVar("T")
+MOST_DISTINCT = 20_000
+_BINS = 1024
+
+
+class _Values:
+    """The argument of one call, in all the rows that an in-memory fit would learn from."""
+
+    def __init__(self, call: ast.Call, samples: Sequence[Rows], state: State) -> None:
+        self._call, self._samples, self._state = call, samples, state
+        self.at_hand = np.concatenate([transforms.argument(call, rows.columns, state) for rows in samples])
+
+    def each(self, summarise: Callable[[np.ndarray], T]) -> list[T]:
+        """One pass."""
+        work = functools.partial(_summarised, self._call, self._state, summarise)
+        return [
+            own for rows in self._samples for own in (rows.pilot_of.map(work) if rows.pilot_of else [work(rows, 0)])
+        ]
+
+
+def _summarised(call: ast.Call, state: State, summarise: Callable[[np.ndarray], T], rows: Rows, first: int) -> T:
+    return summarise(transforms.argument(call, rows.columns, state))
+
+
+def learn(factors: Sequence[Factor], samples: Samples) -> State:
+    state: State = {}
+    for call in transforms.learning_calls(factors):
+        has_x = set(syntax.names_in(call)) & set(samples.missing)
+        involved = [samples.source] if has_x else list(samples.rows)
+        values = _Values(call, involved, state)
+        learned = transforms.learned_from(call, values.at_hand)
+        if learned and any(rows.pilot_of for rows in involved):
+            learned = (_spline if syntax.called(call) in transforms.SPLINES else _from_moments)(call, values, learned)
+        state[evaluation.runnable(call)] = learned
+    transforms.check_row_by_row(factors, samples.source.columns, state, "partition")
+    return state
+
+
+def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
+    """The sums of powers give the sum of any polynomial over the rows."""
+    centre, unit, degree = values.at_hand.mean(), values.at_hand.std() or 1.0, len(in_pilot.get("alpha", [0]))
+    powers = np.sum(values.each(lambda own: [np.sum(((own - centre) / unit) ** k) for k in range(2 * degree + 1)]), 0)
+    x, count = Polynomial([centre, unit]), powers[0]
+
+    def summed(polynomial: Polynomial) -> float:
+        return float(polynomial.coef @ powers[: len(polynomial.coef)])
+
+    if "alpha" in in_pilot:  # the three-term recurrence of orthogonal polynomials
+        alpha, norms, before, now = {}, {0: count}, 0 * x, x**0
+        for k in range(degree):
+            alpha[k] = summed(x * now**2) / norms[k]
+            before, now = now, (x - alpha[k]) * now - (norms[k] / norms[k - 1] if k else 0) * before
+            norms[k + 1] = summed(now**2)
+        return {"alpha": alpha, "norms2": norms}
+    elsewhere, learned = transforms.learned_from(call, 3 * values.at_hand + 7 * unit - 2 * centre), dict(in_pilot)
+    if elsewhere["center"] != in_pilot["center"]:  # or the user gave it
+        learned["center"] = summed(x) / count
+    if elsewhere["scale"] != in_pilot["scale"]:
+        learned["scale"] = np.sqrt(summed((x - float(learned["center"] or 0)) ** 2) / (count - learned["ddof"]))
+    return learned
+
+
+def _spline(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
+    """formulaic places the knots, on a short list of values that has the same ends and quantiles as the rows."""
+    if any(keyword.arg == "constraints" and isinstance(keyword.value, ast.Constant) for keyword in call.keywords):
+        raise DataError(f"With a Dask frame, '{syntax.unparse(call)}' cannot take constraints='center'. Leave it out.")
+    if syntax.called(call) != "bs":  # the others take the quantiles of the distinct values
+        distinct = np.unique(np.concatenate(values.each(lambda own: np.unique(own)[: MOST_DISTINCT + 1])))
+        if len(distinct) <= MOST_DISTINCT:
+            return transforms.learned_from(call, distinct)
+    evenly = np.linspace(values.at_hand.min(), values.at_hand.max(), 1000)
+    count = len(np.unique(transforms.learned_from(call, evenly)["knots"]))
+    return transforms.learned_from(call, _quantiles(values, np.linspace(0, 1, count)))
+
+
+def _quantiles(values: _Values, levels: np.ndarray) -> np.ndarray:
+    """Exactly: a histogram shows which bins hold them, and a second pass counts each value in those."""
+    edges = np.unique(np.quantile(values.at_hand, np.linspace(0, 1, _BINS)))
+
+    def bins(own: np.ndarray) -> Any:
+        return np.searchsorted(edges, own, "right")
+
+    histogram = np.sum(values.each(lambda own: np.bincount(bins(own), minlength=len(edges) + 1)), axis=0)
+    positions = levels * (histogram.sum() - 1)
+    ranks = np.array([np.floor(positions), np.ceil(positions)])
+    is_wanted = np.isin(np.arange(len(histogram)), np.searchsorted(np.cumsum(histogram), ranks, "right"))
+    found, counts = np.hstack(values.each(lambda own: np.unique(own[is_wanted[bins(own)]], return_counts=True)))
+    order = np.argsort(found)
+    rows_up_to = np.cumsum(counts[order]) + np.cumsum(histogram * ~is_wanted)[bins(found[order])]
+    low, high = found[order][np.searchsorted(rows_up_to, ranks, "right")]
+    return low + (positions % 1) * (high - low)

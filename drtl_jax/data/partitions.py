@@ -1,0 +1,162 @@
+"""A Dask frame: one pass counts its rows and draws a pilot, and later passes read each partition as the pilot was read.
+
+Beside evenly spaced rows, the pilot has a witness of each level, cell and extreme. So whatever asks only whether some
+row exists, as the checks of levels, ranges and separation do, gets the same answer from it as from all the rows.
+"""
+
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.data import discrete, frames, gathering
+from drtl_jax.data.conditions import columns_of
+from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.samples import Rows, Totals
+from drtl_jax.data.survey import Survey, read_weights
+from drtl_jax.data.variables import Needs
+from drtl_jax.errors import DataError, recorded, warn
+from drtl_jax.nuisance.binding import MOST_LEVELS
+from drtl_jax.speed.cluster import Partitions
+
+T = TypeVar("T")
+PILOT_ROWS = 6000
+_MOST_WITNESSES = 2000  # of one column or term; more levels than that are refused later
+
+
+class Reader(NamedTuple):
+    """How a partition's usable rows are found."""
+
+    sample: str
+    names: list[str]
+    needs: Needs
+    survey: Survey | None
+    types: Mapping[str, Any] = {}  # of the pilot's columns, which every partition's are given
+
+    def read(self, frame: pd.DataFrame) -> tuple[Rows, dict[str, int], list[str]]:
+        """The rows, the count of gaps in each column, and any warnings."""
+        as_text = self.needs._replace(coded=set(self.names))  # the pilot is checked for numbers stored as text
+        with recorded(quiet=True) as warnings:
+            weights = None if self.survey is None else read_weights(self.survey, frame, self.sample)
+            rows, gaps = gathering.usable_rows(Columns(frame, self.sample), weights, self.names, as_text)
+        for name, dtype in self.types.items():
+            rows.columns[name] = _as_type(rows.columns[name], dtype)
+        return rows, gaps, warnings
+
+
+def _as_type(column: Column, dtype: Any) -> Column:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Categorical(column).set_categories(dtype.categories, dtype.ordered)
+    return np.asarray(column).astype(dtype, copy=False)
+
+
+class _Scanned(NamedTuple):
+    """One partition."""
+
+    given: int
+    used: int
+    dropped: int
+    weight: float
+    squared_weight: float
+    gaps: dict[str, int]
+    has_unknown_subpopulation: bool
+    spaced: pd.DataFrame
+    witnesses: pd.DataFrame
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Partitioned:
+    partitions: Partitions
+    reader: Reader
+    sizes: list[int]  # each partition's usable rows
+    weight: float
+    totals: Totals
+
+    def read_as(self, pilot: Rows) -> "Partitioned":
+        types = {name: pilot.columns[name].dtype for name in self.reader.names}
+        return dataclasses.replace(self, reader=self.reader._replace(types=types))
+
+    def map(self, work: Callable[[Rows, int], T]) -> list[T]:
+        """`work(rows, the first one's place in the sample)` for each partition that has any."""
+        found = self.partitions.map(functools.partial(_on_rows, self.reader, np.cumsum([0, *self.sizes]), work))
+        return [answer for answer in found if answer is not None]
+
+
+def _on_rows(reader: Reader, starts: np.ndarray, work: Callable[[Rows, int], T], number: int, frame: Any) -> T | None:
+    rows, *_ = reader.read(frame)
+    has_new_level = any(frames.is_text(column) and (column.codes < 0).any() for column in rows.columns.values())
+    if len(rows) != starts[number + 1] - starts[number] or has_new_level:
+        raise DataError(
+            f"Partition {number} of the {reader.sample} has changed during the fit. Its files must stay as they are, "
+            "and any random step needs a seed."
+        )
+    return work(rows, int(starts[number])) if len(rows) else None
+
+
+def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, pd.DataFrame]:
+    """The frame, and its pilot. Of the columns that it `may_lack`, any that is empty is left unread."""
+    from dask.dataframe.dispatch import concat
+
+    partitions = Partitions(frame[_columns_to_read(frame, reader)])
+    each = partitions.map(functools.partial(_scan, reader, -(-PILOT_ROWS // partitions.count)))
+    given, used, dropped = (sum(getattr(own, count) for own in each) for count in ("given", "used", "dropped"))
+    gaps = sum((Counter(own.gaps) for own in each), Counter[str]())
+    if not used and (empty := [name for name in may_lack if gaps[name] == dropped > 0]):
+        return scan(frame, reader._replace(names=[name for name in reader.names if name not in empty]), [])
+    gathering.report_gaps(reader.sample, used, dropped, gaps)
+    if not used:
+        raise DataError(f"The {reader.sample} has no rows of positive weight. Check its filter and its design.")
+    if any(own.has_unknown_subpopulation for own in each):
+        warn(f"Some {reader.sample} rows lack a value that the subpopulation needs, and are left out.")
+
+    witnesses = concat([own.witnesses for own in each if own.used], ignore_index=True)
+    witnesses = witnesses.iloc[_witnesses(reader.read(witnesses)[0], reader.needs)]
+    pilot = concat([*(own.spaced for own in each if own.used), witnesses], ignore_index=True)
+    weight, squared = sum(own.weight for own in each), sum(own.squared_weight for own in each)
+    totals = Totals(given, used, dropped, weight**2 / squared)
+    # The other columns come along empty, so that a misspelt name is still noticed.
+    pilot = pilot.drop(columns=[name for name in reader.needs.names if name in pilot and name not in reader.names])
+    return Partitioned(partitions, reader, [own.used for own in each], weight, totals), pilot.reindex(
+        columns=frame.columns
+    )
+
+
+def _columns_to_read(frame: Any, reader: Reader) -> list[str]:
+    wanted, survey = list(reader.names), reader.survey or Survey()
+    if callable(survey.subpopulation):
+        return list(frame.columns)
+    if survey.subpopulation is not None:
+        wanted += [survey.subpopulation] if survey.subpopulation in frame.columns else columns_of(survey.subpopulation)
+    return [name for name in frame.columns if name in wanted or name == survey.weights]
+
+
+def _scan(reader: Reader, quota: int, number: int, frame: pd.DataFrame) -> _Scanned:
+    rows, gaps, warnings = reader.read(frame)
+    spaced = rows.positions[:: 1 + len(rows) // quota]
+    witnesses = rows.positions[_witnesses(rows, reader.needs)] if len(rows) else spaced
+    weights = float(rows.weights.sum()), float(rows.weights @ rows.weights)
+    chosen = frame.iloc[spaced].copy(), frame.iloc[witnesses].copy()
+    return _Scanned(len(frame), len(rows), rows.dropped, *weights, gaps, bool(warnings), *chosen)
+
+
+def _witnesses(rows: Rows, needs: Needs) -> np.ndarray:
+    """Rows with each number's extremes, and with each kind of outcome in each level and cell."""
+    found, chosen = discrete.few_valued(rows.columns, needs, {}, MOST_LEVELS + 1), []
+    (outcome,) = needs.terms[0].factors
+    y = discrete.one_value_each(outcome, rows.columns, {})
+    y = np.zeros(len(rows)) if y is None else y
+    kind = found[outcome.expr] if outcome.expr in found else pd.Categorical(np.select([y == 0, y == 1], [0, 1], 2))
+    for names in [(), *discrete.groupings(found, needs.terms)]:
+        first_rows, _ = discrete.cells([kind, *(found[name] for name in names)])
+        chosen += list(first_rows[:_MOST_WITNESSES])
+    for values in [y, *rows.columns.values()]:
+        if not frames.is_text(values):
+            chosen += [values.argmin(), values.argmax()]
+    for name in rows.columns.keys() - found.keys():  # enough of its values to show that it has many
+        if len(np.unique(rows.columns[name][chosen])) <= 2:
+            chosen += list(np.unique(rows.columns[name], return_index=True)[1][:3])
+    return np.unique(chosen)

@@ -1,0 +1,144 @@
+"""A study with a Dask frame. It is read and prepared on a pilot, and then every sum is taken over all partitions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from drtl_jax.core.sample import Block
+from drtl_jax.data import frames, partition_transforms
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.gathering import gather
+from drtl_jax.data.layout import ColumnStore, Recipe
+from drtl_jax.data.partitions import Partitioned, Reader, scan
+from drtl_jax.data.samples import Rows, Samples, Settled
+from drtl_jax.data.variables import Needs, checked_declaration
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.stages.frames import named_sources, read_frames
+from drtl_jax.engine.stages.regression import BuiltInScore
+from drtl_jax.errors import DataError, listed
+from drtl_jax.nuisance.binding import CovariateSpec
+from drtl_jax.nuisance.known_ratio import KnownRatio
+from drtl_jax.nuisance.tilting import Tilting
+from drtl_jax.speed.cluster import CHUNK, Summand
+from drtl_jax.speed.memory import InMemory
+
+T = TypeVar("T")
+
+
+def any_dask(source: Any, target: Any) -> bool:
+    return any(map(frames.is_dask, [*(named_sources(source) or {"": source}).values(), target]))
+
+
+def refusal(what: str, remedy: str = "Leave it out") -> DataError:
+    return DataError(
+        f"{what} needs the rows in memory, and a Dask frame gives only sums. {remedy}, or collect the frame."
+    )
+
+
+def check_supported(source: Any, target: Any, options: Options, censored: bool) -> None:
+    if target is None or len(named_sources(source) or ()) > 1:
+        raise refusal(
+            "X in part of one frame" if target is None else "A fit of several sources", "Give one source and a target"
+        )
+    surveys = [
+        own
+        for own, frame in zip(options.every_survey, _pair(source, target), strict=False)
+        if own and frames.is_dask(frame)
+    ]
+    for what, is_asked_for in {
+        "A Cox model": censored,
+        "Cross-fitting, or a learned model,": options.cross_fit_for(["dr"]),
+        "stabilise=": options.stabilise,
+        "KnownRatio": isinstance(options.density_ratio, KnownRatio),
+        "A design with strata or clusters": any(own.strata or own.cluster for own in surveys),
+        "A subpopulation given row by row": any(np.ndim(own.subpopulation) for own in surveys),
+    }.items():
+        if is_asked_for:
+            raise refusal(what)
+    if frames.is_dask(_pair(source, target)[0]) and isinstance(options.score, BuiltInScore):
+        for name in options.score._left_to_the_data():
+            raise refusal(f"The score's default {name}", f"Give the {name}")
+
+
+def check_covariate_model(model: CovariateSpec, rows: Samples) -> None:
+    if rows.source.pilot_of and any(isinstance(part, Tilting) for part in model._parts()):
+        raise refusal("Tilting, which keeps X to its observed values,", "Choose another covariate_model")
+
+
+def _pair(source: Any, target: Any) -> tuple[Any, Any]:
+    return next(iter((named_sources(source) or {"": source}).values())), target
+
+
+def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
+    """The pilots, which know the frames that they are of."""
+    declared = [] if options.missing_covariates is None else checked_declaration(options.missing_covariates, needs)
+    at_hand, whole = [], []
+    for sample, frame, survey in zip(("source", "target"), _pair(source, target), options.every_survey, strict=False):
+        own = None
+        if frames.is_dask(frame):
+            unread = declared if sample == "target" else []
+            names = [name for name in needs.names if name in frame.columns and name not in unread]
+            may_lack = needs.covariates if sample == "target" and not declared else []
+            own, frame = scan(frame, Reader(sample, names, needs, survey), may_lack)
+        at_hand.append(frame)
+        whole.append(own)
+    if whole[1] and whole[1].totals.dropped and set(needs.covariates) <= set(whole[1].reader.names):
+        raise refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
+    first, second = at_hand
+    pilots = gather(
+        *read_frames([first] if named_sources(source) else first, second, options), needs, options.missing_covariates
+    )
+    if pilots.sources:
+        raise refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
+    first, second = (
+        dataclasses.replace(rows, pilot_of=own.read_as(rows)) if own else rows
+        for rows, own in zip(pilots.rows, whole, strict=True)
+    )
+    pilots = dataclasses.replace(pilots, source=first, target=second)
+    state = partition_transforms.learn(parsing.factors_of(needs.terms), pilots)
+    return dataclasses.replace(pilots, settled=Settled(state))
+
+
+def refuse_setting_aside(rows: Samples) -> None:
+    if rows.is_pilot and rows.set_aside:
+        cells = listed(f"{cell}, as {cell.reason}" for cell in rows.set_aside)
+        raise DataError(f"A level has no coefficient: {cells}. Filter those rows out of both samples, or merge levels.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OnDask:
+    """A `Sample`. Each partition is encoded and summed where it lies."""
+
+    frame: Partitioned
+    pilot: InMemory
+    recipes: Sequence[Recipe]  # of the table's columns
+    missing: list[str]
+    settled: Settled
+
+    def sum(self, summand: Callable[[Block], T]) -> T:
+        packed = Summand.of(summand, self.frame.sizes, self.frame.weight)
+        each = self.frame.map(functools.partial(_sum_of_partition, packed, self.recipes, self.missing, self.settled))
+        total: T = _added(each)
+        return total
+
+
+def _sum_of_partition(
+    summand: Summand, recipes: Sequence[Recipe], missing: list[str], settled: Settled, rows: Rows, first: int
+) -> Any:
+    sums = []
+    for start in range(0, len(rows), CHUNK):
+        chunk = rows.some(slice(start, start + CHUNK))
+        # Recipes encode a source and a target together. Here one row stands for the second.
+        store = ColumnStore(Samples(chunk, chunk.some(slice(1)), missing, set(), set(), settled=settled), {})
+        x = [chunk.columns[name] for name in missing if name in chunk.columns]
+        x = [column.codes if frames.is_text(column) else column for column in x]
+        sums.append(summand.over([recipe(store).source for recipe in recipes], x, chunk.weights, first + start))
+    return _added(sums)
+
+
+def _added(sums: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *sums)

@@ -1,0 +1,165 @@
+"""A sample in Dask partitions gives the fit that it gives in memory."""
+
+import os
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from support import FORMULA, logistic_score
+
+import drtl_jax as drtl
+from drtl_jax.data import partition_transforms, partitions
+from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.speed import compiler
+
+
+@pytest.fixture(autouse=True)
+def small_pilot(monkeypatch):
+    monkeypatch.setattr(partitions, "PILOT_ROWS", 200)
+
+
+def in_parts(rows):
+    """Four partitions of uneven sizes, one of them empty."""
+    edges = [0, 100, 100, len(rows) // 2, len(rows)]
+    return dd.from_map(lambda at: rows.iloc[edges[at] : edges[at + 1]], range(4), meta=rows.iloc[:0])
+
+
+def assert_equal_fits(found, expected):
+    assert list(found.params.index) == list(expected.params.index)
+    assert (abs(found.params - expected.params) < 1e-6 * expected.bse).all()
+    assert_allclose(found.bse, expected.bse, rtol=1e-6)
+    assert (found.n_source, found.n_target, found.df) == (expected.n_source, expected.n_target, expected.df)
+
+
+def with_a_rare_level(frames):
+    """In the target, it is in four rows of the first partition."""
+    source, target = frames
+    rare = [*target.index[target.y == 0][1:3], *target.index[target.y == 1][1:3]]
+    groups = np.array(["a", "b", "rare"])
+    return source.assign(g=groups[source.index % 3]), target.assign(
+        g=np.where(target.index.isin(rare), "rare", groups[target.index % 2])
+    )
+
+
+def test_on_a_cluster_that_loses_a_worker(frames, tmp_path):
+    source, target = with_a_rare_level(frames)
+    formula, passes = FORMULA + " + g", tmp_path / "passes"
+
+    def dying_once(rows):
+        if len(rows) == 100:
+            with passes.open("a") as file:
+                file.write(".")
+            if passes.read_text() == "...":  # in the first pass of Newton's method
+                os._exit(1)
+        return rows
+
+    lazy = in_parts(target)
+    lazy = lazy.map_partitions(dying_once, meta=lazy._meta)
+    with (
+        LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        first_workers = set(client.run(os.getpid).values())
+        found = drtl.fit(formula, source, lazy)
+        client.wait_for_workers(2)
+        assert set(client.run(os.getpid).values()) != first_workers
+        # The means, Newton's step, ξ and the covariance.
+        assert max(client.run(lambda: len(compiler._programs)).values()) <= 4
+    assert_equal_fits(found, drtl.fit(formula, source, target))
+    assert len(passes.read_text()) <= 11 and "pilot of" in " ".join(found.summary().split())
+
+
+def test_both_samples_with_weights_gaps_and_marginal_effects(frames):
+    source, target = (rows.assign(w=1.0 * (rows.index % 4), high=1 * (rows.z3 > 0)) for rows in frames)
+    source, target = source.assign(x=np.where(source.x > 1, "yes", "no")), target.assign(x=np.nan)
+    target.loc[5, "z2"] = np.nan
+    formula = "y ~ x * high + center(z2)"
+    options = {"survey": drtl.Survey("w", subpopulation="z3 < 1.5"), "density_ratio": drtl.LogisticRatio()}
+    fits = []
+    for given in [(in_parts(source), in_parts(target)), (source, target)]:
+        with pytest.warns(drtl.DrtlWarning, match="Dropped 1 of"):
+            fits.append(drtl.fit(formula, *given, **options))
+    assert_equal_fits(*fits)
+    assert fits[0].effective_sample_size == pytest.approx(fits[1].effective_sample_size)
+    pd.testing.assert_frame_equal(*(fit.marginal_effects("z2", by="high") for fit in fits), rtol=1e-6)
+    assert_allclose(fits[0].bootstrap(20).draws, fits[1].bootstrap(20, weights="multiplier").draws, atol=1e-6)
+    for refused in (
+        fits[0].diagnostics,
+        fits[0].sensitivity,
+        lambda: fits[0].influence,
+        lambda: fits[0].report("a.html"),
+        lambda: fits[0].bootstrap(weights="bayesian"),
+    ):
+        with pytest.raises(drtl.DataError, match="needs the rows"):
+            refused()
+
+
+def test_a_users_score_with_each_rows_own_draws(frames):
+    source, target = frames
+    options = {"score": logistic_score, "integration": drtl.MonteCarlo(512), "method": "imp"}
+    assert_equal_fits(
+        drtl.fit(FORMULA, source, in_parts(target), **options), drtl.fit(FORMULA, source, target, **options)
+    )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "scale(z2)",
+        "scale(z2, center=1)",
+        "poly(z2, 3)",
+        "bs(z2, df=6)",
+        "bs(np.round(z2, 1), df=5)",
+        "cr(z2, df=4)",
+        "bs(center(x), df=5)",
+    ],
+)
+@pytest.mark.parametrize("most_distinct", [100, 20_000])
+def test_knots_and_centres_are_learned_over_all_partitions(frames, term, most_distinct, monkeypatch):
+    monkeypatch.setattr(partition_transforms, "MOST_DISTINCT", most_distinct)
+    source, target = frames
+    state = read_study(f"y ~ x + {term}", in_parts(source), in_parts(target), Options()).rows.settled.state
+    rows = source if "(x)" in term else pd.concat([source, target])
+    tree, columns = parsing.expression(term).syntax(), {name: rows[name].to_numpy() for name in rows}
+    found, expected = (
+        pd.DataFrame(evaluation.unwrapped(evaluation.evaluate(tree, columns, own))) for own in (state, {})
+    )
+    assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (FORMULA, {"stabilise": True}, "stabilise="),
+        (FORMULA, {"cross_fit": drtl.CrossFit()}, "Cross-fitting"),
+        (FORMULA, {"covariate_model": drtl.Tilting()}, "Tilting"),
+        (FORMULA, {"density_ratio": drtl.KnownRatio("z2")}, "KnownRatio"),
+        (FORMULA, {"survey": drtl.Survey(cluster="z2")}, "strata or clusters"),
+        (FORMULA, {"score": drtl.scores.huber()}, "default threshold"),
+        ("Surv(z2, y) ~ x", {}, "A Cox model"),
+        ("y ~ x + I(z2 - z2.mean())", {}, "depends on other rows"),
+        ("y ~ x + I(y * z2 > 1)", {}, "has no coefficient"),
+    ],
+)
+def test_what_needs_the_rows_is_refused_by_name(frames, formula, options, message):
+    with pytest.raises(drtl.DataError, match=message):
+        drtl.fit(formula, *map(in_parts, frames), **options)
+
+
+def test_other_designs_and_changing_data_are_refused(frames):
+    source, target = frames
+    partly = source.assign(x=source.x.where(source.index % 2 == 0))
+    for given in [(in_parts(partly),), ([source, source[1:]], in_parts(target))]:
+        with pytest.raises(drtl.DataError, match="needs the rows in memory"):
+            drtl.fit(FORMULA, *given)
+    with pytest.raises(drtl.DataError, match="X in part of the target"), pytest.warns(drtl.DrtlWarning):
+        drtl.fit(FORMULA, source, in_parts(partly))
+    calls = iter(range(1000))
+    shrinking = dd.from_map(lambda _: target.iloc[next(calls) :], [0], meta=target.iloc[:0])
+    with pytest.raises(drtl.DataError, match="has changed during the fit"):
+        drtl.fit(FORMULA, source, shrinking)
