@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import scores as scores
 from .api import compare as compare
+from .api import exchange as exchange
 from .api import fit as fit
 from .api import load as load
 from .arrays import Estimate as Estimate
@@ -37,6 +38,8 @@ from .results.display.export import write_table as write_table
 from .results.estimates import Estimates as Estimates
 from .results.fit import Fit as Fit
 from .results.sensitivity import Sensitivity as Sensitivity
+from .sites.message import Message as Message
+from .sites.result import SiteFit as SiteFit
 from .studies.simulation import simulate as simulate
 from .studies.simulation_result import Simulation as Simulation
 from .studies.validation import Validation as Validation

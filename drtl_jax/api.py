@@ -1,5 +1,6 @@
 """The entry points for data frames."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -22,6 +23,9 @@ from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.saving import document
 from drtl_jax.results.saving.loaded import Loaded
+from drtl_jax.sites.message import Message, Role
+from drtl_jax.sites.result import SiteFit
+from drtl_jax.sites.steps import take_step
 
 
 def fit(
@@ -100,6 +104,27 @@ def compare(formula: str, source: Any, target: Any = None, **options: Any) -> Co
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
     return Comparison(_fit(formula, source, target, Options(**options), get_args(Method)))
+
+
+def exchange(
+    formula: str, data: Any, role: Role = "target", received: Any = None, min_count: int = 11, **options: Any
+) -> Message | SiteFit:
+    """One site's step in a DR fit of two sites whose rows cannot meet. It prints what to do next.
+
+    The target begins, and each site answers the other's last message. The fourth gives the target a `SiteFit`, or, if
+    that has not converged, a message for another round.
+
+    Args:
+        formula: each site types the same one, with the same options. The message's copy is only compared.
+        data: this site's frame.
+        role: "target" or "source".
+        received: the last message, or the name of its file. The target's first step has none.
+        min_count: nothing is sent if a level, or a cell of two categorical columns, has fewer rows, other than none.
+        options: those of `fit`, with parametric models. `survey` is this site's own design.
+    """
+    found = take_step(formula, data, role, received, min_count, options)
+    print(found.next_step if isinstance(found, Message) else "The exchange is complete.", file=sys.stderr)
+    return found
 
 
 def load(path: Destination) -> Estimates:

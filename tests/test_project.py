@@ -11,7 +11,7 @@ from drtl_jax.cli.parser import build_parser
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["errors", "cache", "core", "speed", "nuisance", "data", "engine", "results"]
-LAYERS += ["scores", "arrays", "api", "studies", "datasets", "cli", "__main__"]
+LAYERS += ["sites", "scores", "arrays", "api", "studies", "datasets", "cli", "__main__"]
 
 
 def test_imports_never_point_back_up():

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from drtl_jax import api, datasets
-from drtl_jax.cli import choices, marginal, outputs, wording
+from drtl_jax.cli import choices, folders, marginal, outputs, wording
 from drtl_jax.cli.inputs import Data, Inputs, files_of
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.engine.sampling import resampling
@@ -32,7 +32,9 @@ _DIAGNOSTICS += ["sources", "estimates_by_source"]  # with several sources
 def fit(arguments: Namespace, warnings: list[str]) -> None:
     outputs.check_destinations(arguments, files_of(arguments))
     inputs = Inputs(arguments)
-    _analyse(arguments, arguments.formula, inputs.samples(), arguments.missing, warnings, inputs.checksums)
+    data = inputs.samples()
+    with folders.cluster(arguments.scheduler, [*data.sources.values(), data.target]):
+        _analyse(arguments, arguments.formula, data, arguments.missing, warnings, inputs.checksums)
 
 
 def demo(arguments: Namespace, warnings: list[str]) -> None:
@@ -56,6 +58,7 @@ def _analyse(
         check_count("--bootstrap", arguments.bootstrap, 2, MOST_REPLICATES)
     options, frames = choices.model_options(arguments), data.arguments
     options |= {"missing_covariates": missing, "survey": choices.surveys(arguments, list(data.sources))}
+    folders.check_flags(arguments, [*data.sources.values(), data.target])
     marginal.check(arguments, formula, frames, options)
     if arguments.hazard_ratios and survival.read(parsing.regression(parsing.expand_dot(formula, data.columns))) is None:
         raise DataError("--hazard-ratios needs a Cox model. Write the outcome as Surv(time, event), or leave it out.")

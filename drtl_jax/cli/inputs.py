@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from drtl_jax.cli import folders
 from drtl_jax.cli.parser import FILE_FLAGS, SURVEY_FLAGS
+from drtl_jax.data import frames
 from drtl_jax.data.conditions import columns_of, rows_where
 from drtl_jax.data.files import reader
 from drtl_jax.data.files.options import ReadOptions, check_text
@@ -89,8 +91,7 @@ class Inputs:
         self._categories += [value for flag, value in given if flag in ("strata", "cluster")]
 
     def read(self, path: str, sample: str = "") -> pd.DataFrame:
-        arguments, content = self._arguments, reader.load(path)
-        self.checksums[path] = hashlib.sha256(content).hexdigest()
+        arguments = self._arguments
         used, categories = ({name.casefold() for name in names} for names in (self._names, self._categories))
         outcome = self._outcome.expr.casefold()
         options = ReadOptions(
@@ -100,7 +101,16 @@ class Inputs:
             is_category=lambda name: name.casefold() in categories,
             shared_text=(arguments.text or ()) if sample and arguments.target else (),
         )
-        frame = self._with_names_as_typed(reader.parse(content, path, options), path)
+        if arguments.command == "fit" and folders.stays_on_disk(path, arguments.scheduler, options.in_use):
+            for flag in per_sample(arguments, ["na_values", "text"], sample) | per_sample(
+                arguments, ["target_rows"], ""
+            ):
+                raise DataError(f"--{flag.replace('_', '-')} does not reach {path}, which stays on disk. Leave it out.")
+            frame, self.checksums[path] = folders.opened(path)
+        else:
+            content = reader.load(path)
+            frame, self.checksums[path] = reader.parse(content, path, options), hashlib.sha256(content).hexdigest()
+        frame = self._with_names_as_typed(frame, path)
         if self._has_dot and len(self.checksums) == 1:
             self._find_names(frame.columns)
         for name in self._text_variables(frame):
@@ -146,6 +156,8 @@ class Inputs:
         return Data({path: source}, target)
 
     def _text_variables(self, frame: pd.DataFrame) -> list[str]:
+        if frames.is_dask(frame):  # its text is taken as it is stored
+            return []
         present = [name for name in self._variables if list(frame.columns).count(name) == 1]
         return [name for name in present if pd.api.types.infer_dtype(frame[name]) == "string"]
 
@@ -160,7 +172,7 @@ class Inputs:
                 renamed[twins[0]] = name
         if renamed:
             warn(f"In {path}, {listed(renamed)} is read as {listed(renamed.values())}.")
-        return frame.rename(columns=renamed)
+        return frame.rename(columns=renamed) if renamed else frame
 
     def _with_one_case(self, column: pd.Series, path: str) -> pd.Series:
         spellings: dict[str, list[str]] = {}

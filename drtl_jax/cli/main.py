@@ -1,6 +1,7 @@
 """Runs a command, and turns errors and warnings into short messages."""
 
 import gc
+import importlib
 import os
 import sys
 import warnings
@@ -48,7 +49,8 @@ def _run(arguments: Namespace) -> None:
     with warnings.catch_warnings(), recorded() as given:
         warnings.simplefilter("always", DrtlWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
-        getattr(commands, arguments.command)(arguments, given)
+        module = importlib.import_module("drtl_jax.cli.exchange") if arguments.command == "exchange" else commands
+        getattr(module, arguments.command)(arguments, given)
 
 
 def _say(kind: str, message: str) -> None:

@@ -24,7 +24,7 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
     page, plot = getattr(arguments, "report", None), getattr(arguments, "plot", None)
     tables = [*arguments.output, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
     taken = {Path(name).expanduser(): "an input" for name in inputs if name}
-    for name in filter(None, [*tables, page, plot, getattr(arguments, "save", None)]):
+    for name in filter(None, [*tables, page, plot, getattr(arguments, "save", None), getattr(arguments, "send", None)]):
         path = Path(name).expanduser()
         for other, role in taken.items():
             if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
@@ -64,9 +64,20 @@ def emit(
     warnings: Sequence[str],
     checksums: Mapping[str, str],
 ) -> None:
-    """Write the table where asked, then print the texts or the JSON object."""
+    """Write the table where asked, and show the rest."""
     for path in arguments.output:
         export.write_table(table, path)
+    show(arguments, texts, fields, warnings, checksums)
+
+
+def show(
+    arguments: Namespace,
+    texts: Sequence[str],
+    fields: Mapping[str, Any],
+    warnings: Sequence[str],
+    checksums: Mapping[str, str],
+) -> None:
+    """Print the texts or the JSON object."""
     if not arguments.json:
         print(wording.respelt("\n\n\n".join(texts)))
         return

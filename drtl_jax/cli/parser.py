@@ -58,6 +58,12 @@ _EXAMPLES = {
   drtl fit "obese ~ sleep + age" both.xlsx --target-rows "wave == 2001" --compare --bootstrap 500
   drtl fit "obese ~ sleep + age" a.xpt b.xpt --weights WT --strata STRATUM --cluster PSU --json
   drtl fit "obese ~ sleep + age" a.csv b.csv --marginal-effects sleep --marginal-means sleep=6,8 --plot sleep.png""",
+    "exchange": """
+  drtl exchange "obese ~ sleep + age" target.csv --role target --send 1.json
+  drtl exchange "obese ~ sleep + age" source.csv --role source --received 1.json --send 2.json
+  drtl exchange "obese ~ sleep + age" target.csv --role target --received 2.json --send 3.json
+  drtl exchange "obese ~ sleep + age" source.csv --role source --received 3.json --send 4.json
+  drtl exchange "obese ~ sleep + age" target.csv --role target --received 4.json --report report.html""",
     "demo": """
   drtl demo
   drtl demo nhanes --compare --report nhanes.html""",
@@ -69,6 +75,7 @@ _EXAMPLES = {
 }
 _SUMMARIES = {
     "fit": "estimate the target's regression from data files",
+    "exchange": "take one site's step in a fit of two sites that share only sums",
     "demo": "fit a simulated sample, or the paper's NHANES analysis",
     "simulate": "run the paper's simulation",
     "validate": "mask a measured covariate, and see how well it is recovered",
@@ -95,10 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     usages = {
         "fit": "FORMULA [SOURCE ...] TARGET",
+        "exchange": "FORMULA DATA --role ROLE [--received FILE] [--send FILE]",
         "demo": "[nhanes]",
         "validate": "FORMULA DATA --target CONDITION --mask X",
     }
-    fit, demo, simulate, validate = (
+    fit, exchange, demo, simulate, validate = (
         commands.add_parser(
             name,
             help=summary,
@@ -116,6 +124,12 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("more", nargs="*", default=[], help=argparse.SUPPRESS)
     fit.add_argument("--target-rows", metavar="CONDITION", help='with one file: a 0/1 column, or such as "wave == 1"')
     fit.add_argument("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
+    fit.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="leave Parquet folders on disk, and sum them on this Dask cluster, or 'local'",
+    )
+    _exchange(exchange)
     demo.add_argument(
         "data", nargs="?", choices=["simulated", "nhanes"], default="simulated", help="default: simulated"
     )
@@ -127,7 +141,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _simulation(simulate)
 
-    for command in (fit, demo, validate):
+    for command in (fit, exchange, demo, validate):
         _models(command)
     for command in (fit, demo):
         _inference(command)
@@ -142,13 +156,13 @@ def build_parser() -> argparse.ArgumentParser:
                 metavar=("FILE", "FLAG=VALUE"),
                 help="one source's whole design, as in a.csv weights=WT cluster=PSU; repeatable",
             )
-    for command, per_sample in [(fit, True), (validate, False)]:
+    for command, per_sample in [(fit, True), (exchange, False), (validate, False)]:
         note = "These are worked out from the file unless given. " + "\n" * per_sample
         group = command.add_argument_group("files", note + _PER_SAMPLE.format("--source-decimal") * per_sample)
         _add(group, FILE_FLAGS, per_sample)
         group.add_argument("--letter-case", choices=["ignore", "keep"], help="for levels such as 'Male' and 'male'")
-    for command in (fit, demo, simulate, validate):
-        _output(command, report=command in (fit, demo))
+    for command in (fit, exchange, demo, simulate, validate):
+        _output(command, report=command in (fit, exchange, demo))
     return parser
 
 
@@ -157,6 +171,24 @@ def _add(group: Any, flags: dict[str, dict[str, Any]], per_sample: bool) -> None
         group.add_argument("--" + name.replace("_", "-"), **settings)
         for sample in ("source", "target") if per_sample else ():
             group.add_argument(f"--{sample}-" + name.replace("_", "-"), **settings | {"help": argparse.SUPPRESS})
+
+
+def _exchange(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("formula", metavar="FORMULA", help="the same at both sites, as are the flags for the models")
+    add("data", metavar="DATA", help=f"this site's file: {_FORMATS}")
+    add("--role", required=True, choices=["target", "source"], help="the target lacks a covariate, and begins")
+    add("--received", metavar="FILE", help="the other site's last message")
+    add("--send", metavar="FILE", help="where to write this site's message")
+    add("--min-count", type=whole_number, default=11, metavar="N", help="the smallest cell allowed; default: 11")
+    add("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
+    _add(command.add_argument_group("this site's survey design"), SURVEY_FLAGS, per_sample=False)
+    add = command.add_argument_group("at the last step").add_argument
+    add("--compare", action="store_true", help="show IW, IMP and DR side by side")
+    add("--diagnostics", action="store_true", help="show the checks that sums allow")
+    add("--odds-ratios", "--exponentiate", action="store_true", help="exponentiate estimates and intervals")
+    add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
+    command.set_defaults(target=None, target_rows=None)
 
 
 def _models(command: argparse.ArgumentParser) -> None:

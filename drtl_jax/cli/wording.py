@@ -7,6 +7,8 @@ _SPELLINGS = {
     r"\bstabilise=(True\b)?": "--stabilise",
     r"\bshared_clusters=True\b": "--shared-clusters yes",
     r"\bshared_clusters=False\b": "--shared-clusters no",
+    r"\bmin_count\b": "--min-count",
+    r"\b(role|received)=(?=[.,])": r"--\1",
     r"\bscale='(difference|ratio|odds_ratio)'": r"--scale \1",
     r"\bhorizon=(?=[0-9])": "--horizon ",
     r"\b(horizon|ties)=": r"--\1",

@@ -88,7 +88,7 @@ def tabulate(
     outcome_column = store.follow(recipe, Encoded(outcome.name, outcome.source, outcome.target))
     stored_offset = None if offset is None else _offset(offset, samples, store)
 
-    z_terms = _terms_in_z(formula.terms, stored_offset, samples)
+    z_terms = terms_in_z(formula.terms, stored_offset, samples)
     if follow_up:
         regression, z_terms = regression.without_intercept(), follow_up.nuisance_terms(z_terms)
         if follow_up.surv.strata:
@@ -127,7 +127,7 @@ def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:
     return Offset(factor, state, values, store.follow(methodcaller("evaluated", factor, state), values))
 
 
-def _terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: Samples) -> tuple[Term, ...]:
+def terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: Samples) -> tuple[Term, ...]:
     """They cover every Z, also one that occurs only beside X."""
     chosen = [term for term in terms if term != parsing.INTERCEPT and not samples.involves_x(term)]
     extra = [factor for term in terms if samples.involves_x(term) for factor in term.factors]

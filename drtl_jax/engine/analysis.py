@@ -117,8 +117,8 @@ def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analys
 
 def _check_stability(split: Split) -> None:
     nuisances, can_stabilise = split.nuisances, split.prepared.cross_fit is None
-    size = nuisances.effective_sample_size or 0.0
-    stability.warn_if_unstable(split.solved.solutions.beta, size, nuisances.models.stabilised, can_stabilise)
+    size, beta = nuisances.effective_sample_size or 0.0, split.solved.solutions.beta
+    stability.warn_if_unstable(beta.jacobian, beta.reference, size, nuisances.models.stabilised, can_stabilise)
 
 
 def lay_groundwork(study: Study, methods: Sequence[Method]) -> list[Groundwork]:

@@ -1,5 +1,6 @@
 """A sample in Dask partitions gives the fit that it gives in memory."""
 
+import json
 import os
 
 import dask.dataframe as dd
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose
 from support import FORMULA, logistic_score
 
 import drtl_jax as drtl
+from drtl_jax.cli import folders
+from drtl_jax.cli.main import main
 from drtl_jax.data import partition_transforms, partitions
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.engine.options import Options
@@ -61,7 +64,7 @@ def test_on_a_cluster_that_loses_a_worker(frames, tmp_path):
     lazy = in_parts(target)
     lazy = lazy.map_partitions(dying_once, meta=lazy._meta)
     with (
-        LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,
     ):
         first_workers = set(client.run(os.getpid).values())
@@ -163,3 +166,20 @@ def test_other_designs_and_changing_data_are_refused(frames):
     shrinking = dd.from_map(lambda _: target.iloc[next(calls) :], [0], meta=target.iloc[:0])
     with pytest.raises(drtl.DataError, match="has changed during the fit"):
         drtl.fit(FORMULA, source, shrinking)
+
+
+def test_the_command_leaves_a_parquet_folder_on_disk(frames, fit, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    source, target = frames
+    source.to_csv("source.csv", index=False)
+    target.astype({"y": int}).to_parquet("target", partition_cols=["y"], index=False)
+    command = ["fit", FORMULA, "source.csv", "target", "--json"]
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
+        assert cluster.scheduler.n_tasks > 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)["coefficients"])
+    pd.testing.assert_frame_equal(found, fit.tidy(), rtol=1e-6)
+    monkeypatch.setattr(folders, "MOST_CELLS", 100)
+    assert main([*command, "--report", "page.html"]) == 1 and "--report needs the rows" in capsys.readouterr().err

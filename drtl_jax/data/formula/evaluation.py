@@ -39,11 +39,11 @@ def evaluate(tree: ast.expr, columns: Mapping[str, Column], state: State) -> Any
 
 def runnable(tree: ast.expr) -> str:
     """The code that formulaic is given. For a call that learns, it is also that call's key in a `State`."""
-    tree = syntax.with_aliases(tree)
-    for node in ast.walk(tree):
+    aliased = syntax.with_aliases(tree)
+    for node in ast.walk(aliased):
         if isinstance(node, ast.Call) and syntax.called(node) in _BASES:
             _prepare_basis(node)
-    return ast.unparse(tree)
+    return ast.unparse(aliased)
 
 
 def unwrapped(value: Any) -> Any:

@@ -78,14 +78,16 @@ def _plan(integration: Integration, dimension: int, patterns: int) -> Plan:
     return Plan(rule, f"quadrature, {rule.size * patterns:,} nodes per row", check)
 
 
-def integration_error(problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule) -> Beta:
+def integration_error(
+    problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule, at_root: bool = True
+) -> Beta:
     """How far each coefficient moves under the `check`, or its standard deviation over fresh draws."""
 
     def move(rule: Rule) -> Beta:
         return bread @ psi(dataclasses.replace(problem, rule=rule), samples, params)
 
     if not isinstance(check, Draws):
-        return jnp.abs(move(check))
+        return jnp.abs(move(check) - (0.0 if at_root else move(problem.rule)))
     moves = lax.map(lambda stream: move(dataclasses.replace(check, stream=stream)), 1 + jnp.arange(_REPEATS))
     return moves.std(axis=0, ddof=1)
 

@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from drtl_jax.core.newton import Solution
+from drtl_jax.core.types import Covariance
 from drtl_jax.errors import warn
 
 LEAST_CURVATURE = 0.25  # of IMP's, in any direction
 FEWEST_ROWS = 10  # effective source rows for each coefficient
 
 
-def curvature(beta: Solution) -> float:
+def curvature(jacobian: Covariance, imputed: Covariance) -> float:
     """The least ratio of DR's Jacobian to IMP's, over all directions. It tends to 1 if the covariate model is right."""
     try:
-        return float(np.linalg.eigvals(np.linalg.solve(beta.reference, beta.jacobian)).real.min())
+        return float(np.linalg.eigvals(np.linalg.solve(imputed, jacobian)).real.min())
     except np.linalg.LinAlgError:
         return np.nan
 
 
-def warn_if_unstable(beta: Solution, effective_rows: float, stabilised: bool, can_stabilise: bool) -> None:
-    count, least = len(beta.params), curvature(beta)
+def warn_if_unstable(
+    jacobian: Covariance, imputed: Covariance, effective_rows: float, stabilised: bool, can_stabilise: bool
+) -> None:
+    count, least = len(jacobian), curvature(jacobian, imputed)
     if least < LEAST_CURVATURE:
         cause = f"its Jacobian is nearly singular, at {least:.2g} times IMP's in one direction"
     elif effective_rows < FEWEST_ROWS * count and not stabilised:

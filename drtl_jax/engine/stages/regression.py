@@ -42,6 +42,7 @@ class Regression(NamedTuple):
     start: Array  # in the solver's units
     title: str
     link: links.Link | None  # for predictions; that of a user's score is not known
+    score: Any = None  # as it is called, with any settings that it took from the data
 
 
 class Setting(NamedTuple):
@@ -142,7 +143,7 @@ def user(columns: Columns, score: Any, start: Any, to_user: Array | None = None)
         columns.design, to_user, np.ones(len(names)), columns.outcome, columns.offset, function, columns.order
     )
     link = getattr(score, "link", None)
-    return Regression(estimand, names, _solve(to_user, values), f"score {_name(score)}", link)
+    return Regression(estimand, names, _solve(to_user, values), f"score {_name(score)}", link, score)
 
 
 def named_start(start: Any, design_names: Sequence[str]) -> tuple[list[str], Array]:

@@ -11,6 +11,7 @@ from drtl_jax.data.survey import Survey
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
 from drtl_jax.engine.stages.cox import COX
+from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import listed
 from drtl_jax.results.inference import intervals as inference
@@ -26,19 +27,8 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     """About one or several methods' analyses of a study. The last must use every model that the others do."""
     analysis = analyses[-1]
     prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
-    study, outcome = prepared.study, prepared.table.outcome
-    found = {"Formula": study.formula, "Model": prepared.regression.title}
-    if study.options.offset is not None:
-        found["Model"] += f", offset {study.options.offset}"
-    if study.follow_up:
-        found["Outcome"] = _events(study.follow_up, study.rows)
-    elif outcome.levels and len(outcome.levels) == 2:
-        reference, event = outcome.levels
-        found["Outcome"] = f"the event is {outcome.name} = {event}, against {reference}"
-    elif outcome.levels:
-        found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
-    found["Missing in target"] = ", ".join(study.rows.missing)
-    found |= _sources(study.rows, nuisances.sizes) | {"Target": _rows(study.rows.target)}
+    study, found = prepared.study, regression(prepared)
+    found |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
     if study.rows.nested:
         found["Assumption"] = missing_at_random(study)
     if nuisances.models.stabilised:
@@ -51,6 +41,22 @@ def facts(*analyses: Analysis) -> dict[str, str]:
         if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
             found["Integration"] += f"; integration error up to {error:.1e}"
     return found | _about_the_errors(analysis)
+
+
+def regression(prepared: Prepared) -> dict[str, str]:
+    study, outcome = prepared.study, prepared.table.outcome
+    found = {"Formula": study.formula, "Model": prepared.regression.title}
+    if study.options.offset is not None:
+        found["Model"] += f", offset {study.options.offset}"
+    if study.follow_up:
+        found["Outcome"] = _events(study.follow_up, study.rows)
+    elif outcome.levels and len(outcome.levels) == 2:
+        reference, event = outcome.levels
+        found["Outcome"] = f"the event is {outcome.name} = {event}, against {reference}"
+    elif outcome.levels:
+        found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
+    found["Missing in target"] = ", ".join(study.rows.missing)
+    return found
 
 
 def conditioned_on(study: Study) -> str:
@@ -69,7 +75,7 @@ def missing_at_random(study: Study) -> str:
 def _sources(samples: Samples, sizes: Sequence[float]) -> dict[str, str]:
     found = {}
     for at, (name, _, own) in enumerate(samples.each_source):
-        words = _rows(own.source)
+        words = counted(own.source)
         if own.nested:
             words = f"the target's own {len(own.source):,} rows that have {', '.join(own.missing)}"
             words += f"; {own.partly_measured:,} more have only some, and count as having none" * bool(
@@ -133,7 +139,7 @@ def design(survey: Survey, rows: Rows) -> str:
     return ", ".join(parts)
 
 
-def _rows(rows: Rows) -> str:
+def counted(rows: Rows) -> str:
     given, used, dropped, _ = rows.totals
     outside = given - used - dropped - rows.set_aside
     rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)

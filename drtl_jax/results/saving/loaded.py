@@ -16,6 +16,8 @@ class NeedsRows(DataError, AttributeError):
 class Loaded(Estimates):
     """A saved fit's tables and tests."""
 
+    _WHY = "a loaded result has none. Refit with drtl.fit. To keep a fit with its rows, pickle it."
+
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
         self.method, self.formula, self.df = contents.method, contents.formula, contents.df
@@ -40,8 +42,5 @@ class Loaded(Estimates):
 
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("_") and hasattr(Fit, name):
-            raise NeedsRows(
-                f"{name} needs the rows of the fit, and a loaded result has none. Refit with drtl.fit. To keep a "
-                "fit with its rows, pickle it."
-            )
-        raise AttributeError(f"A loaded result has no attribute '{name}'.")
+            raise NeedsRows(f"{name} needs the rows of the fit, and {self._WHY}")
+        raise AttributeError(f"This result has no attribute '{name}'.")

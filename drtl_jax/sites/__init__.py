@@ -1,0 +1,1 @@
+"""Two sites that fit together, and exchange only sums."""

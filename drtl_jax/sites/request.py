@@ -1,0 +1,119 @@
+"""What a site typed: the options that an exchange allows, and their wording, which the two sites compare."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drtl_jax.core.user_score import call_score
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.outcome import Outcome, default_link
+from drtl_jax.data.survey import Survey
+from drtl_jax.data.variables import Needs
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.stages.reading import read_formulas
+from drtl_jax.engine.stages.regression import BuiltInScore
+from drtl_jax.errors import DataError, check_choice, check_count
+from drtl_jax.nuisance.bernoulli import Bernoulli
+from drtl_jax.nuisance.binding import CovariateSpec
+from drtl_jax.nuisance.categorical import Categorical
+from drtl_jax.nuisance.chain import ByType, Chain
+from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.nuisance.gaussian import Gaussian
+from drtl_jax.nuisance.tilting import Tilting
+from drtl_jax.sites.message import Role
+
+_FUNCTION, _DEFAULT = "a function of the analyst's", "default"
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    formula: str
+    role: Role
+    min_count: int
+    options: Options
+    needs: Needs
+
+    @property
+    def has_classes(self) -> bool:
+        return isinstance(self.options.score, BuiltInScore) and self.options.score.categorical
+
+    @property
+    def wording(self) -> dict[str, str]:
+        """The same for two requests that mean the same."""
+        options, (outcome, terms) = self.options, parsing.regression(self.formula)
+        written = [term.name if term.scale == 1 else f"{term.scale:g}:{term.name}" for term in terms]
+        return {
+            "formula": f"{outcome.expr} ~ {' + '.join(written)}",
+            "offset": options.offset or "none",
+            "score": _worded(options.score) if isinstance(options.score, BuiltInScore | None) else _FUNCTION,
+            "density ratio": getattr(options.density_ratio, "formula", None) or _DEFAULT,
+            "covariate model": _worded(options.covariate_model),
+            "integration": _worded(options.integration),
+        }
+
+    def function_values(self, parameters: int, columns: int) -> np.ndarray:
+        """A user's link or score at a few made-up points. Names would not show that two sites have the same one."""
+        link, score, values = self.options.link, self.options.score, []
+        if callable(link):
+            values = [link(np.array(index)) for index in (-1.3, 0.4, 2.1)]
+        elif score is not None and not isinstance(score, BuiltInScore):
+            beta, row = np.linspace(0.1, 0.3, parameters), np.linspace(1.0, 0.4, columns)
+            offset = None if self.options.offset is None else np.float64(0.2)
+            values = [call_score(score, beta, row, np.float64(y), offset) for y in (0, 1, 2.5)]
+        return np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
+
+
+def _worded(option: Any) -> str:
+    """As it is typed, less its defaults. Stored messages hold this text, so it must not change."""
+    if isinstance(option, Chain):
+        return f"Chain({', '.join(f'{list(names)}: {_worded(model)}' for names, model in option._links)})"
+    if option is None or isinstance(option, ByType):
+        return getattr(option, "formula", None) or _DEFAULT
+    values = {field: getattr(option, field.name) for field in dataclasses.fields(option) if field.repr}
+    typed = [f"{field.name}={value}" for field, value in values.items() if value != field.default]
+    return f"{type(option).__name__}({', '.join(typed)})"
+
+
+def link_in_words(options: Options, outcome: Outcome) -> str:
+    link = "that of the score" if options.score else options.link or default_link(outcome)
+    return link if isinstance(link, str) else _FUNCTION
+
+
+def refusal(what: str, reason: str) -> DataError:
+    return DataError(f"{what} cannot be used between two sites: {reason}.")
+
+
+def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]) -> Request:
+    check_choice("role", role, Role)
+    if "method" in given:
+        raise DataError("An exchange gives DR, with IW and IMP in its comparison(). Leave out method=.")
+    if unknown := given.keys() - {field.name for field in dataclasses.fields(Options)}:
+        raise DataError(f"exchange has no option {min(unknown)}=. It takes those of drtl.fit.")
+    options = Options(**given)
+    if parsing.has_dot(formula):
+        raise refusal("A formula with '.'", "their columns differ. Write the terms out")
+    surv, needs = read_formulas(formula, options)
+    if surv is not None:
+        raise refusal("A Cox model", "its risk sets would reveal each event's time")
+    if options.cross_fit_for(["dr"]):
+        raise refusal("A learned or cross-fitted model", "it needs the other site's rows, and can hold one's own")
+    if type(options.density_ratio or ExponentialTilt()) is not ExponentialTilt:
+        raise refusal(type(options.density_ratio).__name__, "only ExponentialTilt is fitted from the target's means")
+    if options.stabilise:
+        raise refusal("stabilise=", "its errors need sums that the messages do not hold. Use fewer terms instead")
+    if not isinstance(options.survey, Survey | None):
+        raise DataError("Each site gives its own design alone. Pass a single drtl.Survey as survey=.")
+    if options.survey and options.survey.shared_clusters:
+        raise refusal("shared_clusters=True", "it needs each cluster's totals from both")
+    check_covariate_model(options.covariate_model or ByType())
+    return Request(formula, role, check_count("min_count", min_count, 1), options, needs)
+
+
+def check_covariate_model(model: CovariateSpec) -> None:
+    for part in model._parts():
+        if isinstance(part, Tilting):
+            raise refusal("Tilting", "its reference distribution is made of the source's values. Name another model")
+        if type(part) not in (Gaussian, Bernoulli, Categorical):
+            raise refusal(type(part).__name__, "what its parameters reveal is not known. Use a built-in model")

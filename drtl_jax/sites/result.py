@@ -1,0 +1,96 @@
+"""The result of the last step of `drtl.exchange`."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import pandas as pd
+
+from drtl_jax.errors import listed
+from drtl_jax.results.diagnostics import plots
+from drtl_jax.results.display import canvas, describe, export, markup, provenance, report, text
+from drtl_jax.results.display.text import Summary
+from drtl_jax.results.inference import intervals
+from drtl_jax.results.saving.loaded import Loaded
+from drtl_jax.sites.conclusion import Concluded
+
+_UNLIKE = 1.25  # a ratio of standard deviations beyond this, or its inverse
+
+
+class SiteFit(Loaded):
+    """The DR fit of two sites, from `drtl.exchange`. It has the attributes, tables, tests and `save` of `Estimates`.
+
+    Attributes:
+        balance (pd.DataFrame): for each term of the density ratio, the sites' means, and the source's standard
+            deviation over the target's, before and after weighting.
+        variance (pd.DataFrame): the share of each coefficient's variance that comes from each site.
+    """
+
+    _WHY = "those of one site cannot leave it. This result has the sandwich's intervals, and comparison()."
+
+    def __init__(self, concluded: Concluded, warnings: Sequence[str]) -> None:
+        super().__init__(concluded.contents._replace(warnings=tuple(dict.fromkeys(warnings))))
+        self._by_method, self.balance, self.variance = concluded.by_method, concluded.balance, concluded.variance
+
+    def comparison(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The tidy tables of IW, IMP and DR, stacked, with a `method` column."""
+        tables = {
+            method: intervals.tidy(own.terms.written, own.beta, own.errors, self.df, alpha, exponentiate)
+            for method, own in self._by_method.items()
+        }
+        return text.stacked(tables, "method")
+
+    def diagnostics(self) -> Summary:
+        """The checks that sums allow, as text."""
+        return text.summary("Diagnostics", {}, self._tables(), self._reading(), digits=4)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Balance, source against target": self.balance, "Share of each coefficient's variance": self.variance}
+
+    def _reading(self) -> list[str]:
+        unlike = self.balance["term"][~self.balance["sd_ratio_after"].between(1 / _UNLIKE, _UNLIKE)]
+        spreads = (
+            f"It leaves the spread of {listed(unlike)} unlike the target's. Check the overlap there, or add a square "
+            "to the density ratio."
+            if len(unlike)
+            else "Their spreads are then near the target's too."
+        )
+        return [
+            f"After weighting, the source's {self.n_source:,} rows count as {self.effective_sample_size:,.0f}.",
+            f"Weighting matches the means of the density ratio's terms. {spreads}",
+            "No smallest or largest value passes between the sites, so nothing here shows that the source covers the "
+            "target's range. Compare the studies' criteria for entry.",
+        ]
+
+    def report(self, path: export.Destination, *, exponentiate: bool = False, alpha: float = 0.05) -> None:
+        """Write one self-contained HTML page: estimates, the comparison, the diagnostics and provenance."""
+        report.check_destination(path)
+        compared, x = self.comparison(exponentiate, alpha), listed(self.missing_covariates)
+        panels = (
+            markup.panel(
+                partial(canvas.intervals, rows=rows, exponentiated=exponentiate), f"Estimates of {term}", (3.2, 1.6)
+            )
+            for term, rows in compared.groupby("term", sort=False)
+        )
+        split = markup.panel(partial(plots.variance, table=self.variance), "Variance by sample", (4.6, 3.6))
+        assumed = [
+            f"People who are alike in the outcome and the other covariates must have the same distribution of {x} at "
+            "both sites. The data cannot test this.",
+            "Every kind of person in the target must occur in the source, and the two samples must be independent.",
+            "The density ratio or the covariate model must be right. IW relies on the first, and IMP on the second.",
+        ]
+        versions = ", ".join(f"{name} {version}" for name, version in provenance.versions().items())
+        facts = self._facts | describe.intervals(alpha, exponentiate, self.df) | {"Versions at the target": versions}
+        parts = [
+            markup.heading(f"Regression of {self.endog_names} in the target", 1),
+            markup.paragraph(f"Doubly robust estimate from two sites' sums, where only the source measured {x}."),
+            markup.box("warnings", "Warnings", self.warnings) * bool(self.warnings),
+            markup.heading("Estimates, as ratios" if exponentiate else "Estimates")
+            + markup.table(self.tidy(exponentiate, alpha)),
+            markup.heading("What this assumes") + markup.bullets(assumed),
+            markup.heading("Diagnostics") + markup.bullets(self._reading()),
+            markup.tables(self._tables()) + markup.figures([split]),
+            markup.heading("The three methods compared") + markup.figures(panels, small=True),
+            markup.table(describe.by_term(compared)),
+            markup.heading("The fit") + markup.facts(facts),
+        ]
+        export.write_atomically(path, markup.page(self.formula, parts).encode())

@@ -1,0 +1,149 @@
+"""The source site's steps. It fits both working models, and answers with its sum and its parts of the sandwich."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from drtl_jax.core.equations import Params
+from drtl_jax.core.integration import NO_RULE
+from drtl_jax.core.tree import flatten
+from drtl_jax.core.types import Pair
+from drtl_jax.data.context import TableContext
+from drtl_jax.data.frames import Columns
+from drtl_jax.data.layout import mean_and_sd
+from drtl_jax.data.samples import Samples, Settled
+from drtl_jax.data.variables import checked_declaration
+from drtl_jax.engine.checks import failures
+from drtl_jax.engine.stages import defaults
+from drtl_jax.engine.stages.nuisances import Nuisances, as_one_row, fit_nuisances
+from drtl_jax.engine.stages.prepare import Prepared, prepare
+from drtl_jax.engine.stages.reading import Study
+from drtl_jax.engine.stages.regression import BuiltInScore
+from drtl_jax.engine.stages.solve import Solved, solve
+from drtl_jax.errors import DataError, listed
+from drtl_jax.sites import disclosure, message, site, sums
+from drtl_jax.sites.message import Message, Received, Section
+from drtl_jax.sites.request import Request, check_covariate_model, link_in_words
+
+_OF_THE_LAST_ROUND = ("at", "sum", "jacobian")
+
+
+def answer(request: Request, data: pd.DataFrame, received: Received) -> Message:
+    study, about = _read(request, data, received)
+    try:
+        found = _sums(request, study, received)
+    except failures.UndefinedTerm:  # as in a pooled fit, the default model then keeps to where the terms exist
+        if defaults.default_covariate_model(study) is None:
+            raise
+        found = _sums(request, dataclasses.replace(study, keep_to_support=True), received)
+    theirs = {name: value for name, value in received.target.fields.items() if name not in _OF_THE_LAST_ROUND}
+    return message.compose(received.step + 1, request.wording, message.known(theirs), about | found)
+
+
+def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Study, dict[str, Any]]:
+    """The study, with the source's own rows standing in for the target's, and what the message says of them."""
+    needs, theirs, declared = request.needs, received.target, request.options.missing_covariates
+    missing = checked_declaration(theirs.texts("missing_covariates"), needs)
+    if declared is not None and checked_declaration(declared, needs) != missing:
+        raise DataError(f"The target lacks {listed(missing)}. Name the same in missing_covariates, or leave it out.")
+    rows = site.read_rows(request, Columns(data, "source"), data, needs.names)
+    about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
+    if received.step > 1:
+        site.check_unchanged(rows, received.source)
+
+    def shared() -> dict[str, Any]:
+        return {name: column for name, column in rows.columns.items() if name not in missing}
+
+    in_z = site.settle_transforms(request, shared(), {}, theirs.section("transforms"))
+    site.adopt_levels(request, rows, missing, theirs.section("levels"), in_z)
+    earlier = received.source.section("transforms") if received.step > 1 else None
+    state = site.settle_transforms(request, rows.columns, in_z, earlier)
+    levels = site.checked_levels(request, rows, state)
+    about["transforms"] = site.transforms_as_data(request, state, in_z)
+    about["covariates"] = {
+        name: {"levels": levels[name]}
+        if name in levels
+        else {"mean_and_sd": mean_and_sd(rows.columns[name], rows.weights)}
+        for name in missing
+    }
+    settled = Settled(state, moments={}, stand_in="target")
+    samples = Samples(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, settled=settled)
+    return Study(request.formula, request.options, samples), about
+
+
+def _sums(request: Request, study: Study, received: Received) -> dict[str, Any]:
+    prepared = _with_the_targets_means(request, prepare(study, ["iw", "dr"]), received.target)
+    chosen = defaults.covariate_model(study, prepared.table, TableContext(prepared.table))
+    check_covariate_model(chosen)
+    disclosure.check_parameters(sums.count_parameters(prepared), study.rows.source)
+    nuisances, regression, rows = fit_nuisances(prepared), prepared.regression, prepared.samples.source
+    iw = solve(nuisances.models.problem(regression.estimand, NO_RULE, "iw"), prepared, nuisances, regression.start)
+    dr = nuisances.models.problem(regression.estimand, sums.plan_for(prepared).rule, "dr")
+    params = Params(iw.solutions.beta.params, nuisances.eta.params, tuple(own.params for own in nuisances.gamma))
+
+    theirs = sums.read_tangent(received.target, len(params.beta)) if received.step > 1 else None
+    at = params if theirs is None else params._replace(beta=theirs.at)
+    own = sums.tangent(dr, rows, at, curved=theirs is None)
+    if not np.isfinite(own.value).all():
+        raise failures.undefined(dr, prepared.table, prepared.samples, params)
+    found = _models(request, prepared, nuisances) | {"log_scales": dict(getattr(chosen, "supports", ()))}
+    if theirs is None:
+        return found | sums.as_data(own)
+
+    weighted, of_psi = sums.tangent(iw.problem, rows, iw.solutions.params._replace(beta=theirs.at)), own.plus(theirs)
+    params = params._replace(beta=sums.step(iw.problem, prepared, iw.solutions.params, weighted, of_psi))
+    found |= sums.as_data(sums.tangent(dr, rows, params)) | sums.parts(dr, prepared, "source", params)._asdict()
+    bread = sums.bread_of(dr, of_psi.jacobian)
+    found["integration_error"] = sums.integration_error(dr, prepared, "source", params, bread)
+    return found | _for_the_result(prepared, nuisances, iw)
+
+
+def _with_the_targets_means(request: Request, prepared: Prepared, theirs: Section) -> Prepared:
+    (ratio,) = prepared.models.each_ratio
+    if (link := link_in_words(request.options, prepared.table.outcome)) != theirs.text("link"):
+        raise DataError(f"The target has the link {theirs.text('link')!r:.80}, and the source {link!r}. Name the same.")
+    if ratio.labels != theirs.texts("features"):
+        raise DataError(
+            f"The sites' columns differ: the target has {listed(theirs.texts('features'), 30)}, and the source "
+            f"{listed(ratio.labels, 30)}. Code the variables alike."
+        )
+    means = np.array([column.source.mean() for column in prepared.columns])
+    means[list(ratio.model.design.stored)] = theirs.array("means", len(ratio.labels))
+    pairs = zip(prepared.columns, means, strict=True)
+    columns = tuple(column._replace(target=np.broadcast_to(mean, len(column.target))) for column, mean in pairs)
+    return dataclasses.replace(prepared, columns=columns, samples=Pair(prepared.samples.source, as_one_row(means)))
+
+
+def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[str, Any]:
+    """What the target needs to lay out the same equations."""
+    regression, score, components = prepared.regression, request.options.score, nuisances.models.components
+    settings: list[str] = score._left_to_the_data() if isinstance(score, BuiltInScore) else []
+    return {
+        "coefficients": regression.names,
+        "moments": prepared.study.rows.settled.moments,
+        "score_settings": {name: getattr(regression.score, name) for name in settings},
+        "function_values": request.function_values(len(regression.names), len(prepared.table.regression.names)),
+        "scales": regression.estimand.scale,
+        "model_constants": flatten([own.model.model for own in components]),
+        "model_parameters": flatten([own.params for own in nuisances.gamma]),
+        "ridge": any(own.model.penalty is not None for own in components),
+    }
+
+
+def _for_the_result(prepared: Prepared, nuisances: Nuisances, iw: Solved) -> dict[str, Any]:
+    rows, (ratio,) = prepared.study.rows.source, nuisances.models.each_ratio
+    weights = rows.weights * prepared.in_memory("An exchange").source.ratios(ratio.model, nuisances.eta.params)
+    of_iw, df = sums.parts(iw.problem, prepared, "source", iw.solutions.params), prepared.sampling.source.df
+    return {
+        "hessian": block_diag(nuisances.eta.jacobian, *(own.jacobian for own in nuisances.gamma)),
+        "degrees_of_freedom": df if np.isfinite(df) else 0,
+        "effective_sizes": [rows.totals.effective, nuisances.effective_sample_size],
+        "weighted_sds": [mean_and_sd(prepared.columns[at].source, weights)[1] for at in ratio.model.design.stored],
+        "iw_at": iw.solutions.beta.params,
+        "iw_jacobian": iw.solutions.beta.jacobian,
+        "iw_slopes": of_iw.slopes,
+        "iw_covariance": of_iw.covariance,
+    }

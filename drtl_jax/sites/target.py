@@ -1,0 +1,202 @@
+"""The target site's steps. It opens the exchange, adds its sum to the source's, and ends with the result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drtl_jax.core.equations import Params
+from drtl_jax.core.tree import flatten, unflatten
+from drtl_jax.data import table as tables
+from drtl_jax.data.context import TableContext
+from drtl_jax.data.formula import parsing
+from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.outcome import check_range
+from drtl_jax.data.samples import Rows, Samples, Settled
+from drtl_jax.data.variables import check_target, checked_declaration
+from drtl_jax.engine.checks import failures
+from drtl_jax.engine.options import Options
+from drtl_jax.engine.stages.prepare import Prepared, bind_ratio, prepare
+from drtl_jax.engine.stages.reading import Study, offset_of
+from drtl_jax.engine.stages.regression import BuiltInScore
+from drtl_jax.errors import ConvergenceError, DataError, listed, recorded
+from drtl_jax.nuisance.chain import ByType, Chain
+from drtl_jax.results.saving.json_fields import Damaged
+from drtl_jax.sites import conclusion, disclosure, message, site, sums
+from drtl_jax.sites.conclusion import Concluded
+from drtl_jax.sites.message import Message, Received, Section
+from drtl_jax.sites.request import Request, link_in_words
+
+MOST_MESSAGES = 20
+_TO_SEND_BACK = ("rows", "data_checksum", "transforms")
+# Made-up values of X from its mean and SD, for u in [−1, 1]. The first at which the terms exist is taken.
+_SPREADS: list[Callable[[float, float, np.ndarray], np.ndarray]] = [
+    lambda mean, sd, u: mean + 4 * sd * u,
+    lambda mean, sd, u: mean * np.exp(3 * u),
+    lambda mean, sd, u: mean + sd * u / 100,
+]
+
+
+def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
+    frame, needs, declared = Columns(data, "target"), request.needs, request.options.missing_covariates
+    if not len(data):
+        raise DataError("The target has no rows. Check the filter or file that produced it.")
+    missing = list(filter(frame.lacks, needs.covariates)) if declared is None else checked_declaration(declared, needs)
+    if not missing:
+        raise DataError(
+            "The target has every covariate. Check role=, or name those to set aside in missing_covariates."
+        )
+    shared = [name for name in needs.names if name not in missing]
+    check_target(frame, shared, needs)
+    return site.read_rows(request, frame, data, shared), missing
+
+
+def opening(request: Request, data: pd.DataFrame) -> Message:
+    """The encoding of Y and Z, and the means of the density ratio's features."""
+    rows, missing = _read(request, data)
+    state = site.settle_transforms(request, rows.columns, {}, None)
+    about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
+    about |= {"missing_covariates": missing, "levels": site.checked_levels(request, rows, state)}
+    about["transforms"] = site.transforms_as_data(request, state, {})
+    needs, settled = request.needs, Settled(state, stand_in="source")
+    samples = Samples(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, settled=settled)
+    try:
+        return message.compose(1, request.wording, about | _features(request, samples), {})
+    except DataError as error:  # the checks look at the source first, and here its rows are the target's
+        raise DataError(str(error).replace("the source", "the target").replace("The source", "The target")) from error
+
+
+def _features(request: Request, samples: Samples) -> dict[str, Any]:
+    """From the regression's terms without X, since nothing is known of X yet."""
+    options, (outcome, terms) = request.options, parsing.regression(request.formula)
+    in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
+    table = tables.tabulate(dataclasses.replace(samples, missing=[]), in_z, offset_of(options), request.has_classes)
+    link, context = link_in_words(options, table.outcome), TableContext(table)
+    if options.score is None:
+        check_range(table.outcome, link)
+    failures.check_separation(table, getattr(options.score, "link", link), "dr")
+    if used := set(samples.missing) & {
+        name for text in _ratio_formulas(options) for name in parsing.variables(*parsing.right_side(text))
+    }:
+        raise DataError(f"The formula of the density ratio uses {listed(used)}, which the target lacks. Leave it out.")
+    ratio = bind_ratio(context, options)
+    disclosure.check_parameters(len(ratio.labels), samples.target)
+    means = [np.average(context.columns[at].target, weights=samples.target.weights) for at in ratio.model.design.stored]
+    return {"link": link, "features": ratio.labels, "means": means}
+
+
+def _ratio_formulas(options: Options) -> list[str]:
+    return options.density_ratio._formulas() if options.density_ratio else []
+
+
+def answer(request: Request, data: pd.DataFrame, received: Received) -> Message | Concluded:
+    """The result, if the source's last estimate was close enough to the root; or else the target's sum there."""
+    rows, missing = _read(request, data)
+    site.check_unchanged(rows, received.target)
+    prepared, params = _as_the_source_has_it(request, rows, missing, received)
+    imp = prepared.models.problem(prepared.regression.estimand, sums.plan_for(prepared).rule, "imp")
+    theirs = sums.read_tangent(received.source, len(params.beta))
+    params = params._replace(beta=theirs.at)
+    own = sums.tangent(imp, prepared.samples.target, params, curved=theirs.curvature is not None)
+    if not np.isfinite(own.value).all():
+        raise failures.undefined(imp, prepared.table, prepared.samples, params)
+    if received.step > 2 and (result := conclusion.if_converged(prepared, params, own, received.source)):
+        return result
+    if received.step >= MOST_MESSAGES:
+        raise ConvergenceError(
+            f"{MOST_MESSAGES} messages have not converged. The usual cause is weak overlap. Use fewer terms."
+        )
+    site.checked_levels(request, rows, dict(prepared.study.rows.settled.state))
+    disclosure.check_parameters(sums.count_parameters(prepared), rows)
+    params = params._replace(beta=sums.step(imp, prepared, params, own, own.plus(theirs)))
+    own = sums.tangent(imp, prepared.samples.target, params)
+    about = message.known(received.target.fields) | {"min_count": request.min_count} | sums.as_data(own)
+    back = {name: received.source.fields[name] for name in _TO_SEND_BACK if name in received.source.fields}
+    return message.compose(received.step + 1, request.wording, about, back)
+
+
+def _as_the_source_has_it(
+    request: Request, rows: Rows, missing: list[str], received: Received
+) -> tuple[Prepared, Params]:
+    """The models are laid out on made-up values of X, and then given the source's numbers."""
+    theirs = received.source
+    prepared = _laid_out(request, rows, missing, received)
+    regression, components = prepared.regression, prepared.models.components
+    own_values = request.function_values(len(regression.names), len(prepared.table.regression.names))
+    if not np.allclose(own_values, theirs.array("function_values", len(own_values)), rtol=1e-8, atol=1e-12):
+        raise DataError(
+            "The message is from another analysis: the sites' functions give different values. Use the same."
+        )
+
+    def numbers(name: str, like: Any) -> Any:
+        return unflatten(theirs.array(name, len(flatten(like))), like)
+
+    conditionals = numbers("model_constants", [own.model.model for own in components])
+    components = tuple(
+        own._replace(model=dataclasses.replace(own.model, model=conditional))
+        for own, conditional in zip(components, conditionals, strict=True)
+    )
+    estimand = dataclasses.replace(regression.estimand, scale=numbers("scales", regression.estimand.scale))
+    prepared = dataclasses.replace(
+        prepared,
+        regression=regression._replace(estimand=estimand),
+        models=prepared.models._replace(components=components),
+    )
+    gamma = numbers("model_parameters", tuple(flatten(own.model.start) for own in components))
+    return prepared, Params(regression.start, np.zeros(0), gamma)
+
+
+def _laid_out(request: Request, rows: Rows, missing: list[str], received: Received) -> Prepared:
+    theirs, needs, reason = received.source, request.needs, ""
+    options, moments = _settled_options(request.options, missing, theirs), theirs.section("moments")
+    in_z = site.settle_transforms(request, rows.columns, {}, received.target.section("transforms"))
+    for spread in _SPREADS:
+        columns = rows.columns | _made_up(theirs.section("covariates"), missing, spread, len(rows))
+        agreed: dict[str, Any] = {name: tuple(moments.array(name, 2)) for name in moments.fields}
+        try:
+            with recorded(quiet=True), np.errstate(all="ignore"):
+                settled = Settled(
+                    site.settle_transforms(request, columns, in_z, theirs.section("transforms")), agreed, "source"
+                )
+                samples = Samples(
+                    site.standing_in(rows, columns), rows, missing, needs.coded, needs.compared, settled=settled
+                )
+                prepared = prepare(Study(request.formula, options, samples), ["dr"])
+        except (DataError, np.linalg.LinAlgError) as error:
+            reason = reason or str(error)
+            continue
+        if prepared.regression.names == theirs.texts("coefficients") and agreed.keys() == moments.fields.keys():
+            return prepared
+        reason = reason or f"Its coefficients would be {listed(prepared.regression.names, 30)}."
+    raise DataError(
+        f"The target cannot lay out the source's terms, {listed(theirs.texts('coefficients'), 30)}. {reason} Check "
+        "start=, or compute a term in X as a column of the source, and use that as the missing covariate."
+    )
+
+
+def _settled_options(options: Options, missing: list[str], theirs: Section) -> Options:
+    """With the choices that the source made from its rows."""
+    score, model, scales = options.score, options.covariate_model or ByType(), theirs.section("log_scales").fields
+    if isinstance(score, BuiltInScore) and (names := score._left_to_the_data()):
+        settings = {name: float(theirs.section("score_settings").array(name)) for name in names}
+        score = dataclasses.replace(score, **settings)
+    if not all(name in missing and scale in ("log", "log1p") for name, scale in scales.items()):
+        raise Damaged("'log_scales' must give 'log' or 'log1p' for missing covariates")
+    if isinstance(model, ByType):  # inside a chain, it is not chosen afresh from the made-up values
+        model = Chain({tuple(missing): dataclasses.replace(model, supports=tuple(scales.items()))})
+    return dataclasses.replace(options, score=score, covariate_model=model)
+
+
+def _made_up(theirs: Section, missing: list[str], spread: Callable[..., np.ndarray], rows: int) -> dict[str, Column]:
+    rng, columns = np.random.default_rng(0), {}
+    for name in missing:
+        own, order = theirs.section(name), rng.permutation(rows)
+        if "levels" not in own.fields:
+            columns[name] = spread(*own.array("mean_and_sd", 2), np.linspace(-1, 1, rows)[order])
+            continue
+        levels = own.levels("levels")
+        values = pd.Categorical.from_codes(order % len(levels), levels)
+        columns[name] = values if isinstance(levels[0], str) else np.asarray(values)
+    return columns

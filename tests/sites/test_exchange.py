@@ -1,0 +1,256 @@
+"""Two sites that exchange only sums reach the pooled fit."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import FORMULA, NHANES_FORMULA, logistic_score, mixed, with_groups
+
+import drtl_jax as drtl
+from drtl_jax.cli.main import main
+from drtl_jax.sites import conclusion, message, sums
+
+FIXTURES = Path(__file__).with_name("version-1")
+
+
+def exchanged(formula, source, target, **options):
+    """Every message, each of which has been through JSON, and then the result."""
+    steps = [drtl.exchange(formula, target, role="target", **options)]
+    while isinstance(steps[-1], drtl.Message):
+        role, received = steps[-1]["to"], json.loads(json.dumps(steps[-1]))
+        steps.append(drtl.exchange(formula, {"source": source, "target": target}[role], role, received, **options))
+    return steps
+
+
+def assert_pooled(found, pooled):
+    """Tidy tables, to 1e-4 standard errors."""
+    assert list(found.term) == list(pooled.term)
+    columns = ["estimate", "std_error", "conf_low"]
+    assert (
+        (found[columns] - pooled[columns]).abs().to_numpy() < 1e-4 * pooled[["std_error"]].to_numpy() * [1, 1, 3]
+    ).all()
+
+
+def numbers_in(value):
+    return [leaf for leaf in jax.tree.leaves(dict(value)) if isinstance(leaf, float)]
+
+
+@pytest.fixture(scope="module")
+def steps():
+    return exchanged(FORMULA, *drtl.datasets.simulated())
+
+
+@pytest.mark.parametrize("configuration", ["I", "II", "III", "IV"])
+def test_four_messages_give_the_pooled_fits(configuration):
+    frames = drtl.datasets.simulated(configuration)
+    *messages, result = exchanged(FORMULA, *frames)
+    assert len(messages) == 4
+    assert_pooled(result.comparison(), drtl.compare(FORMULA, *frames).tidy())
+
+
+def test_nhanes_with_its_design_in_separate_processes_and_folders(nhanes, tmp_path):
+    flags = ["--weights", "WTMEC2YR", "--strata", "SDMVSTRA", "--cluster", "SDMVPSU"]
+    for role, rows in zip(["source", "target"], nhanes, strict=True):
+        (tmp_path / role).mkdir()
+        rows.to_csv(tmp_path / role / "rows.csv", index=False)
+    for step, role in enumerate(["target", "source"] * 2 + ["target"], 1):
+        files = ["--received", f"{step - 1}.json"] * (step > 1) + (
+            ["--send", f"{step}.json"] if step < 5 else ["--json"]
+        )
+        command = [sys.executable, "-m", "drtl_jax", "exchange", NHANES_FORMULA, "rows.csv", "--role", role]
+        run = subprocess.run([*command, *files, *flags], cwd=tmp_path / role, capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr
+        if step < 5:
+            other = "source" if role == "target" else "target"
+            assert f"--role {other} --received {step}.json" in run.stdout
+            (tmp_path / role / f"{step}.json").rename(tmp_path / other / f"{step}.json")
+    with pytest.warns(drtl.DrtlWarning, match="outside the source's range"):
+        pooled = drtl.fit(NHANES_FORMULA, *nhanes, survey=drtl.Survey("WTMEC2YR", "SDMVSTRA", "SDMVPSU"))
+    assert_pooled(pd.DataFrame(json.loads(run.stdout)["coefficients"]), pooled.tidy())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ level + np.log(skewed) * g + z2", {"survey": drtl.Survey("w", cluster="psu", shared_clusters=False)}),
+        ("z3 ~ flag + z2", {"score": drtl.scores.huber()}),
+    ],
+    ids=["chain, terms in X and a design", "a score with a setting from the source"],
+)
+def test_other_models(formula, options):
+    source, target = (rows.assign(w=1 + rows.index % 3, psu=rows.index % 40) for rows in with_groups(mixed(), "ab"))
+    assert_pooled(
+        exchanged(formula, source, target, **options)[-1].tidy(), drtl.fit(formula, source, target, **options).tidy()
+    )
+
+
+def test_knots_and_centres_are_agreed_without_a_rows_value(frames):
+    source, target = frames
+    formula = "y ~ center(x) + bs(z2, df=4) + scale(z3)"
+    *messages, result = exchanged(formula, source, target)
+    values = np.concatenate([source.x, source.z2, source.z3, target.z2, target.z3])
+    assert not any(np.isin(numbers_in(own), values).any() for own in messages)
+    agreed = messages[0]["target"]["transforms"]
+    (low, *_, knot, _, _, _, high), scaling = agreed["bs(z2, df=4)"]["knots"], agreed["scale(z3)"]
+    assert knot == pytest.approx(target.z2.median(), abs=0.05) and scaling["center"] == pytest.approx(target.z3.mean())
+    spelt_out = (
+        f"y ~ center(x) + bs(z2, knots=[{knot}], lower_bound={low}, upper_bound={high}) "
+        f"+ scale(z3, center={scaling['center']}, scale={scaling['scale']})"
+    )
+    assert_pooled(result.tidy(), drtl.fit(spelt_out, source, target).tidy().assign(term=result.params.index))
+
+
+def test_the_result_is_used_like_a_fit(steps, fit, tmp_path):
+    result = steps[-1]
+    assert result.wald_test("x = z2").p_value == pytest.approx(fit.wald_test("x = z2").p_value, abs=1e-4)
+    assert_allclose(result.variance.source, np.diagonal(fit._analysis.covariances.source) / fit.bse**2, atol=1e-4)
+    assert result.effective_sample_size == pytest.approx(fit.effective_sample_size)
+    result.save(tmp_path / "fit.json")
+    assert drtl.load(tmp_path / "fit.json").summary() == result.summary()
+    result.report(tmp_path / "page.html")
+    assert "The three methods compared" in (tmp_path / "page.html").read_text("utf-8")
+    with pytest.raises(drtl.DataError, match="cannot leave it"):
+        result.bootstrap()
+
+
+def test_it_asks_for_another_round_until_it_has_converged(monkeypatch):
+    monkeypatch.setattr(conclusion, "CLOSE_ENOUGH", 1e-8)
+    monkeypatch.setattr(sums, "_MOST_CURVED", 0)
+    frames = drtl.datasets.simulated("IV")
+    *messages, result = exchanged(FORMULA, *frames)
+    assert len(messages) == 6 and "another round" in messages[4].next_step
+    assert_allclose(result.cov_params(), drtl.fit(FORMULA, *frames).cov_params(), rtol=1e-5)
+
+
+def test_a_message_explains_itself_and_does_not_grow(steps, frames):
+    for own in steps[:4]:
+        assert next(iter(own)) == "read_me"
+        for side, name in [(site, field) for site in ("source", "target") for field in own[site]]:
+            (line,) = [line for line in own["read_me"] if re.match(rf"{side}\.{name}\b", line)]
+            if name in ("means", "sum", "jacobian", "covariance", "model_parameters"):
+                assert f"{len(frames[side == 'target'])} rows" in line
+    larger = exchanged(FORMULA, *(pd.concat([rows, rows]) for rows in frames))
+    assert [len(numbers_in(own)) for own in larger[:4]] == [len(numbers_in(own)) for own in steps[:4]]
+
+
+@pytest.mark.parametrize("step", [1, 2, 3, 4])
+def test_stored_messages_of_version_1_are_answered(step, frames, fit):
+    """The files are never rewritten."""
+    role = "source" if step % 2 else "target"
+    found = drtl.exchange(FORMULA, frames[role == "target"], role, FIXTURES / f"{step}.json")
+    if step == 4:
+        assert_pooled(found.tidy(), fit.tidy())
+    else:
+        expected = json.loads((FIXTURES / f"{step + 1}.json").read_text("utf-8"))
+        assert_allclose(found[role]["jacobian"], expected[role]["jacobian"], atol=1e-7)
+
+
+def test_a_message_is_data(steps, frames, tmp_path, monkeypatch):
+    source, target = frames
+    first, second, third, *_ = steps
+
+    def refused(match, data, role, received, formula=FORMULA, **options):
+        with pytest.raises(drtl.DataError, match=match):
+            drtl.exchange(formula, data, role, received, **options)
+
+    code = f"y ~ x + I(open('{(tmp_path / 'ran').as_posix()}', 'w'))"
+    refused(
+        "another analysis: its formula", source, "source", first | {"analysis": first["analysis"] | {"formula": code}}
+    )
+    assert not (tmp_path / "ran").exists()
+    refused("another analysis: its covariate model", source, "source", first, covariate_model=drtl.Gaussian("y"))
+    refused("the link 'logit'", source, "source", first, link="probit")
+    refused("out of order", target, "target", first)
+    refused("first message", source, "source", None)
+    refused("Upgrade", source, "source", first | {"format_version": 2})
+    refused("checksum", source, "source", first | {"target": first["target"] | {"means": [1, 0, 0, 0.5]}})
+    refused("shape", source, "source", message.compose(1, first["analysis"], first["target"] | {"means": ["a"]}, {}))
+    refused("have changed", target.assign(z2=target.z2.round(5)), "target", second)
+    refused("have changed", source[1:], "source", third)
+    assert drtl.exchange(FORMULA, source[::-1], "source", third)["step"] == 4
+
+    first.save(path := tmp_path / "1.json")
+    path.write_bytes(path.read_bytes()[:-40])
+    refused("cut off", source, "source", path)
+    monkeypatch.setattr(message, "MOST_BYTES", 100)
+    refused("over the limit", source, "source", path)
+
+
+def test_two_functions_of_one_name_are_told_apart():
+    from drtl_jax.sites.request import read_request
+
+    def other(beta, y, row):
+        return logistic_score(2 * beta, y, row)
+
+    first, second = (read_request(FORMULA, "target", 11, {"score": score}) for score in (logistic_score, other))
+    assert first.wording == second.wording
+    assert not np.allclose(first.function_values(4, 4), second.function_values(4, 4))
+
+
+def test_levels_that_differ_are_named(frames):
+    source, target = with_groups(frames)
+    first = drtl.exchange(FORMULA + " + g", target)
+    with pytest.raises(drtl.DataError, match=r"'g' differ.*only the target has 'c', and only the source has 'C'"):
+        drtl.exchange(FORMULA + " + g", source.replace({"c": "C"}), "source", first)
+    with pytest.raises(drtl.DataError, match="levels of 'y' differ"):
+        drtl.exchange(FORMULA + " + g", source.assign(y=source.y + 1), "source", first)
+
+
+def test_small_counts_and_many_parameters_stop_a_message(frames):
+    source, target = frames
+    few = target.index.isin([*target.index[target.y == 1][:10], *target.index[target.y == 0][:30]])
+    for formula, rows, match in [
+        (
+            FORMULA + " + g",
+            target.assign(g=np.where(target.index < 10, "rare", "usual")),
+            "10 target row.s. have g = rare",
+        ),
+        (FORMULA + " + g", target.assign(g=1 * few), "10 target row.s. have y = 1.* and g = 1"),
+        (
+            FORMULA + " + I(z2 > 3)",
+            target.assign(z2=target.z2.clip(upper=2.9).mask(target.index < 2, 4)),
+            "2 target row",
+        ),
+        (FORMULA + " + dose", target.assign(dose=target.index.to_series().where(target.index < 6, 0)), "all but 5"),
+        ("z3 ~ x + poly(z2, 5)", target[:20], "over a third"),
+    ]:
+        with pytest.raises(drtl.DataError, match=match):
+            drtl.exchange(formula, rows)
+    assert drtl.exchange(FORMULA + " + g", target.assign(g=1 * few), min_count=10)["step"] == 1
+    with pytest.raises(drtl.DataError, match=r"3 source row.s. have x = 1"):
+        drtl.exchange(FORMULA, source.assign(x=1 * (source.index < 3)), "source", drtl.exchange(FORMULA, target))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "match"),
+    [
+        ("Surv(z2, y) ~ x", {}, "A Cox model .* risk sets"),
+        (FORMULA, {"density_ratio": drtl.LearnedRatio()}, "learned"),
+        (FORMULA, {"density_ratio": drtl.LogisticRatio()}, "LogisticRatio"),
+        (FORMULA, {"covariate_model": drtl.Chain(x=drtl.Tilting())}, "reference distribution"),
+        (FORMULA, {"stabilise": True}, "stabilise="),
+        (FORMULA, {"method": "iw"}, "method="),
+        ("y ~ x + I(z2 / z2.max())", {}, "depends on other rows"),
+        ("y ~ z2", {}, "has every covariate"),
+    ],
+)
+def test_refusals(frames, formula, options, match):
+    with pytest.raises(drtl.DataError, match=match):
+        drtl.exchange(formula, frames[1], **options)
+
+
+def test_the_command_writes_nothing_unless_told_where(frames, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frames[1].to_csv("rows.csv", index=False)
+    command = ["exchange", FORMULA, "rows.csv", "--role", "target"]
+    for flags, words in [([], "--send FILE"), (["--send", "rows.csv"], "overwritten"), (["--bootstrap", "9"], "refit")]:
+        assert main([*command, *flags]) == 1 and words in capsys.readouterr().err
+    assert main([*command, "--received", str(FIXTURES / "2.json")]) == 1 and "--send 3.json" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["rows.csv"]
