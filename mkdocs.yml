@@ -57,6 +57,8 @@ nav:
       - models.md
       - marginal-effects.md
       - cox.md
+      - two-sites.md
+      - dask.md
       - bootstrap.md
       - saving.md
       - survey.md

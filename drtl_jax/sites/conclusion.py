@@ -10,10 +10,12 @@ from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.newton import Status
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Pair
+from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.layout import mean_and_sd
 from drtl_jax.data.samples import Totals
 from drtl_jax.engine.checks import accuracy, failures, overlap, stability
 from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import ConvergenceError, warn
 from drtl_jax.results.display import describe
 from drtl_jax.results.inference.coefficients import Coefficients
@@ -26,7 +28,7 @@ from drtl_jax.speed import programs
 
 # The sandwich is taken at the source's last estimate, so the root must be this near to it, in standard errors.
 # The errors are then off by about a fifth as much.
-CLOSE_ENOUGH = 5e-4
+CLOSE_ENOUGH = 4e-4
 
 
 class Concluded(NamedTuple):
@@ -108,6 +110,18 @@ def _balance(prepared: Prepared, theirs: Section) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
+def _agreed(study: Study) -> str:
+    """They are not those that a pooled fit would choose, and the coefficients' meaning depends on them."""
+    outcome, terms = study.regression
+    found = []
+    for call in transforms.learning_calls(parsing.factors_of([outcome, *terms])):
+        learned = study.rows.settled.state[evaluation.runnable(call)]
+        numbers = {name: np.unique(learned[name]) for name in ("knots", "center", "scale") if learned.get(name)}
+        words = [f"{name} {' '.join(f'{value:.6g}' for value in own)}" for name, own in numbers.items()]
+        found += [f"{syntax.unparse(call)}: {', '.join(words)}"] * bool(words)
+    return "; ".join(found)
+
+
 def _contents(prepared: Prepared, theirs: Section, dr: Coefficients, effective: float) -> Contents:
     study, models, rows = prepared.study, prepared.models, theirs.count("rows")
     df = float(theirs.array("degrees_of_freedom")) or math.inf
@@ -120,6 +134,8 @@ def _contents(prepared: Prepared, theirs: Section, dr: Coefficients, effective: 
         "Integration": sums.plan_for(prepared).title,
         "Standard errors": "sandwich from both sites' sums, with the nuisance estimates' uncertainty",
     }
+    if agreed := _agreed(study):
+        facts["Knots and centres"] = agreed
     if math.isfinite(df):
         facts["Source design"] = f"a survey with {df:g} degrees of freedom"
     if design := study.rows.target.design:

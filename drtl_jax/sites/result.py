@@ -65,6 +65,7 @@ class SiteFit(Loaded):
         """Write one self-contained HTML page: estimates, the comparison, the diagnostics and provenance."""
         report.check_destination(path)
         compared, x = self.comparison(exponentiate, alpha), listed(self.missing_covariates)
+        names = {"estimate": "ratio", "std_error": "SE of log"} if exponentiate else {}
         panels = (
             markup.panel(
                 partial(canvas.intervals, rows=rows, exponentiated=exponentiate), f"Estimates of {term}", (3.2, 1.6)
@@ -84,13 +85,12 @@ class SiteFit(Loaded):
             markup.heading(f"Regression of {self.endog_names} in the target", 1),
             markup.paragraph(f"Doubly robust estimate from two sites' sums, where only the source measured {x}."),
             markup.box("warnings", "Warnings", self.warnings) * bool(self.warnings),
-            markup.heading("Estimates, as ratios" if exponentiate else "Estimates")
-            + markup.table(self.tidy(exponentiate, alpha)),
+            markup.heading("Estimates") + markup.table(self.tidy(exponentiate, alpha).rename(columns=names)),
             markup.heading("What this assumes") + markup.bullets(assumed),
             markup.heading("Diagnostics") + markup.bullets(self._reading()),
             markup.tables(self._tables()) + markup.figures([split]),
             markup.heading("The three methods compared") + markup.figures(panels, small=True),
-            markup.table(describe.by_term(compared)),
+            markup.table(describe.by_term(compared).rename(columns=names)),
             markup.heading("The fit") + markup.facts(facts),
         ]
         export.write_atomically(path, markup.page(self.formula, parts).encode())

@@ -100,6 +100,7 @@ def test_knots_and_centres_are_agreed_without_a_rows_value(frames):
     agreed = messages[0]["target"]["transforms"]
     (low, *_, knot, _, _, _, high), scaling = agreed["bs(z2, df=4)"]["knots"], agreed["scale(z3)"]
     assert knot == pytest.approx(target.z2.median(), abs=0.05) and scaling["center"] == pytest.approx(target.z3.mean())
+    assert f"{knot:.6g}" in result.summary()
     spelt_out = (
         f"y ~ center(x) + bs(z2, knots=[{knot}], lower_bound={low}, upper_bound={high}) "
         f"+ scale(z3, center={scaling['center']}, scale={scaling['scale']})"
