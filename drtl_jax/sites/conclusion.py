@@ -27,8 +27,8 @@ from drtl_jax.sites.sums import Parts
 from drtl_jax.speed import programs
 
 # The sandwich is taken at the source's last estimate, so the root must be this near to it, in standard errors.
-# The errors are then off by about a fifth as much.
-CLOSE_ENOUGH = 4e-4
+# The errors are then off by up to a third as much.
+CLOSE_ENOUGH = 3e-4
 
 
 class Concluded(NamedTuple):
