@@ -32,7 +32,7 @@ def quick_compilation(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.path.parent.name not in ("speed", "released"):
             patch.setattr(compiler, "effort_for", effort_for)
-            patch.setattr(tiers, "_WORTH_VECTORISING", 20_000_000)
+            patch.setattr(tiers, "_WORTH_VECTORISING", 600_000)
         yield
 
 

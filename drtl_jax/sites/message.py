@@ -22,6 +22,9 @@ Role = Literal["source", "target"]
 class Message(dict[str, Any]):
     """What one site sends to the other: plain JSON data, made by `drtl.exchange`. Its `read_me` says what it holds."""
 
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        super().__init__(fields)
+
     def save(self, path: export.Destination) -> None:
         """Write it as a JSON file, atomically."""
         content = (_laid_out(self) + "\n").encode()
@@ -72,7 +75,7 @@ def compose(step: int, analysis: Mapping[str, str], target: Mapping[str, Any], s
         words = SUMS.get(name) or LABELS[name]
         words += f" Over the {side}'s {body[side].get('rows')} rows." * (name in SUMS)
         read_me.append(f"{side}.{name}{_size(part)}: {words}" + " Copied from the last message." * (side == to))
-    return Message(read_me=read_me, **body, checksum=_checksum(body))
+    return Message({"read_me": read_me, **body, "checksum": _checksum(body)})
 
 
 def known(fields: Mapping[str, Any]) -> dict[str, Any]:

@@ -81,8 +81,13 @@ def test_rows_set_aside_stay_in_a_surveys_design(frames):
     source, target = (frame.assign(site=np.arange(len(frame)) % 30) for frame in with_groups(frames))
     target = target.assign(y=target.y.where(target.g != "c", 0))
     with pytest.warns(drtl.DrtlWarning, match="Set aside"):
-        fit = drtl.fit("y ~ x + z2 + g", source, target, survey=drtl.Survey(cluster="site"))
-    domain = drtl.fit("y ~ x + z2 + g", source, target, survey=drtl.Survey(cluster="site", subpopulation="g != 'c'"))
+        fit = drtl.fit("y ~ x + z2 + g", source, target, survey=drtl.Survey(cluster="site", shared_clusters=False))
+    domain = drtl.fit(
+        "y ~ x + z2 + g",
+        source,
+        target,
+        survey=drtl.Survey(cluster="site", shared_clusters=False, subpopulation="g != 'c'"),
+    )
     assert_allclose(estimable(fit), (domain.params, domain.bse), rtol=1e-8)
 
 

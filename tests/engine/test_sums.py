@@ -45,8 +45,8 @@ class InThreeParts:
     "options",
     [
         {},
-        {"score": logistic_score, "integration": drtl.MonteCarlo(1024)},
-        {"survey": drtl.Survey("w", "stratum", "psu")},
+        {"score": logistic_score},
+        {"survey": drtl.Survey("w", "stratum", "psu", shared_clusters=False)},
     ],
     ids=["tuned", "own score", "survey"],
 )

@@ -160,7 +160,7 @@ def test_clusters_stay_whole_and_weights_reach_the_learners(frames):
 
     frames = [frame.assign(psu=frame.index % 30, w=1 + frame.y) for frame in frames]
     options = {**LINEAR, "covariate_model": drtl.LearnedCovariates(Spy())}
-    fit = drtl.fit(FORMULA, *frames, survey=drtl.Survey("w", cluster="psu"), **options)
+    fit = drtl.fit(FORMULA, *frames, survey=drtl.Survey("w", cluster="psu", shared_clusters=False), **options)
     assert_allclose(seen, 1)
     for frame, folds in zip(frames, fit._analysis.prepared.cross_fit.folds.outer, strict=True):
         assert pd.Series(folds).groupby(frame.psu).nunique().eq(1).all() and len(set(folds)) == 5

@@ -99,7 +99,7 @@ def test_the_sandwich_agrees_with_the_bootstrap(fit):
 
 
 def test_a_survey_design_and_an_offset(data):
-    formula, design = "visits ~ x + z2", drtl.Survey("w", cluster="psu")
+    formula, design = "visits ~ x + z2", drtl.Survey("w", cluster="psu", shared_clusters=False)
     fit = fit_to_itself(formula, data, link="log", offset="np.log(skewed)", survey=design)
     b = smf.glm(formula, data, family=sm.families.Poisson(), exposure=data.skewed, var_weights=data.w).fit().params
     rates = np.exp(b["Intercept"] + b["x"] * data.x + b["z2"] * data.z2)

@@ -13,7 +13,10 @@ from drtl_jax.results.saving import pickling
 CASES = {
     "score": (FORMULA, {"score": lambda beta, y, row: row * (y - jax.nn.sigmoid(row @ beta))}),
     "link": (FORMULA, {"link": lambda index: jax.nn.sigmoid(index)}),
-    "terms and design": ("y ~ np.log(crp) + bs(z2, df=3)", {"survey": drtl.Survey("w", cluster="psu")}),
+    "terms and design": (
+        "y ~ np.log(crp) + bs(z2, df=3)",
+        {"survey": drtl.Survey("w", cluster="psu", shared_clusters=False)},
+    ),
     "cross-fitted": (FORMULA, {"cross_fit": drtl.CrossFit(3)}),
 }
 

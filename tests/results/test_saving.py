@@ -24,7 +24,9 @@ def surveyed():
     """Simulated, with a design and a term that is not estimable."""
     source, target = (f.assign(psu=np.arange(len(f)) % 25) for f in with_groups(drtl.datasets.simulated(), "abcd"))
     with pytest.warns(drtl.DrtlWarning, match="Set aside"):
-        return drtl.fit("y ~ x + g + z2", source, target[target.g != "c"], survey=drtl.Survey(cluster="psu"))
+        return drtl.fit(
+            "y ~ x + g + z2", source, target[target.g != "c"], survey=drtl.Survey(cluster="psu", shared_clusters=False)
+        )
 
 
 def without_errors():

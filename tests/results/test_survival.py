@@ -43,7 +43,7 @@ def test_survivals_error_is_the_jackknifes_over_clusters(method):
     models = {"density_ratio": drtl.LogisticRatio("died + time + z"), "covariate_model": drtl.Gaussian("died + z")}
 
     def survival(frames):
-        design = drtl.Survey("w", cluster="site")
+        design = drtl.Survey("w", cluster="site", shared_clusters=False)
         return drtl.fit(FORMULA + " + strata(g)", *frames, method=method, survey=design, **models).survival(TIMES, AT)
 
     table, step, variance = survival(frames), 1e-5, 0

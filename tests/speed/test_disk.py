@@ -136,7 +136,7 @@ def test_a_long_session_keeps_only_the_programs_used_last(monkeypatch):
     monkeypatch.setattr(compiler, "_MOST_PROGRAMS", 2)
     first, second, third = (compiler.Call.of(_doubled, np.ones(size)) for size in (1, 2, 3))
     for call in (first, second, first, third):
-        assert compiler.run(call).sum() == 2 * len(call.leaves[0])
+        assert np.asarray(compiler.run(call)).sum() == 2 * len(call.leaves[0])
     assert [key for key, _ in compiler._programs] == [first.key, third.key]
 
 

@@ -349,7 +349,8 @@ def samples(tmp_path):
         (tmp_path / "s.csv").write_text(source)
         (tmp_path / "t.csv").write_text(target)
         argv = ["fit", formula, str(tmp_path / "s.csv"), str(tmp_path / "t.csv"), *flags]
-        return Inputs(build_parser().parse_args(argv, Namespace(argv=argv))).samples()
+        data = Inputs(build_parser().parse_args(argv, Namespace(argv=argv))).samples()
+        return *data.sources.values(), data.target
 
     return samples
 
