@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from drtl_jax.core.tree import in_one_piece
 from drtl_jax.core.types import Array, Matrix
 
 SINGULAR = 1e-14
 
 
+@in_one_piece
 def solve(matrix: Matrix, right: Float[Array, "parameters *sides"]) -> Float[Array, "parameters *sides"]:
     """Gauss–Jordan elimination with row scaling and partial pivoting. NaN where the matrix is singular."""
     size = len(matrix)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from drtl_jax.core import linalg
+from drtl_jax.core.tree import in_one_piece
 from drtl_jax.core.types import Array, Count, Matrix, Scalar, Vector
 
 
@@ -85,42 +86,8 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
         return NOTHING_TO_SOLVE
 
     def advance(state: _State) -> _State:
-        best, first = state.best, state.best.evaluations == 0
-        trial = best.params + state.damping * best.step
-        value, jacobian, loss, reference = evaluate(trial)
-        if limits.held is not None:
-            jacobian += jnp.diag(limits.held)
-        merit = jnp.sqrt(value @ value) if loss is None else loss
-        finite = jnp.isfinite(merit + jacobian.sum())
-        step = -linalg.solve(jacobian, value)
-        solvable = jnp.isfinite(step.sum())
-        accepted = finite & solvable & (merit <= state.merit + 1e-10 * (1 + jnp.abs(merit)))
-
-        units = jnp.where(first, jnp.abs(jacobian).max(axis=0), state.units)
-        residual = jnp.abs(value).max()
-        settled = jnp.abs(step * units).max() <= limits.tolerance * (1 + jnp.abs(trial * units).max())
-        converged = accepted & settled & (residual <= limits.tolerance)
-        flat_steps = state.flat_steps + (finite & (residual < 1e-11))
-        damping = jnp.where(accepted, 1.0, state.damping * jnp.where(finite & (state.damping == 1), 0.5, 0.2))
-
-        status: Array = jnp.int32(Status.RUNNING)
-        for happened, code in [  # later entries win
-            ((best.evaluations + 1 >= limits.steps) | (damping < 1e-12), Status.STALLED),
-            (flat_steps >= 4, Status.DIVERGING),
-            (first & ~solvable, Status.SINGULAR),
-            (first & ~finite, Status.NOT_FINITE),
-            (converged, Status.CONVERGED),
-        ]:
-            status = lax.select(happened, jnp.int32(code), status)
-        best = Solution(
-            jnp.where(converged, trial + step, jnp.where(accepted, trial, best.params)),
-            jnp.where(accepted | first, jacobian, best.jacobian),
-            jnp.where(accepted, step, best.step),
-            status,
-            best.evaluations + 1,
-            jnp.where(accepted | first, jacobian if reference is None else reference, best.reference),
-        )
-        return _State(best, jnp.where(accepted, merit, state.merit), damping, units, flat_steps)
+        trial = state.best.params + state.damping * state.best.step
+        return _judged(state, trial, evaluate(trial), limits)
 
     still = jnp.zeros(size)
     unsolved = Solution(
@@ -128,6 +95,46 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
     )
     state = _State(unsolved, jnp.float64(jnp.inf), jnp.float64(1), still, jnp.int32(0))
     return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
+
+
+@in_one_piece
+def _judged(state: _State, trial: Vector, found: Linearised, limits: Limits) -> _State:
+    """Accept the trial point or damp the step, and see whether the search is over."""
+    best, first = state.best, state.best.evaluations == 0
+    value, jacobian, loss, reference = found
+    if limits.held is not None:
+        jacobian += jnp.diag(limits.held)
+    merit = jnp.sqrt(value @ value) if loss is None else loss
+    finite = jnp.isfinite(merit + jacobian.sum())
+    step = -linalg.solve(jacobian, value)
+    solvable = jnp.isfinite(step.sum())
+    accepted = finite & solvable & (merit <= state.merit + 1e-10 * (1 + jnp.abs(merit)))
+
+    units = jnp.where(first, jnp.abs(jacobian).max(axis=0), state.units)
+    residual = jnp.abs(value).max()
+    settled = jnp.abs(step * units).max() <= limits.tolerance * (1 + jnp.abs(trial * units).max())
+    converged = accepted & settled & (residual <= limits.tolerance)
+    flat_steps = state.flat_steps + (finite & (residual < 1e-11))
+    damping = jnp.where(accepted, 1.0, state.damping * jnp.where(finite & (state.damping == 1), 0.5, 0.2))
+
+    status: Array = jnp.int32(Status.RUNNING)
+    for happened, code in [  # later entries win
+        ((best.evaluations + 1 >= limits.steps) | (damping < 1e-12), Status.STALLED),
+        (flat_steps >= 4, Status.DIVERGING),
+        (first & ~solvable, Status.SINGULAR),
+        (first & ~finite, Status.NOT_FINITE),
+        (converged, Status.CONVERGED),
+    ]:
+        status = lax.select(happened, jnp.int32(code), status)
+    best = Solution(
+        jnp.where(converged, trial + step, jnp.where(accepted, trial, best.params)),
+        jnp.where(accepted | first, jacobian, best.jacobian),
+        jnp.where(accepted, step, best.step),
+        status,
+        best.evaluations + 1,
+        jnp.where(accepted | first, jacobian if reference is None else reference, best.reference),
+    )
+    return _State(best, jnp.where(accepted, merit, state.merit), damping, units, flat_steps)
 
 
 def differentiable(equation: Callable[[Vector], Vector], root: Vector) -> Vector:

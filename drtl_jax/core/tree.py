@@ -1,7 +1,9 @@
 """How objects cross into compiled code: arrays as leaves, everything else as a cache key."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import numpy as np
 from drtl_jax.core.types import PyTree, Vector
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -21,6 +24,20 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that JAX can pass through `jit` and `vmap`."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def in_one_piece(function: F) -> F:
+    """With samples that lie elsewhere, the core runs in Python, where JAX would compile each operation by itself."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return function(*arguments)
+        with jax.disable_jit(False):
+            return compiled(*arguments)
+
+    return cast(F, call)
 
 
 def is_traced(tree: PyTree) -> bool:
