@@ -15,6 +15,7 @@ from drtl_jax.speed import notice
 
 T = TypeVar("T")
 PROGRESS_DELAY = 2.0  # seconds
+_MOST_THREADS = 4
 
 
 def cores() -> int:
@@ -51,6 +52,17 @@ def gather(
     finally:
         for future in futures:
             future.cancel()
+
+
+def on_threads(work: Callable[[Any], T], items: Any) -> list[T]:
+    """`work(item)` for each item, in order. It is for compiled work, which does not hold Python's lock."""
+
+    def one(batch: range) -> T:
+        with jax.enable_x64(True):  # it is thread-local
+            return work(items[batch.start])
+
+    with concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+        return gather(pool, one, split(range(len(items)), 1), lambda count: None)
 
 
 class Workers:

@@ -18,7 +18,7 @@ from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved, try_to_solve
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.nuisance.binding import Variable
-from drtl_jax.speed import programs
+from drtl_jax.speed import parallel, programs
 
 
 class Refits(NamedTuple):
@@ -64,14 +64,14 @@ def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> Refits:
 
 def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
     start = split.solved.solutions.beta.params
-    found = Refits(*np.full((2, len(sizes), len(start)), np.nan))
-    for at, (shift, outcome_shift) in enumerate(sizes):
-        problem = _departure(split, variable, shift, outcome_shift)
-        solved = try_to_solve(problem, split.prepared, split.nuisances, start)
-        if solved.converged:
-            found.estimates[at] = solved.beta
-            found.variances[at] = _variances(split.prepared, solved)
-    return found
+
+    def at_point(size: np.ndarray) -> np.ndarray:
+        solved = try_to_solve(_departure(split, variable, *size), split.prepared, split.nuisances, start)
+        if not solved.converged:
+            return np.full((2, len(start)), np.nan)
+        return np.array([solved.beta, _variances(split.prepared, solved)])
+
+    return Refits(*np.stack(parallel.on_threads(at_point, sizes), axis=1))
 
 
 def _own_rows(rows: Samples) -> Source | None:
