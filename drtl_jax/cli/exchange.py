@@ -6,7 +6,7 @@ from typing import Any
 
 from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, warn
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.inference import intervals
 from drtl_jax.sites.message import Message
@@ -40,6 +40,8 @@ def _send(arguments: Namespace, message: Message, warnings: list[str], inputs: I
         state = "The fit needs another round" if step > 4 else "This is not the last step"
         raise DataError(f"{state}. Repeat this command with --send {step}.json, and take that to the source.")
     message.save(arguments.send)
+    if arguments.report or arguments.save or arguments.output:
+        warn("There is no result yet, so --report, --save and --output wrote nothing. Give them at the last step.")
     then = f"--role {to} --received {arguments.send}" + (f" --send {step + 1}.json" if step < 4 or step % 2 else "")
     words = (
         f"Wrote message {step}{' of 4' if step <= 4 else ', for another round,'} to {arguments.send}. Have it checked, "

@@ -9,14 +9,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from drtl_jax.data import frames
 from drtl_jax.data.files import arrow
-from drtl_jax.data.files.guards import library_call
 from drtl_jax.data.files.options import extra_reader
 from drtl_jax.engine.stages.partitioned import refusal
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, about
 
 MOST_CELLS = 100_000_000  # of the columns in use; a folder with more is not read into memory
 _NEED_ROWS = ["report", "diagnostics", "sensitivity", "shift", "outcome_shift", "shifted_covariate"]
@@ -45,12 +42,8 @@ def opened(path: str) -> tuple[Any, str]:
     folder, dask_frames = Path(path).expanduser().resolve(), _module("dask.dataframe")
     files = arrow.parquet_files(folder)
     listing = "".join(f"{file.stat().st_size}  {file.relative_to(folder).as_posix()}\n" for file in files)
-    with library_call():
-        frame = dask_frames.read_parquet(folder.as_posix())
-    # Dask makes categories of the folders' names, as in year=2020, where the reader in memory makes numbers.
-    types = {name: own.categories.dtype for name, own in frame.dtypes.items() if isinstance(own, pd.CategoricalDtype)}
-    numbers = {name: dtype for name, dtype in types.items() if dtype.kind in "fiu"}
-    return frame.astype(numbers) if numbers else frame, hashlib.sha256(os.fsencode(listing)).hexdigest()
+    with about(f"{path}: "):
+        return arrow.as_partitions(folder, dask_frames), hashlib.sha256(os.fsencode(listing)).hexdigest()
 
 
 def cluster(scheduler: str | None, data: Sequence[Any]) -> contextlib.AbstractContextManager[Any]:

@@ -130,8 +130,8 @@ class Inputs:
             both = self.read(last, "source")
             return Data({}, both) if arguments.target_rows is None else self._split(both, last)
         sources = {path: self.read(path, "source") for path in paths}
-        if len({self.checksums[path] for path in paths}) < len(paths):
-            raise DataError("The same data are given as two sources, and would count twice. Give them once.")
+        if len(sources) < len(paths):
+            raise DataError("A file is given as two sources, and would count twice. Give it once.")
         first, *others = every = [*sources.values(), self.read(last, "target")]
         check_text(arguments.text or (), [name for frame in every for name in frame.columns])
         for sample, frame in zip([*paths[1:], "the target"], others, strict=True):

@@ -46,10 +46,15 @@ def groupings(found: Mapping[str, pd.Categorical], terms: Sequence[Term]) -> lis
     return list(dict.fromkeys([*((name,) for name in found), *filter(None, in_terms)]))
 
 
-def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell that has rows, its first row and its count."""
+def cell_numbers(values: Sequence[pd.Categorical]) -> np.ndarray:
+    """Each row's cell. They are numbered as they first appear."""
     number = np.zeros(len(values[0]), np.int64)
     for own in values:
         number = pd.factorize(number * len(own.categories) + own.codes)[0]
-    # Cells are numbered as they first appear, so a new one raises the running maximum.
+    return number
+
+
+def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell that has rows, its first row, where the running maximum rises, and its count."""
+    number = cell_numbers(values)
     return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1)), np.bincount(number)

@@ -32,7 +32,7 @@ def one_thread_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_dask(data: Any) -> bool:
-    return hasattr(type(data), "map_partitions")
+    return hasattr(type(data), "map_partitions") and data.ndim == 2
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
@@ -44,6 +44,10 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
             return pd.DataFrame([data] if one_row else data)
         except (TypeError, ValueError) as error:
             raise DataError(f"The {name} is not a table ({error}). Give each column one value per row.") from error
+    if hasattr(type(data), "map_partitions"):
+        raise DataError(
+            f"The {name} is on Dask, which only drtl.fit and drtl.compare take, as a DataFrame. Compute it."
+        )
     import narwhals
 
     try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: 
             "regression is not identified. Leave one out of the formula."
         )
 
+    _check_distinct(read)
     first = _stacked(read) if len(read) > 1 else next(iter(read.values()))
     for name in shared:
         first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
@@ -130,6 +132,29 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
     kept[target.positions[measured]] = True
     columns = {name: column[measured] for name, column in columns.items()}
     return Rows(target.frame, columns, kept, 0, target.weights[measured], target.design), partly
+
+
+def _check_distinct(sources: Mapping[str, Rows]) -> None:
+    """People who are in two sources would count twice, and narrow the intervals."""
+    each = {
+        name: row_hashes([rows.columns[key] for key in sorted(rows.columns)])
+        for name, rows in sources.items()
+        if len(sources) > 1
+    }
+    for pair in itertools.combinations(each, 2):
+        smaller, larger = sorted((each[name] for name in pair), key=len)
+        remedy = "Give each person once. A substudy of the target needs no frame of its own: pass the cohort alone."
+        if np.array_equal(smaller, larger):
+            raise DataError(f"The sources {listed(pair)} have the same rows, which would count twice. {remedy}")
+        # Rows of a few categories match by chance, and then they do so within a source as well.
+        if len(np.unique(larger)) > 0.95 * len(larger) and (share := np.isin(smaller, larger).mean()) > 0.3:
+            warn(f"{share:.0%} of the rows of one of {listed(pair)} are in the other too, and count twice. {remedy}")
+
+
+def row_hashes(columns: Sequence[Column]) -> np.ndarray:
+    """Sorted, and the same however the numbers or the text are stored."""
+    plain = {at: np.asarray(own, str if frames.is_text(own) else float) for at, own in enumerate(columns)}
+    return np.sort(pd.util.hash_pandas_object(pd.DataFrame(plain), index=False))
 
 
 def _stacked(sources: Mapping[str, Rows]) -> Rows:

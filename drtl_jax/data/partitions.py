@@ -19,7 +19,7 @@ from drtl_jax.data.frames import Column, Columns
 from drtl_jax.data.samples import Rows, Totals
 from drtl_jax.data.survey import Survey, read_weights
 from drtl_jax.data.variables import Needs
-from drtl_jax.errors import DataError, recorded, warn
+from drtl_jax.errors import DataError, recorded, suggestion, warn
 from drtl_jax.nuisance.binding import MOST_LEVELS
 from drtl_jax.speed.cluster import Partitions
 
@@ -127,8 +127,9 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
 
 def _columns_to_read(frame: Any, reader: Reader) -> list[str]:
     wanted, survey = list(reader.names), reader.survey or Survey()
-    if callable(survey.subpopulation):
-        return list(frame.columns)
+    if survey.weights is not None and survey.weights not in frame.columns:
+        hint = suggestion(survey.weights, frame.columns)
+        raise DataError(f"The {reader.sample} has no design column '{survey.weights}'. {hint}")
     if survey.subpopulation is not None:
         wanted += [survey.subpopulation] if survey.subpopulation in frame.columns else columns_of(survey.subpopulation)
     return [name for name in frame.columns if name in wanted or name == survey.weights]
@@ -136,11 +137,25 @@ def _columns_to_read(frame: Any, reader: Reader) -> list[str]:
 
 def _scan(reader: Reader, quota: int, number: int, frame: pd.DataFrame) -> _Scanned:
     rows, gaps, warnings = reader.read(frame)
+    if reader.survey and reader.survey.subpopulation is not None:
+        _check_row_by_row(reader.survey, frame, reader.sample)
     spaced = rows.positions[:: 1 + len(rows) // quota]
     witnesses = rows.positions[_witnesses(rows, reader.needs)] if len(rows) else spaced
     weights = float(rows.weights.sum()), float(rows.weights @ rows.weights)
     chosen = frame.iloc[spaced].copy(), frame.iloc[witnesses].copy()
     return _Scanned(len(frame), len(rows), rows.dropped, *weights, gaps, bool(warnings), *chosen)
+
+
+def _check_row_by_row(survey: Survey, frame: pd.DataFrame, sample: str) -> None:
+    with recorded(quiet=True):
+        middle = len(frame) // 2
+        whole, *halves = (
+            read_weights(survey, part, sample) for part in (frame, frame.iloc[:middle], frame.iloc[middle:])
+        )
+    if not np.array_equal(whole, np.concatenate(halves)):
+        raise DataError(
+            "The subpopulation depends on other rows, and so would differ by partition. Write the number out."
+        )
 
 
 def _witnesses(rows: Rows, needs: Needs) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Clusters that several samples have in common, and that make them dependent."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -31,8 +32,10 @@ def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
 
 
 def _as_text(names: Iterable[Any]) -> list[str]:
-    """So that 7, 7.0 and "7" are one id, whichever way each file stored it."""
-    return [str(int(name)) if isinstance(name, float) and name.is_integer() else str(name).strip() for name in names]
+    """So that 7, 7.0, "7" and "07" are one id, unless one file tells the last two apart."""
+    texts = [str(int(name)) if isinstance(name, float) and name.is_integer() else str(name).strip() for name in names]
+    unpadded = [re.sub(r"^0+(?=[0-9]+$)", "", text) for text in texts]
+    return unpadded if len(set(unpadded)) == len(set(texts)) else texts
 
 
 def _numbered_within_strata(design: Units) -> bool:

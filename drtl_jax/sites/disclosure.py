@@ -1,13 +1,15 @@
 """The rules that a site's rows must meet before sums over them may leave it."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.data import discrete
-from drtl_jax.data.formula.parsing import Term
+from drtl_jax.data.formula import encoding, parsing, transforms
+from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.samples import Rows
 from drtl_jax.errors import DataError
 
@@ -29,12 +31,46 @@ def check_counts(rows: Rows, found: Mapping[str, pd.Categorical], terms: Sequenc
                 f"{_REFUSAL} the sums would reveal a small count: {counts.min()} {site} row(s) have {cell}, and "
                 f"min_count is {min_count}. Merge levels, drop a term, or leave those rows out at both sites."
             )
-    for name in rows.columns.keys() - found.keys():
-        if 0 < (unusual := np.count_nonzero(rows.columns[name] != np.median(rows.columns[name]))) < min_count:
+
+
+def check_numbers(
+    rows: Rows, found: Mapping[str, pd.Categorical], terms: Sequence[Term], state: State, min_count: int
+) -> None:
+    """A sum over rows that nearly all have one value is a sum over the few others, in all or within a group."""
+    lines, site = dict(_numeric_lines(rows, found, terms, state)), rows.frame.sample
+    groups = {"": np.zeros(len(rows), int)}
+    groups |= {
+        f" at one level of {':'.join(names)}": discrete.cell_numbers([found[name] for name in names])
+        for names in discrete.groupings(found, terms)
+    }
+    unusual = {name: values != np.median(values) for name, values in lines.items()}
+    groups |= {
+        f" among those with an unusual '{name}'": 1 * own for name, own in unusual.items() if 0 < own.mean() < 0.5
+    }
+    for name, values in lines.items():
+        _, counts = np.unique(values, return_counts=True)
+        if len(counts) == 3 and counts.min() < min_count:  # a mean and an SD then give all three counts
             raise DataError(
-                f"{_REFUSAL} '{name}' has one value in all but {unusual} {site} row(s), which its mean would reveal, "
-                f"and min_count is {min_count}. Drop the term."
+                f"{_REFUSAL} '{name}' has three values, one of them in {counts.min()} {site} row(s), and min_count is "
+                f"{min_count}. Merge that value with another."
             )
+        for where, group in groups.items() if counts.max() > min_count / 2 else ():
+            others = np.bincount(group, values != pd.Series(values).groupby(group).transform("median"))
+            if len(few := others[(others > 0) & (others < np.minimum(min_count, np.bincount(group) / 2))]):
+                raise DataError(
+                    f"{_REFUSAL} '{name}' has one value in all but {few.min():g} {site} row(s){where}, whose values "
+                    f"its sums would reveal, and min_count is {min_count}. Drop or change the term."
+                )
+
+
+def _numeric_lines(
+    rows: Rows, found: Mapping[str, pd.Categorical], terms: Sequence[Term], state: State
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The site's numeric columns, and each column of the factors that are computed from them."""
+    for factor in dict.fromkeys([*(Factor(name, True) for name in rows.columns), *parsing.factors_of(terms)]):
+        if factor.expr not in found and factor.variables and set(factor.variables) <= set(rows.columns):
+            lines = transforms.as_lines(encoding.value_of(factor, rows.columns, dict(state))).astype(float)
+            yield from ((factor.expr + f", column {at}" * (len(lines) > 1), line) for at, line in enumerate(lines, 1))
 
 
 def check_parameters(count: int, rows: Rows) -> None:

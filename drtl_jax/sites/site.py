@@ -11,7 +11,7 @@ from drtl_jax.data import discrete, frames
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.gathering import Given, complete_rows
+from drtl_jax.data.gathering import Given, complete_rows, row_hashes
 from drtl_jax.data.samples import Rows
 from drtl_jax.data.survey import read_design
 from drtl_jax.errors import DataError, listed, suggestion
@@ -41,12 +41,11 @@ def standing_in(rows: Rows, columns: dict[str, Column]) -> Rows:
 
 def checksum(rows: Rows) -> str:
     """Of the values, the weights and the design, in whatever order the rows come."""
-    parts = [np.asarray(own, str if frames.is_text(own) else float) for own in (*rows.columns.values(), rows.weights)]
+    parts = [*rows.columns.values(), rows.weights]
     if design := rows.design:
         cluster = rows.in_use(design.cluster)
         parts += [design.stratum[cluster], cluster * bool(design.survey.cluster)]
-    each = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False)
-    return hashlib.sha256(np.sort(each).tobytes()).hexdigest()[:8]
+    return hashlib.sha256(row_hashes(parts).tobytes()).hexdigest()[:8]
 
 
 def check_unchanged(rows: Rows, earlier: Section) -> None:
@@ -64,6 +63,7 @@ def checked_levels(request: Request, rows: Rows, state: State) -> dict[str, list
         needs = needs._replace(coded=needs.coded | {needs.terms[0].name})
     found = discrete.few_valued(rows.columns, needs, state, most=2)
     disclosure.check_counts(rows, found, needs.terms, request.min_count)
+    disclosure.check_numbers(rows, found, needs.terms, state, request.min_count)
     return {name: _plain_levels(own) for name, own in found.items()}
 
 

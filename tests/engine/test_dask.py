@@ -2,6 +2,7 @@
 
 import json
 import os
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -143,6 +144,8 @@ def test_knots_and_centres_are_learned_over_all_partitions(frames, term, most_di
         (FORMULA, {"covariate_model": drtl.Tilting()}, "Tilting"),
         (FORMULA, {"density_ratio": drtl.KnownRatio("z2")}, "KnownRatio"),
         (FORMULA, {"survey": drtl.Survey(cluster="z2")}, "strata or clusters"),
+        (FORMULA, {"survey": drtl.Survey(subpopulation=lambda rows: rows.z2 > 0)}, "not written as text"),
+        (FORMULA, {"survey": drtl.Survey(subpopulation="z2 > z2.median()")}, "subpopulation"),
         (FORMULA, {"score": drtl.scores.huber()}, "default threshold"),
         ("Surv(z2, y) ~ x", {}, "A Cox model"),
         ("y ~ x + I(z2 - z2.mean())", {}, "depends on other rows"),
@@ -173,6 +176,9 @@ def test_the_command_leaves_a_parquet_folder_on_disk(frames, fit, tmp_path, monk
     source, target = frames
     source.to_csv("source.csv", index=False)
     target.astype({"y": int}).to_parquet("target", partition_cols=["y"], index=False)
+    Path("target/_temporary").mkdir()  # a writer's leftovers are not data, and a file needs no suffix
+    target.to_parquet("target/_temporary/copy.parquet")
+    next(Path("target/y=0").iterdir()).rename("target/y=0/000000_0")
     command = ["fit", FORMULA, "source.csv", "target", "--json"]
     with LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None

@@ -229,6 +229,12 @@ def test_each_source_has_its_own_design():
     assert source[: 2 * len(a)].sum() == pytest.approx(2 * len(a) / (2 * len(a) + len(b)))
 
 
+def test_sources_with_many_rows_in_common_are_warned_of(frames):
+    source, target = frames
+    with pytest.warns(drtl.DrtlWarning, match="50% of the rows of one of '1', '2'"):
+        drtl.fit(FORMULA, [source[:600], source[400:800]], target)
+
+
 def in_hospitals(frames):
     source, target = frames
     return source.assign(site=source.index % 30), target.assign(site=5.0 + target.index % 35)
@@ -237,6 +243,8 @@ def in_hospitals(frames):
 def test_shared_clusters_add_up_before_they_are_squared(frames):
     source, target = in_hospitals(frames)
     fit = drtl.fit(FORMULA, source, target, survey=drtl.Survey(cluster="site", shared_clusters=True))
+    padded = target.assign(site=target.site.map("{:02.0f}".format))
+    assert_same_fit(drtl.fit(FORMULA, source, padded, survey=drtl.Survey(cluster="site", shared_clusters=True)), fit)
     _, influence = by_the_equations([source], target, [1.0], [source.site.to_numpy(), target.site.to_numpy(int)])
     assert_allclose(fit.cov_params(), influence @ influence.T * 40 / 39, atol=1e-8)
     first, second = (
@@ -303,7 +311,8 @@ def test_cox_with_two_halves_of_a_source_is_near_the_whole():
     ("change", "message"),
     [
         (lambda a, b, t: ([a, b], None, {}), "need a target"),
-        (lambda a, b, t: ([a, a], t, {}), "count twice"),
+        (lambda a, b, t: ([a, a[::-1].astype(float)], t, {}), "count twice"),
+        (lambda a, b, t: (a[::2], a.assign(x=a.x[::2]), {}), "pass the cohort alone"),
         (lambda a, b, t: ([], t, {}), "0 sources"),
         (lambda a, b, t: ({"a": a, "b": b.drop(columns="x")}, t, {}), "source 'b' has no column 'x'"),
         (lambda a, b, t: ([a.drop(columns="z3"), b.drop(columns="x")], t.drop(columns="z3"), {}), "not identified"),

@@ -220,6 +220,13 @@ def test_small_counts_and_many_parameters_stop_a_message(frames):
             "2 target row",
         ),
         (FORMULA + " + dose", target.assign(dose=target.index.to_series().where(target.index < 6, 0)), "all but 5"),
+        (FORMULA + f" + np.maximum(z2 - {target.z2.nlargest(5).min()}, 0)", target, "all but 4"),
+        (
+            FORMULA + " + g * dose",
+            target.assign(g=target.index % 2, dose=target.z2**2 * ((target.index % 2 == 1) | (target.index == 0))),
+            "all but 1 .* level of g",
+        ),
+        (FORMULA + " + k", target.assign(k=target.index % 2 + 2 * (target.index == 0)), "three values"),
         ("z3 ~ x + poly(z2, 5)", target[:20], "over a third"),
     ]:
         with pytest.raises(drtl.DataError, match=match):

@@ -13,6 +13,7 @@ from drtl_jax.data.files.options import ReadOptions, extra_reader
 from drtl_jax.errors import DataError
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+_MOST_PARTITION_ROWS = 2_000_000
 
 
 def read_parquet(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
@@ -37,6 +38,11 @@ def read_feather(content: bytes, name: str, options: ReadOptions) -> pd.DataFram
 
 
 def read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
+    parts = as_dataset(folder)
+    return _frame(parts.schema, parts.to_table, options)
+
+
+def as_dataset(folder: Path) -> Any:
     """One table in many files. A subfolder named `site=north` gives its rows that column."""
     pyarrow = extra_reader("pyarrow", "Parquet folders")
     dataset = extra_reader("pyarrow.dataset", "Parquet folders").dataset
@@ -51,8 +57,22 @@ def read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
     with library_call("Export its files again, with the same column types."):
         # The first file's types need not fit the rest: a column may be empty there.
         schema = pyarrow.unify_schemas([parts.schema, *schemas], promote_options="permissive")
-        parts = dataset(files, schema, **layout)
-    return _frame(schema, parts.to_table, options)
+        return dataset(files, schema, **layout)
+
+
+def as_partitions(folder: Path, dask_frames: Any) -> Any:
+    """The same table as a Dask frame: a partition for each file, or for each row group of a large one."""
+    whole, pieces = as_dataset(folder), list[Any]()
+    with library_call():
+        for file in whole.get_fragments():
+            pieces += file.split_by_row_group() if file.metadata.num_rows > _MOST_PARTITION_ROWS else [file]
+    empty = whole.schema.empty_table().to_pandas(ignore_metadata=True)
+    return dask_frames.from_map(_piece, pieces, schema=whole.schema, meta=empty, enforce_metadata=False)
+
+
+def _piece(fragment: Any, schema: Any, columns: list[str] | None = None) -> pd.DataFrame:
+    with library_call():
+        return fragment.to_table(schema, columns).to_pandas(ignore_metadata=True)
 
 
 def parquet_files(folder: Path) -> list[Path]:

@@ -42,7 +42,7 @@ def applied(call: ast.Call, values: np.ndarray, learned: Learned) -> np.ndarray:
     """The call's columns at these values of its argument. What `learned` lacks is learned from them, and added."""
     call = copy.deepcopy(call)
     call.args[0] = ast.Name("u", ast.Load())
-    return _as_lines(evaluation.evaluate(call, {"u": values}, {evaluation.runnable(call): learned})).astype(float)
+    return as_lines(evaluation.evaluate(call, {"u": values}, {evaluation.runnable(call): learned})).astype(float)
 
 
 def learned_from(call: ast.Call, values: np.ndarray) -> Learned:
@@ -51,7 +51,7 @@ def learned_from(call: ast.Call, values: np.ndarray) -> Learned:
     return learned
 
 
-def _as_lines(value: Any) -> np.ndarray:
+def as_lines(value: Any) -> np.ndarray:
     value = evaluation.unwrapped(value)
     return np.atleast_2d(np.asarray(list(value.values())) if isinstance(value, dict) else np.asarray(value).T)
 
@@ -64,7 +64,7 @@ def check_row_by_row(factors: Sequence[Factor], columns: Mapping[str, Column], s
         order = np.argsort(columns[factor.variables[0]])
         order, own_state = order[:: 1 + len(order) // _PROBE_ROWS], dict(state)
         whole, *halves = (
-            _as_lines(evaluation.evaluate(factor.syntax(), {n: columns[n][rows] for n in factor.variables}, own_state))
+            as_lines(evaluation.evaluate(factor.syntax(), {n: columns[n][rows] for n in factor.variables}, own_state))
             for rows in (order, *np.array_split(order, 2))
         )
         learned_more = any(own_state[key] for key in own_state.keys() - state.keys())

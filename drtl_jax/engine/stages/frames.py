@@ -53,8 +53,6 @@ def named_sources(source: Any) -> dict[str, Any] | None:
         raise DataError(f"There are {len(source):,} sources. Give from 1 to {MOST_SOURCES} data frames.")
     if len(named) < len(source) or OWN_ROWS in named:
         raise DataError(f"Each source needs a name of its own, and not '{OWN_ROWS}'. Rename them.")
-    if len(set(map(id, named.values()))) < len(named):
-        raise DataError("The same frame is given as two sources, and would count twice. Give it once.")
     return named
 
 

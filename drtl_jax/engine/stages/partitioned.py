@@ -55,7 +55,9 @@ def check_supported(source: Any, target: Any, options: Options, censored: bool) 
         "stabilise=": options.stabilise,
         "KnownRatio": isinstance(options.density_ratio, KnownRatio),
         "A design with strata or clusters": any(own.strata or own.cluster for own in surveys),
-        "A subpopulation given row by row": any(np.ndim(own.subpopulation) for own in surveys),
+        "A subpopulation that is not written as text": any(
+            not isinstance(own.subpopulation, str | None) for own in surveys
+        ),
     }.items():
         if is_asked_for:
             raise refusal(what)
