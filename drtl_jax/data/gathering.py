@@ -137,7 +137,7 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
 def _check_distinct(sources: Mapping[str, Rows]) -> None:
     """People who are in two sources would count twice, and narrow the intervals."""
     each = {
-        name: row_hashes([rows.columns[key] for key in sorted(rows.columns)])
+        name: _row_hashes([rows.columns[key] for key in sorted(rows.columns)])
         for name, rows in sources.items()
         if len(sources) > 1
     }
@@ -151,9 +151,9 @@ def _check_distinct(sources: Mapping[str, Rows]) -> None:
             warn(f"{share:.0%} of the rows of one of {listed(pair)} are in the other too, and count twice. {remedy}")
 
 
-def row_hashes(columns: Sequence[Column]) -> np.ndarray:
+def _row_hashes(columns: Sequence[Column]) -> np.ndarray:
     """Sorted, and the same however the numbers or the text are stored."""
-    plain = {at: np.asarray(own, str if frames.is_text(own) else float) for at, own in enumerate(columns)}
+    plain = {at: np.asarray(own, str if frames.is_text(own) else np.float32) for at, own in enumerate(columns)}
     return np.sort(pd.util.hash_pandas_object(pd.DataFrame(plain), index=False))
 
 

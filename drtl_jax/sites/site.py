@@ -11,7 +11,7 @@ from drtl_jax.data import discrete, frames
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.gathering import Given, complete_rows, row_hashes
+from drtl_jax.data.gathering import Given, complete_rows
 from drtl_jax.data.samples import Rows
 from drtl_jax.data.survey import read_design
 from drtl_jax.errors import DataError, listed, suggestion
@@ -40,12 +40,17 @@ def standing_in(rows: Rows, columns: dict[str, Column]) -> Rows:
 
 
 def checksum(rows: Rows) -> str:
-    """Of the values, the weights and the design, in whatever order the rows come."""
+    """Of the values, the weights and the design, in whatever order the rows come. Stored messages hold it.
+
+    It is in single precision, because two readers of one file can differ in a number's last bit.
+    """
     parts = [*rows.columns.values(), rows.weights]
     if design := rows.design:
         cluster = rows.in_use(design.cluster)
         parts += [design.stratum[cluster], cluster * bool(design.survey.cluster)]
-    return hashlib.sha256(row_hashes(parts).tobytes()).hexdigest()[:8]
+    numbers = [np.unique(np.asarray(own, str), return_inverse=True)[1] if frames.is_text(own) else own for own in parts]
+    table = np.array(numbers, "<f4") + np.float32(0)  # which makes −0 zero
+    return hashlib.sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:8]
 
 
 def check_unchanged(rows: Rows, earlier: Section) -> None:
