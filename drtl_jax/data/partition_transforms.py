@@ -47,7 +47,7 @@ def learn(factors: Sequence[Factor], samples: Samples) -> State:
         values = _Values(call, involved, state)
         learned = transforms.learned_from(call, values.at_hand)
         if learned and any(rows.pilot_of for rows in involved):
-            learned = (_spline if syntax.called(call) in transforms.SPLINES else _from_moments)(call, values, learned)
+            learned = (_spline if syntax.called(call) in evaluation.SPLINES else _from_moments)(call, values, learned)
         state[evaluation.runnable(call)] = learned
     transforms.check_row_by_row(factors, samples.source.columns, state, "partition")
     return state

@@ -110,7 +110,7 @@ def settle_transforms(request: Request, columns: Mapping[str, Column], known: St
             state[key] = _restored(agreed.section(syntax.unparse(call)))
             continue
         values = transforms.argument(call, columns, state)
-        is_spline = syntax.called(call) in transforms.SPLINES
+        is_spline = syntax.called(call) in evaluation.SPLINES
         state[key] = transforms.learned_from(call, _blurred(values, request.min_count) if is_spline else values)
         if (np.diff(state[key].get("knots", [])) < 0).any():
             raise DataError(f"A knot of '{syntax.unparse(call)}' lies in a tail. Give lower_bound and upper_bound.")

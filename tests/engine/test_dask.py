@@ -189,3 +189,9 @@ def test_the_command_leaves_a_parquet_folder_on_disk(frames, fit, tmp_path, monk
     pd.testing.assert_frame_equal(found, fit.tidy(), rtol=1e-6)
     monkeypatch.setattr(folders, "MOST_CELLS", 100)
     assert main([*command, "--report", "page.html"]) == 1 and "--report needs the rows" in capsys.readouterr().err
+
+
+def test_a_named_source_keeps_its_design(frames):
+    source, target = frames
+    named, survey = {"a": in_parts(source.assign(w=2.0))}, ({"a": drtl.Survey("w")}, None)
+    assert read_study(FORMULA, named, target, Options(survey=survey)).rows.source.design.survey.weights == "w"

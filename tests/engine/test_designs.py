@@ -205,6 +205,12 @@ def test_each_source_keeps_its_own_ratio_and_estimate():
     assert_allclose(fits["dr"].bootstrap(300).bse, fits["dr"].bse, rtol=0.15)
 
 
+def test_a_sources_name_does_not_matter():
+    sources, target = three_sources()
+    renamed = dict(zip(["", "target", "1"], sources.values(), strict=True))
+    assert_same_fit(drtl.fit(FORMULA, renamed, target), drtl.fit(FORMULA, sources, target))
+
+
 def test_a_source_that_differs_is_named(tmp_path):
     sources, target = three_sources()
     sources["b"] = sources["b"].assign(x=sources["b"].x + 0.5)

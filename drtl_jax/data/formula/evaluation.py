@@ -17,7 +17,8 @@ from drtl_jax.errors import DataError, DrtlError, listed
 
 MOST_COLUMNS = 500
 State = dict[str, Any]
-_BASES = ("bs", "cr", "cs", "cc", "poly")
+SPLINES = {"bs", "cr", "cs", "cc"}
+BASES = SPLINES | {"poly"}
 
 
 def evaluate(tree: ast.expr, columns: Mapping[str, Column], state: State) -> Any:
@@ -41,7 +42,7 @@ def runnable(tree: ast.expr) -> str:
     """The code that formulaic is given. For a call that learns, it is also that call's key in a `State`."""
     aliased = syntax.with_aliases(tree)
     for node in ast.walk(aliased):
-        if isinstance(node, ast.Call) and syntax.called(node) in _BASES:
+        if isinstance(node, ast.Call) and syntax.called(node) in BASES:
             _prepare_basis(node)
     return ast.unparse(aliased)
 

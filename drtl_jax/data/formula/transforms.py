@@ -18,14 +18,13 @@ from drtl_jax.data.frames import Column
 from drtl_jax.errors import DataError
 
 AFFINE = {"center", "scale", "standardize"}
-SPLINES = {"bs", "cr", "cs", "cc"}
 _PROBE_ROWS = 2000
 
 Learned = dict[str, Any]  # by one call
 
 
 def learns(node: Any) -> bool:
-    return syntax.called(node) in {*AFFINE, *SPLINES, "poly"} and isinstance(node.func, ast.Name) and bool(node.args)
+    return syntax.called(node) in AFFINE | evaluation.BASES and isinstance(node.func, ast.Name) and bool(node.args)
 
 
 def learning_calls(factors: Sequence[Factor]) -> list[ast.Call]:

@@ -20,15 +20,14 @@ class Frames(NamedTuple):
 
 
 def read_frames(source: Any, target: Any, options: Options) -> Frames:
-    named = named_sources(source)
     if target is None:
-        if named is not None:
+        if _named(source) is not None:
             raise DataError("Several sources need a target. Pass it after them.")
         if not isinstance(options.survey, Survey | None):
             raise DataError("One frame has one design. Pass a single drtl.Survey as survey=.")
         (data,) = _with_designs({"data": (source, options.survey)})
         return Frames({}, data)
-    named = named or {"1": source}
+    named = each_source(source)
     labels = [f"source '{name}'" for name in named] if len(named) > 1 else ["source"]
     for_sources, for_target = options.surveys
     each = zip(named.values(), _survey_of_each(for_sources, list(named)), strict=True)
@@ -38,11 +37,16 @@ def read_frames(source: Any, target: Any, options: Options) -> Frames:
 
 def column_names(source: Any) -> list[Any]:
     """Those of the first source."""
-    first, *_ = (named_sources(source) or {"": source}).values()
+    first, *_ = each_source(source).values()
     return list(first.columns if is_dask(first) else as_frame(first, "source").columns)
 
 
-def named_sources(source: Any) -> dict[str, Any] | None:
+def each_source(source: Any) -> dict[str, Any]:
+    """The frames by name, whether one was given or several."""
+    return _named(source) or {"1": source}
+
+
+def _named(source: Any) -> dict[str, Any] | None:
     """The frames of a list or a mapping. A mapping of columns is one frame, as ever."""
     if isinstance(source, list | tuple):
         source = dict(enumerate(source, 1))

@@ -31,7 +31,7 @@ def infer(prepared: Prepared, solved: Solved) -> Inference:
     if isinstance(prepared.sampling.source, Linked):
         return Inference(expansion, influence, covariances_of_sum(prepared.sampling, by_row(prepared, influence)))
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
-    return Inference(expansion, influence, Pair(*(covariance_in(influence, *part) for part in parts)))
+    return Inference(expansion, influence, Pair(*(_covariance(influence, *part) for part in parts)))
 
 
 def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
@@ -39,7 +39,7 @@ def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
     return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
 
 
-def covariance_in(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
+def _covariance(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
     if isinstance(sampling, Independent):
         return sampling.inflation * np.asarray(if_independent)
     if not (isinstance(sampling, Clustered) and isinstance(sample, ClusteredSample)):

@@ -48,9 +48,7 @@ class _FittedRatio(NamedTuple):
 
 
 def fit_nuisances(prepared: Prepared) -> Nuisances:
-    models, eta, sizes = (
-        _with_fitted_ratio(prepared) if prepared.models.has_ratio else (prepared.models, NOTHING_TO_SOLVE, ())
-    )
+    models, eta, sizes = _with_fitted_ratio(prepared)
     weighting = None
     if models.stabilised:
         # The weights cost precision if q is wrong, so they fade as the effective rows grow.
@@ -66,6 +64,8 @@ def fit_nuisances(prepared: Prepared) -> Nuisances:
 def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[float, ...]]:
     """Several sources' corrections count in proportion to their effective sizes, which do not depend on X."""
     models, ratio = prepared.models, prepared.models.ratio
+    if not models.has_ratio:
+        return models, NOTHING_TO_SOLVE, ()
     if isinstance(ratio, BoundRatio):
         only = _fitted_ratio(ratio, prepared)
         return models._replace(ratio=only.bound), only.eta, (only.size,)

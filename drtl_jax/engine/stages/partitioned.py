@@ -17,7 +17,7 @@ from drtl_jax.data.partitions import Partitioned, Reader, scan
 from drtl_jax.data.samples import Rows, Samples, Settled
 from drtl_jax.data.variables import Needs, checked_declaration
 from drtl_jax.engine.options import Options
-from drtl_jax.engine.stages.frames import named_sources, read_frames
+from drtl_jax.engine.stages.frames import each_source, read_frames
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.binding import CovariateSpec
@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 def any_dask(source: Any, target: Any) -> bool:
-    return any(map(frames.is_dask, [*(named_sources(source) or {"": source}).values(), target]))
+    return any(map(frames.is_dask, [*each_source(source).values(), target]))
 
 
 def refusal(what: str, remedy: str = "Leave it out") -> DataError:
@@ -40,7 +40,7 @@ def refusal(what: str, remedy: str = "Leave it out") -> DataError:
 
 
 def check_supported(source: Any, target: Any, options: Options, censored: bool) -> None:
-    if target is None or len(named_sources(source) or ()) > 1:
+    if target is None or len(each_source(source)) > 1:
         raise refusal(
             "X in part of one frame" if target is None else "A fit of several sources", "Give one source and a target"
         )
@@ -72,7 +72,7 @@ def check_covariate_model(model: CovariateSpec, rows: Samples) -> None:
 
 
 def _pair(source: Any, target: Any) -> tuple[Any, Any]:
-    return next(iter((named_sources(source) or {"": source}).values())), target
+    return next(iter(each_source(source).values())), target
 
 
 def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
@@ -88,14 +88,14 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
             own, frame = scan(frame, Reader(sample, names, needs, survey), may_lack)
         at_hand.append(frame)
         whole.append(own)
-    if whole[1] and whole[1].totals.dropped and set(needs.covariates) <= set(whole[1].reader.names):
-        raise refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
-    first, second = at_hand
-    pilots = gather(
-        *read_frames([first] if named_sources(source) else first, second, options), needs, options.missing_covariates
-    )
+    (first, second), (whole_source, whole_target) = at_hand, whole
+    x_in_part = refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
+    if whole_target and whole_target.totals.dropped and set(needs.covariates) <= set(whole_target.reader.names):
+        raise x_in_part
+    sources = dict.fromkeys(each_source(source), first) if whole_source else source
+    pilots = gather(*read_frames(sources, second, options), needs, options.missing_covariates)
     if pilots.sources:
-        raise refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
+        raise x_in_part
     first, second = (
         dataclasses.replace(rows, pilot_of=own.read_as(rows)) if own else rows
         for rows, own in zip(pilots.rows, whole, strict=True)

@@ -184,8 +184,6 @@ def _shrunk(ratio: BoundRatio, rows: float) -> BoundRatio:
 def with_one_source(prepared: Prepared, source: Source) -> Prepared:
     """As if there were no other, but in the same encoding. The `table` still describes them all."""
     ratio, cross_fit, rows = prepared.models.ratio, prepared.cross_fit, source.rows
-    if not source.name:
-        return prepared
     if cross_fit:
         outer = cross_fit.folds.outer
         cross_fit = cross_fit._replace(folds=cross_fit.folds._replace(outer=Pair(outer.source[rows], outer.target)))

@@ -9,9 +9,8 @@ from drtl_jax.data.samples import Samples
 
 def summarised(follow_up: FollowUp, samples: Samples) -> pd.DataFrame:
     """Unweighted counts and times, after any horizon."""
-    named = {own.name or "source": own.samples.source for own in samples.each_source} | {
-        "the target" if samples.sources else "target": samples.target
-    }
+    named = {own.name or "source": own.samples.source for own in samples.each_source}
+    named["the target" if samples.sources else "target"] = samples.target
     exits, rows = follow_up.exits(samples), []
     for name, sample in named.items():
         own, events = (sample.columns[factor.expr] for factor in (follow_up.surv.exit, follow_up.surv.event))
