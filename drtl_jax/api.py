@@ -47,6 +47,7 @@ def fit(
     stabilise: bool = False,
     ties: Ties = "efron",
     horizon: float | None = None,
+    auxiliary: str | Sequence[str] | None = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -63,7 +64,8 @@ def fit(
             else identity.
         method: "dr" (doubly robust), "iw" (importance weighting) or "imp" (imputation).
         missing_covariates: default: the formula's covariates absent from, or empty in, the target; if there is
-            none, those with gaps there. With one source, naming them sets the target's own values aside.
+            none, those with more than a few gaps there. With one source, naming them sets the target's own
+            values aside.
         density_ratio: the model of ω(y, z). Default: `ExponentialTilt()`.
         covariate_model: the model of q(x | y, z). Default: by the type of X.
         score: `score(beta, y, row)` for one observation, in JAX, in place of the GLM score.
@@ -77,6 +79,8 @@ def fit(
             its weights.
         ties: for a `Surv(time, event)` outcome, which gives Cox's regression: "efron" or "breslow".
         horizon: for such an outcome, a time at which both samples are censored.
+        auxiliary: columns that join both working models and not the regression, such as one that decided who was
+            measured.
     """
     check_choice("method", method, Method)
     options = Options(
@@ -93,6 +97,7 @@ def fit(
         stabilise,
         ties,
         horizon,
+        auxiliary,
     )
     if stabilise and method != "dr":
         raise DataError(f"stabilise= is for DR, and has no effect on {method.upper()}. Leave one out.")
@@ -103,7 +108,7 @@ def compare(formula: str, source: Any, target: Any = None, **options: Any) -> Co
     """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
-    return Comparison(_fit(formula, source, target, Options(**options), get_args(Method)))
+    return Comparison(_fit(formula, source, target, Options.of(options), get_args(Method)))
 
 
 def exchange(

@@ -139,9 +139,9 @@ def _estimate(
     )
     found = lax.stop_gradient(solve.solve_all(problem, still, guess, Limits()))
     solutions = _with_derivatives(problem, samples, found)
-    expansion, covariances = sandwich.sandwich(problem, samples, solutions)
+    expansion, spreads = sandwich.sandwich(problem, samples, solutions)
 
-    cov, error = covariances.source + covariances.target, jnp.zeros(len(start))
+    cov, error = spreads.source.covariance + spreads.target.covariance, jnp.zeros(len(start))
     if check is not None:
         error = jnp.asarray(
             accuracy.integration_error(problem, still, found.params, lax.stop_gradient(expansion.bread), check)
@@ -246,4 +246,4 @@ class _Arrays:
     def _needs_frames(self, *_: Any, **__: Any) -> NoReturn:
         raise DataError("This nuisance model needs formulas or named columns, which arrays lack. Use drtl.fit.")
 
-    feature_values = folds = outcome_feature = source_column = kept = store = _needs_frames
+    feature_values = folds = outcome_feature = source_column = kept = store = variance_features = _needs_frames

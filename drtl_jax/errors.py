@@ -62,8 +62,8 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def about(prefix: str) -> Iterator[None]:
-    """Put `prefix` before the errors and warnings of the block, to say which of several things they concern."""
+def about(prefix: str, remedy: str = "") -> Iterator[None]:
+    """Put `prefix` before the block's errors and warnings, to say what they concern, and a `remedy` after an error."""
     if not prefix:
         yield
         return
@@ -71,7 +71,7 @@ def about(prefix: str) -> Iterator[None]:
         with recorded(quiet=True) as messages:
             yield
     except DrtlError as error:
-        raise type(error)(prefix + str(error)) from error
+        raise type(error)(prefix + str(error) + remedy) from error
     for message in messages:
         warn(prefix + message)
 

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from drtl_jax.core.types import Array, Beta, Scalar
 from drtl_jax.engine.stages.regression import BuiltInScore, Setting, Tuned
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, listed
 
 __all__ = ["expectile", "from_loss", "gamma", "huber", "multinomial", "ordinal", "probit", "quantile"]
 _MOST_CLASSES = 20
@@ -145,8 +145,14 @@ class _Classes(BuiltInScore):
         values = np.unique(setting.y)
         if len(values) > _MOST_CLASSES:
             raise DataError(f"The outcome has {len(values):,} values, and the limit is {_MOST_CLASSES}. Group them.")
-        if not np.isin(setting.y_target, values).all() or not np.isin(values, setting.y_target).all():
-            raise DataError("The outcome has a value in one sample that it lacks in the other. Merge that level.")
+        lacking = {"source": np.setdiff1d(setting.y_target, values), "target": np.setdiff1d(values, setting.y_target)}
+        for sample, codes in lacking.items():
+            if len(codes):
+                names = [setting.levels[int(code)] if setting.levels else f"{code:g}" for code in codes]
+                raise DataError(
+                    f"The {sample} has no row in which the outcome is {listed(names)}, and the other sample does. "
+                    "Merge that level with another, in both."
+                )
         return tuple(values.tolist()), list(setting.levels or (f"{value:g}" for value in values))
 
 

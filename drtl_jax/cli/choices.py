@@ -73,6 +73,7 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
         "stabilise": arguments.stabilise or None,
         "ties": arguments.ties,
         "horizon": arguments.horizon,
+        "auxiliary": arguments.auxiliary,
     }
     return {name: value for name, value in options.items() if value is not None}
 

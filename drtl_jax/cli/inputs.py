@@ -80,7 +80,8 @@ class Inputs:
         design += filter(None, [arguments.known_ratio])
         formula = arguments.formula
         if self._has_dot:
-            formula = parsing.expand_dot(formula, [name for name in columns if name not in design])
+            taken = design + parsing.variables(*parsing.auxiliary_terms(arguments.auxiliary))
+            formula = parsing.expand_dot(formula, [name for name in columns if name not in taken])
         self._outcome, terms = parsing.regression(formula)
         items: list[parsing.Term | parsing.Factor] = [self._outcome, *terms, *_other_terms(arguments)]
         conditions = [value for flag, value in given if flag == "subpopulation"]
@@ -204,4 +205,5 @@ def _other_terms(arguments: Namespace) -> list[Any]:
     """The terms of the nuisance models, and the offset."""
     formulas = [arguments.ratio_formula, arguments.covariate_formula, arguments.variance_formula]
     terms = [term for formula in formulas if formula for term in parsing.right_side(formula)]
+    terms += parsing.auxiliary_terms(arguments.auxiliary)
     return [*terms, *([parsing.expression(arguments.offset)] if arguments.offset else [])]

@@ -205,8 +205,15 @@ def _models(command: argparse.ArgumentParser) -> None:
     add("--offset", metavar="EXPRESSION", help='such as "np.log(years)"')
     add("--ties", choices=["efron", "breslow"], help="for a Surv(time, event) outcome; default: efron")
     add("--horizon", type=float, metavar="TIME", help="for such an outcome, censor both samples at this time")
+    add(
+        "--auxiliary",
+        action="extend",
+        nargs="+",
+        metavar="COLUMN",
+        help="for both working models, and not the regression",
+    )
     add("--ratio-model", choices=["tilt", "logistic"], help="the density ratio; default: tilt")
-    add("--ratio-formula", metavar="TERMS", help="default: the outcome and the other covariates")
+    add("--ratio-formula", metavar="TERMS", help='default, or ".": the outcome and the other covariates')
     add("--known-ratio", metavar="COLUMN", help="a source column of known density ratios")
     models = ["gaussian", "log-gaussian", "bernoulli", "categorical", "tilting", "chain"]
     add(
@@ -215,7 +222,7 @@ def _models(command: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=", ".join(models) + "; default: by the covariate's type",
     )
-    add("--covariate-formula", metavar="TERMS", help="default: the outcome and the other covariates")
+    add("--covariate-formula", metavar="TERMS", help='default, or ".": the outcome and the other covariates')
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
     add("--stabilise", action="store_true", help="steady DR when the samples overlap weakly")
     add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")

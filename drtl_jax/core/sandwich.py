@@ -3,6 +3,7 @@
 β̂ − β ≈ J0 Ψ + ξη (η̂ − η) + ξγ (γ̂ − γ),    J0 = −(∂Ψ/∂β)⁻¹,  ξη = J0 ∂Ψ/∂η,  ξγ = J0 ∂Ψ/∂γ
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -133,15 +134,22 @@ def _loss_slopes(model: Nuisance, at: Vector, directions: Slopes, block: Block) 
     return jax.vmap(along)(directions)
 
 
+class Spread(NamedTuple):
+    """Of independent units' shares u of an error."""
+
+    covariance: Covariance  # Σ u uᵀ
+    fourth_powers: Beta  # Σ u⁴, which tells whether a few units carry the variance
+
+
 class Sandwich(NamedTuple):
     expansion: Expansion
-    covariances: Pair[Covariance]  # each sample's part, if its rows are independent
+    spreads: Pair[Spread]  # each sample's part, if its rows are independent
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
     expansion = expand(problem, samples, solutions)
     influence = Influence(problem, solutions.params, expansion.bread, expansion.effect)
-    return Sandwich(expansion, Pair(covariance(influence, samples.source), covariance(influence, samples.target)))
+    return Sandwich(expansion, Pair(spread(influence, samples.source), spread(influence, samples.target)))
 
 
 class _Moments(NamedTuple):
@@ -149,19 +157,23 @@ class _Moments(NamedTuple):
     zeroth: Scalar  # Σ w²
     first: Beta  # Σ w² f
     second: Covariance  # Σ w² f fᵀ
+    quartic: Float[Array, "5 coefficients"]  # Σ w⁴ fᵏ, for k from 0 to 4
 
 
-def covariance(per_row: Callable[[Block], RowTerms], sample: Sample) -> Covariance:
-    """Σ w² (f − mean)(f − mean)ᵀ: the covariance of the weighted mean of f over independent rows."""
-    mean, zeroth, first, second = total([sample], _moments, per_row)
+def spread(per_row: Callable[[Block], RowTerms], sample: Sample) -> Spread:
+    """For the weighted mean of f over independent rows, whose shares are u = w (f − mean). It takes one pass."""
+    mean, zeroth, first, second, quartic = total([sample], _moments, per_row)
     cross = mean[:, None] * first[None]
-    return second - cross - cross.T + zeroth * mean[:, None] * mean[None]
+    covariance = second - cross - cross.T + zeroth * mean[:, None] * mean[None]
+    fourth_powers = sum(math.comb(4, k) * (-mean) ** (4 - k) * quartic[k] for k in range(5))
+    return Spread(covariance, jnp.asarray(fourth_powers))
 
 
 def _moments(per_row: Callable[[Block], RowTerms], block: Block) -> _Moments:
-    shares = per_row(block) * block.weights[None]
-    ones = jnp.ones_like(block.weights)
-    return _Moments(shares @ ones, block.weights @ block.weights, shares @ block.weights, shares @ shares.T)
+    weights = block.weights
+    shares = per_row(block) * weights[None]
+    quartic = jnp.stack([shares**k @ weights ** (4 - k) for k in range(5)])
+    return _Moments(shares @ jnp.ones_like(weights), weights @ weights, shares @ weights, shares @ shares.T, quartic)
 
 
 def j0(problem: Problem, bread: Covariance) -> Covariance:

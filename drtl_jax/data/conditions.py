@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from drtl_jax.data import frames
 from drtl_jax.data.condition_syntax import parse
 from drtl_jax.errors import DataError, listed, suggestion
 
@@ -46,6 +47,8 @@ def rows_where(frame: pd.DataFrame, condition: Any, option: str) -> tuple[np.nda
     Text is undecided in a row that lacks any column that it reads.
     """
     known = np.ones(len(frame), bool)
+    if isinstance(condition, str):
+        frame = frames.with_index_as_columns(frame)
     if isinstance(condition, str) and condition in frame.columns:
         condition = frame[condition]
     elif isinstance(condition, str):

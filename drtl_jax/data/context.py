@@ -1,14 +1,14 @@
 """What a nuisance model is given of the data, as it is bound: features from its formula, and room for more columns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core.design import Design
 from drtl_jax.core.types import Array, Pair
-from drtl_jax.data import frames
+from drtl_jax.data import frames, rank
 from drtl_jax.data.formula import encoding, parsing
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.layout import ColumnStore, Encoded
@@ -16,6 +16,21 @@ from drtl_jax.data.samples import Source
 from drtl_jax.data.table import Table
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Features, Folds, Variable
+
+_TO_COVER = (
+    "Each source must cover the whole target, and this one lacks a level or a value that the others have. Merge that "
+    "level with another, leave this source out, or join it to another source's frame."
+)
+
+
+class Written(NamedTuple):
+    """A formula that the user gave a working model."""
+
+    formula: str
+    of_ratio: bool
+    terms: tuple[Term, ...]
+    features: Features
+    needs_outcome: bool  # which it does not if the model takes Y in another way
 
 
 class TableContext:
@@ -25,6 +40,7 @@ class TableContext:
         self._table, self._folds, self._samples = table, folds, table.samples
         self._store = ColumnStore(table.samples, table.variables, table.columns)
         self._known: dict[tuple[tuple[Term, ...], bool], Features] = {}
+        self.written: list[Written] = []
 
     @property
     def columns(self) -> tuple[Encoded, ...]:
@@ -45,24 +61,42 @@ class TableContext:
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
     ) -> Features:
-        role, table = "the density ratio" if ratio else "the covariate model", self._table
+        table = self._table
+        default = (*table.z_terms, *(table.outcome_terms if outcome else ()), *map(_term_for, given))
         if formula is None:
-            terms = (parsing.INTERCEPT, *table.z_terms, *table.outcome_terms * outcome, *map(_term_for, given))
-        else:
-            terms = parsing.right_side(formula)
-            allowed = [variable.name for variable in given]
-            for name in parsing.variables(*terms):
-                if name in table.variables and name not in allowed:
-                    raise DataError(
-                        f"The formula of {role} uses '{name}', which is missing in the target. It may use the "
-                        "outcome, variables that both samples have and, in a Chain, earlier missing covariates."
-                    )
+            return self._encoded((parsing.INTERCEPT, *default), ratio)
+        terms = self._terms_of(formula, default, given, ratio)
+        if not parsing.has_dot(formula):
+            terms += tuple(parsing.not_yet_in(table.auxiliary, terms))
+        features = self._encoded(terms, ratio)
+        self.written.append(Written(formula, ratio, terms, features, outcome))
+        return features
+
+    def variance_features(self, formula: str, given: Sequence[Variable]) -> Features:
+        default = (*self._table.z_terms, *self._table.outcome_terms, *map(_term_for, given))
+        return self._encoded(self._terms_of(formula, default, given, ratio=False), ratio=False)
+
+    def _terms_of(
+        self, formula: str, default: Sequence[Term], given: Sequence[Variable], ratio: bool
+    ) -> tuple[Term, ...]:
+        terms = parsing.right_side(formula, default)
+        parsing.warn_of_ignored_text(formula, default)
+        allowed = [variable.name for variable in given]
+        for name in parsing.variables(*terms):
+            if name in self._table.variables and name not in allowed:
+                raise DataError(
+                    f"The formula of {_role(ratio)} uses '{name}', which is missing in the target. It may use the "
+                    "outcome, variables that both samples have and, in a Chain, earlier missing covariates."
+                )
+        return terms
+
+    def _encoded(self, terms: tuple[Term, ...], ratio: bool) -> Features:
         # What passed the checks for both samples needs none for the source alone.
         for key in [(terms, True), (terms, ratio)]:
             if key in self._known:
                 return self._known[key]
-        learned = encoding.learn(terms, self._samples, table.regression.encoding)
-        self._known[terms, ratio] = self._store.lay_out(learned, role, in_both=ratio).features
+        learned = encoding.learn(terms, self._samples, self._table.regression.encoding)
+        self._known[terms, ratio] = self._store.lay_out(learned, _role(ratio), in_both=ratio).features
         return self._known[terms, ratio]
 
     def outcome_feature(self) -> Features:
@@ -108,7 +142,16 @@ class SourceContext:
     def __init__(self, whole: TableContext, source: Source) -> None:
         self._whole, self._rows, self.nested = whole, source.rows, source.samples.nested
         self.sizes = Pair(len(source.samples.source), whole.sizes.target)
-        self.features, self.outcome_feature = whole.features, whole.outcome_feature
+        self.variance_features, self.outcome_feature = whole.variance_features, whole.outcome_feature
+
+    def features(
+        self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True
+    ) -> Features:
+        """The sources together have passed the check of their rank, and one alone may not."""
+        features = self._whole.features(formula, ratio=ratio, given=given, outcome=outcome)
+        values = np.asarray(features.source_values())[:, self._rows]
+        rank.standardise(list(values), features.names, True, _role(ratio), "source", lambda *_: _TO_COVER)
+        return features
 
     def _own(self, pair: Pair[Any]) -> Pair[Any]:
         return Pair(pair.source[self._rows], pair.target)
@@ -134,6 +177,10 @@ class SourceContext:
         of_all = np.ones((len(source), len(self._whole.weights.source)))
         of_all[:, self._rows] = source
         return self._whole.store(of_all, target)
+
+
+def _role(ratio: bool) -> str:
+    return "the density ratio" if ratio else "the covariate model"
 
 
 def _term_for(variable: Variable) -> Term:

@@ -10,7 +10,7 @@ from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.frames import Column
-from drtl_jax.data.variables import Needs
+from drtl_jax.data.gaps import Needs
 
 _PROBE_ROWS = 2000
 

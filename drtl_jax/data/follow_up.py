@@ -1,6 +1,8 @@
 """A censored outcome's times and events: checked, cut at the horizon, and placed among the event times by one sort."""
 
+import ast
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,15 +11,19 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames
-from drtl_jax.data.formula import parsing
+from drtl_jax.data import frames, times
+from drtl_jax.data.formula import parsing, survival
+from drtl_jax.data.formula.encoding import value_of
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.data.times import Kind
 from drtl_jax.errors import DataError, listed, warn
 
 HAZARD, HAZARD_AT_ENTRY = "nelson_aalen", "nelson_aalen_at_entry"
 _TIED = 1e-12  # times this close, as a share of the longest, differ only by rounding
+_OTHER_UNITS = np.array([3, 2])  # ratios of the longest times, and of the time for each event
+_ZERO_OR_ONE = {"0": 0.0, "0.0": 0.0, "false": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0}
 
 
 class Places(NamedTuple):
@@ -36,6 +42,13 @@ class FollowUp:
     strata: np.ndarray  # and the stratum of each
     in_frames: Pair[Places]  # for every row of the user's frames
     default_terms: tuple[Term, ...]  # of the nuisance models, beside the event and Z's
+    in_days: Mapping[str, Kind]  # the columns that held dates or durations
+    single_precision: bool  # a sample's times were stored so, and all are rounded to it
+    other_endings: list[str]  # the event's columns in which the censored rows have several values
+
+    def as_measured(self, values: np.ndarray) -> np.ndarray:
+        """Times that a user gives, as they compare with the rows'."""
+        return times.to_single_precision(values) if self.single_precision else values
 
     @property
     def has_entries(self) -> bool:
@@ -45,13 +58,15 @@ class FollowUp:
     def columns(self) -> list[str]:
         """Those of the samples that hold the time of exit, in one form or another."""
         inside = [name for name in self.surv.exit.variables if name not in parsing.variables(*self.surv.terms)]
-        return [*inside, *derived_columns(self.surv)]
+        return [*inside, *self.in_days, *derived_columns(self.surv)]
 
     def nuisance_terms(self, z_terms: Sequence[Term]) -> tuple[Term, ...]:
-        """Z's terms, less those that the strata's own terms span, and then the default ones."""
-        in_strata = {(factor.expr,) for factor in self.surv.strata if factor.is_column}
-        alone = [term for term in z_terms if len(term.factors) == 1 and term.factors[0].variables in in_strata]
-        return tuple(dict.fromkeys([*(term for term in z_terms if term not in alone), *self.default_terms]))
+        """Z's terms and the default ones, with each variable of the strata in one form only."""
+        absorbed = {term.factors[0].variables for term in z_terms if term.absorbed and len(term.factors) == 1}
+        in_strata = {(factor.expr,) for factor in self.surv.strata if factor.is_column} - absorbed
+        terms = [term for term in z_terms if len(term.factors) > 1 or term.factors[0].variables not in in_strata]
+        terms += [term for term in self.default_terms if term.factors[0].variables not in absorbed]
+        return tuple(dict.fromkeys(term._replace(absorbed=False) for term in terms))
 
     def places(self, samples: Samples) -> Pair[Places]:
         return Pair(*(Places(*map(r.in_use, own)) for r, own in zip(samples.rows, self.in_frames, strict=True)))
@@ -72,55 +87,165 @@ def read(surv: Surv, samples: Samples, horizon: float | None) -> tuple[FollowUp,
     """The samples gain the censored time and event as columns, and the pooled Nelson–Aalen hazard."""
     if taken := {HAZARD, HAZARD_AT_ENTRY} & set(samples.source.columns):
         raise DataError(f"A Cox fit makes a column {listed(taken)} of its own. Rename yours.")
+    in_days = _dates_and_durations(surv, samples)
     exit_, event = _times(surv.exit, samples), _events(surv.event, samples)
     entry = None if surv.entry is None else _times(surv.entry, samples)
+    other_endings = _other_endings(surv.event, samples, event)
+    single_precision = _lost_digits(surv, samples)
+    cut = horizon
+    if single_precision:
+        exit_ = times.to_single_precision(exit_)
+        entry = None if entry is None else times.to_single_precision(entry)
+        cut = None if horizon is None else float(np.float32(horizon))
     _check_order(surv, entry, exit_)
-    if horizon is not None:
-        exit_, event = _censored(entry, exit_, event, horizon)
+    _warn_of_other_units(surv, samples, exit_ if entry is None else exit_ - entry, event)
+    if entry is not None:
+        _warn_of_episodes(samples, entry, exit_)
+    if cut is not None:
+        exit_, event = _censored(entry, exit_, event, cut)
     size = len(samples.source)
     for name, own in [("source", event[:size]), ("target", event[size:])]:
         if not own.any():
             remedy = "Check the event's coding." if horizon is None else "Check its coding, and the horizon's units."
             raise DataError(f"The {name} has no event in '{surv.event.expr}'. {remedy}")
 
-    places, times, strata = _sorted(entry, exit_, event, _strata(surv, samples))
+    places, event_times, strata = _sorted(entry, exit_, event, _strata(surv, samples))
     weights = np.concatenate([rows.weights / rows.weights.mean() for rows in samples.rows])
     columns = {surv.exit.expr: exit_, surv.event.expr: event, **_nelson_aalen(places, strata, event, weights)}
     terms = [parsing.lookup(name) for name in (HAZARD, HAZARD_AT_ENTRY) if np.ptp(columns[name]) > 0]
-    terms += [Term((factor,)) if factor.is_coded else parsing.coded(factor) for factor in surv.strata]
+    terms += [Term((survival.as_categories(factor),)) for factor in surv.strata]
     parts = Pair(slice(size), slice(size, None))
     in_frames = Pair(*(_in_frame(places, rows, part) for rows, part in zip(samples.rows, parts, strict=True)))
     source, target = (_with_columns(rows, columns, part) for rows, part in zip(samples.rows, parts, strict=True))
-    follow_up = FollowUp(surv, horizon, times, strata, in_frames, tuple(terms))
+    surv = surv._replace(terms=_with_absorbed_terms(surv, samples))
+    follow_up = FollowUp(
+        surv, horizon, event_times, strata, in_frames, tuple(terms), in_days, single_precision, other_endings
+    )
     return follow_up, dataclasses.replace(samples, source=source, target=target)
+
+
+def _each_sample(samples: Samples) -> list[Rows]:
+    return [*(source.samples.source for source in samples.each_source), samples.target]
+
+
+def _dates_and_durations(surv: Surv, samples: Samples) -> dict[str, Kind]:
+    """They have become days. A date has no zero, so a time must stay as it is when all the dates move."""
+    found: dict[str, Kind] = {}
+    for rows, factor in itertools.product(_each_sample(samples), surv.times):
+        kinds = {name: times.kind_of(rows.frame.taking_part(name)) for name in factor.variables}
+        found |= {name: kind for name, kind in kinds.items() if kind != "numbers"}
+        if any(getattr(node, "attr", None) in ("dt", "days") for node in ast.walk(factor.syntax())):
+            raise DataError(f"In '{factor.expr}', dates and durations are numbers of days already. Leave out '.dt'.")
+        dates = [name for name, kind in kinds.items() if kind == "dates"]
+        moved = rows.columns | {name: rows.columns[name] + 1000 for name in dates}
+        if dates and not np.allclose(value_of(factor, rows.columns, {}), value_of(factor, moved, {})):
+            raise DataError(
+                f"The time '{factor.expr}' is a date in the {rows.frame.sample}, and not a length of follow-up. "
+                "Subtract the date at which the clock starts, as in Surv(end - start, died)."
+            )
+    return found
+
+
+def _lost_digits(surv: Surv, samples: Samples) -> bool:
+    names = parsing.variables(*surv.times)
+    columns = [rows.columns[name] for rows in _each_sample(samples) for name in names]
+    return any(times.lost_digits(column) for column in columns if column.dtype.kind == "f")
 
 
 def _times(factor: Factor, samples: Samples) -> np.ndarray:
     source, target = samples.evaluate(factor, {})
     if frames.is_text(source) or source.dtype == bool:
         raise DataError(f"The time '{factor.expr}' must hold numbers. The event comes last, as in Surv(time, event).")
-    times = np.concatenate([source, target], dtype=float)
-    if (negative := np.count_nonzero(times < 0)) > 0:
+    values = np.concatenate([source, target], dtype=float)
+    if (negative := np.count_nonzero(values < 0)) > 0:
         raise DataError(
             f"The time '{factor.expr}' is negative in {negative:,} row(s). If that is a code for missing, blank it; "
             "if not, count from an earlier origin."
         )
-    return times
+    return values
 
 
 def _events(factor: Factor, samples: Samples) -> np.ndarray:
-    source, target = samples.evaluate(factor, {})
-    if frames.is_text(source):
-        found = list(source.categories)
+    """The values' order says nothing of which is the event, so none is offered."""
+    values = frames.stack(*samples.evaluate(factor, {}))
+    if frames.is_text(values):
+        found = list(values.categories)
+        if all(str(label).casefold() in _ZERO_OR_ONE for label in found):
+            return np.array([_ZERO_OR_ONE[str(label).casefold()] for label in found])[values.codes]
+    elif np.all((values == 0) | (values == 1)):
+        return values.astype(float)
     else:
-        events = np.concatenate([source, target], dtype=float)
-        if np.all((events == 0) | (events == 1)):
-            return events
-        found = [int(value) if value == int(value) else float(value) for value in np.unique(events)[:12]]
+        found = [f"{value:g}" for value in np.unique(values)[:12]]
     raise DataError(
-        f"The event '{factor.expr}' takes the values {listed(found)}, and must be 0/1 or true/false. Say which is the "
-        f"event, as in Surv(time, {factor.written} == {found[-1]!r})."
+        f"The event '{factor.expr}' takes the values {listed(found)}, and must be 0/1 or true/false. Blank any that "
+        f"is a code for missing. Then, if need be, say which is the event: Surv(time, {factor.written} == ...)."
     )
+
+
+def _other_endings(factor: Factor, samples: Samples, event: np.ndarray) -> list[str]:
+    columns = {} if factor.is_column else samples.stacked(factor.variables)
+    return [name for name, values in columns.items() if len(pd.unique(values[event == 0])) > 1]
+
+
+def _warn_of_other_units(surv: Surv, samples: Samples, length: np.ndarray, event: np.ndarray) -> None:
+    """Shorter follow-up leaves the rate of events alone, and sampling the events leaves the longest times alone."""
+
+    def longest_and_per_event(rows: slice) -> np.ndarray:
+        return np.array([np.quantile(length[rows], 0.95), length[rows].sum() / max(event[rows].sum(), 1)])
+
+    in_target = longest_and_per_event(slice(len(samples.source), None))
+    for source in (source for source in samples.each_source if not source.samples.nested):
+        in_source = longest_and_per_event(source.rows)
+        is_longer, is_shorter = in_source > _OTHER_UNITS * in_target, in_target > _OTHER_UNITS * in_source
+        if is_longer.all() or is_shorter.all():
+            warn(
+                f"{source.prefix}The samples' times differ in scale: '{surv.exit.expr}' reaches about "
+                f"{in_source[0]:.3g} in the source and {in_target[0]:.3g} in the target, with one event in every "
+                f"{in_source[1]:.3g} and {in_target[1]:.3g}. Are they in the same units? If not, convert one."
+            )
+
+
+def _warn_of_episodes(samples: Samples, entry: np.ndarray, exit_: np.ndarray) -> None:
+    size = len(samples.source)
+    for rows, part in [(samples.target, slice(size, None)), (samples.source, slice(size))]:
+        if _are_episodes(rows, entry[part], exit_[part]):
+            warn(
+                "Some people seem to have several rows, each beginning where the last ended. The working models "
+                "see each episode's outcome and not the person's, which biases the estimates unless every row has "
+                "X; and survival counts a person once for each row. Give one row for each person."
+            )
+            return
+
+
+def _are_episodes(rows: Rows, entry: np.ndarray, exit_: np.ndarray) -> bool:
+    """A person's intervals never overlap, as a hospital's do. Without ids, late entries that follow an exit tell."""
+    if rows.design is not None and rows.design.survey.cluster:
+        cluster = rows.in_use(rows.design.cluster)
+        order = np.lexsort((entry, cluster))
+        same_cluster = np.diff(cluster[order]) == 0
+        if same_cluster.any() and np.mean((entry[order][1:] >= exit_[order][:-1])[same_cluster]) > 0.95:
+            return True
+    moments, place = np.unique(np.r_[entry, exit_], return_inverse=True)
+    entries, exits = (np.bincount(places, minlength=len(moments)) for places in np.split(place, 2))
+    late, continued = entries[1:].sum(), np.minimum(entries, exits).sum()
+    by_chance = np.minimum(entries[1:-1], exits[2:]).sum()  # as rounded times do, with the next time's exits
+    return bool(continued >= 10 and (continued - by_chance > 0.25 * late or continued == late > len(entry) / 2))
+
+
+def _with_absorbed_terms(surv: Surv, samples: Samples) -> tuple[Term, ...]:
+    """`group:site` would span the sites' own effects, which the strata have. So those come first, as absorbed."""
+
+    def has_levels(factor: Factor) -> bool:
+        return factor.is_coded or (factor.is_column and frames.is_text(samples.source.columns[factor.expr]))
+
+    spellings = {*surv.strata, *map(survival.as_categories, surv.strata)}
+    absorbed = []
+    for term in (term for term in surv.terms if all(map(has_levels, term.factors))):
+        of_strata = [factor for factor in term.factors if factor in spellings]
+        for count in range(1, len(of_strata) + 1) if len(of_strata) < len(term.factors) else ():
+            absorbed += [Term(factors, absorbed=True) for factors in itertools.combinations(of_strata, count)]
+    intercept, *others = surv.terms
+    return (intercept, *dict.fromkeys(absorbed), *others)
 
 
 def _check_order(surv: Surv, entry: np.ndarray | None, exit_: np.ndarray) -> None:
@@ -157,18 +282,18 @@ def _sorted(
     """The rows' places, and each place's time and stratum."""
     rows = len(exit_)
     if entry is None and stratum is None:
-        times, strata, order = exit_, np.zeros(rows, int), np.argsort(exit_)
+        moments, strata, order = exit_, np.zeros(rows, int), np.argsort(exit_)
     else:
-        times = np.concatenate([exit_, np.full(rows, -1 - exit_.max()) if entry is None else entry])
+        moments = np.concatenate([exit_, np.full(rows, -1 - exit_.max()) if entry is None else entry])
         strata = np.zeros(2 * rows, int) if stratum is None else np.tile(stratum, 2)
-        order = np.lexsort((times, strata))
-    times_in_order, strata_in_order = times[order], strata[order]
+        order = np.lexsort((moments, strata))
+    times_in_order, strata_in_order = moments[order], strata[order]
     is_new = np.r_[True, (np.diff(times_in_order) > _TIED * exit_.max()) | (np.diff(strata_in_order) > 0)]
-    moment = np.empty(len(times), int)
+    moment = np.empty(len(moments), int)
     moment[order] = np.cumsum(is_new) - 1
     has_event = np.bincount(moment[:rows], event, is_new.sum()) > 0
     place = np.cumsum(has_event)[moment]
-    places = Places(place[:rows], place[rows:] if len(times) > rows else np.zeros(rows, int), strata[:rows])
+    places = Places(place[:rows], place[rows:] if len(moments) > rows else np.zeros(rows, int), strata[:rows])
     return places, np.r_[0.0, times_in_order[is_new][has_event]], np.r_[-1, strata_in_order[is_new][has_event]]
 
 

@@ -69,12 +69,27 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     return table
 
 
-class Columns:
-    """A frame's columns by name, each fetched once and safe from later changes to the frame."""
+def with_index_as_columns(frame: Any) -> Any:
+    """A named level of the index is a column too, unless it is the line numbers that `read_table` gives."""
+    index = frame.index
+    if is_dask(frame):
+        return frame if index.name is None or index.name in frame.columns else frame.reset_index()
+    if index.name in ("line", "row") and index.dtype.kind == "i" and index.is_unique:
+        return frame
+    names = [name for name in index.names if isinstance(name, str) and name not in frame.columns]
+    return frame.assign(**{name: index.get_level_values(index.names.index(name)) for name in names}) if names else frame
 
-    def __init__(self, data: Any, sample: str) -> None:
-        self._frame, self.sample = as_frame(data, sample), sample
+
+class Columns:
+    """A frame's columns by name, each fetched once and safe from later changes to the frame.
+
+    Rows of weight zero do not `take_part`, and decide nothing.
+    """
+
+    def __init__(self, data: Any, sample: str, take_part: np.ndarray | None = None) -> None:
+        self._frame, self.sample = with_index_as_columns(as_frame(data, sample)), sample
         self.names, self.index = self._frame.columns.to_numpy().tolist(), self._frame.index
+        self.take_part = None if take_part is None or take_part.all() else take_part
         self._lacks: dict[str, bool] = {}
         self._fetched: dict[str, pd.Series] = {}
 
@@ -86,12 +101,28 @@ class Columns:
             self._fetched[name] = self._frame[name] if _COPY_ON_WRITE else self._frame[name].copy()
         return self._fetched[name]
 
+    def taking_part(self, name: str) -> pd.Series:
+        """A column, without the rows of weight zero."""
+        return self[name] if self.take_part is None else self[name][self.take_part]
+
     def lacks(self, name: str) -> bool:
         """Whether the column is absent or empty."""
         if name not in self._lacks:
-            values = self[name].values if name in self.names else None
-            self._lacks[name] = values is None or bool(pd.isna(values[0]) and pd.isna(values).all())
+            self._lacks[name] = name not in self.names or _is_empty(self.taking_part(name))
         return self._lacks[name]
+
+
+def _is_empty(series: pd.Series) -> bool:
+    values = series.values
+    if len(values) and not _is_blank(values[0]):
+        return False
+    return all(map(_is_blank, series.dropna().unique()))
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return np.ndim(value) == 0 and bool(pd.isna(value) or (isinstance(value, np.int32) and value == _NA_OF_R))
 
 
 def plain(series: pd.Series, sample: str, as_text: bool = False) -> tuple[Column, np.ndarray | None]:
@@ -166,6 +197,18 @@ def as_written(column: Column) -> Column:
     return distinct.astype(str).astype(float)[places]
 
 
+def _in_one_precision(source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A dose of 0.1 is one value, even if one sample holds it in single precision and the other in double."""
+    if source.dtype != target.dtype:
+        source, target = (as_written(part) if _has_few_values(part) else part for part in (source, target))
+    common = np.result_type(source, target)
+    return source.astype(common, copy=False), target.astype(common, copy=False)
+
+
+def _has_few_values(column: np.ndarray) -> bool:
+    return len(np.unique(column[:2000])) <= 200
+
+
 def is_text(column: Column) -> bool:
     return isinstance(column, pd.Categorical)
 
@@ -182,8 +225,7 @@ def share_levels(
 ) -> tuple[Column, Column]:
     """Give a column one type, and one list of levels, in both samples. Unused levels are left out."""
     if not is_text(source) and not is_text(target):
-        common = np.result_type(source, target)
-        return source.astype(common, copy=False), target.astype(common, copy=False)
+        return _in_one_precision(source, target)
     for sample, one, other in zip(samples, (source, target), (target, source), strict=True):
         if not is_text(one) and other.categories.dtype.kind not in "fiub":
             raise DataError(

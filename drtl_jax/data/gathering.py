@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames, variables
+from drtl_jax.data import frames, gaps, labels, variables
 from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.gaps import Needs
 from drtl_jax.data.samples import OWN_ROWS, Rows, Samples, kish
 from drtl_jax.data.survey import Units
-from drtl_jax.data.variables import Needs
 from drtl_jax.errors import DataError, listed, warn
 
 
@@ -22,6 +22,10 @@ class Given(NamedTuple):
 
     frame: Columns
     design: Units | None
+
+    @classmethod
+    def of(cls, data: pd.DataFrame, sample: str, design: Units | None) -> "Given":
+        return cls(Columns(data, sample, None if design is None else design.weights > 0), design)
 
 
 def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: str | Sequence[str] | None) -> Samples:
@@ -35,9 +39,10 @@ def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: 
     missing, has_own_rows = variables.find_missing(
         [own.frame for own in sources.values()], target.frame, needs, declared
     )
+    needs = needs._replace(missing=missing)
     shared = [name for name in needs.names if name not in missing]
     read = {name: complete_rows(own, needs.in_source, needs) for name, own in sources.items()}
-    second, partly_measured = complete_rows(target, shared, needs), 0
+    second, partly_measured = complete_rows(target, shared, needs, guessed=declared is None), 0
     if has_own_rows:
         own_rows, partly_measured = _rows_with_x(second, missing, needs)
         if len(own_rows):
@@ -49,6 +54,8 @@ def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: 
         )
 
     _check_distinct(read)
+    for name in sources:
+        labels.warn_of_unshared(read[name], second, needs)
     first = _stacked(read) if len(read) > 1 else next(iter(read.values()))
     for name in shared:
         first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
@@ -63,41 +70,35 @@ def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: 
     )
 
 
-def _read(frame: Columns, name: str, needs: Needs) -> tuple[Column, np.ndarray | None]:
-    column, missing = frames.plain(frame[name], frame.sample, as_text=name in needs.coded)
-    return frames.as_written(column) if name in needs.compared else column, missing
-
-
-def complete_rows(given: Given, names: list[str], needs: Needs) -> Rows:
+def complete_rows(given: Given, names: list[str], needs: Needs, guessed: bool = False) -> Rows:
+    """If this is the target, and which covariates it lacks was `guessed`, its gaps may put that in doubt."""
     frame, design = given
-    rows, gaps = usable_rows(frame, None if design is None else design.weights, names, needs)
-    report_gaps(frame.sample, len(rows), rows.dropped, gaps)
+    rows, counts = usable_rows(frame, None if design is None else design.weights, names, needs)
+    if guessed and counts:
+        variables.check_the_rest_are_measured(counts, len(rows) + rows.dropped, needs, list(needs.missing or ()))
+    report_gaps(frame.sample, len(rows), rows.dropped, counts)
     return dataclasses.replace(rows, design=design)
 
 
 def usable_rows(
     frame: Columns, weights: np.ndarray | None, names: list[str], needs: Needs
 ) -> tuple[Rows, dict[str, int]]:
-    """The complete rows of positive weight, and how many of the others lack each column."""
-    columns, gaps = {}, {}
-    for name in names:
-        columns[name], missing = _read(frame, name, needs)
-        if missing is not None and weights is not None:
-            missing = missing & (weights > 0)
-        if missing is not None and missing.any():
-            gaps[name] = missing
-    kept, dropped = None if weights is None or weights.all() else weights > 0, 0
-    if gaps:
-        incomplete = functools.reduce(np.logical_or, gaps.values())
-        kept, dropped = ~incomplete if kept is None else kept & ~incomplete, int(incomplete.sum())
+    """The complete rows among those that take part, and how many of the others lack each column."""
+    columns, lacking = gaps.read(frame, names, needs)
+    kept, dropped = frame.take_part, 0
+    if lacking:
+        complete = ~functools.reduce(np.logical_or, lacking.values())
+        columns = {name: column[complete] for name, column in columns.items()}
+        dropped = int((~complete).sum())
+        kept = np.ones(len(frame.index), bool) if kept is None else kept.copy()
+        kept[kept] = complete
     weights = np.ones(len(frame.index)) if weights is None else weights
-    if kept is not None:
-        columns, weights = {name: column[kept] for name, column in columns.items()}, weights[kept]
-    return Rows(frame, columns, kept, dropped, weights, None), {name: int(gap.sum()) for name, gap in gaps.items()}
+    rows = Rows(frame, columns, kept, dropped, weights if kept is None else weights[kept], None)
+    return rows, {name: int(where.sum()) for name, where in lacking.items()}
 
 
-def report_gaps(sample: str, used: int, dropped: int, gaps: Mapping[str, int]) -> None:
-    counts = ", ".join(f"'{name}' in {count:,}" for name, count in gaps.items())
+def report_gaps(sample: str, used: int, dropped: int, by_column: Mapping[str, int]) -> None:
+    counts = ", ".join(f"'{name}' in {count:,}" for name, count in by_column.items())
     if dropped and not used:
         raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
     if dropped:
@@ -106,17 +107,15 @@ def report_gaps(sample: str, used: int, dropped: int, gaps: Mapping[str, int]) -
 
 def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, int]:
     """The target's rows that have every missing covariate, and the number that have only some."""
-    columns, lacks = dict(target.columns), {}
-    for name in [*missing, *needs.source_only]:
-        if name not in target.frame.names:
-            raise DataError(
-                f"The {target.frame.sample} has no column '{name}', which its own rows with X need. Add it."
-            )
-        column, gaps = _read(target.frame, name, needs)
-        columns[name], lacks[name] = (
-            target.in_use(column),
-            np.zeros(len(target), bool) if gaps is None else target.in_use(gaps),
-        )
+    frame, names = target.frame, [*missing, *needs.source_only]
+    for name in (name for name in names if name not in frame.names):
+        raise DataError(f"The {frame.sample} has no column '{name}', which its own rows with X need. Add it.")
+    found = gaps.read(frame, names, needs)
+    in_use = slice(None) if target.kept is None else target.kept
+    if target.kept is not None and frame.take_part is not None:
+        in_use = target.kept[frame.take_part]
+    columns = target.columns | {name: column[in_use] for name, column in found.columns.items()}
+    lacks = {name: found.gaps[name][in_use] if name in found.gaps else np.zeros(len(target), bool) for name in names}
     has = np.array([~lacks[name] for name in missing])
     measured, partly = has.all(axis=0), int((has.any(axis=0) & ~has.all(axis=0)).sum())
     for name in needs.source_only:
@@ -126,7 +125,7 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
         counts = ", ".join(f"'{name}' in {lacks[name].sum():,}" for name in missing)
         warn(
             f"{partly:,} row(s) have only some of the missing covariates (missing: {counts}), and count as having "
-            "none. If one has just a few gaps, drop or fill those rows, so that its other values are used."
+            "none. To drop the rows that lack one of them instead, name only the others in missing_covariates."
         )
     kept = np.zeros(len(target.frame.index), bool)
     kept[target.positions[measured]] = True
@@ -167,8 +166,8 @@ def _stacked(sources: Mapping[str, Rows]) -> Rows:
             name: frames.stack(*frames.share_levels(name, column, rows.columns[name], samples))
             for name, column in columns.items()
         }
-    labels = pd.concat({name: pd.DataFrame(index=rows.frame.index.to_flat_index()) for name, rows in sources.items()})
+    index = pd.concat({name: pd.DataFrame(index=rows.frame.index.to_flat_index()) for name, rows in sources.items()})
     kept = np.concatenate([np.ones(len(rows), bool) if rows.kept is None else rows.kept for rows in each])
     weights = np.concatenate([rows.weights * (kish(rows.weights) / rows.weights.sum()) for rows in each])
-    frame = Columns(labels.rename_axis(["source", "row"]), "source")
+    frame = Columns(index.rename_axis(["source", "row"]), "source")
     return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None)

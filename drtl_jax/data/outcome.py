@@ -34,6 +34,10 @@ class Outcome(NamedTuple):
     coded: bool  # whether the formula says C(...)
     labels: tuple[Any, ...] | None = None  # the values that the codes stand for, if they are not the numbers themselves
 
+    @property
+    def is_binary(self) -> bool:
+        return all(np.all((values == 0) | (values == 1)) for values in (self.source[:64], self.source, self.target))
+
 
 def _is_negation(label: object) -> bool:
     return bool(_NON_EVENT.match(str(label)))
@@ -47,7 +51,7 @@ def _default_order(name: str, column: Column) -> list[Any]:
     if len(labels) == 2 and not column.ordered and _is_negation(labels[0]) == _is_negation(labels[1]):
         warn(
             f"The event is taken to be {name} = '{labels[1]}', because it comes after '{labels[0]}'. To choose "
-            f"it yourself, write the outcome as I({name} == '{labels[1]}')."
+            f"it yourself, write the outcome as I({name} == '{labels[0]}') or I({name} == '{labels[1]}')."
         )
     return labels
 
@@ -139,7 +143,7 @@ def check_range(outcome: Outcome, link: object) -> None:
         )
     low, high = links.outcome_range(link)
     if (low, high) == links.PROBABILITY and (outcome.low < 0 or outcome.high > 1):
-        remedy = f"Recode it, as in 'I({name} == {outcome.high:g}) ~ ...', or choose another link."
+        remedy = f"Blank any code for missing, and say which value is the event: 'I({name} == ...) ~ ...'."
         if not outcome.two_valued and outcome.low >= 0:
             remedy = (
                 f"If it counts successes out of n trials, write 'I({name} / n) ~ ...', with the trials as weights: "

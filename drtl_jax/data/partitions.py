@@ -42,7 +42,9 @@ class Reader(NamedTuple):
         as_text = self.needs._replace(coded=set(self.names))  # the pilot is checked for numbers stored as text
         with recorded(quiet=True) as warnings:
             weights = None if self.survey is None else read_weights(self.survey, frame, self.sample)
-            rows, gaps = gathering.usable_rows(Columns(frame, self.sample), weights, self.names, as_text)
+            rows, gaps = gathering.usable_rows(
+                Columns(frame, self.sample, None if weights is None else weights > 0), weights, self.names, as_text
+            )
         for name, dtype in self.types.items():
             rows.columns[name] = _as_type(rows.columns[name], dtype)
         return rows, gaps, warnings

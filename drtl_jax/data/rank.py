@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from drtl_jax.data.formula import encoding as encodings
-from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.encoding import Contrasts, Encoding
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.samples import Samples
@@ -92,12 +92,19 @@ def likely_cause(encoding: Encoding, samples: Samples, at_fault: Sequence[str], 
         if cell := _empty_cell(term, encoding, samples, sample):
             return f"No {sample} row has {cell}. Merge levels so that every cell has rows, or remove the interaction."
     for factor in parsing.factors_of(list(terms)):
+        if _spans_the_intercept(factor):
+            centred = factor.expr.removesuffix(")") + ", constraints='center')"
+            return f"The columns of '{factor.expr}' add up to one. Write {centred}, or use bs()."
         if (knot := _tied_knot(factor, samples)) is not None:
             return (
                 f"So many values are tied at {knot:g} that the knots of '{factor.expr}' lie on top of each other. "
                 "Lower df, or place them yourself with knots=[...]."
             )
     return None
+
+
+def _spans_the_intercept(factor: Factor) -> bool:
+    return syntax.called(factor.syntax()) in ("cr", "cs", "cc") and "constraints=" not in factor.expr
 
 
 def _empty_cell(term: Term, encoding: Encoding, samples: Samples, sample: str) -> str | None:

@@ -40,6 +40,7 @@ class Table:
     outcome_column: int
     z_terms: tuple[Term, ...]  # with the outcome's, these are the default terms of the nuisance models
     outcome_term: Term
+    auxiliary: tuple[Term, ...] = ()  # those of `z_terms` that the regression lacks
 
     @property
     def outcome_terms(self) -> list[Term]:
@@ -76,6 +77,7 @@ def tabulate(
     offset: Factor | None = None,
     classes: bool = False,
     follow_up: FollowUp | None = None,
+    auxiliary: Sequence[Term] = (),
 ) -> Table:
     """Learn the formula's encoding, and apply it. With `classes`, the outcome's numbers are categories."""
     variables = {name: _variable(name, at, samples) for at, name in enumerate(samples.missing)}
@@ -93,6 +95,7 @@ def tabulate(
         regression, z_terms = regression.without_intercept(), follow_up.nuisance_terms(z_terms)
         if follow_up.surv.strata:
             rank.check_within_strata(regression.source, regression.names, follow_up.places(samples).source.stratum)
+    auxiliary = _new_auxiliary_terms(auxiliary, [*z_terms, formula.outcome], samples)
     needs_coding = classes and outcome.levels is None and not outcome.coded
     outcome_term = parsing.coded(formula.outcome) if needs_coding else Term((formula.outcome,))
     columns = tuple(store.columns)
@@ -104,9 +107,16 @@ def tabulate(
         stored_offset,
         columns,
         outcome_column,
-        z_terms,
+        (*z_terms, *auxiliary),
         outcome_term,
+        auxiliary,
     )
+
+
+def _new_auxiliary_terms(terms: Sequence[Term], present: Sequence[Term | Factor], samples: Samples) -> tuple[Term, ...]:
+    for term in filter(samples.involves_x, terms):
+        raise DataError(f"auxiliary= names '{term.name}', which is missing in the target. Leave it out.")
+    return tuple(parsing.not_yet_in(terms, present))
 
 
 def _coded_outcome(factor: Factor, labels: tuple[Any, ...] | None, store: ColumnStore) -> Encoded:

@@ -1,39 +1,19 @@
 """Which frame has which of the variables, and so which covariates are the missing ones."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from drtl_jax.data import frames
-from drtl_jax.data.formula.parsing import Term
+from drtl_jax.data import gaps
 from drtl_jax.data.frames import Columns
+from drtl_jax.data.gaps import Needs
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
-
-class Needs(NamedTuple):
-    """The columns that an analysis reads."""
-
-    outcome: list[str]
-    regression: list[str]
-    other: list[str]  # in nuisance formulas and the offset
-    source_only: list[str]
-    coded: set[str]  # inside C(...)
-    compared: set[str]  # with a number
-    terms: list[Term]  # of all the formulas; the first is the outcome
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys(self.outcome + self.regression + self.other))
-
-    @property
-    def in_source(self) -> list[str]:
-        return list(dict.fromkeys(self.names + self.source_only))
-
-    @property
-    def covariates(self) -> list[str]:
-        return [name for name in self.regression if name not in self.outcome]
+# Shares of the target's rows. Between those of a Z and those of an X the fit asks, so no one row changes an answer.
+_FEW_GAPS, _MANY_GAPS, _NEARLY_ALL_GAPS = 0.05, 0.2, 0.9
+_STRAY_GAPS = 5  # rows
 
 
 class Missing(NamedTuple):
@@ -48,21 +28,22 @@ def find_missing(
     if not sources:
         return Missing(_in_one_frame(target, needs, declared), True)
     if len(sources) > 1:
-        _check_one_has_all(sources, target, needs)
+        _check_each_has_all(sources, target, needs)
     for source in sources:
         _check_source(source, target, needs.in_source)
     if declared is not None:
         names = checked_declaration(declared, needs)
-        in_part = not any(map(target.lacks, names)) and bool(set(names) & set(_with_gaps(target, needs)))
-        found = Missing(names, len(sources) > 1 and in_part)  # with one source, naming them sets their values aside
+        # With one source, naming them sets their values aside.
+        may_be_a_source = len(sources) > 1 and not any(map(target.lacks, names))
+        found = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))))
     elif names := wholly_missing(sources[0], target, needs):
         found = Missing(names, False)
     else:
-        found = Missing(_with_gaps(target, needs), True)
+        found = Missing(_by_their_gaps(target, needs), True)
     if not found.names:
         raise DataError(
-            "No covariate is missing: the target has every variable in the formula. Fit an ordinary regression "
-            "to it, or name the covariates to set aside in missing_covariates."
+            "No covariate is missing: the target has every variable in the formula, in all or nearly all rows. Fit an "
+            "ordinary regression to it, or name the covariates to set aside in missing_covariates."
         )
     check_target(target, [name for name in needs.names if name not in found.names], needs)
     return found
@@ -80,37 +61,86 @@ def _in_one_frame(data: Columns, needs: Needs, declared: str | Sequence[str] | N
         )
     if declared is not None:
         return checked_declaration(declared, needs)
-    if names := _with_gaps(data, needs):
+    if names := _by_their_gaps(data, needs):
         return names
-    if not needs.covariates:
-        raise DataError("The formula has no covariate, so none can be missing. Add one.")
+    candidates = [name for name in needs.covariates if name not in needs.never_x]
+    if not candidates:
+        raise DataError("The formula has no covariate that could be missing. Add one.")
+    with_gaps = _gaps(data, needs)
+    stand_in = min(candidates, key=lambda name: (name in needs.other, name in with_gaps))
     warn(
-        "No covariate has a missing value, so DR and IW are the ordinary regression, with "
-        f"'{needs.covariates[0]}' standing as X. If a code such as -99 marks missing values, blank it."
+        "No covariate has more than a few missing values, so DR and IW are the ordinary regression, with "
+        f"'{stand_in}' standing as X. If a code such as -99 marks missing values, blank it."
     )
-    return needs.covariates[:1]
+    return [stand_in]
 
 
-def _with_gaps(target: Columns, needs: Needs) -> list[str]:
-    """The covariates that are missing in some row that has the outcome."""
+def _gaps(target: Columns, needs: Needs) -> dict[str, np.ndarray]:
+    """The covariates' gaps, among the rows that take part and have the outcome."""
+    present = [name for name in (*needs.outcome, *needs.covariates) if not target.lacks(name)]
+    _, found = gaps.read(target, present, needs._replace(coded=set(present), compared=set(), missing=()))
+    without_outcome = [found[name] for name in needs.outcome if name in found]
+    if without_outcome:
+        has_outcome = ~np.any(without_outcome, axis=0)
+        found = {name: rows[has_outcome] for name, rows in found.items()}
+    return {name: found[name] for name in needs.covariates if name in found and found[name].any()}
 
-    def gaps(name: str) -> np.ndarray:
-        missing = None if target.lacks(name) else frames.plain(target[name], target.sample, as_text=True)[1]
-        return np.zeros(len(target.index), bool) if missing is None else missing
 
-    has_outcome = ~np.any([gaps(name) for name in needs.outcome], axis=0)
-    return [name for name in needs.covariates if (gaps(name) & has_outcome).any()]
+def _by_their_gaps(target: Columns, needs: Needs) -> list[str]:
+    """X is the covariate with most gaps, and any that has many, or has them in the same rows. A few make no X."""
+    found = {name: rows for name, rows in _gaps(target, needs).items() if name not in needs.never_x}
+    found = {name: rows for name, rows in found.items() if rows.sum() > _STRAY_GAPS or rows.mean() > _FEW_GAPS}
+    if not found:
+        return []
+    most = max(sorted(found), key=lambda name: found[name].sum())
+    missing = [name for name, rows in found.items() if rows.mean() >= _MANY_GAPS or rows[found[most]].mean() >= 0.5]
+    if unclear := [name for name, rows in found.items() if name not in missing and rows.mean() > _FEW_GAPS]:
+        raise _unclear({name: int(rows.sum()) for name, rows in found.items()}, len(found[most]), missing, unclear)
+    return missing
 
 
-def _check_one_has_all(sources: Sequence[Columns], target: Columns, needs: Needs) -> None:
+def check_the_rest_are_measured(counts: Mapping[str, int], rows: int, needs: Needs, missing: list[str]) -> None:
+    """From the target's `counts` of gaps. A stray value would make an X a Z, and leave only the rows that have one."""
+    if unclear := [name for name in needs.covariates if _NEARLY_ALL_GAPS * rows <= counts.get(name, -1)]:
+        raise _unclear(counts, rows, missing, unclear)
+
+
+def _unclear(counts: Mapping[str, int], rows: int, missing: list[str], unclear: list[str]) -> DataError:
+    each = ", ".join(f"'{name}' in {count:,}" for name, count in counts.items())
+    return DataError(
+        f"It is unclear whether {listed(unclear)} is one of the missing covariates (gaps among {rows:,} rows: {each}). "
+        f"Pass missing_covariates={missing} to drop the rows that lack it, or "
+        f"missing_covariates={missing + unclear} to take it as missing too."
+    )
+
+
+def unused_values(target: Columns, missing: list[str]) -> dict[str, int]:
+    """How many of the target's rows have each missing covariate."""
+    return {name: int(target.taking_part(name).notna().sum()) for name in missing if not target.lacks(name)}
+
+
+def _check_each_has_all(sources: Sequence[Columns], target: Columns, needs: Needs) -> None:
     wanted = [name for name in needs.covariates if target.lacks(name)]
-    measured = {own.sample: [name for name in wanted if not own.lacks(name)] for own in sources}
-    if wanted not in measured.values() and {name for own in measured.values() for name in own} == set(wanted):
-        each = "; ".join(f"{sample} has {listed(own) or 'none'}" for sample, own in measured.items())
+    measured = {source.sample: [name for name in wanted if not source.lacks(name)] for source in sources}
+    if {name for names in measured.values() for name in names} != set(wanted):
+        return  # a name that nobody has is more likely misspelt
+    if wanted not in measured.values():
+        each = "; ".join(f"{sample} has {listed(names) or 'none'}" for sample, names in measured.items())
         raise DataError(
             f"No source measured all of {listed(wanted)}: {each}. Their joint distribution is then never seen, and a "
             "coefficient adjusted for the others depends on it, so the regression is not identified. Fit each "
             "covariate in a model of its own, with the sources that have it."
+        )
+    lacking = {
+        source.sample: names
+        for source in sources
+        if (names := [name for name in wanted if source.lacks(name) and _twin(name, source) is None])
+    }
+    if lacking:
+        each = "; ".join(f"{sample} lacks {listed(names)}" for sample, names in lacking.items())
+        raise DataError(
+            f"A source needs all of the missing covariates, {listed(wanted)}, and {each}. Leave out a source that "
+            "lacks one, or take that covariate out of the formula."
         )
 
 

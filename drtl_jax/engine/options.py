@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from drtl_jax.core.equations import Method
@@ -12,7 +12,7 @@ from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.user_score import ScoreFunction
 from drtl_jax.data.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.errors import DataError, check_choice
+from drtl_jax.errors import DataError, check_choice, suggestion
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
 Ties = Literal["efron", "breslow"]
@@ -36,8 +36,20 @@ class Options:
     stabilise: bool = False
     ties: Ties = "efron"
     horizon: float | None = None
+    auxiliary: str | Sequence[str] | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """From a caller's `**options`."""
+        known = [field.name for field in fields(cls)]
+        for name in (name for name in given if name not in known):
+            raise DataError(f"There is no option {name}=. {suggestion(name, known)}")
+        return cls(**given)
 
     def __post_init__(self) -> None:
+        names = [self.auxiliary] if isinstance(self.auxiliary, str) else self.auxiliary
+        if names is not None and not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+            raise DataError(f"auxiliary={self.auxiliary!r:.80} must be the names of columns, as in ['ward'].")
         check_choice("ties", self.ties, Ties)
         if self.horizon is not None and not (isinstance(self.horizon, numbers.Real) and 0 < self.horizon < math.inf):
             raise DataError(f"horizon={self.horizon!r:.80} must be a positive number, in the units of the time.")

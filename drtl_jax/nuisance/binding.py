@@ -87,6 +87,9 @@ class Context(Protocol):
     ) -> Features:
         """A formula's columns, the intercept first. The default has Z's terms, Y and the `given`."""
 
+    def variance_features(self, formula: str, given: Sequence[Variable]) -> Features:
+        """The same for a model of the variance, which may leave out any term."""
+
     def feature_values(self, features: Features, standardise: bool = True) -> Pair[Float[np.ndarray, "_rows features"]]:
         """Features free of X in the source and the target."""
 

@@ -60,7 +60,7 @@ class Gaussian(CovariateSpec):
             "log-Gaussian" if self.log else "Gaussian", mean, variables if self.log else _renamed(variables, each)
         )
         if self.variance is not None:
-            spread = context.features(self.variance, given=given)
+            spread = context.variance_features(self.variance, given)
             designs, spread_names = (mean.design, spread.design), spread.names[1:]
             title += f"; variance on {self.variance}"
         p, names = len(variables), [variable.name for variable in variables]

@@ -8,9 +8,9 @@ import numpy as np
 
 from drtl_jax.core.user_score import call_score
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.gaps import Needs
 from drtl_jax.data.outcome import Outcome, default_link
 from drtl_jax.data.survey import Survey
-from drtl_jax.data.variables import Needs
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_formulas
 from drtl_jax.engine.stages.regression import BuiltInScore
@@ -44,11 +44,13 @@ class Request:
         """The same for two requests that mean the same."""
         options, (outcome, terms) = self.options, parsing.regression(self.formula)
         written = [term.name if term.scale == 1 else f"{term.scale:g}:{term.name}" for term in terms]
+        auxiliary = " + ".join(term.name for term in parsing.auxiliary_terms(options.auxiliary))
+        ratio = getattr(options.density_ratio, "formula", None) or _DEFAULT
         return {
             "formula": f"{outcome.expr} ~ {' + '.join(written)}",
             "offset": options.offset or "none",
             "score": _worded(options.score) if isinstance(options.score, BuiltInScore | None) else _FUNCTION,
-            "density ratio": getattr(options.density_ratio, "formula", None) or _DEFAULT,
+            "density ratio": f"{ratio}, with the auxiliary {auxiliary}" if auxiliary else ratio,
             "covariate model": _worded(options.covariate_model),
             "integration": _worded(options.integration),
         }
@@ -89,9 +91,7 @@ def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]
     check_choice("role", role, Role)
     if "method" in given:
         raise DataError("An exchange gives DR, with IW and IMP in its comparison(). Leave out method=.")
-    if unknown := given.keys() - {field.name for field in dataclasses.fields(Options)}:
-        raise DataError(f"exchange has no option {min(unknown)}=. It takes those of drtl.fit.")
-    options = Options(**given)
+    options = Options.of(given)
     if parsing.has_dot(formula):
         raise refusal("A formula with '.'", "their columns differ. Write the terms out")
     surv, needs = read_formulas(formula, options)

@@ -23,11 +23,17 @@ from drtl_jax.sites.request import Request
 _MOST_GROUPS, _SMALLEST_GROUP = 20, 5
 
 
-def read_rows(request: Request, frame: Columns, data: pd.DataFrame, names: list[str]) -> Rows:
+def with_design(request: Request, data: pd.DataFrame) -> Given:
     survey, _ = request.options.surveys
+    return Given.of(data, request.role, survey and read_design(survey, data, request.role))
+
+
+def read_rows(request: Request, given: Given, names: list[str], missing: list[str]) -> Rows:
+    frame = given.frame
     for name in filter(frame.lacks, names):
         raise DataError(f"The {request.role} has no values for '{name}'. {suggestion(name, frame.names)}")
-    rows = complete_rows(Given(frame, survey and read_design(survey, data, request.role)), names, request.needs)
+    guessed = request.role == "target" and request.options.missing_covariates is None
+    rows = complete_rows(given, names, request.needs._replace(missing=missing), guessed)
     for name in (name for name in names if frames.is_text(rows.columns[name])):
         rows.columns[name] = rows.columns[name].remove_unused_categories()
     return rows

@@ -12,7 +12,6 @@ from drtl_jax.core.integration import NO_RULE
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
 from drtl_jax.data.context import TableContext
-from drtl_jax.data.frames import Columns
 from drtl_jax.data.layout import mean_and_sd
 from drtl_jax.data.samples import Samples, Settled
 from drtl_jax.data.variables import checked_declaration
@@ -49,7 +48,7 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
     missing = checked_declaration(theirs.texts("missing_covariates"), needs)
     if declared is not None and checked_declaration(declared, needs) != missing:
         raise DataError(f"The target lacks {listed(missing)}. Name the same in missing_covariates, or leave it out.")
-    rows = site.read_rows(request, Columns(data, "source"), data, needs.names)
+    rows = site.read_rows(request, site.with_design(request, data), needs.names, missing)
     about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     if received.step > 1:
         site.check_unchanged(rows, received.source)

@@ -12,7 +12,7 @@ from drtl_jax.core.tree import flatten, unflatten
 from drtl_jax.data import table as tables
 from drtl_jax.data.context import TableContext
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.frames import Column
 from drtl_jax.data.outcome import check_range
 from drtl_jax.data.samples import Rows, Samples, Settled
 from drtl_jax.data.variables import check_target, checked_declaration
@@ -40,9 +40,11 @@ _SPREADS: list[Callable[[float, float, np.ndarray], np.ndarray]] = [
 
 
 def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
-    frame, needs, declared = Columns(data, "target"), request.needs, request.options.missing_covariates
+    needs, declared = request.needs, request.options.missing_covariates
     if not len(data):
         raise DataError("The target has no rows. Check the filter or file that produced it.")
+    given = site.with_design(request, data)
+    frame = given.frame
     missing = list(filter(frame.lacks, needs.covariates)) if declared is None else checked_declaration(declared, needs)
     if not missing:
         raise DataError(
@@ -50,7 +52,7 @@ def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
         )
     shared = [name for name in needs.names if name not in missing]
     check_target(frame, shared, needs)
-    return site.read_rows(request, frame, data, shared), missing
+    return site.read_rows(request, given, shared, missing), missing
 
 
 def opening(request: Request, data: pd.DataFrame) -> Message:
@@ -72,7 +74,8 @@ def _features(request: Request, samples: Samples) -> dict[str, Any]:
     """From the regression's terms without X, since nothing is known of X yet."""
     options, (outcome, terms) = request.options, parsing.regression(request.formula)
     in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
-    table = tables.tabulate(dataclasses.replace(samples, missing=[]), in_z, offset_of(options), request.has_classes)
+    without_x, auxiliary = dataclasses.replace(samples, missing=[]), parsing.auxiliary_terms(options.auxiliary)
+    table = tables.tabulate(without_x, in_z, offset_of(options), request.has_classes, auxiliary=auxiliary)
     link, context = link_in_words(options, table.outcome), TableContext(table)
     if options.score is None:
         check_range(table.outcome, link)

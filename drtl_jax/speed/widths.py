@@ -24,7 +24,7 @@ from drtl_jax.core.means import WithMeans
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting
 from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.risk_sets import Shares
-from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich
+from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich, Spread
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
@@ -136,7 +136,9 @@ class Widened:
         if isinstance(value, Sandwich):
             bread, xi, effect = value.expansion
             expansion = Expansion(own.cut(bread), self.trim(xi), self.trim(effect))
-            return Sandwich(expansion, Pair(*map(own.cut, value.covariances)))
+            return Sandwich(expansion, Pair(*map(self.trim, value.spreads)))
+        if isinstance(value, Spread):
+            return Spread(own.cut(value.covariance), value.fourth_powers[own.real])
         if isinstance(value, ByNuisance):
             return ByNuisance(own.cut(value.eta, self.eta), tuple(map(own.cut, value.gamma, self.gamma)))
         return value[own.real] if np.ndim(value) and isinstance(self.subject, Problem) else value

@@ -102,7 +102,8 @@ def simulate(
         check_choice("methods", method, StudyMethod)
     # The integral and the published figures are for the paper's own regression.
     as_published = not callable(design) and formula is None and not options.keys() & {"link", "score", "offset"}
-    base = _Cell(None, 0, formula or designs.FORMULA, Options(**options), list(dict.fromkeys(methods)), bootstrap, seed)  # type: ignore[arg-type]
+    settings, methods = Options.of(options), list(dict.fromkeys(methods))
+    base = _Cell(None, 0, formula or designs.FORMULA, settings, methods, bootstrap, seed)  # type: ignore[arg-type]
 
     tables, total = [], len(generators) * len(sizes) * replications
     with jax.enable_x64(True), recorded() as notes, parallel.progress_bar(total, "replications", progress) as bar:

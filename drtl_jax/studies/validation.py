@@ -101,7 +101,7 @@ def validate(
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
     bootstrap, seed = check_count("bootstrap", bootstrap, 0, MOST_REPLICATES), check_count("seed", seed, 0)
     with jax.enable_x64(True), recorded() as warnings:
-        settings = Options(missing_covariates=mask, **options)
+        settings = Options.of({"missing_covariates": mask, **options})
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
         if isinstance(target, str) and parsing.has_dot(formula):  # the column that splits the rows is no covariate
             formula = parsing.expand_dot(formula, source.columns.drop(target, errors="ignore"))

@@ -134,7 +134,7 @@ def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = No
 
     columns = []
     for term, pieces in zip(terms, _full_rank_pieces(terms, factors), strict=True):
-        for codings in pieces:
+        for codings in () if term.absorbed else pieces:
             choices = [[Part(coding, at) for at in range(len(coding.names))] for coding in reversed(codings)]
             for backwards in itertools.product(*choices):  # the first factor's columns vary fastest
                 parts = backwards[::-1]

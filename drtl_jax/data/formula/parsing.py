@@ -50,6 +50,7 @@ class Term(NamedTuple):
 
     factors: tuple[Factor, ...]
     scale: float = 1.0
+    absorbed: bool = False  # by a Cox model's strata: it decides how later terms are coded, and has no columns
 
     @property
     def name(self) -> str:
@@ -77,9 +78,9 @@ def regression(text: str) -> Formula:
     return Formula(parsed.outcome, parsed.terms)
 
 
-def right_side(text: str) -> tuple[Term, ...]:
-    """A nuisance model's terms."""
-    parsed = _parse(_require_text(text))
+def right_side(text: str, default: Sequence[Term] = ()) -> tuple[Term, ...]:
+    """A nuisance model's terms. '.' stands for its `default` ones."""
+    parsed = _parse(_require_text(text), tuple(default))
     if parsed.outcome is not None:
         raise DataError(f"A nuisance formula has no left-hand side. Give only what follows '~' in '{text}'.")
     if INTERCEPT not in parsed.terms:
@@ -87,8 +88,17 @@ def right_side(text: str) -> tuple[Term, ...]:
     return parsed.terms
 
 
-def warn_of_ignored_text(formulas: Iterable[str]) -> None:
-    for message in dict.fromkeys(message for text in formulas for message in _parse(text).ignored):
+def auxiliary_terms(entries: str | Sequence[str] | None) -> tuple[Term, ...]:
+    """Each entry is a column's name as it stands, or a term that calls a function, such as C(ward)."""
+    terms: list[Term] = []
+    for entry in [entries] if isinstance(entries, str) else entries or ():
+        is_term = "`" in entry or re.match(r"[\w.]+\(", entry)
+        terms += [term for term in right_side(entry) if term != INTERCEPT] if is_term else [lookup(entry)]
+    return tuple(dict.fromkeys(terms))
+
+
+def warn_of_ignored_text(text: str, default: Sequence[Term] = ()) -> None:
+    for message in _parse(text, tuple(default)).ignored:
         warn(message)
 
 
@@ -97,18 +107,24 @@ def has_dot(text: str) -> bool:
 
 
 def expand_dot(text: str, columns: Iterable[Any]) -> str:
-    """The formula with '.' written out as the columns that the outcome does not read."""
+    """The formula with '.' written out as the columns that neither the outcome nor the strata are."""
     if not has_dot(text):
         return text
     left, tilde, right = code.hide_names(text).rpartition("~")
     in_outcome = regression(f"{code.restore_names(left)}{tilde} 1").outcome.variables
-    names = [name for name in columns if name not in in_outcome]
+    in_strata = {node.id for call in _strata_calls(text) for node in call.args if isinstance(node, ast.Name)}
+    names = [name for name in columns if name not in in_outcome and name not in in_strata]
     for name in names:
         if not isinstance(name, str) or "`" in name:
             raise DataError(f"'.' takes in the column {name!r}, which a formula cannot name. Rename or drop it.")
     others = code.hide_names(" + ".join(map(code.quoted, names)) or "1")
     written_out = _DOT.sub(lambda _: others if right.strip() == "." else f"({others})", right)
     return code.restore_names(re.sub(" +", " ", left + tilde + written_out)).strip()
+
+
+def _strata_calls(text: str) -> list[ast.Call]:
+    trees = [_factor(token).syntax() for token in _tokens(text) if token.kind is Token.Kind.PYTHON]
+    return [tree for tree in trees if isinstance(tree, ast.Call) and code.called(tree) == "strata"]
 
 
 def expression(text: str) -> Factor:
@@ -136,6 +152,12 @@ def _every_factor(items: Sequence[Term | Factor]) -> list[Factor]:
 def variables(*items: Term | Factor) -> list[str]:
     """The columns that terms or factors read, in order of appearance."""
     return list(dict.fromkeys([name for factor in _every_factor(items) for name in factor.variables]))
+
+
+def not_yet_in(terms: Sequence[Term], present: Sequence[Term | Factor]) -> list[Term]:
+    """Without those that are present, and without a bare column that is there in any form."""
+    in_some_form = [lookup(name) for name in variables(*present)]
+    return [term for term in terms if term not in present and term not in in_some_form]
 
 
 def coded_variables(*items: Term | Factor) -> set[str]:
@@ -178,7 +200,7 @@ def _tokens(text: str) -> list[Token]:
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(text: str) -> _Parsed:
+def _parse(text: str, default: tuple[Term, ...] = ()) -> _Parsed:
     code.refuse_other_spellings(text)
     tokens = _tokens(text)
     operators = [token.token if token.kind is Token.Kind.OPERATOR else "" for token in tokens]
@@ -187,11 +209,9 @@ def _parse(text: str) -> _Parsed:
             f"The formula '{text}' has a '|', as for a random effect or several parts. Leave it out. To adjust for "
             "a site, write C(site); for errors that allow for clusters, pass survey=drtl.Survey(cluster='site')."
         )
-    if any(map(_is_dot, tokens)):
-        raise DataError(f"'.' stands for the other columns only in the main formula. Write out the terms of '{text}'.")
     tilde = next((at for at, operator in enumerate(operators) if "~" in operator), 0)
     outcome = _outcome(tokens[:tilde], text) if tilde else None
-    return _Parsed(outcome, *_terms(tokens[tilde:], text))
+    return _Parsed(outcome, *_terms(tokens[tilde:], text, default))
 
 
 def _outcome(tokens: Sequence[Token], text: str) -> Factor:
@@ -215,13 +235,20 @@ def _factor(token: Token) -> Factor:
     return factor
 
 
-def _terms(tokens: Sequence[Token], text: str) -> tuple[tuple[Term, ...], tuple[str, ...]]:
+def _terms(tokens: Sequence[Token], text: str, default: Sequence[Term]) -> tuple[tuple[Term, ...], tuple[str, ...]]:
     """formulaic expands the operators. It sees each factor as f0, f1, …, because it garbles some names."""
     labels: dict[Factor, str] = {}
+
+    def label(factor: Factor) -> str:
+        return labels.setdefault(factor, f"f{len(labels)}")
+
     words = []
     for token in tokens:
-        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
-            words.append(labels.setdefault(_factor(token), f"f{len(labels)}"))
+        if _is_dot(token):  # before the default is known, a factor that reads no column holds its place
+            stands_for = default or [Term((Factor("I(1)", False),))]
+            words.append(f"({' + '.join(':'.join(map(label, term.factors)) for term in stands_for)})")
+        elif token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+            words.append(label(_factor(token)))
         else:
             words.append("%in%" if token.token == "in" else token.token)
     factors = {label: factor for factor, label in labels.items()}

@@ -17,29 +17,41 @@ class Surv(NamedTuple):
     strata: tuple[Factor, ...]
     terms: tuple[Term, ...]  # the others, after an intercept that the baseline hazard will absorb
 
+    @property
+    def times(self) -> tuple[Factor, ...]:
+        return (self.exit,) if self.entry is None else (self.entry, self.exit)
+
 
 def read(formula: Formula) -> Surv | None:
     """None for any other kind of outcome."""
-    with_strata = [term for term in formula.terms if any(_calls(factor, "strata") for factor in term.factors)]
+    strata_calls = [factor for factor in parsing.factors_of(formula.terms) if _calls(factor, "strata")]
     if not _calls(formula.outcome, "Surv"):
-        if with_strata:
+        if strata_calls:
             raise DataError("strata(...) belongs to a Cox model. Write the outcome as Surv(time, event), or use C().")
         return None
-    strata: list[Factor] = []
-    for term in with_strata:
-        call = term.factors[0].syntax()
-        if len(term.factors) > 1 or term.scale != 1 or not isinstance(call, ast.Call) or call.keywords or not call.args:
-            raise DataError(
-                f"'{term.name}' cannot be read. Write strata(site) or strata(site, sex) as a term of its own, and "
-                "x:C(site) for an effect that differs by stratum."
-            )
-        strata += map(_as_factor, call.args)
-    others = [term for term in formula.terms if term not in (*with_strata, parsing.INTERCEPT)]
+    strata = tuple(dict.fromkeys(factor for call in strata_calls for factor in _strata_of(call)))
+    others = [_with_strata_as_factors(term) for term in formula.terms if not set(term.factors) <= set(strata_calls)]
     *entry, exit_, event = _arguments(formula.outcome)
-    for own in (exit_, event):
-        if own.is_column and own.expr in parsing.variables(*others, *strata):
-            raise DataError(f"'{own.expr}' is part of the outcome, and cannot also be a covariate. Remove that term.")
-    return Surv(entry[0] if entry else None, exit_, event, tuple(dict.fromkeys(strata)), (parsing.INTERCEPT, *others))
+    return Surv(entry[0] if entry else None, exit_, event, strata, (parsing.INTERCEPT, *dict.fromkeys(others)))
+
+
+def _strata_of(factor: Factor) -> list[Factor]:
+    call = _call(factor)
+    if call.keywords or not call.args:
+        raise DataError(f"'{factor.expr}' cannot be read. Write strata(site), or strata(site, sex).")
+    return list(map(_as_factor, call.args))
+
+
+def as_categories(stratum: Factor) -> Factor:
+    return stratum if stratum.is_coded else parsing.coded(stratum).factors[0]
+
+
+def _with_strata_as_factors(term: Term) -> Term:
+    """As in R, `x:strata(site)` stratifies, and gives x an effect for each site."""
+    factors: list[Factor] = []
+    for factor in term.factors:
+        factors += map(as_categories, _strata_of(factor)) if _calls(factor, "strata") else [factor]
+    return term._replace(factors=tuple(dict.fromkeys(factors)))
 
 
 def refuse_in_nuisance_formula(terms: list[Term]) -> None:

@@ -37,7 +37,10 @@ def ratio_failure(
 ) -> DrtlError:
     if solution.status in (Status.NOT_FINITE, Status.SINGULAR):
         return _at_start(f"The density ratio ({ratio.title})", solution, ratio.labels)
-    remedy = "Restrict the target to the range that the source covers, or leave the term out of density_ratio."
+    remedy = (
+        "Check that the samples have the same units. If so, restrict the target to the range that the source covers, "
+        "or leave the term out of density_ratio."
+    )
     outside = []
     for column in (columns[at] for at in ratio.model.design.stored[1:]):
         low, high = column.source.min(), column.source.max()

@@ -4,6 +4,7 @@ A row may be in both samples, a cluster may be, and the source may be several. T
 whatever a unit adds to an error through any sample is summed there before it is squared.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,8 +12,11 @@ import numpy as np
 
 from drtl_jax.core import bootstrap
 from drtl_jax.core.types import Pair
-from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.data.samples import Rows, Samples, Source
 from drtl_jax.engine.sampling.variance import Clustered, Independent, Strata, padded, sampling_of
+from drtl_jax.errors import about, listed, warn
+
+_FEW_CLUSTERS = 10  # degrees of freedom
 
 
 class Part(NamedTuple):
@@ -86,12 +90,46 @@ def samplings_of(samples: Samples) -> Pair[Sampling]:
         return Part(sampling, rows, share, first + unit, first + places)
 
     target = [part(samples.target, slice(0, len(samples.target)), 1.0)]
-    sources = [
-        part(own.samples.source, own.rows, share)
-        for own, share in zip(samples.each_source, samples.shares, strict=True)
-    ]
+    sources = []
+    for source, share in zip(samples.each_source, samples.shares, strict=True):
+        with about_source(source):
+            sources.append(part(source.samples.source, source.rows, share))
     layout = Strata.end_to_end(list(pools.values()))
     return Pair(Linked(sources, layout), Linked(target, layout))
+
+
+def about_source(source: Source) -> AbstractContextManager[None]:
+    """For errors and warnings. If a few stray values of X have made a source of the target's rows, the usual remedies
+    would not help."""
+    if not (source.name and source.samples.nested):
+        return about(source.prefix)
+    return about(source.prefix, f" But that source is only {_own_rows(source)}.")
+
+
+def _own_rows(source: Source) -> str:
+    missing = listed(source.samples.missing)
+    return (
+        f"the {len(source.samples.source):,} target row(s) that have {missing}: to set those values aside, drop "
+        f"{missing} from the target"
+    )
+
+
+def warn_of_few_clusters(samples: Samples, samplings: Pair[Sampling]) -> None:
+    """The intervals take the least degrees of freedom of any source, however little it counts."""
+    if not isinstance(samplings.source, Linked):
+        return
+    for source, part in zip(samples.each_source, samplings.source.parts, strict=True):
+        others = min(
+            [samplings.target.df, *(other.sampling.df for other in samplings.source.parts if other is not part)]
+        )
+        if part.sampling.df < min(_FEW_CLUSTERS, others / 2):
+            remedy = "Leave that source out, if the others suffice."
+            if source.samples.nested:
+                remedy = f"It is {_own_rows(source)}." if source.name else "Too few clusters have X."
+            warn(
+                f"{source.prefix}The source lies in so few clusters that the intervals have {part.sampling.df:g} "
+                f"degrees of freedom, and not {others:g}. {remedy}"
+            )
 
 
 def covariance_of_mean(sampling: Sampling, values: np.ndarray) -> np.ndarray:
@@ -100,9 +138,14 @@ def covariance_of_mean(sampling: Sampling, values: np.ndarray) -> np.ndarray:
     return terms @ terms.T
 
 
-def covariances_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> Pair[np.ndarray]:
-    """Each sample's part of the covariance of mean_source + mean_target. What they have in common is split evenly."""
-    source, target = (sampling.terms(own) for sampling, own in zip(samplings, values, strict=True))
+def shares_of_error(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> Pair[np.ndarray]:
+    """Each unit's share of the error of mean_source + mean_target, through either sample."""
+    return Pair(samplings.source.terms(values.source), samplings.target.terms(values.target))
+
+
+def covariances_of_shares(samplings: Pair[Sampling], shares: Pair[np.ndarray]) -> Pair[np.ndarray]:
+    """Each sample's part of the covariance. What they have in common is split evenly."""
+    source, target = shares
     if not isinstance(samplings.source, Linked):
         return Pair(source @ source.T, target @ target.T)
     common = (source @ target.T + target @ source.T) / 2
@@ -110,5 +153,5 @@ def covariances_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> P
 
 
 def covariance_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> np.ndarray:
-    source, target = covariances_of_sum(samplings, values)
+    source, target = covariances_of_shares(samplings, shares_of_error(samplings, values))
     return source + target

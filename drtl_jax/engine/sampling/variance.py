@@ -71,7 +71,8 @@ class Clustered:
         self.clusters, self.strata = len(occupied), len(np.unique(design.stratum[occupied]))
         self.df = float(self.clusters - self.strata)
         if self.df < 1:
-            raise DataError("The design has no degrees of freedom: no stratum has rows in two clusters. Merge strata.")
+            remedy = "Merge strata." if self.strata > 1 else "Rows from at least two clusters are needed."
+            raise DataError(f"The design has no degrees of freedom: no stratum has rows in two clusters. {remedy}")
         sizes = np.bincount(design.stratum)
         # Measuring a lone cluster from the grand mean is the same as pairing it with an empty one.
         added = (sizes == 1) * (self.survey.single_cluster == "adjust")

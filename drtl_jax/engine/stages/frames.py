@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from drtl_jax.data import shared_clusters
-from drtl_jax.data.frames import Columns, as_frame, is_dask
+from drtl_jax.data.frames import as_frame, is_dask
 from drtl_jax.data.gathering import Given
 from drtl_jax.data.samples import OWN_ROWS
 from drtl_jax.data.survey import Survey, read_design
@@ -75,4 +75,4 @@ def _with_designs(given: Mapping[str, tuple[Any, Survey | None]]) -> list[Given]
         sample: None if survey is None else read_design(survey, tables[sample], sample)
         for sample, (_, survey) in given.items()
     }
-    return [Given(Columns(tables[sample], sample), own) for sample, own in shared_clusters.linked(designs).items()]
+    return [Given.of(tables[sample], sample, own) for sample, own in shared_clusters.linked(designs).items()]

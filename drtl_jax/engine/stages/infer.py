@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.sample import ClusteredSample, Sample
-from drtl_jax.core.sandwich import Expansion, Influence
-from drtl_jax.core.types import Covariance, Pair
-from drtl_jax.engine.sampling.units import Linked, Sampling, covariances_of_sum
+from drtl_jax.core.sandwich import Expansion, Influence, Spread
+from drtl_jax.core.types import Pair
+from drtl_jax.engine.sampling.units import Linked, Sampling, covariances_of_shares, shares_of_error
 from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
@@ -19,19 +19,30 @@ class Inference(NamedTuple):
     expansion: Expansion
     influence: Influence
     covariances: Pair[np.ndarray]  # each sample's part
+    fourth_powers: np.ndarray  # the sum over all units of their shares of each error, to the fourth
 
     @property
     def errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.covariances.source + self.covariances.target))
+
+    @property
+    def effective_units(self) -> np.ndarray:
+        """For each coefficient, (Σu²)² / Σu⁴: so many units with equal shares u would estimate its variance as well."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.errors**4 / self.fourth_powers
 
 
 def infer(prepared: Prepared, solved: Solved) -> Inference:
     expansion, if_independent = programs.sandwich(solved.problem, prepared.samples, solved.solutions)
     influence = Influence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
     if isinstance(prepared.sampling.source, Linked):
-        return Inference(expansion, influence, covariances_of_sum(prepared.sampling, by_row(prepared, influence)))
+        shares = shares_of_error(prepared.sampling, by_row(prepared, influence))
+        fourth_powers = ((shares.source + shares.target) ** 4).sum(axis=1)
+        return Inference(expansion, influence, covariances_of_shares(prepared.sampling, shares), fourth_powers)
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
-    return Inference(expansion, influence, Pair(*(_covariance(influence, *part) for part in parts)))
+    source, target = (_spread(influence, *part) for part in parts)
+    covariances = Pair(np.asarray(source.covariance), np.asarray(target.covariance))
+    return Inference(expansion, influence, covariances, np.asarray(source.fourth_powers + target.fourth_powers))
 
 
 def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
@@ -39,10 +50,11 @@ def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
     return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
 
 
-def _covariance(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Covariance) -> np.ndarray:
+def _spread(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Spread) -> Spread:
     if isinstance(sampling, Independent):
-        return sampling.inflation * np.asarray(if_independent)
+        covariance, fourth_powers = if_independent
+        return Spread(sampling.inflation * covariance, sampling.inflation**2 * fourth_powers)
     if not (isinstance(sampling, Clustered) and isinstance(sample, ClusteredSample)):
         raise DataError("A survey design needs each cluster's sum, and this sample gives none. Hold it in memory.")
-    terms = sampling.terms_of_totals(np.asarray(sample.sum_by_cluster(influence)))
-    return terms @ terms.T
+    shares = sampling.terms_of_totals(np.asarray(sample.sum_by_cluster(influence)))
+    return Spread(shares @ shares.T, (shares**4).sum(axis=1))

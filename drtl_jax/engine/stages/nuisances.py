@@ -14,9 +14,10 @@ from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.engine.checks import failures, overlap, stability
 from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.sampling.units import about_source
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared, with_one_source
-from drtl_jax.errors import ConvergenceError, about, listed, warn
+from drtl_jax.errors import ConvergenceError, listed, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.nuisance.exponential_tilt import Tilt
 from drtl_jax.speed import programs
@@ -71,7 +72,7 @@ def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[floa
         return models._replace(ratio=only.bound), only.eta, (only.size,)
     each = {}
     for source in prepared.study.rows.each_source:
-        with about(source.prefix):
+        with about_source(source):
             each[source.name] = _fitted_ratio(ratio.each[source.name], with_one_source(prepared, source))
     sizes = np.array([own.size for own in each.values()])
     ratio = ratio._replace(each={name: own.bound for name, own in each.items()}, mix=sizes / sizes.sum())

@@ -17,19 +17,20 @@ from drtl_jax.core.types import Pair
 from drtl_jax.core.user_score import UserScore, natural_scale
 from drtl_jax.data import frames
 from drtl_jax.data.context import SourceContext, TableContext
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.layout import Encoded
 from drtl_jax.data.samples import Rows, Samples, Source, kish
 from drtl_jax.data.table import Table, tabulate
-from drtl_jax.engine.checks import failures
+from drtl_jax.engine.checks import failures, omissions
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.engine.sampling.units import Sampling, samplings_of
+from drtl_jax.engine.sampling.units import Sampling, about_source, samplings_of, warn_of_few_clusters
 from drtl_jax.engine.stages import cox, defaults, partitioned
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
-from drtl_jax.errors import DataError, about
+from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, BoundRatios, Context, Folds
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.speed import programs
@@ -107,10 +108,12 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
     options, rows = study.options, study.rows
     classes = isinstance(options.score, BuiltInScore) and options.score.categorical
-    table = tabulate(rows, study.regression, offset_of(options), classes, study.follow_up)
+    auxiliary = parsing.auxiliary_terms(options.auxiliary)
+    table = tabulate(rows, study.regression, offset_of(options), classes, study.follow_up, auxiliary)
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
     plan = options.cross_fit_for(methods)
     sampling = samplings_of(rows)
+    warn_of_few_clusters(rows, sampling)
     folds = crossfit.draw_folds(plan, rows, sampling, repeat) if plan else None
     context = TableContext(table, folds)
     regression = _regression(study, table, context)
@@ -123,6 +126,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     stabilise = options.stabilise and "dr" in methods
     ratio = _ratios(context, rows, options, stabilise) if set(methods) - {"imp"} else NO_RATIO
     components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
+    omissions.warn_of_omissions(study, context, table, ratio is not NO_RATIO, bool(components))
     models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
     cross_fit = None
     if plan and folds:
@@ -161,7 +165,7 @@ def _ratios(context: TableContext, rows: Samples, options: Options, stabilise: b
     """Each source has its own."""
     each = {}
     for source in rows.each_source:
-        with about(source.prefix):
+        with about_source(source):
             ratio = bind_ratio(SourceContext(context, source) if rows.sources else context, options)
         each[source.name] = _shrunk(ratio, kish(source.samples.source.weights)) if stabilise else ratio
     if not rows.sources:

@@ -18,8 +18,11 @@ from drtl_jax.data.formula import encoding, parsing, syntax
 from drtl_jax.data.formula.encoding import Contrasts, DesignColumn, Part
 from drtl_jax.data.formula.parsing import Term
 from drtl_jax.data.table import Table
+from drtl_jax.engine.checks import omissions
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, recorded
+from drtl_jax.nuisance.binding import Variable
+from drtl_jax.nuisance.chain import Chain
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.results.diagnostics.products import product_name
 
@@ -31,7 +34,8 @@ class Advice(NamedTuple):
     model: str
     covariate: str | None  # whose model it is
     add: str
-    formula: str | None  # the model's terms with those added; None in a chain, which has a formula for each link
+    formula: str  # the model's terms with those added
+    is_link: bool = False  # of a chain, which has a formula for each
 
 
 def for_the_ratio(prepared: Prepared, columns: Sequence[str]) -> list[Advice]:
@@ -44,15 +48,21 @@ def for_the_ratio(prepared: Prepared, columns: Sequence[str]) -> list[Advice]:
 
 
 def for_a_covariate(prepared: Prepared, covariate: str, columns: Sequence[str]) -> list[Advice]:
-    spec = prepared.study.options.covariate_model
-    present = getattr(spec, "formula", None) or _default_formula(prepared.table)
-    added = _terms_to_add(prepared.table, present, columns, ratio=False)
-    has_one_formula = len(prepared.models.components) == 1 and (spec is None or hasattr(spec, "formula"))
-    return [Advice(COVARIATE, covariate, added, f"{present} + {added}" if has_one_formula else None)] if added else []
+    spec, table = prepared.study.options.covariate_model, prepared.table
+    is_link = len(prepared.models.components) > 1 or isinstance(spec, Chain)
+    if isinstance(spec, Chain):
+        spec = next((model for names, model in spec._links if covariate in names), None)
+    # A link's default terms include the earlier covariates, so they are not written out.
+    present = getattr(spec, "formula", None) or ("." if is_link else _default_formula(table))
+    earlier = [
+        table.variables[name] for name in parsing.variables(*parsing.right_side(present)) if name in table.variables
+    ]
+    added = _terms_to_add(table, present, columns, ratio=False, given=earlier)
+    return [Advice(COVARIATE, covariate, added, f"{present} + {added}", is_link)] if added else []
 
 
 def as_table(advice: Sequence[Advice]) -> pd.DataFrame:
-    return pd.DataFrame(advice, columns=Advice._fields, dtype=object)
+    return pd.DataFrame(advice, columns=Advice._fields, dtype=object).drop(columns="is_link")
 
 
 def _default_terms(table: Table) -> list[Term]:
@@ -60,12 +70,18 @@ def _default_terms(table: Table) -> list[Term]:
 
 
 def _default_formula(table: Table) -> str:
-    return " + ".join(":".join(factor.written for factor in term.factors) for term in _default_terms(table))
+    return " + ".join(map(_written, _default_terms(table)))
+
+
+def _written(term: Term) -> str:
+    return ":".join(factor.written for factor in term.factors)
 
 
 @frames.one_thread_at_a_time
-def _terms_to_add(table: Table, present: str, columns: Sequence[str], ratio: bool) -> str:
-    """Each spelling is tried on the data, and is kept if the model can take it."""
+def _terms_to_add(
+    table: Table, present: str, columns: Sequence[str], ratio: bool, given: Sequence[Variable] = ()
+) -> str:
+    """Each spelling is tried on the data, and is kept if the model can take it. Lost default terms come first."""
     terms = (parsing.INTERCEPT, *_default_terms(table))
     features = encoding.learn(terms, table.samples, table.regression.encoding).columns
     products: dict[str, Sequence[DesignColumn]] = {feature.name: [feature] for feature in features}
@@ -73,22 +89,32 @@ def _terms_to_add(table: Table, present: str, columns: Sequence[str], ratio: boo
         products.setdefault(product_name(first.name, second.name), [first, second])
 
     added: list[str] = []
-    width = _width(table, present, ratio)
+    width = _width(table, present, ratio, given)
+    for spelling in map(_written, _lost_terms(table, present, ratio, given)):
+        if (wider := _width(table, " + ".join([present, *added, spelling]), ratio, given)) > width:
+            added, width = [*added, spelling], wider
     for name in columns:
         for spelling in _spellings([part for column in products[name] for part in column.parts]):
-            wider = _width(table, " + ".join([present, *added, spelling]), ratio)
+            wider = _width(table, " + ".join([present, *added, spelling]), ratio, given)
             if width < wider <= width + _MOST_NEW_COLUMNS:
                 added, width = [*added, spelling], wider
                 break
     return " + ".join(added)
 
 
-def _width(table: Table, formula: str, ratio: bool) -> int:
+def _lost_terms(table: Table, formula: str, ratio: bool, given: Sequence[Variable]) -> list[Term]:
+    context = TableContext(table)
+    with recorded(quiet=True):
+        context.features(formula, ratio=ratio, given=given)
+    return omissions.left_out(table, context.written[0], _default_terms(table), by_name=False)
+
+
+def _width(table: Table, formula: str, ratio: bool, given: Sequence[Variable]) -> int:
     """The formula's number of columns, or 0 if a model would refuse it."""
     context = TableContext(table)
     try:
         with recorded(quiet=True):
-            features = context.features(formula, ratio=ratio)
+            features = context.features(formula, ratio=ratio, given=given)
     except DataError:
         return 0
     if ratio:  # no finite weights match a cell that the target lacks

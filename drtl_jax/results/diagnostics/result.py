@@ -40,8 +40,8 @@ class Diagnostics(Displayed):
             and skewness of standardised residuals, and the omitted term most related to them.
         tests: IW against DR and IMP against DR, with the model that a rejection points to.
         variance: the share of each coefficient's variance that comes from each sample.
-        advice: for each `model` that the checks fault, the terms to `add` and its whole `formula` with them, both
-            ready to paste. `formula` is None for a link of a chain.
+        advice: for each `model` that the checks fault, the terms to `add` and its whole `formula` with them.
+            Paste the `formula`: alone, the new terms would replace the others.
         follow_up: for a Cox fit, each sample's events and times; else None.
         proportional_hazards: for a Cox fit, the table of `fit.proportional_hazards()`; else None.
         sources: with several, each one's size, weight and overlap, and a test of it against the others; else None.
@@ -104,7 +104,10 @@ class Diagnostics(Displayed):
 
     def _read_advice(self, model: str) -> list[str]:
         return [
-            f"Consider adding {own.add} to the {model}" + (f" of '{own.covariate}'." if own.covariate else ".")
+            f"Consider adding {own.add} to the {model}"
+            + (f" of '{own.covariate}'" if own.covariate else "")
+            + f", whose formula is then {own.formula}"
+            + (", as a link of a Chain." if own.is_link else ".")
             for own in self._advice
             if own.model == model
         ]

@@ -8,6 +8,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.data.follow_up import FollowUp, derived_columns
 from drtl_jax.data.samples import Rows, Samples
 from drtl_jax.data.survey import Survey
+from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
 from drtl_jax.engine.stages.cox import COX
@@ -29,6 +30,10 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
     study, found = prepared.study, regression(prepared)
     found |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
+    if prepared.table.outcome.is_binary and not study.follow_up and not study.rows.is_pilot:
+        found["Events"] = _event_counts(prepared.table)
+    if study.unused_values:
+        found["Values set aside"] = _unused(study.unused_values, study.rows.target)
     if study.rows.nested:
         found["Assumption"] = missing_at_random(study)
     if nuisances.models.stabilised:
@@ -96,7 +101,25 @@ def _title(source: str) -> str:
 def _events(follow_up: FollowUp, rows: Samples) -> str:
     source, target = (int(events.sum()) for events in follow_up.events(rows))
     cut = "" if follow_up.horizon is None else f", censored at {follow_up.horizon:g}"
-    return f"{source:,} events in the source and {target:,} in the target{cut}"
+    unit = f"; dates and durations ({', '.join(follow_up.in_days)}) count in days" if follow_up.in_days else ""
+    return f"{source:,} events in the source and {target:,} in the target{cut}{unit}"
+
+
+def _event_counts(table: Table) -> str:
+    source, target = (
+        int(values.sum()) if rows.pilot_of is None else rows.pilot_of.events(table.outcome.labels)
+        for rows, values in zip(table.samples.rows, (table.outcome.source, table.outcome.target), strict=True)
+    )
+    return f"{source:,} in the source and {target:,} in the target"
+
+
+def _unused(counts: Mapping[str, int], target: Rows) -> str:
+    values = ", ".join(f"{count:,} of {name}" for name, count in counts.items())
+    if min(counts.values()) >= len(target) + target.dropped + target.set_aside:
+        return f"the target's own, {values}. To use them, fit the target alone"
+    return (
+        f"the target's own, {values}. To use the rows that have every missing covariate, leave out missing_covariates"
+    )
 
 
 def coefficient_tables(facts: Mapping[str, str], table: pd.DataFrame, exponentiated: bool) -> dict[str, pd.DataFrame]:
