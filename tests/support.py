@@ -109,3 +109,21 @@ def survival_frames(rows=1500, seed=0):
     rows = pd.DataFrame({"time": np.minimum(event, censoring), "died": 1 * (event < censoring), "x": x, "z": z})
     in_target = rng.random(len(rows)) < 1 / (1 + np.exp(-0.5 * z))
     return rows[~in_target].copy(), rows[in_target].drop(columns="x")
+
+
+def followed(rows, seed):
+    """Cox coefficients of 0.5 for x and 0.03 for age, with times in whole days."""
+    rng = np.random.default_rng(seed)
+    age, x = rng.normal(60, 8, rows).round(), rng.normal(size=rows)
+    event = np.ceil(rng.exponential(600 * np.exp(-0.5 * x - 0.03 * (age - 60))))
+    end = np.ceil(rng.uniform(100, 1200, rows))
+    factors = {"group": rng.choice(list("abc"), rows), "site": rng.choice(list("ns"), rows)}
+    return pd.DataFrame({"time": np.minimum(event, end), "died": 1 * (event <= end), "x": x, "age": age, **factors})
+
+
+def followed_pair():
+    return followed(400, 1), followed(500, 2).drop(columns="x")
+
+
+def flat(summary):
+    return " ".join(str(summary).split())

@@ -113,8 +113,7 @@ class Columns:
 
 
 def _is_empty(series: pd.Series) -> bool:
-    values = series.values
-    if len(values) and not _is_blank(values[0]):
+    if len(series) and not _is_blank(series.array[0]):
         return False
     return all(map(_is_blank, series.dropna().unique()))
 

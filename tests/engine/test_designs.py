@@ -347,3 +347,28 @@ def test_shared_clusters_that_cannot_be_are_refused(frames):
     stratified = drtl.Survey(strata="s", cluster="site", shared_clusters=True)
     with pytest.raises(drtl.DataError, match="different strata"):
         drtl.fit(FORMULA, source.assign(s=source.site % 2), target.assign(s=target.site % 3), survey=stratified)
+
+
+def levelled(levels, seed, rows=600):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=rows), "z": rng.normal(size=rows), "g": rng.choice(list(levels), rows)})
+    return frame.assign(y=1 * (frame.x + rng.logistic(size=rows) > 0), clinic=np.arange(rows) % 40)
+
+
+def test_a_source_that_lacks_a_level_or_a_covariate_is_named_with_a_remedy():
+    full, short, target = levelled("abc", 0), levelled("ab", 1), levelled("abc", 2).drop(columns="x")
+    with pytest.raises(drtl.DataError, match=r"source 'short': 'g\[T.c\]'.*join it to another"):
+        drtl.fit("y ~ x + z + g", {"full": full, "short": short}, target)
+    assert drtl.fit("y ~ x + z + g", pd.concat([full, short]), target).n_source == 1200
+    with pytest.raises(drtl.DataError, match=r"needs all of the missing covariates.*source 'short' lacks 'z'"):
+        drtl.fit("y ~ x + z", {"full": full, "short": short.drop(columns="z")}, target.drop(columns="z"))
+
+
+def test_stray_values_of_x_in_the_target_are_named_with_a_remedy():
+    source, target, design = levelled("abc", 0), levelled("abc", 2), (None, drtl.Survey(cluster="clinic"))
+    for measured in (target.index < 2, target.clinic == 0):
+        with pytest.raises(drtl.DataError, match=r"only the .* target row.*drop 'x' from the target"):
+            drtl.fit("y ~ x + z + g", source, target.assign(x=target.x[measured]), survey=design)
+    with pytest.warns(drtl.DrtlWarning, match=r"2 degrees of freedom, and not 39.*drop 'x' from the target"):
+        drtl.fit("y ~ x + z + g", source, target.assign(x=target.x[target.clinic < 3]), survey=design)
+    assert drtl.fit("y ~ x + z + g", source, target.drop(columns="x"), survey=design).df == 39
