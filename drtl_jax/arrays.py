@@ -28,7 +28,7 @@ from drtl_jax.engine.stages.prepare import NO_RATIO, Models, bind_ratio
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, Features, RatioSpec, Variable
 from drtl_jax.nuisance.gaussian import Gaussian
-from drtl_jax.speed import compiler, padding, plan
+from drtl_jax.speed import compiler, padding, parallel, plan
 
 INVALID_INPUT, INACCURATE = 5, 6  # they continue `newton.Status`
 
@@ -85,7 +85,7 @@ def estimate(
             "drtl.estimate needs float64 inside jit, vmap or grad. Call the transformed function, and make its "
             "arrays, within `with jax.enable_x64(True):`, or set jax.config.update('jax_enable_x64', True)."
         )
-    with jax.enable_x64(True):
+    with parallel.compiled_in_float64():
         data = _Arrays(given, weights)
         link = link or (None if score else "logit")
         valid = data.check(link or getattr(score, "link", None))

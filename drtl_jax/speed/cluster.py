@@ -32,18 +32,23 @@ class Partitions:
         """`work(number, rows)` for each partition, in order. Dask repeats what a lost worker had done."""
         import cloudpickle
 
-        packed, self.passes = cloudpickle.dumps(work), self.passes + 1
+        packed = cloudpickle.dumps(work)
+        settings = pickle.dumps(parallel.Settings.of_this_thread())
+        self.passes += 1
         # As one step with the reading, so that no partition is moved or kept.
-        answers = self._frame.map_partitions(_answer, packed, meta=("answer", object), enforce_metadata=False)
+        answers = self._frame.map_partitions(_answer, packed, settings, meta=("answer", object), enforce_metadata=False)
         with parallel.progress_bar(self.count, f"partitions, pass {self.passes}", None) as bar:
             found = [answer.iloc[0] for answer in _computed(answers.to_delayed(), bar.update)]
-        self.bytes_moved += len(packed) * self.count + sum(map(len, found))
+        self.bytes_moved += (len(packed) + len(settings)) * self.count + sum(map(len, found))
         return [pickle.loads(answer) for answer in found]
 
 
-def _answer(rows: pd.DataFrame, packed: bytes, partition_info: Any = None) -> pd.Series:
-    with jax.enable_x64(True), jax.disable_jit(False):
-        return pd.Series([pickle.dumps(pickle.loads(packed)(partition_info["number"], rows))], dtype=object)
+def _answer(rows: pd.DataFrame, packed: bytes, settings: bytes, partition_info: Any = None) -> pd.Series:
+    def answer() -> bytes:
+        work = pickle.loads(packed)
+        return pickle.dumps(work(partition_info["number"], rows))
+
+    return pd.Series([pickle.loads(settings).run(answer)], dtype=object)
 
 
 def _computed(tasks: Sequence[Any], done: Callable[[int], Any]) -> Sequence[Any]:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from drtl_jax.speed import disk, notice
+from drtl_jax.speed import disk, notice, parallel
 
 
 class Effort(enum.Enum):
@@ -59,7 +59,17 @@ class Call(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        return self.structure, self.shapes, jax.config.jax_default_device  # type: ignore[attr-defined]
+        return self.structure, self.shapes, trace_context()
+
+
+def trace_context() -> tuple[Any, ...]:
+    """Every setting by which JAX itself keys a program, as it will be when one of ours is traced on this thread."""
+    internals = parallel.JAX_INTERNALS
+    with parallel.compiled_in_float64():
+        if not hasattr(internals, "trace_context"):  # then all options stand in, which is slower but as safe
+            return tuple((name, repr(value)) for name, value in sorted(jax.config.values.items()))
+        mesh = getattr(internals, "device_context", None)  # the context has a mesh's shape, but not its devices
+        return *internals.trace_context(), getattr(mesh, "value", None)
 
 
 def repays_optimising(key: Hashable, seconds: float, counts: bool = True) -> bool:
@@ -82,17 +92,27 @@ def effort_for(call: Call, seconds: float, counts: bool = True) -> Effort:
 
 def run(call: Call, effort: Effort = Effort.LEAST) -> Any:
     """The function's result, on the device."""
-    with jax.enable_x64(True):
+    with parallel.compiled_in_float64():
         return program_for(call, effort)(*call.leaves)
 
 
 def program_for(call: Call, effort: Effort = Effort.LEAST) -> Any:
-    future = start(call, effort)
+    program = _wait_for(start(call, effort), call, effort)
+    if program is None:
+        # The entry on disk was of no use. Only this thread has the whole context of the key, so it does the tracing.
+        program = _wait_for(_begin(call, effort, may_load=False), call, effort)
+    return program
+
+
+def _wait_for(future: Future[Any], call: Call, effort: Effort) -> Any:
     if not future.done():
         with notice.compiling():
             future.exception()
-    if future.exception():
-        _programs.pop((call.key, effort), None)
+    if future.exception() or future.result() is None:
+        key = call.key, effort
+        with _lock:
+            if _programs.get(key) is future:  # another thread may have begun again
+                del _programs[key]
     return future.result()
 
 
@@ -103,21 +123,30 @@ def start(call: Call, effort: Effort = Effort.LEAST) -> Future[Any]:
         with contextlib.suppress(KeyError):  # another thread has just dropped it
             _programs.move_to_end(key)
         return known
-    with _lock, notice.compiling(), jax.enable_x64(True):
-        if key not in _programs:
-            if len(_programs) >= _MOST_PROGRAMS:
-                _programs.popitem(last=False)
-            _programs[key] = _load_or_compile(call, effort)
-        return _programs[key]
+    return _begin(call, effort, may_load=True)
 
 
-def _load_or_compile(call: Call, effort: Effort) -> Future[Any]:
-    device = jax.local_devices()[0]
+def _begin(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
+    key = call.key, effort
+    with _lock, notice.compiling(), parallel.compiled_in_float64():
+        if may_load and key in _programs:  # another thread was first
+            return _programs[key]
+        if len(_programs) >= _MOST_PROGRAMS:
+            _programs.popitem(last=False)
+        future = _load_or_compile(call, effort, may_load)
+        _programs[key] = future
+        return future
+
+
+def _load_or_compile(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
+    """The program to come. It is None if an entry on disk turns out to be unusable."""
+    device = parallel.devices()[0]
     options = _options(effort) if device.platform == "cpu" else {}
-    entry = disk.entry_for(call.structure, call.shapes, options, device.platform, device.device_kind)
-    if entry and entry.exists():
-        return _background.submit(lambda: disk.load(entry, device) or _compile(_lower(call), options, entry))
-    return _background.submit(_compile, _lower(call), options, entry)
+    entry = disk.entry_for(call.structure, trace_context(), device, call.shapes, options)
+    settings = parallel.Settings.of_this_thread()
+    if may_load and entry and disk.holds(entry):
+        return _background.submit(settings.run, disk.load, entry, device)
+    return _background.submit(settings.run, _compile, _lower(call), options, entry)
 
 
 def _options(effort: Effort) -> dict[str, Any]:
@@ -130,14 +159,12 @@ def _lower(call: Call) -> Any:
     def program(*leaves: Any) -> Any:
         return jax.tree.unflatten(call.structure, leaves)()
 
-    with jax.enable_x64(True):
-        return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
+    return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
 
 
 def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:
     try:
-        with jax.enable_x64(True):
-            program, is_new = disk.compiled(lowered, options)
+        program, is_new = disk.compiled(lowered, options)
     except jax.errors.JaxRuntimeError as error:
         # XLA refuses, by name and before any work, an option that its version lacks.
         known = {name: value for name, value in options.items() if name not in str(error)}

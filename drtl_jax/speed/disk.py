@@ -5,6 +5,7 @@ every number as an argument. Whatever goes wrong here costs a compilation, and n
 """
 
 import contextlib
+import enum
 import functools
 import hashlib
 import os
@@ -25,27 +26,34 @@ from drtl_jax import cache
 
 MOST_BYTES = 200_000_000
 _DIGEST = hashlib.sha256().digest_size
-# Settings that change what a trace computes.
-_SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision", "jax_default_device")
+# JAX hands its options with these words in their names to the compiler, so they are no part of a trace's context.
+_COMPILER_WORDS = ("optimization", "memory_fitting", "compiler")
+_COMPILER_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 _this_thread = threading.local()
 
 
 class _NotOurs(Exception):
-    """A user's function may hold their data, and nothing short of tracing it tells what it computes."""
+    """A user's function may hold their data, and nothing short of tracing it tells what it computes.
+
+    Nor can a setting that is an object of theirs be told from another in a later process.
+    """
 
 
-def entry_for(structure: Any, *details: object) -> Path | None:
-    """Where the program for this pytree structure belongs, or None if it is not to be kept."""
-    folder = cache.programs_folder()
-    if folder is None:
-        return None
+def entry_for(structure: Any, context: tuple[Any, ...], device: Any, *details: object) -> Path | None:
+    """Where the program for this pytree structure and trace context belongs, or None if it is not to be kept."""
     try:
-        described = _describe(structure)
-    except _NotOurs:
+        folder = cache.programs_folder()
+        if folder is None:
+            return None
+        program = _describe(structure), _describe_setting(context), _describe_setting(device), details
+        key = repr((_environment(), _compiler_settings(), program))
+    except Exception:  # not ours, no home directory, or our own code cannot be read
         return None
-    settings = [getattr(jax.config, name, None) for name in _SETTINGS]
-    key = repr((_environment(), os.environ.get("XLA_FLAGS"), settings, described, details))
     return folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+
+
+def holds(entry: Path) -> bool:
+    return os.path.isfile(entry)  # unlike Path's method, it is False in a folder that may not be entered
 
 
 def load(entry: Path, device: Any) -> Any:
@@ -126,6 +134,27 @@ def _describe(value: Any) -> Any:
     if not module.startswith("drtl_jax.") or "<" in name:
         raise _NotOurs
     return f"{module}.{name}"
+
+
+def _describe_setting(value: Any) -> Any:
+    """The same in every process. An object's repr is not: it may hold an address, or leave out what matters."""
+    if value is None or isinstance(value, str | int | float | enum.Enum):
+        return value
+    if isinstance(value, tuple):
+        return [_describe_setting(item) for item in value]
+    if isinstance(value, jax.Device):
+        return value.platform, value.client.platform_version, value.device_kind, value.id
+    kind = type(value)
+    is_from_jax = kind.__module__.startswith(("jax.", "jaxlib."))
+    if is_from_jax and (getattr(value, "empty", False) or value == kind()):  # no mesh, or no named axes
+        return kind.__name__
+    raise _NotOurs
+
+
+def _compiler_settings() -> object:
+    options = jax.config.values
+    names = sorted(name for name in options if any(word in name for word in _COMPILER_WORDS))
+    return [(name, options[name]) for name in names], [os.environ.get(name) for name in _COMPILER_VARIABLES]
 
 
 @functools.cache

@@ -1,12 +1,15 @@
-"""Batches of work on an executor, with a progress bar and a prompt Ctrl-C."""
+"""Batches of work on an executor, under the caller's JAX settings, with a progress bar and a prompt Ctrl-C."""
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 import pickle
-from collections.abc import Callable, Sequence
+import secrets
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -16,6 +19,68 @@ from drtl_jax.speed import notice
 T = TypeVar("T")
 PROGRESS_DELAY = 2.0  # seconds
 _MOST_THREADS = 4
+JAX_INTERNALS: Any = sys.modules.get("jax._src.config")  # it is private, so any part of it may be absent
+_PUBLIC_OPTIONS = ("jax_default_matmul_precision", "jax_numpy_rank_promotion", "jax_threefry_partitionable")
+_THIS_PROCESS = secrets.token_hex(8)  # a process id may recur on another machine
+
+
+@contextlib.contextmanager
+def compiled_in_float64() -> Iterator[None]:
+    """The two settings that our programs need, whatever the caller's are."""
+    with jax.enable_x64(True), jax.disable_jit(False):
+        yield
+
+
+def devices() -> list[Any]:
+    """Those that this thread may use: what `jax.default_device` names, or else all. A fit runs on the first."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+class Settings(NamedTuple):
+    """A thread's JAX settings, on their way to a thread or process that works for it and would not inherit them."""
+
+    options: dict[str, Any]
+    platform: str | None  # of the default device, if one is set
+    device_id: int | None  # None for all of that platform's
+    process: str
+
+    @classmethod
+    def of_this_thread(cls) -> "Settings":
+        options = {name: switch.value for name, switch in _switches().items()}
+        chosen = jax.default_device.value
+        if chosen is None or isinstance(chosen, str):
+            return cls(options, chosen, None, _THIS_PROCESS)
+        return cls(options, chosen.platform, chosen.id, _THIS_PROCESS)
+
+    def run(self, work: Callable[..., T], *arguments: Any) -> T:
+        """`work(*arguments)` under these settings. Another process keeps to its own devices."""
+        with contextlib.ExitStack() as stack:
+            for name, switch in _switches().items():
+                if name in self.options and switch.value != self.options[name]:
+                    stack.enter_context(switch(self.options[name]))
+            if self.platform is not None and self.process == _THIS_PROCESS:
+                stack.enter_context(jax.default_device(self._default_device()))
+            stack.enter_context(compiled_in_float64())
+            return work(*arguments)
+
+    def _default_device(self) -> Any:
+        if self.device_id is None:
+            return self.platform
+        return next(device for device in jax.devices(self.platform) if device.id == self.device_id)
+
+
+@functools.cache
+def _switches() -> dict[str, Any]:
+    """The context manager of each option that affects a trace, but for the device."""
+    try:
+        states = JAX_INTERNALS.config_states
+        names = set(JAX_INTERNALS.trace_context_names()) - {"jax_default_device"}
+    except (AttributeError, NotImplementedError):
+        return {name: getattr(jax, name.removeprefix("jax_")) for name in _PUBLIC_OPTIONS}
+    return {name: switch for name, switch in states.items() if name in names}
 
 
 def cores() -> int:
@@ -38,9 +103,10 @@ def gather(
 ) -> list[T]:
     """`work(*first, batch)` for each batch, in order. An error or an interrupt cancels what has not started."""
     futures = {}
+    settings = Settings.of_this_thread()
     try:
         for batch in batches:
-            futures[executor.submit(work, *first, batch)] = batch
+            futures[executor.submit(_on_worker, settings, work, *first, batch)] = batch
         pending = set(futures)
         while pending:
             # Without a timeout, some systems deliver no Ctrl-C during the wait.
@@ -58,8 +124,7 @@ def on_threads(work: Callable[[Any], T], items: Any) -> list[T]:
     """`work(item)` for each item, in order. It is for compiled work, which does not hold Python's lock."""
 
     def one(batch: range) -> T:
-        with jax.enable_x64(True):  # it is thread-local
-            return work(items[batch.start])
+        return work(items[batch.start])
 
     with concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
         return gather(pool, one, split(range(len(items)), 1), lambda count: None)
@@ -80,7 +145,7 @@ class Workers:
             )
 
     def ask(self, question: Callable[[], T]) -> T:
-        answer: T = self._executor.submit(question).result()
+        answer: T = self._executor.submit(Settings.of_this_thread().run, question).result()
         return answer
 
     def map(
@@ -93,12 +158,16 @@ class Workers:
         if client := getattr(self._executor, "_client", None):
             # Dask sends a task's result once to each worker. Unlike scattered data, it outlives any worker.
             packed = client.submit(bytes, packed, pure=False)
-        return gather(self._executor, _on_worker, batches, done, work, packed)
+        return gather(self._executor, _with_payload, batches, done, work, packed)
 
 
-def _on_worker(work: Callable[[Any, range], T], packed: bytes, batch: range) -> T:
-    with jax.enable_x64(True):  # it is thread-local
-        return work(_unpack(packed), batch)
+def _on_worker(settings: Settings, work: Callable[..., T], *arguments: Any) -> T:
+    """A function and not a method, because Dask's dashboard names a task after it."""
+    return settings.run(work, *arguments)
+
+
+def _with_payload(work: Callable[[Any, range], T], packed: bytes, batch: range) -> T:
+    return work(_unpack(packed), batch)
 
 
 # Unpacked afresh, a user's function would be a new object, and compile again for every batch.

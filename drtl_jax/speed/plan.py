@@ -17,6 +17,7 @@ from drtl_jax.core.equations import Problem
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.errors import DataError
+from drtl_jax.speed import parallel
 from drtl_jax.speed.padding import Padded
 
 _CPU_WORKSPACE = 1 << 18  # floats that the derivatives of one block may take
@@ -32,7 +33,7 @@ _LOST_PER_CALL, _LOST_PER_ROW, _LOST_PER_FLOAT = 4e-3, 8e-7, 2e-9
 class Device(NamedTuple):
     is_cpu: bool
     memory: float  # bytes
-    copies: int = 1  # of such a device in the process
+    copies: int = 1  # of such a device that may be used
 
     @property
     def workspace(self) -> int:
@@ -40,9 +41,12 @@ class Device(NamedTuple):
         return _CPU_WORKSPACE if self.is_cpu else int(self.memory / 8 / 32)
 
 
-@functools.cache
 def this_device() -> Device:
-    first, *others = jax.local_devices()
+    return _kind_of(*parallel.devices())
+
+
+@functools.cache
+def _kind_of(first: Any, *others: Any) -> Device:
     if first.platform == "cpu":
         return Device(True, _UNKNOWN_MEMORY, 1 + len(others))
     return Device(False, (first.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY), 1 + len(others))

@@ -21,7 +21,7 @@ from drtl_jax.core.sandwich import Sandwich
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Beta, Eta, Pair, Vector
-from drtl_jax.speed import pilots, queue, tiers
+from drtl_jax.speed import compiler, pilots, queue, tiers
 from drtl_jax.speed.memory import InMemory
 from drtl_jax.speed.padding import Tables
 from drtl_jax.speed.tiers import Work
@@ -118,7 +118,7 @@ def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
     rows = _in_memory(samples)
     if rows is None or queue.run_ahead(problem, rows, start):
         return
-    key = hash((jax.tree.structure(problem), *(tables.capacity for tables in rows)))
+    key = hash((jax.tree.structure(problem), compiler.trace_context(), *(tables.capacity for tables in rows)))
     if key in _anticipated:
         return
     _anticipated.add(key)

@@ -37,7 +37,7 @@ def refits(
     """(replicates, coefficients), NaN where a replicate failed. `memory` is in megabytes."""
     workers = None if executor is None else parallel.Workers(executor)
     job = _planned(task, samples, count, memory, workers)
-    with jax.enable_x64(True), parallel.progress_bar(count, "replicates", progress) as bar:
+    with parallel.compiled_in_float64(), parallel.progress_bar(count, "replicates", progress) as bar:
         if workers is None:
             return _run(job, range(count), bar.update)
         unpacked = Pair(*map(dataclasses.replace, samples))  # without their padded copies
@@ -47,7 +47,7 @@ def refits(
 
 def anticipate(task: Task, samples: Pair[InMemory], count: int) -> None:
     """Begin to compile what `refits` will need, so that other work can go on meanwhile."""
-    if len(jax.local_devices()) == 1:
+    if len(parallel.devices()) == 1:
         job = _planned(task, samples, count, MEMORY, None)
         compiler.start(*_call_and_effort(job, _tables(job), np.arange(job.chunks.lanes), counts=False))
 
@@ -68,15 +68,14 @@ def _tables(job: _Job) -> Pair[Padded]:
 
 
 def _run(job: _Job, indices: range, done: Callable[[int], Any] = lambda count: None) -> np.ndarray:
-    tables, devices = _tables(job), jax.local_devices()
+    tables, devices = _tables(job), parallel.devices()
     offsets = np.arange(job.chunks.lanes * len(devices))
     program = (
         _on_one_device(job, tables, offsets, len(indices)) if len(devices) == 1 else _sharded(job.task, tables, offsets)
     )
 
     def chunk(batch: range) -> Array:
-        with jax.enable_x64(True):
-            return program(batch.start + offsets).block_until_ready()
+        return program(batch.start + offsets).block_until_ready()
 
     with ThreadPoolExecutor(job.chunks.threads) as pool:
         found = parallel.gather(pool, chunk, parallel.split(indices, len(offsets)), done)
@@ -92,12 +91,13 @@ def _call_and_effort(job: _Job, tables: Pair[Padded], offsets: np.ndarray, count
 def _on_one_device(job: _Job, tables: Pair[Padded], offsets: np.ndarray, count: int) -> Callable[[Array], jax.Array]:
     # A worker sees one batch at a time, and should choose as it would for all of them.
     call, effort = _call_and_effort(job, tables, offsets, counts=count == job.replicates)
-    program, fixed = compiler.program_for(call, effort), jax.device_put(call.leaves[:-1])
+    program = compiler.program_for(call, effort)
+    fixed = jax.device_put(call.leaves[:-1], parallel.devices()[0])  # the fit may have left its tables on another
     return lambda indices: program(*fixed, indices)
 
 
 def _sharded(task: Task, tables: Pair[Padded], offsets: np.ndarray) -> Callable[[Array], jax.Array]:
-    mesh = Mesh(np.array(jax.local_devices()), ("replicates",))
+    mesh = Mesh(np.array(parallel.devices()), ("replicates",))
     task, tables = jax.device_put((task, tables), NamedSharding(mesh, PartitionSpec()))
     with notice.compiling():
         return functools.partial(_over_mesh(mesh).lower(task, tables, offsets).compile(), task, tables)

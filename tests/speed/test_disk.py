@@ -5,13 +5,16 @@ import subprocess
 import sys
 import time
 from collections import OrderedDict
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import FORMULA
 
 import drtl_jax as drtl
+from drtl_jax import cache
 from drtl_jax.core import linalg
 from drtl_jax.speed import compiler, disk, notice
 
@@ -77,6 +80,64 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder, compiled):
     assert len(compiled) == 3 and len(list(folder.iterdir())) == 1
 
 
+@pytest.mark.parametrize("refused", ["stat", "open"])
+def test_an_unreadable_folder_costs_a_compilation(folder, compiled, monkeypatch, refused):
+    as_in_a_new_process()
+    owner = os if refused == "stat" else Path
+    allowed = getattr(owner, refused)
+
+    def refuse(path, *arguments, **options):
+        if str(path).startswith(str(folder)):
+            raise PermissionError(13, "Permission denied")
+        return allowed(path, *arguments, **options)
+
+    monkeypatch.setattr(owner, refused, refuse)
+    as_in_a_new_process()
+    assert len(compiled) == 2
+
+
+@pytest.mark.parametrize("fault", ["raises", "gives a tilde", "gives too long a name"])
+def test_no_home_costs_a_compilation(folder, compiled, monkeypatch, fault):
+    def user_cache_dir(name):
+        if fault == "raises":
+            raise RuntimeError("Could not determine home directory.")
+        return "~/.cache" if fault == "gives a tilde" else "x" * 5000
+
+    monkeypatch.delenv("DRTL_CACHE_DIR")
+    monkeypatch.chdir(folder.parent)
+    monkeypatch.setattr(cache.platformdirs, "user_cache_dir", user_cache_dir)
+    monkeypatch.setattr(os.path, "expanduser", lambda path: path)  # as it does for an unknown user
+    as_in_a_new_process()
+    assert len(compiled) == 1 and not list(folder.parent.iterdir())
+
+
+def test_a_chosen_folder_that_cannot_be_made_is_refused(folder):
+    folder.touch()
+    with pytest.raises(drtl.DataError, match="cannot be used"):
+        drtl.enable_compilation_cache(folder)
+
+
+def test_on_windows_only_the_users_profile_is_trusted(folder, compiled, monkeypatch):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    monkeypatch.setattr(Path, "home", lambda: folder.parent)
+    as_in_a_new_process()
+    as_in_a_new_process()
+    assert len(compiled) == 1
+
+    profile = folder.parent / "profile"
+    profile.mkdir()
+    monkeypatch.setattr(Path, "home", lambda: profile)
+    as_in_a_new_process()
+    as_in_a_new_process(size=3)
+    assert len(compiled) == 3 and len(list(folder.iterdir())) == 1
+
+    (profile / "link").symlink_to(folder)
+    assert not cache.is_private(profile / "link")
+    with pytest.warns(drtl.DrtlWarning, match="outside your user profile"):
+        drtl.enable_compilation_cache(folder)
+    assert jax.config.jax_compilation_cache_dir != str(folder)
+
+
 def test_the_least_recently_used_go_first(folder, monkeypatch):
     as_in_a_new_process()
     (old,) = folder.iterdir()
@@ -86,7 +147,8 @@ def test_the_least_recently_used_go_first(folder, monkeypatch):
     assert not old.exists() and len(list(folder.iterdir())) == 1
 
 
-def test_two_processes_at_once_leave_programs_without_data(folder, compiled):
+def test_two_processes_at_once_leave_programs_without_data(folder, compiled, monkeypatch):
+    monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", jax.config.jax_numpy_rank_promotion)  # it is part of the key
     code = """
 import drtl_jax as drtl
 frames = [f.rename(columns={"z2": "secret_name"}).assign(z3=f.z3 + 1234.5678) for f in drtl.datasets.simulated()]
