@@ -106,7 +106,8 @@ def gather(
     settings = Settings.of_this_thread()
     try:
         for batch in batches:
-            futures[executor.submit(_on_worker, settings, work, *first, batch)] = batch
+            arguments: list[Any] = [*first, batch]
+            futures[executor.submit(_on_worker, settings, work, *arguments)] = batch
         pending = set(futures)
         while pending:
             # Without a timeout, some systems deliver no Ctrl-C during the wait.
