@@ -8,6 +8,7 @@ if "DRTL_CACHE_DIR" not in os.environ:
     _scratch = tempfile.TemporaryDirectory(prefix="drtl-tests-")
     os.environ["DRTL_CACHE_DIR"] = _scratch.name
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"  # subprocesses too, as it is in a program's key
 
 import jax
 import pytest
@@ -16,7 +17,6 @@ from support import FORMULA
 import drtl_jax as drtl
 from drtl_jax.speed import compiler, tiers
 
-jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
 

@@ -28,7 +28,7 @@ class UserCode(Generic[T]):
         self._digest, self.output = self._trace()
 
     def _trace(self) -> tuple[str, Any]:
-        with jax.enable_x64(True), strict_indexing():
+        with jax.enable_x64(True), jax.disable_jit(False), strict_indexing():
             program, output = jax.make_jaxpr(lambda *arrays: self._probe(self._code, *arrays), return_shape=True)(
                 *self._shapes
             )

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
-import jax
 import numpy as np
 
 from drtl_jax import __version__
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.speed import parallel
 
 _PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "optax", "scikit-learn"]
 
@@ -22,7 +22,7 @@ def versions() -> dict[str, str]:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             continue
-    return found | {"device": jax.default_backend()}
+    return found | {"device": parallel.devices()[0].platform}
 
 
 def call(analysis: Analysis) -> str:
