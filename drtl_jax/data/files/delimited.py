@@ -89,7 +89,9 @@ def _survey(original: bytes, name: str, options: ReadOptions) -> _Text:
     sample += [()] * (width - len(sample))
     on_disk = content == original and os.path.isfile(name) and os.path.getsize(name) == len(content)
     is_packed = name.lower().endswith((".gz", ".bz2", ".xz", ".zip"))
-    path = os.path.abspath(name) if on_disk and above == 1 and name != "-" and not is_packed else None
+    # If the line that pandas skips ends in a bare CR, it also skips a separator after it, and shifts that row.
+    can_skip_header = above == 1 and content.endswith(b"\n", 0, start)
+    path = os.path.abspath(name) if on_disk and can_skip_header and name != "-" and not is_packed else None
     names = cells.column_names(header, width, options)
     return _Text(content, name, path, separator, above, start, names, len(header), sample)
 

@@ -99,19 +99,25 @@ def find_separator(content: bytes) -> str:
     if hint := re.match(rb'"?sep=([ -!#-~\t])"?[\r\n]', content):  # Excel's way of naming it
         return hint[1].decode()
 
-    def regularity(separator: str) -> float:
-        try:
-            widths = [len(row) for row, _ in first_records(content, separator, 100) if any(map(str.strip, row))]
-        except DataError:
-            return 0
-        width, count = Counter(widths or [1]).most_common(1)[0]
-        return (width > 1) * count / len(widths or [1])
-
-    scores = {separator: regularity(separator) for separator in _SEPARATORS}
-    best = max(scores[separator] for separator in _SEPARATORS[:-1])
-    if best == 0:  # spaces also occur inside names, so they are the last resort
+    scores, widths = {}, {}
+    for separator in _SEPARATORS:
+        scores[separator], widths[separator] = _regularity(content, separator)
+    best = max(_SEPARATORS[:-1], key=lambda separator: (scores[separator], widths[separator]))
+    if scores[best] == 0:  # spaces also occur inside names, so they are the last resort
         return " " if scores[" "] > 0.9 else ","
-    return next(separator for separator in _SEPARATORS if scores[separator] >= 0.8 * best)
+    # In a file of few lines, a character that each line holds once looks as regular as the true separator.
+    likely = [separator for separator in _SEPARATORS if scores[separator] >= 0.8 * scores[best]]
+    return next(separator for separator in likely if 3 * widths[separator] > widths[best])
+
+
+def _regularity(content: bytes, separator: str) -> tuple[float, int]:
+    """The share of the first lines that have the usual number of cells, and that number."""
+    try:
+        widths = [len(row) for row, _ in first_records(content, separator, 100) if any(map(str.strip, row))]
+    except DataError:
+        return 0, 1
+    width, count = Counter(widths or [1]).most_common(1)[0]
+    return (width > 1) * count / len(widths or [1]), width
 
 
 def count_lines(content: bytes, start: int) -> int:

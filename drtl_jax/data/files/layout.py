@@ -55,7 +55,10 @@ def _under_comments(rows: dict[int, Sequence[str]]) -> int | None:
     comments = list(itertools.takewhile(lambda at: rows[at][0].startswith("#"), rows))
     rest = {at: row for at, row in rows.items() if at not in comments}
     header = _fullest_text(rest) if comments and rest else None
-    if header is None or len(rows[comments[-1]]) != len(rows[header]) or not all(rows[comments[-1]]):
+    if header is None or len(rows[comments[-1]]) != len(rows[header]):
+        return header
+    unnamed = [at for at, cell in enumerate(rows[comments[-1]]) if not cell]
+    if any(row[at] for row in rest.values() for at in unnamed if at < len(row)):  # not just a trailing separator
         return header
     below = [row for at, row in rest.items() if at > header]
     if not _is_heading(rows[header], below, ReadOptions()):

@@ -96,6 +96,18 @@ def test_random_tables_survive_any_mix_of_styles(read, seed):
     assert_clean(read((rng.choice(["", "Title\n\n"]) + text).encode(rng.choice(["utf-8-sig", "utf-16"]))), table)
 
 
+def test_a_gap_after_a_bare_carriage_return_shifts_nothing(read):
+    assert read("a,b,c\r,1,2\r3,4,7\r").fillna(0).to_dict("list") == {"a": [0, 3], "b": [1, 4], "c": [2, 7]}
+
+
+def test_a_stray_bar_in_each_line_is_no_separator(read):
+    assert read("a|b,c,d,e,f,g\nx|y,1,2,3,4,5\n").g.tolist() == [5]
+
+
+def test_a_header_that_looks_like_a_comment_may_end_in_a_separator(read):
+    assert read("# exported\n#id,sex,age,\nA,f,50,\nB,m,61,\n").age.tolist() == [50, 61]
+
+
 def test_a_list_in_another_column_does_not_move_the_point(read):
     assert read('bmi,drugs\n23.456,"1,2"\n27.100,3\n').bmi.tolist() == [23.456, 27.1]
 
