@@ -87,6 +87,21 @@ def test_r_examples(tmp_path):
           identical(odds_ratios$term[4:5], c("smoking[T.former]", "smoking[T.current]")),
           identical(to_r(fit$conf_int()$reset_index())[[1]], odds_ratios$term)
         )
+        visits <- data.frame(end = as.Date(c("9999-12-31", NA)), stay = as.difftime(c(1.5, NA), units = "weeks"))
+        visits$seen <- as.POSIXct(c("2020-01-02 09:00", NA), tz = "Asia/Tokyo")
+        visits$site <- c("north", NA)
+        visits$scaled <- scale(c(1, 3), scale = FALSE)
+        visits$outcome <- structure(cbind(time = c(5, 7), status = c(1, 0)), class = "Surv")
+        left_out <- tryCatch(to_python(visits), warning = conditionMessage)
+        sent <- suppressWarnings(to_python(visits))
+        stopifnot(
+          grepl("row: outcome", left_out),
+          identical(reticulate::py_to_r(sent$dtypes$map(reticulate::py_eval("lambda t: t.kind"))$sum()), "MmMOf"),
+          identical(
+            reticulate::py_to_r(sent$to_csv(index = FALSE, lineterminator = "|")),
+            "end,stay,seen,site,scaled|9999-12-31,10 days 12:00:00,2020-01-02,north,-1.0|,,,,1.0|"
+          )
+        )
     """
     script = tmp_path / "analysis.R"
     script.write_text("".join([*blocks(ROOT / "docs" / "r.md", "r"), claims]), "utf-8")
