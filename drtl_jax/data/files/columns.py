@@ -1,9 +1,11 @@
 """Typed columns in, from any library; plain numbers, booleans, text, categories and dates out, with options applied."""
 
 import datetime
-import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+import graphlib
+import heapq
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,9 @@ from drtl_jax.errors import DataError, warn
 
 Labels = Mapping[str, Mapping[Any, str]]
 _EXACT = 2**53  # a float holds every integer below this
-_DAY = 86400
-# The display formats by which SAS and SPSS tell dates and times from other numbers.
-_DATETIME = re.compile(r"(DATETIME|DATEAMPM|MDYAMPM|YMDHMS|(E|B|IS)8601D[TN])[\d.]*")
-_DATE = re.compile(r"([AEJS]?DATE|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(E|B|IS)8601DA)[\d.]*")
-_TIME = re.compile(r"(D?TIME|TIMEAMPM|HHMM|TOD|(E|B|IS)8601TM)[\d.]*")
+TimeKind = Literal["date", "moment", "clock", "duration"]
+SECONDS_IN = {"milliseconds": 0.001, "seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+_LONGEST_SECONDS = 9e12  # of a duration that is kept in microseconds
 
 
 def in_use(names: Iterable[str], options: ReadOptions) -> list[str]:
@@ -34,35 +34,64 @@ def tidied(table: pd.DataFrame, names: list[str], labels: Labels, options: ReadO
     found: dict[str, list[pd.Series]] = {}  # a name may be repeated
     for name, column in table.set_axis(rows).items():
         if name in used:
-            column = _plain(column.rename(cells.clean(name)))
+            column = plain(column.rename(cells.clean(name)))
             found.setdefault(name, []).append(_with_options(column, labels.get(name, {}), options))
     kept = {at: found[name].pop(0) for at, name in enumerate(names) if name in used}
     return pd.DataFrame(kept, rows).reindex(columns=range(len(names))).set_axis(clean_names, axis=1)
 
 
-def dated(column: pd.Series, display: str, origin: datetime.datetime, seconds_per_date: int = _DAY) -> pd.Series:
-    """Counts since `origin` as dates or times, if the display format says that they are such."""
-    is_date, is_time = _DATE.fullmatch(display), _TIME.fullmatch(display)
-    if column.dtype.kind not in "fi" or not (is_date or is_time or _DATETIME.fullmatch(display)):
-        return column
-    moments: dict[float, Any] = {}
-    impossible = []
-    for count in column.dropna().unique():
-        try:
-            moment = origin + datetime.timedelta(seconds=float(count) * (seconds_per_date if is_date else 1))
-            moments[count] = moment.date() if is_date else moment.time() if is_time else moment
-        except OverflowError:
-            impossible.append(count)
-    if impossible:
-        rows = np.flatnonzero(column.isin(impossible)) + 1
+def dated(column: pd.Series, kind: TimeKind, unit: str, origin: datetime.datetime) -> pd.Series:
+    """Counts of a unit as durations, or as the dates or times that lie so long after `origin`."""
+    seconds = column.astype(float) * SECONDS_IN[unit]
+    if kind == "duration":
+        is_possible = seconds.abs() < _LONGEST_SECONDS
+    else:
+        first, last = ((end - origin).total_seconds() for end in (datetime.datetime.min, datetime.datetime.max))
+        is_possible = seconds.between(first, last, inclusive="left")
+    rows = np.flatnonzero(seconds.notna() & ~is_possible) + 1
+    if len(rows):
+        fault = "duration(s) that are too long" if kind == "duration" else "date(s) outside the years 1 to 9999"
         warn(
-            f"Column '{column.name}' has {len(rows):,} date(s) outside the years 1 to 9999, the first in row "
-            f"{rows[0]}. They are taken as missing. Correct them in the file."
+            f"Column '{column.name}' has {len(rows):,} {fault}, the first in row {rows[0]}. They are taken as "
+            "missing. Correct them in the file."
         )
-    return pd.Series([moments.get(count) for count in column], column.index, object, column.name).infer_objects()
+    microseconds = (seconds.where(is_possible) * 1e6).round()
+    elapsed = pd.Series(microseconds.to_numpy().astype("timedelta64[us]"), column.index, name=column.name)
+    if kind == "duration":
+        return elapsed
+    moments = elapsed + np.datetime64(origin, "us")
+    if kind == "moment":
+        return moments
+    return (moments.dt.date if kind == "date" else moments.dt.time).astype(object).where(is_possible, None)
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def merged_levels(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """One order for the levels that the parts of a column list, whichever part comes first."""
+    lists = {tuple(levels) for levels in parts}
+    every = sorted(set().union(*lists), key=lambda level: (isinstance(level, str), level))
+    ranks = {level: rank for rank, level in enumerate(every)}
+    ranked = [[ranks[level] for level in levels] for levels in lists]
+    order = graphlib.TopologicalSorter[int](dict.fromkeys(ranks.values(), ()))
+    for levels in ranked:
+        for earlier, later in itertools.pairwise(levels):
+            order.add(later, earlier)
+    try:
+        order.prepare()
+    except graphlib.CycleError:  # the parts disagree, so their order is only that of their rows
+        return every
+    # Keep the order that each part declares. Where that leaves a choice, sort.
+    merged, ready = [], list[int]()
+    while order.is_active():
+        for rank in order.get_ready():
+            heapq.heappush(ready, rank)
+        first = heapq.heappop(ready)
+        merged.append(every[first])
+        order.done(first)
+    return merged
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Decimals, nullable types and single precision as NumPy's numbers and booleans, where those lose nothing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
     kind = pd.api.types.infer_dtype(column)
@@ -133,7 +162,7 @@ def _without_declared(column: pd.Series, options: ReadOptions) -> pd.Series:
 
 def _with_tidy_levels(column: pd.Series, options: ReadOptions) -> pd.Series:
     """Levels keep their order. They were declared, so one named NA is no missing value."""
-    levels = _plain(pd.Series(column.cat.categories))
+    levels = plain(pd.Series(column.cat.categories))
     levels = spelt_out(levels) if pd.api.types.infer_dtype(levels) == "string" else levels
     gone = _without_declared(levels, options).isna()
     kept = pd.Index(levels[~gone].unique())

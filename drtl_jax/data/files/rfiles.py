@@ -1,6 +1,7 @@
 """R's rds and RData files. rdata parses them, and no R code is run."""
 
 import datetime
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,17 @@ from drtl_jax.errors import DataError, warn
 
 _LATIN1, _UTF8 = 4, 8  # flags on a string
 _ORIGIN = datetime.datetime(1970, 1, 1)
+_NA_MARK = 1954  # the low bits that tell R's NA from other NaNs
+_DIFFTIME_UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
 
 
 def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     parser = extra_reader("rdata", "R files").parser
     is_workspace = content.startswith(b"RD")
+    expanders = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": functools.partial(_deferred_text, parser)}
     with library_call("Save the data frame alone, with saveRDS or write.csv."):
-        parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+        extension = ".rda" if is_workspace else ".rds"
+        parsed = parser.parse_data(content, altrep_constructor_dict=expanders, extension=extension)
     native = parsed.extra.encoding or ""
     encoding = options.encoding or (native if native.startswith(("CP", "ISO", "latin")) else "UTF-8")
 
@@ -44,11 +49,42 @@ def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     return columns.tidied(pd.concat(read, axis=1) if read else pd.DataFrame(index=rows), names, labels, options)
 
 
+def _deferred_text(parser: Any, state: Any) -> tuple[Any, list[Any]]:
+    """R stores `as.character(numbers)` as the numbers. rdata would spell NA as "nan", and 100000L as "1e+05"."""
+    numbers, penalty = state.value
+    text, cell = (
+        parser.RObjectInfo(kind, object=False, attributes=False, tag=False, gp=0, reference=0)
+        for kind in (parser.RObjectType.STR, parser.RObjectType.CHAR)
+    )
+    values = np.ma.getdata(numbers.value)
+    if _kind(numbers) == "REAL":
+        values = values.astype(float)
+        gaps = np.isnan(values) & (values.view(np.uint64) % 2**32 == _NA_MARK)
+        words = [_as_r_spells(value, int(penalty.value[0])) for value in values.tolist()]
+    else:
+        gaps = np.ma.getmaskarray(numbers.value)
+        words = list(map(str, values.tolist()))
+    stored = [None if gap else word.encode() for word, gap in zip(words, gaps, strict=True)]
+    return text, [parser.RObject(cell, word, attributes=None) for word in stored]
+
+
+def _as_r_spells(number: float, penalty: int) -> str:
+    """To 15 digits, and with an exponent if that saves more characters than the option `scipen`."""
+    if not np.isfinite(number):
+        return {"inf": "Inf", "-inf": "-Inf", "nan": "NaN"}[str(number)]
+    rounded = float(f"{number:.15g}") or 0.0  # R shows no sign on zero
+    fixed = f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(rounded, trim="-")
+    scientific = np.format_float_scientific(rounded, trim="-")
+    return scientific if len(fixed) - len(scientific) > penalty else fixed
+
+
 def _column(vector: Any, name: str, rows: int, encoding: str) -> pd.Series:
-    if _kind(vector) not in ("LGL", "INT", "REAL", "STR") or len(vector.value) != rows:
+    classes = _attribute(vector, "class", encoding)
+    # Of lubridate's Period, the vector holds only the seconds.
+    if _kind(vector) not in ("LGL", "INT", "REAL", "STR") or len(vector.value) != rows or "Period" in classes:
         warn(f"Column '{name}' is a list, matrix or the like, and is left empty. To use it, save it as plain columns.")
         return pd.Series(np.nan, range(rows), name=name)
-    column, classes = _values(vector, encoding).rename(name), _attribute(vector, "class", encoding)
+    column = _values(vector, encoding).rename(name)
     if "factor" in classes:
         levels = _attribute(vector, "levels", encoding)
         declared = [level for level in dict.fromkeys(levels) if level is not None]
@@ -57,8 +93,19 @@ def _column(vector: Any, name: str, rows: int, encoding: str) -> pd.Series:
     if "integer64" in classes:  # the bits of integers, stored as doubles
         whole = column.to_numpy(float).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min), name=name)
-    if "Date" in classes or "POSIXct" in classes:
-        return columns.dated(column.astype(float), "DATE" if "Date" in classes else "DATETIME", _ORIGIN)
+    if "Date" in classes:
+        return columns.dated(column, "date", "days", _ORIGIN)
+    if "POSIXct" in classes:
+        return columns.dated(column, "moment", "seconds", _ORIGIN)
+    if "difftime" in classes:
+        units = "".join(map(str, _attribute(vector, "units", encoding)))
+        if units not in _DIFFTIME_UNITS:
+            raise DataError(
+                f"Column '{name}' is a difftime in the unknown unit '{units}'. Save it as a number of days."
+            )
+        return columns.dated(column, "duration", _DIFFTIME_UNITS[units], _ORIGIN)
+    if {"Duration", "Interval", "ITime"} & set(classes):  # of lubridate and data.table
+        return columns.dated(column, "duration", "seconds", _ORIGIN)
     if "haven_labelled_spss" in classes:  # SPSS's own missing codes
         column = column.mask(column.isin(_attribute(vector, "na_values", encoding)))
         if bounds := _attribute(vector, "na_range", encoding):

@@ -1,7 +1,11 @@
-"""What calamine does not tell of a sheet: which cells are errors or uncomputed formulas, and how far it reaches."""
+"""What calamine does not tell of a sheet: which cells are errors or uncomputed formulas, and how far it reaches.
+
+xlsx and ods files are XML. An xls file is binary records, and only its errors are looked for.
+"""
 
 import functools
 import re
+import struct
 import zipfile
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,6 +19,9 @@ UNCOMPUTED, MERGED = "uncomputed", "merged"
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|Err:\d+")
+_XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
+_BEGIN, _END, _SHEET, _FORMULA, _FLAG_OR_ERROR = 0x809, 0x0A, 0x85, 0x06, 0x205  # kinds of xls record
+_SMALL_STREAM, _SMALL_SECTOR = 4096, 64  # in bytes
 
 
 class Fault(NamedTuple):
@@ -65,6 +72,74 @@ def ods_faults(document: zipfile.ZipFile) -> dict[str, list[Fault]]:
             column = end
         row += height
     return sheets
+
+
+def xls_faults(content: bytes) -> list[list[Fault]]:
+    """The error cells of each sheet, in the workbook's order."""
+    stream = _workbook_stream(content)
+    starts = [int.from_bytes(data[:4], "little") for kind, data in _records(stream, 0) if kind == _SHEET]
+    sheets: list[list[Fault]] = [[] for _ in starts]
+    for start, faults in zip(starts, sheets, strict=True):
+        for kind, data in _records(stream, start):
+            # A cell's record has its row, column and style, two bytes each, and then its value.
+            if kind == _FLAG_OR_ERROR and data[7] == 1:
+                code = data[6]
+            elif kind == _FORMULA and data[6] == 2 and data[12:14] == b"\xff\xff":
+                code = data[8]
+            else:
+                continue
+            row, column = struct.unpack_from("<HH", data)
+            faults.append(Fault(row, column, _XLS_ERRORS.get(code, "#ERROR")))
+    return sheets
+
+
+def _records(stream: bytes, start: int) -> Iterator[tuple[int, bytes]]:
+    """The kind and data of each record in one part of an xls workbook, without those of the charts inside it."""
+    depth = 0
+    while start + 4 <= len(stream):
+        kind, size = struct.unpack_from("<HH", stream, start)
+        depth += (kind == _BEGIN) - (kind == _END)
+        if depth == 0:
+            return
+        if depth == 1:
+            yield kind, stream[start + 4 : start + 4 + size]
+        start += 4 + size
+
+
+def _workbook_stream(content: bytes) -> bytes:
+    """An xls file is a small file system. Its streams lie in sectors, and a table links each sector to the next."""
+    size = 2 ** int.from_bytes(content[30:32], "little")
+    sectors = _split(content[size:], size)
+    directory_start, _, _, small_links_start, _, index_start, index_count = _integers(content[48:76])
+    link_sectors = _integers(content[76:512])
+    for _ in range(min(index_count, len(sectors))):  # the header has room only for a file of 7 MB
+        *more, index_start = _integers(sectors[index_start])
+        link_sectors += more
+    links = _integers(b"".join(sectors[at] for at in link_sectors if at >= 0))
+    entries = _split(_chain(sectors, links, directory_start), 128)
+    names = [entry[:64].decode("utf-16-le", "replace").partition("\0")[0].lower() for entry in entries]
+    start, length = _integers(entries[names.index("workbook" if "workbook" in names else "book")][116:124])
+    if length < _SMALL_STREAM:  # it lies in smaller sectors, inside the stream of the first entry
+        (container_start,) = _integers(entries[0][116:120])
+        small_sectors = _split(_chain(sectors, links, container_start), _SMALL_SECTOR)
+        return _chain(small_sectors, _integers(_chain(sectors, links, small_links_start)), start)
+    return _chain(sectors, links, start)
+
+
+def _chain(sectors: list[bytes], links: list[int], at: int) -> bytes:
+    found: list[bytes] = []
+    while at >= 0 and len(found) < len(sectors):  # a damaged chain may be a loop
+        found.append(sectors[at])
+        at = links[at]
+    return b"".join(found)
+
+
+def _split(content: bytes, size: int) -> list[bytes]:
+    return [content[at : at + size] for at in range(0, len(content), size)]
+
+
+def _integers(content: bytes) -> list[int]:
+    return list(struct.unpack_from(f"<{len(content) // 4}i", content))
 
 
 def _ods_problem(cell: ElementTree.Element) -> str | None:

@@ -1,21 +1,25 @@
 """xlsx, xls and ods. calamine reads the cells; this chooses the sheet, and reports the cells that only look empty."""
 
+import contextlib
 import dataclasses
 import datetime
 import io
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from drtl_jax.data.files import archives, cells, columns, layout, sheet_xml
 from drtl_jax.data.files.guards import chosen, library_call
 from drtl_jax.data.files.options import ReadOptions, extra_reader, option
 from drtl_jax.data.files.sheet_xml import MERGED, UNCOMPUTED, Fault
+from drtl_jax.data.files.spelling import is_missing
 from drtl_jax.errors import DataError, listed, warn
 
 _REMEDY = "If it is a workbook, remove any password and save it as .xlsx or CSV."
 _COMPUTE = "Open the workbook in Excel or LibreOffice and save it, so that its formulas are computed."
+_ODS_DURATION = re.compile(r"(-?)PT([0-9]{2,9})H([0-9]{2})M([0-9]{2}(?:\.[0-9]+)?)S")
 _DIGITS = re.compile(r"[0-9]+(\.[0-9]+)?")
 
 
@@ -29,6 +33,9 @@ def read_workbook(content: bytes, name: str, options: ReadOptions) -> pd.DataFra
             faults = sheet_xml.ods_faults(document)
     with library_call(_REMEDY):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+    if document is None:
+        with library_call(_REMEDY):
+            faults = dict(zip(book.sheet_names, sheet_xml.xls_faults(content), strict=False))
     titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
     if options.sheet is not None or not titles:
         titles = [titles[chosen(titles, "sheet", options)]]
@@ -73,6 +80,8 @@ def _table(sheet: Any, faults: list[Fault], options: ReadOptions) -> pd.DataFram
         if name in codes or options.is_text(name):
             words = columns.spelt_out(table.iloc[:, at])
             table.isetitem(at, words.mask(words.isin(cells.MISSING if name in codes else [])).infer_objects())
+        elif options.in_use(name) and table.dtypes.iloc[at] == np.dtype(object):
+            table.isetitem(at, _with_one_type_of_time(table.iloc[:, at], options))
     _report([fault for fault in faults if fault.row > header + (options.skip_rows or 0)], names, table, options)
     return table
 
@@ -86,10 +95,35 @@ def _is_codes(column: pd.Series) -> bool:
 
 
 def _plain(cell: Any) -> Any:
-    """calamine makes every number a float, and midnight a bare date."""
+    """calamine makes every number a float, midnight a bare date, and an ods duration of a day or more text."""
+    if type(cell) is str and (parts := _ODS_DURATION.fullmatch(cell)):
+        sign, hours, minutes, seconds = parts.groups()
+        length = datetime.timedelta(hours=int(hours), minutes=int(minutes), seconds=float(seconds))
+        return -length if sign else length
     if type(cell) is float and cell.is_integer() and abs(cell) < 2**53:
         return int(cell)
     return datetime.datetime(cell.year, cell.month, cell.day) if type(cell) is datetime.date else cell
+
+
+def _with_one_type_of_time(column: pd.Series, options: ReadOptions) -> pd.Series:
+    """Dates or durations, of which some were typed as ISO text, shown as a time of day, or marked as missing."""
+    types = set(map(type, column.dropna()))
+    wanted = datetime.datetime if datetime.datetime in types else datetime.timedelta
+    if wanted not in types:
+        return column
+
+    def converted(cell: Any) -> Any:
+        if isinstance(cell, str) and is_missing(cell, options):
+            return None
+        if isinstance(cell, str) and wanted is datetime.datetime and "-" in cell:
+            with contextlib.suppress(ValueError):
+                return datetime.datetime.fromisoformat(cell)
+        if isinstance(cell, datetime.time) and wanted is datetime.timedelta:
+            return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+        return cell
+
+    found = pd.Series(list(map(converted, column)), column.index, object).infer_objects()
+    return found if found.dtype.kind in "mM" else column
 
 
 def _report(faults: list[Fault], names: list[str], table: pd.DataFrame, options: ReadOptions) -> None:

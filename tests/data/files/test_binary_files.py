@@ -3,11 +3,15 @@
 import bz2
 import datetime
 import decimal
+import functools
 import gzip
 import io
 import lzma
 import pickle
+import shutil
 import sqlite3
+import struct
+import subprocess
 import sys
 import tarfile
 import zipfile
@@ -15,6 +19,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
@@ -23,6 +28,7 @@ import rdata
 import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyarrow import feather
 
 import drtl_jax as drtl
 from drtl_jax.data.files import archives, cells, reader
@@ -220,6 +226,68 @@ def test_a_parquet_folder(tmp_path):
         drtl.read_table(tmp_path)
 
 
+KEYS = {
+    "year": [2010, 9, 2**60 + 1],
+    "dose": [0.5, 1.0, None],
+    "flag": [True, False, None],
+    "site": ["a b/c", "north", None],
+    "zip": ["02115", "10001", "7"],
+    "day": [DAY, datetime.date(1969, 1, 2), None],
+    "moment": [pd.Timestamp("2021-05-07 08:30"), pd.Timestamp(DAY), None],
+    "stay": [pd.Timedelta(days=2), pd.Timedelta(hours=1), None],
+}
+
+
+@pytest.mark.parametrize(
+    ("writer", "keys"), [("pandas", list(KEYS)), ("polars", list(KEYS)[:6]), ("arrow", list(KEYS)[:4])]
+)
+def test_partition_columns_have_the_types_of_one_file(tmp_path, writer, keys):
+    table = pa.table({"row": [0, 1, 2], **{key: KEYS[key] for key in keys}})
+    if writer == "pandas":
+        table.to_pandas().to_parquet(tmp_path / "folder", partition_cols=keys)
+    elif writer == "polars":
+        pl.from_arrow(table).write_parquet(tmp_path / "folder", partition_by=keys)
+    else:  # as Spark and Hive, it states no type
+        pq.write_to_dataset(table, tmp_path / "folder", partition_cols=keys)
+    pq.write_table(table, tmp_path / "one.parquet")
+    found = drtl.read_table(tmp_path / "folder").sort_values("row", ignore_index=True)
+    pd.testing.assert_frame_equal(found, drtl.read_table(tmp_path / "one.parquet"))
+
+
+@pytest.mark.parametrize(
+    ("parts", "expected"),
+    [
+        ([["b", "c"], ["a", "c"]], ["a", "b", "c"]),
+        ([["low", "high"], ["low", "mid", "high"]], ["low", "mid", "high"]),
+        ([["b", "a"], ["a", "b"]], ["a", "b"]),
+    ],
+)
+def test_the_order_of_a_folders_files_does_not_order_its_levels(tmp_path, parts, expected):
+    for order in (parts, parts[::-1]):
+        for at, levels in enumerate(order):
+            pd.DataFrame({"v": pd.Categorical(levels, levels)}).to_parquet(tmp_path / f"{at}.parquet")
+        found = drtl.read_table(tmp_path).v
+        assert list(found.cat.categories) == expected and list(found) == order[0] + order[1]
+
+
+@pytest.mark.parametrize("form", ["parquet", "feather", "folder"])
+@pytest.mark.parametrize("large", [np.zeros(200_000), ["long " * 20_000] * 100], ids=["rows", "text"])
+def test_the_limit_covers_a_formats_own_compression(tmp_path, monkeypatch, form, large):
+    monkeypatch.setattr(archives, "MOST_BYTES", 10_000)
+    table, file = pd.DataFrame({"large": large}), tmp_path / "data"
+    (table.to_feather if form == "feather" else table.to_parquet)(file, compression="zstd")
+    with pytest.raises(drtl.DataError, match=r"more than the limit.*uncompressed Feather"):
+        drtl.read_table(tmp_path if form == "folder" else file)
+    table.to_feather(file, compression="uncompressed")
+    assert len(drtl.read_table(file)) == len(table)
+
+
+@pytest.mark.parametrize("write", [pq.write_table, feather.write_feather])
+def test_the_limit_allows_a_repeated_name(tmp_path, write):
+    write(pa.table([["a"], ["b"], ["c"]], names=["v", "v", "w"]), tmp_path / "data")
+    assert drtl.read_table(tmp_path / "data").to_numpy().tolist() == [["a", "b", "c"]]
+
+
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"a,b\n1,2\n"))))
     assert plain(drtl.read_table("-")) == {"a": [1], "b": [2]}
@@ -255,6 +323,43 @@ def test_error_cells_and_merged_cells_are_reported(tmp_path):
     with pytest.warns(drtl.DrtlWarning, match="'c' has merged cells.*row 3"):
         read_using(path, "c")
     assert read_using(path, "a", "b", na_values=["#DIV/0!"]).a.tolist() == [1, 2, 6]
+
+
+def test_error_cells_of_an_xls_file_are_reported(tmp_path, read):
+    book = xlwt.Workbook()
+    book.add_sheet("notes").row(1).set_cell_error(0, "#REF!")
+    sheet = book.add_sheet("data")
+    for row, values in enumerate([["a", "b", "c"], [1, None, True], [2, 4, False], [7, xlwt.Formula("A1+1"), True]]):
+        for column, value in enumerate(values):
+            sheet.row(row).set_cell_error(column, "#DIV/0!") if value is None else sheet.write(row, column, value)
+    book.save(stream := io.BytesIO())
+    # xlwt computes no formula, so its stored result is changed from empty text to #VALUE!.
+    empty, error = (struct.pack("<HH2xH", kind, code, 0xFFFF) for kind, code in [(3, 0), (2, 15)])
+    with pytest.warns(drtl.DrtlWarning) as given_warnings:
+        found = read(stream.getvalue().replace(empty, error), sheet="data")
+    assert plain(found) == {"a": [1, 2, 7], "b": [None, 4, None], "c": [True, False, True]}
+    assert [str(warning.message).partition(". ")[0] for warning in given_warnings] == [
+        "Column 'b' has 1 cell(s) with the error #DIV/0!, the first in row 2",
+        "Column 'b' has 1 cell(s) with the error #VALUE!, the first in row 4",
+    ]
+
+
+def test_a_workbooks_dates_and_durations_have_one_type(tmp_path, saved, read):
+    days = datetime.timedelta(days=3, hours=2)
+    rows = [["end", "stay"], [DAY, days], ["2021-05-08", datetime.time(2)], ["-", "?"], [DAY, None]]
+    found = drtl.read_table(workbook(tmp_path / "book.xlsx", [[at or "id", *row] for at, row in enumerate(rows)]))
+    assert plain(found)["end"] == [pd.Timestamp(DAY), pd.Timestamp("2021-05-08"), None, pd.Timestamp(DAY)]
+    assert plain(found)["stay"] == [days, pd.Timedelta(hours=2), None, None]
+    assert [dtype.kind for dtype in found.dtypes] == ["i", "M", "m"]
+
+    with zipfile.ZipFile(saved(pd.DataFrame({"id": [1, 2], "stay": [74, 20]}), "ods")) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    for hours in (b"74", b"20"):
+        duration = b'office:value-type="time" office:time-value="PT%bH00M00S"' % hours
+        parts["content.xml"] = parts["content.xml"].replace(
+            b'office:value-type="float" office:value="%b"' % hours, duration
+        )
+    assert read(zipped(**parts)).stay.tolist() == [days, pd.Timedelta(hours=20)]
 
 
 def test_the_same_faults_in_an_ods_file(saved, read):
@@ -300,8 +405,82 @@ def test_transport_dates_and_libraries(tmp_path, read, version):
     library = files[0] + files[1][240:]
     with pytest.raises(drtl.DataError, match=r"data sets 'FIRST', 'SECOND'.*--sheet"):
         read(library)
-    assert plain(read(library, sheet="FIRST")) == plain(first)
+    assert plain(read(library, sheet="FIRST")) == plain(first.assign(time=pd.Timedelta(hours=8.5)))
     assert plain(read(library, sheet=2)) == plain(TABLE)
+
+
+SAS_DAYS, SPSS_SECONDS = (DAY - datetime.date(1960, 1, 1)).days, (DAY - datetime.date(1582, 10, 14)).days * 86400
+DISPLAYED = {
+    "v5": functools.partial(pyreadstat.write_xport, file_format_version=5),
+    "v8": functools.partial(pyreadstat.write_xport, file_format_version=8),
+    "sav": pyreadstat.write_sav,
+    "dta": pyreadstat.write_dta,
+}
+
+
+def displayed(folder, kind, display, number):
+    DISPLAYED[kind](pd.DataFrame({"v": [number, np.nan], "w": 1}), folder / "data", variable_format={"v": display})
+    return folder / "data"
+
+
+@pytest.mark.parametrize(
+    ("kind", "display", "number", "expected"),
+    [
+        ("v5", "YYMMDD10.", SAS_DAYS, DAY),
+        ("v8", "DTDATE9.", SAS_DAYS * 86400, pd.Timestamp(DAY)),
+        ("v5", "TIME8.", 200_000, pd.Timedelta(seconds=200_000)),
+        ("v8", "HHMM5.", -200_000, pd.Timedelta(seconds=-200_000)),
+        ("v8", "TOD8.", 3600, datetime.time(1)),
+        ("sav", "ADATE10", SPSS_SECONDS, DAY),
+        ("sav", "DATETIME20", SPSS_SECONDS + 1, pd.Timestamp("2021-05-07 00:00:01")),
+        ("sav", "DTIME12", 200_000, pd.Timedelta(seconds=200_000)),
+        ("dta", "%td", SAS_DAYS, pd.Timestamp(DAY)),
+        ("dta", "%tc", SAS_DAYS * 86_400_000, pd.Timestamp(DAY)),
+    ],
+)
+def test_display_formats_make_dates_and_durations(tmp_path, kind, display, number, expected):
+    assert plain(drtl.read_table(displayed(tmp_path, kind, display, number)))["v"] == [expected, None]
+
+
+@pytest.mark.parametrize(
+    ("kind", "display", "number", "unit"),
+    [
+        ("v5", "MONYY7.", SAS_DAYS, "days since 1960-01-01"),
+        ("v8", "E8601DZ.", SAS_DAYS * 86400, "seconds since 1960-01-01"),
+        ("sav", "MOYR8", SPSS_SECONDS, "seconds since 1582-10-14"),
+        ("dta", "%-td", SAS_DAYS, "days since 1960-01-01"),
+        ("dta", "%tC", SAS_DAYS * 86_400_000, "milliseconds since 1960-01-01"),
+    ],
+)
+def test_dates_that_stay_numbers_name_their_unit(tmp_path, kind, display, number, unit):
+    path = displayed(tmp_path, kind, display, number)
+    with pytest.warns(drtl.DrtlWarning, match=f"a number of {unit}.*--text v"):
+        assert plain(drtl.read_table(path))["v"] == [number, None]
+    assert plain(drtl.read_table(path, text="v"))["v"] == ["2021-05-07", None]
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_iso_text_with_blanks_stays_as_it_is(saved, suffix):
+    table = pd.DataFrame({"ID": [1, 2, 4], "END": ["2021-05-07", None, "2021-05-08T08:30:00"]})
+    assert plain(drtl.read_table(saved(table, suffix))) == plain(table)
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_r_vectors_read_as_r_shows_them(tmp_path):
+    script = """
+        numbers <- c(1e5, 0.1 + 0.2, 1 / 3, 1e-4, 123456789012345678, -Inf, NaN, NA)
+        frame <- data.frame(real = as.character(numbers), whole = as.character(c(100000L, NA)))
+        frame$day <- as.Date(c("2021-05-07", NA))
+        frame$moment <- as.POSIXct(c("2021-05-07 09:00", NA), tz = "Asia/Tokyo")
+        for (unit in c("secs", "mins", "hours", "days", "weeks")) frame[[unit]] <- as.difftime(c(1.5, NA), units = unit)
+        saveRDS(frame, "data.rds")
+        cat(as.character(numbers[1:7]))
+    """
+    run = subprocess.run(["Rscript", "-"], input=script, cwd=tmp_path, capture_output=True, text=True, check=True)
+    found = plain(drtl.read_table(tmp_path / "data.rds", text=["real", "whole"]))
+    assert found.pop("real") == [*run.stdout.split(), None]
+    durations = [pd.Timedelta(1.5, unit) for unit in ("s", "min", "h", "D", "W")]
+    assert list(found.values()) == [[value, None] * 4 for value in ["100000", DAY, pd.Timestamp(DAY), *durations]]
 
 
 def test_an_impossible_date_matters_only_to_its_column(tmp_path):
