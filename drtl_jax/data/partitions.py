@@ -15,6 +15,8 @@ import pandas as pd
 
 from drtl_jax.data import discrete, frames, gathering
 from drtl_jax.data.conditions import columns_of
+from drtl_jax.data.files import arrow
+from drtl_jax.data.files.columns import merged_levels
 from drtl_jax.data.frames import Column, Columns
 from drtl_jax.data.samples import Rows, Totals
 from drtl_jax.data.survey import Survey, read_weights
@@ -101,9 +103,7 @@ def _on_rows(reader: Reader, starts: np.ndarray, work: Callable[[Rows, int], T],
 
 def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, pd.DataFrame]:
     """The frame, and its pilot. Of the columns that it `may_lack`, any that is empty is left unread."""
-    from dask.dataframe.dispatch import concat
-
-    partitions = Partitions(frame[_columns_to_read(frame, reader)])
+    partitions = Partitions(_with_partition_types(frame[_columns_to_read(frame, reader)], reader.sample))
     each = partitions.map(functools.partial(_scan, reader, -(-PILOT_ROWS // partitions.count)))
     given, used, dropped = (sum(getattr(own, count) for own in each) for count in ("given", "used", "dropped"))
     gaps = sum((Counter(own.gaps) for own in each), Counter[str]())
@@ -115,9 +115,9 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     if any(own.has_unknown_subpopulation for own in each):
         warn(f"Some {reader.sample} rows lack a value that the subpopulation needs, and are left out.")
 
-    witnesses = concat([own.witnesses for own in each if own.used], ignore_index=True)
+    witnesses = _stacked([own.witnesses for own in each if own.used])
     witnesses = witnesses.iloc[_witnesses(reader.read(witnesses)[0], reader.needs)]
-    pilot = concat([*(own.spaced for own in each if own.used), witnesses], ignore_index=True)
+    pilot = _stacked([*(own.spaced for own in each if own.used), witnesses])
     weight, squared = sum(own.weight for own in each), sum(own.squared_weight for own in each)
     totals = Totals(given, used, dropped, weight**2 / squared)
     # The other columns come along empty, so that a misspelt name is still noticed.
@@ -125,6 +125,78 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     return Partitioned(partitions, reader, [own.used for own in each], weight, totals), pilot.reindex(
         columns=frame.columns
     )
+
+
+def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Where partitions list different levels, the order of the partitions must not choose the reference."""
+    shared = {}
+    for name in parts[0].columns:
+        dtypes = [part[name].dtype for part in parts]
+        if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+            levels = merged_levels([dtype.categories.tolist() for dtype in dtypes])
+            shared[name] = pd.CategoricalDtype(levels, dtypes[0].ordered)
+    stacked = pd.concat([part.astype(dict.fromkeys(shared, object)) for part in parts], ignore_index=True)
+    return stacked.astype(shared)
+
+
+def _with_partition_types(frame: Any, sample: str) -> Any:
+    """Dask makes categories of the subfolders `year=2010`, `dose=0.5` and `flag=true`. Give back their types."""
+    steps = list(frame.expr.walk())
+    keys = [key for step in steps if type(step).__name__.startswith("ReadParquet") for key in _partition_keys(step)]
+    is_persisted = any(type(step).__name__ == "FromGraph" for step in steps)
+    found = {}
+    for name, dtype in frame.dtypes.items():
+        if not isinstance(dtype, pd.CategoricalDtype) or dtype.ordered:
+            continue
+        levels = dtype.categories
+        are_integers = levels.dtype.kind == "i"
+        # A column that was renamed is known by its levels.
+        alike = [key for key in keys if key.dtype == dtype and (key.name == name or len(levels) or are_integers)]
+        if alike:
+            found[name] = next((key for key in alike if key.name == name), alike[0])
+            if are_integers and len(levels) and found[name].values(levels).dtype.kind == "O":
+                raise DataError(
+                    f"The {sample}'s partition column '{name}' is text that looks like numbers, and Dask loses such "
+                    "values. Pass filesystem='arrow' to dd.read_parquet."
+                )
+        elif is_persisted and len(levels) > 2 and pd.to_numeric(levels.astype(str), errors="coerce").notna().all():
+            warn(
+                f"'{name}' of the {sample} is a factor whose levels are numbers, as Dask makes of a folder's "
+                "partition column. If it is a number, convert it with .astype(float)."
+            )
+    retype = functools.partial(_retyped, found)
+    return frame.map_partitions(retype, meta=retype(frame._meta), enforce_metadata=False) if found else frame
+
+
+class _PartitionKey(NamedTuple):
+    """A column that the names of subfolders hold."""
+
+    name: str
+    dtype: Any  # as Dask has it
+    schema: Any  # of the files
+
+    def values(self, levels: pd.Index) -> np.ndarray:
+        return np.asarray(arrow.partition_values(self.name, list(levels.astype(str)), self.schema))
+
+
+def _partition_keys(reading: Any) -> list[_PartitionKey]:
+    """From Dask's own notes on a folder, which differ between its two Parquet readers."""
+    notes = reading._dataset_info
+    names = notes.get("partition_names")
+    if names is None:
+        names = [name for name in notes["schema"].names if f"/{name}=" in notes["all_files"][0].path]
+    schema = notes["schema"]
+    for name in set(names) & set(schema.names):  # there, its type is Dask's guess
+        schema = schema.remove(schema.get_field_index(name))
+    return [_PartitionKey(name, dtype, schema) for name, dtype in notes["base_meta"].dtypes.items() if name in names]
+
+
+def _retyped(keys: Mapping[str, _PartitionKey], rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.copy(deep=False)
+    for name, key in keys.items():
+        column = pd.Categorical(rows[name])
+        rows[name] = pd.api.extensions.take(key.values(column.categories), column.codes, allow_fill=True)
+    return rows
 
 
 def _columns_to_read(frame: Any, reader: Reader) -> list[str]:

@@ -1,5 +1,6 @@
 """A sample in Dask partitions gives the fit that it gives in memory."""
 
+import decimal
 import json
 import os
 from pathlib import Path
@@ -189,6 +190,69 @@ def test_the_command_leaves_a_parquet_folder_on_disk(frames, fit, tmp_path, monk
     pd.testing.assert_frame_equal(found, fit.tidy(), rtol=1e-6)
     monkeypatch.setattr(folders, "MOST_CELLS", 100)
     assert main([*command, "--report", "page.html"]) == 1 and "--report needs the rows" in capsys.readouterr().err
+
+
+def assert_read_alike(formula, on_dask, in_memory):
+    """Each column has one type, one list of levels and the same values, in the pilot and in every partition."""
+    found, expected = (read_study(formula, *given, Options()).rows for given in (on_dask, in_memory))
+    for pilot, rows in zip(found.rows, expected.rows, strict=True):
+        parts = pilot.pilot_of.map(lambda part, _: pd.DataFrame(part.columns)) if pilot.pilot_of else []
+        for name, column in rows.columns.items():
+            assert repr(pilot.columns[name].dtype) == repr(column.dtype)
+            assert not parts or sorted(pd.concat(parts)[name]) == sorted(column)
+
+
+@pytest.mark.parametrize("opened", ["by the command", "fsspec", "arrow"])
+def test_partition_columns_keep_their_types(frames, tmp_path, opened):
+    def with_keys(rows):
+        half = rows.index % 2
+        keys = {"year": 2009 + half, "dose": 0.5 + half, "flag": half == 0, "site": np.where(half, "b", "a")}
+        return rows.assign(**keys, declared=pd.Categorical(np.where(rows.index % 3, "low", "high"), ["low", "high"]))
+
+    source, target = map(with_keys, frames)
+    target.to_parquet(tmp_path, partition_cols=["year", "dose", "flag", "site"])
+    lazy = (
+        folders.opened(str(tmp_path))[0] if opened == "by the command" else dd.read_parquet(tmp_path, filesystem=opened)
+    )
+    source, target, lazy = (rows[rows.z2 > -1].rename(columns={"year": "wave"}) for rows in (source, target, lazy))
+    assert_read_alike("y ~ x + wave + dose + flag + site + declared", (source, lazy), (source, target))
+
+
+def test_a_partition_column_of_codes_is_not_lost(frames, tmp_path):
+    source, target = (rows.assign(site=np.where(rows.index % 2, "9", "10")) for rows in frames)
+    target.to_parquet(tmp_path, partition_cols=["site"])
+    with pytest.raises(drtl.DataError, match=r"'site' is text that looks like numbers.*filesystem='arrow'"):
+        read_study("y ~ x + site", source, dd.read_parquet(tmp_path), Options())
+    assert_read_alike("y ~ x + site", (source, dd.read_parquet(tmp_path, filesystem="arrow")), (source, target))
+
+
+def test_a_persisted_partition_column_is_warned_of(frames, tmp_path):
+    source, target = (rows.assign(year=2009 + rows.index % 3) for rows in frames)
+    target.to_parquet(tmp_path, partition_cols=["year"])
+    with pytest.warns(drtl.DrtlWarning, match=r"'year' of the target is a factor.*astype"):
+        read_study("y ~ x + year", source, dd.read_parquet(tmp_path).persist(), Options())
+    lazy = dd.read_parquet(tmp_path).astype({"year": float}).persist()
+    assert_read_alike("y ~ x + year", (source, lazy), (source, target.astype({"year": float})))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 1 of")
+def test_a_folder_on_disk_has_the_types_that_it_has_in_memory(frames, tmp_path):
+    source, target = (rows.assign(flag=rows.z3 > 0, count=rows.index % 3, dose=rows.index % 2 + 0.7) for rows in frames)
+    target = target.assign(z2=[decimal.Decimal(f"{value:.2f}") for value in target.z2], flag=[None, *target.flag[1:]])
+    target = target.astype({"count": float, "dose": np.float32})
+    target[:100].to_parquet(tmp_path / "0.parquet")
+    target[100:].to_parquet(tmp_path / "1.parquet")
+    on_disk, in_memory = folders.opened(str(tmp_path))[0], drtl.read_table(tmp_path)
+    assert_read_alike("y ~ x + z2 + flag + count + dose", (source, on_disk), (source, in_memory))
+
+
+@pytest.mark.parametrize("dtype", ["str", "category"])
+def test_row_order_does_not_set_the_reference_level(frames, dtype):
+    given = [
+        rows.assign(g=np.where(rows.index < rows.index[100], "c", np.where(rows.z3 > 0, "b", "a"))) for rows in frames
+    ]
+    on_dask = [in_parts(rows).astype({"g": dtype}) for rows in given]
+    assert_read_alike("y ~ x + g", on_dask, [rows.astype({"g": dtype}) for rows in given])
 
 
 def test_a_named_source_keeps_its_design(frames):
