@@ -344,6 +344,35 @@ def test_error_cells_of_an_xls_file_are_reported(tmp_path, read):
     ]
 
 
+def test_error_cells_of_a_small_xls_file(read):
+    """Under 4,096 bytes, a workbook lies in sectors of 64. xlwt pads its own to avoid that, so this one is built."""
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for row, column, value in [(0, 0, "a"), (0, 1, "b"), (1, 0, 5)]:
+        sheet.write(row, column, value)
+    sheet.row(1).set_cell_error(1, "#NUM!")
+    stream = book.get_biff_data()
+
+    def sector(*integers):
+        return struct.pack(f"<{len(integers)}i", *integers).ljust(512, b"\xff")
+
+    def entry(name, kind, child, start, size):
+        return struct.pack(
+            "<64sHBB3i36xiq", name.encode("utf-16-le"), 2 * len(name) + 2, kind, 1, -1, -1, child, start, size
+        )
+
+    end = -2  # of a chain of sectors
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack("<16x5H6x", 62, 3, 0xFFFE, 9, 6)
+    header += sector(0, 1, 1, 0, 4096, 2, 1, end, 0, 0)[:-40]
+    links, small_links = sector(-3, end, end, *range(4, 11), end), sector(*range(1, 64), end)
+    directory = (entry("Root Entry", 5, 1, 3, 4096) + entry("Workbook", 2, -1, 0, len(stream))).ljust(512, b"\0")
+    with pytest.warns(drtl.DrtlWarning, match=r"'b' has 1 cell.*#NUM!.*row 2"):
+        assert plain(read(header + links + directory + small_links + stream.ljust(4096, b"\0"))) == {
+            "a": [5],
+            "b": [None],
+        }
+
+
 def test_a_workbooks_dates_and_durations_have_one_type(tmp_path, saved, read):
     days = datetime.timedelta(days=3, hours=2)
     rows = [["end", "stay"], [DAY, days], ["2021-05-08", datetime.time(2)], ["-", "?"], [DAY, None]]
