@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import discrete, frames, gathering
+from drtl_jax.data import discrete, frames, gathering, variables
 from drtl_jax.data.conditions import columns_of
 from drtl_jax.data.files import arrow
 from drtl_jax.data.files.columns import merged_levels
 from drtl_jax.data.frames import Column, Columns
+from drtl_jax.data.gaps import Needs
 from drtl_jax.data.samples import Rows, Totals
 from drtl_jax.data.survey import Survey, read_weights
-from drtl_jax.data.variables import Needs
 from drtl_jax.errors import DataError, recorded, suggestion, warn
 from drtl_jax.nuisance.binding import MOST_LEVELS
 from drtl_jax.speed.cluster import Partitions
@@ -67,6 +67,7 @@ class _Scanned(NamedTuple):
     weight: float
     squared_weight: float
     gaps: dict[str, int]
+    outcomes: Counter[Any]
     has_unknown_subpopulation: bool
     spaced: pd.DataFrame
     witnesses: pd.DataFrame
@@ -79,6 +80,7 @@ class Partitioned:
     sizes: list[int]  # each partition's usable rows
     weight: float
     totals: Totals
+    outcomes: Counter[Any]  # the rows with each value, if the outcome has two
 
     def read_as(self, pilot: Rows) -> "Partitioned":
         types = {name: pilot.columns[name].dtype for name in self.reader.names}
@@ -108,7 +110,10 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     given, used, dropped = (sum(getattr(own, count) for own in each) for count in ("given", "used", "dropped"))
     gaps = sum((Counter(own.gaps) for own in each), Counter[str]())
     if not used and (empty := [name for name in may_lack if gaps[name] == dropped > 0]):
-        return scan(frame, reader._replace(names=[name for name in reader.names if name not in empty]), [])
+        return scan(frame, reader._replace(names=[name for name in reader.names if name not in empty]), may_lack)
+    if may_lack:
+        absent = [name for name in may_lack if name not in reader.names]
+        variables.check_the_rest_are_measured(gaps, used + dropped, reader.needs, absent)
     gathering.report_gaps(reader.sample, used, dropped, gaps)
     if not used:
         raise DataError(f"The {reader.sample} has no rows of positive weight. Check its filter and its design.")
@@ -122,9 +127,9 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     totals = Totals(given, used, dropped, weight**2 / squared)
     # The other columns come along empty, so that a misspelt name is still noticed.
     pilot = pilot.drop(columns=[name for name in reader.needs.names if name in pilot and name not in reader.names])
-    return Partitioned(partitions, reader, [own.used for own in each], weight, totals), pilot.reindex(
-        columns=frame.columns
-    )
+    outcomes = sum((part.outcomes for part in each), Counter[Any]())
+    whole = Partitioned(partitions, reader, [own.used for own in each], weight, totals, outcomes)
+    return whole, pilot.reindex(columns=frame.columns)
 
 
 def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -217,7 +222,17 @@ def _scan(reader: Reader, quota: int, number: int, frame: pd.DataFrame) -> _Scan
     witnesses = rows.positions[_witnesses(rows, reader.needs)] if len(rows) else spaced
     weights = float(rows.weights.sum()), float(rows.weights @ rows.weights)
     chosen = frame.iloc[spaced].copy(), frame.iloc[witnesses].copy()
-    return _Scanned(len(frame), len(rows), rows.dropped, *weights, gaps, bool(warnings), *chosen)
+    return _Scanned(
+        len(frame), len(rows), rows.dropped, *weights, gaps, _two_outcomes(rows, reader), bool(warnings), *chosen
+    )
+
+
+def _two_outcomes(rows: Rows, reader: Reader) -> Counter[Any]:
+    (outcome,) = reader.needs.terms[0].factors
+    values = discrete.one_value_each(outcome, rows.columns, {}) if len(rows) else None
+    if values is None or len(pd.unique(values[:100])) > 2:
+        return Counter()
+    return Counter(pd.Series(values).value_counts().head(2).to_dict())
 
 
 def _check_row_by_row(survey: Survey, frame: pd.DataFrame, sample: str) -> None:

@@ -60,7 +60,7 @@ def _parsed(series: pd.Series, kind: Kind, sample: str) -> pd.Series:
         raise DataError(
             f"Column '{series.name}' of the {sample} holds {kind}, but {series.index.name or 'row'} "
             f"{series.index[first]} holds '{values.iloc[first]}' ({unread.sum():,} such cell(s) in all). Correct the "
-            "cell, or blank it."
+            "cell, or blank it. In a file, na_values names a word for missing."
         )
     return parsed
 

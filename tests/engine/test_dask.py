@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
-from support import FORMULA, logistic_score
+from support import FORMULA, assert_same_fit, logistic_score
 
 import drtl_jax as drtl
 from drtl_jax.cli import folders
@@ -259,3 +259,11 @@ def test_a_named_source_keeps_its_design(frames):
     source, target = frames
     named, survey = {"a": in_parts(source.assign(w=2.0))}, ({"a": drtl.Survey("w")}, None)
     assert read_study(FORMULA, named, target, Options(survey=survey)).rows.source.design.survey.weights == "w"
+
+
+def test_an_index_a_harmless_gap_and_the_events_are_as_in_memory(frames):
+    source, target = (rows.assign(packs=rows.z3.where(rows.z2 > 0)) for rows in frames)
+    formula = "y ~ x + z3 + I((z2 > 0) & (packs > 0))"
+    fit = drtl.fit(formula, in_parts(source), in_parts(target).set_index("z3"))
+    assert_same_fit(fit, drtl.fit(formula, source, target), 1e-7)
+    assert f"{source.y.sum():.0f} in the source and {target.y.sum():.0f} in the target" in fit.summary()

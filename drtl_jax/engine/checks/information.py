@@ -19,7 +19,7 @@ FEW_INFORMATIVE_UNITS = 20
 
 
 class _Scarcity(NamedTuple):
-    count: int
+    units: int
     words: str
 
 
@@ -31,7 +31,7 @@ def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
         if scarcity := _scarcity(prepared, names[index], in_source=bool(mostly_source[index])):
             found[index] = scarcity
     if found:
-        worst = min(found, key=lambda index: (found[index].count, units[index]))
+        worst = min(found, key=lambda index: (found[index].units, units[index]))
         warn(
             f"Few units carry the estimate of {listed(names[index] for index in found)}: for '{names[worst]}', about "
             f"{units[worst]:.0f} in effect, as {found[worst].words}. Intervals are then too narrow, and p-values too "

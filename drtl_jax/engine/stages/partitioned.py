@@ -11,11 +11,12 @@ import numpy as np
 from drtl_jax.core.sample import Block
 from drtl_jax.data import frames, partition_transforms
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.gaps import Needs
 from drtl_jax.data.gathering import gather
 from drtl_jax.data.layout import ColumnStore, Recipe
 from drtl_jax.data.partitions import Partitioned, Reader, scan
 from drtl_jax.data.samples import Rows, Samples, Settled
-from drtl_jax.data.variables import Needs, checked_declaration
+from drtl_jax.data.variables import checked_declaration
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.frames import each_source, read_frames
 from drtl_jax.engine.stages.regression import BuiltInScore
@@ -78,17 +79,15 @@ def _pair(source: Any, target: Any) -> tuple[Any, Any]:
 def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
     """The pilots, which know the frames that they are of."""
     declared = [] if options.missing_covariates is None else checked_declaration(options.missing_covariates, needs)
-    at_hand, whole = [], []
-    for sample, frame, survey in zip(("source", "target"), _pair(source, target), options.every_survey, strict=False):
-        own = None
-        if frames.is_dask(frame):
-            unread = declared if sample == "target" else []
-            names = [name for name in needs.names if name in frame.columns and name not in unread]
-            may_lack = needs.covariates if sample == "target" and not declared else []
-            own, frame = scan(frame, Reader(sample, names, needs, survey), may_lack)
-        at_hand.append(frame)
-        whole.append(own)
-    (first, second), (whole_source, whole_target) = at_hand, whole
+    (source_frame, target), (source_survey, target_survey) = _pair(source, target), options.every_survey
+    for_target = Reader(
+        "target", [name for name in needs.names if name not in declared], needs._replace(missing=()), target_survey
+    )
+    whole_target, second = _scanned(target, for_target, may_lack=[] if declared else needs.covariates)
+    missing = declared or list(filter(frames.Columns(second, "target").lacks, needs.covariates))
+    for_source = Reader("source", needs.names, needs._replace(missing=missing), source_survey)
+    whole_source, first = _scanned(source_frame, for_source, may_lack=[])
+    whole = whole_source, whole_target
     x_in_part = refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
     if whole_target and whole_target.totals.dropped and set(needs.covariates) <= set(whole_target.reader.names):
         raise x_in_part
@@ -103,6 +102,14 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
     pilots = dataclasses.replace(pilots, source=first, target=second)
     state = partition_transforms.learn(parsing.factors_of(needs.terms), pilots)
     return dataclasses.replace(pilots, settled=Settled(state))
+
+
+def _scanned(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned | None, Any]:
+    """A Dask frame and its pilot. A frame in memory is its own."""
+    if not frames.is_dask(frame):
+        return None, frame
+    frame = frames.with_index_as_columns(frame)
+    return scan(frame, reader._replace(names=[name for name in reader.names if name in frame.columns]), may_lack)
 
 
 def refuse_setting_aside(rows: Samples) -> None:

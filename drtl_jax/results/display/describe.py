@@ -30,7 +30,7 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
     study, found = prepared.study, regression(prepared)
     found |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
-    if prepared.table.outcome.is_binary and not study.follow_up and not study.rows.is_pilot:
+    if prepared.table.outcome.is_binary and not study.follow_up:
         found["Events"] = _event_counts(prepared.table)
     if study.unused_values:
         found["Values set aside"] = _unused(study.unused_values, study.rows.target)
@@ -106,8 +106,9 @@ def _events(follow_up: FollowUp, rows: Samples) -> str:
 
 
 def _event_counts(table: Table) -> str:
+    _, event = table.outcome.labels or (0, 1)
     source, target = (
-        int(values.sum()) if rows.pilot_of is None else rows.pilot_of.events(table.outcome.labels)
+        int(values.sum()) if rows.pilot_of is None else rows.pilot_of.outcomes[event]
         for rows, values in zip(table.samples.rows, (table.outcome.source, table.outcome.target), strict=True)
     )
     return f"{source:,} in the source and {target:,} in the target"
