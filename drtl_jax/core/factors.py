@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
-from drtl_jax.core.design import Lines, Values
+from drtl_jax.core.design import Factor, Lines, Values
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array
 
@@ -57,6 +58,16 @@ class Expression:
         stored = [columns[at] for at in self.stored]
         value = eval(self.code, FUNCTIONS | {"x": x, "stored": stored, "pieces": self.pieces})
         return [jnp.asarray(column, float) for column in (value if isinstance(value, list) else [value])]
+
+
+@pytree
+class Held:
+    """A factor that a slope leaves alone. Its derivative may be infinite, as that of √x is at 0, and 0 · ∞ is NaN."""
+
+    factor: Factor
+
+    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
+        return self.factor(lax.stop_gradient(x), lax.stop_gradient(columns))
 
 
 @pytree

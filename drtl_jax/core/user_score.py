@@ -1,10 +1,12 @@
 """Any score of one observation, as an estimand."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from drtl_jax.core.design import take
@@ -39,6 +41,23 @@ class UserScore(NodeByNode):
 
     def total(self, terms: list[Term], block: Block) -> Beta:
         return spelled_out(terms) @ block.weights @ self.to_user / self.scale
+
+
+@dataclass(frozen=True)
+class AtWrittenPositions:
+    """A score that is shown a zero for each parameter and column that is not estimable, so no other one moves."""
+
+    score: ScoreFunction
+    has_parameter: tuple[bool, ...]
+    has_column: tuple[bool, ...]
+
+    def __call__(self, beta: Beta, y: Scalar, row: Float[Array, "columns"], **offset: Scalar) -> Beta:
+        value = self.score(_with_zeros(beta, self.has_parameter), y, _with_zeros(row, self.has_column), **offset)
+        return jnp.asarray(value)[np.flatnonzero(self.has_parameter)]
+
+
+def _with_zeros(values: Float[Array, "_kept"], is_kept: tuple[bool, ...]) -> Float[Array, "_written"]:
+    return jnp.zeros(len(is_kept)).at[np.flatnonzero(is_kept)].set(values)
 
 
 def call_score(

@@ -10,7 +10,8 @@ import numpy as np
 
 from drtl_jax.core import scales
 from drtl_jax.core.design import Design, Product
-from drtl_jax.data import rank
+from drtl_jax.data import levels, rank
+from drtl_jax.data.estimability import Estimable, Reduction, meaning_of
 from drtl_jax.data.formula import encoding as encodings
 from drtl_jax.data.formula import lifting, parsing
 from drtl_jax.data.formula.encoding import Coding, DesignColumn, Encoding, Part
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
     encoding: Encoding
     source: list[np.ndarray]  # the encoding's columns in the source
     as_written: list[str]  # the columns' names, with those that are not estimable for want of rows set aside
+    reduction: Reduction  # it keeps the intercept, for which a Cox model's baseline hazard stands
 
     @property
     def names(self) -> list[str]:
@@ -53,7 +55,7 @@ class Layout(NamedTuple):
         rest = dataclasses.replace(design, centre=design.centre[1:], scale=design.scale[1:], stored=design.stored[1:])
         encoding = dataclasses.replace(self.encoding, terms=self.encoding.terms[1:], columns=self.encoding.columns[1:])
         features, order = Features(rest, names[1:], lambda: values()[1:]), tuple(at - 1 for at in self.order[1:])
-        return Layout(features, order, encoding, self.source[1:], self.as_written[1:])
+        return Layout(features, order, encoding, self.source[1:], self.as_written[1:], self.reduction)
 
 
 Recipe = Callable[["ColumnStore"], Encoded]
@@ -83,10 +85,10 @@ class ColumnStore:
 
     def lay_out(self, encoding: Encoding, role: str, in_both: bool) -> Layout:
         _check_encoding(encoding, role, in_both, self.samples.thinned)
-        as_written = encoding.names
+        written = encoding
         if self.samples.set_aside:
-            encoding = self._without_aliased(encoding)
-        values = [self.product(column.parts, column.term.scale, encoding) for column in encoding.columns]
+            encoding = self._without_aliased(levels.recoded(written, self.samples))
+        values = self._values(encoding)
         has_x = [len(column.target) == 0 for column in values]
         by_position = sorted(range(len(values)), key=has_x.__getitem__)
         columns = [values[at] for at in by_position]
@@ -99,9 +101,19 @@ class ColumnStore:
             centre, scale, stored, [encoding.columns[at] for at in by_position[len(free) :]], encoding
         )
         features = Features(design, names, lambda: np.array([column.source for column in columns]))
-        return Layout(
-            features, tuple(np.argsort(by_position).tolist()), encoding, [c.source for c in values], as_written
-        )
+        order = tuple(np.argsort(by_position).tolist())
+        in_source = [column.source for column in values]
+        return Layout(features, order, encoding, in_source, written.names, self._reduction(written, encoding))
+
+    def _reduction(self, written: Encoding, fitted: Encoding) -> Reduction:
+        meaning = np.eye(len(written.columns))
+        if self.samples.set_aside:
+            in_source = ([column.source for column in self._values(encoding)] for encoding in (written, fitted))
+            meaning = meaning_of(*in_source)
+        return Reduction(written, fitted, self.samples.set_aside, Estimable(written.names, fitted.names, meaning))
+
+    def _values(self, encoding: Encoding) -> list[Encoded]:
+        return [self.product(column.parts, column.term.scale, encoding) for column in encoding.columns]
 
     def _standardisation(
         self, columns: list[Encoded], free: list[Encoded], encoding: Encoding, role: str
@@ -122,12 +134,19 @@ class ColumnStore:
 
     def _without_aliased(self, encoding: Encoding) -> Encoding:
         """Drop the columns that lost their rows. If a reference level went, the next level takes its place."""
-        columns, thinned = encoding.columns, self.samples.thinned
-        suspects = [at for at, column in enumerate(columns) if thinned & set(parsing.variables(column.term))]
-        suspects.sort(key=lambda at: (encoding.terms.index(columns[at].term), -at))
-        values = [self.product(column.parts, column.term.scale, encoding).source for column in columns]
-        gone = rank.aliased(values, suspects)
-        return dataclasses.replace(encoding, columns=tuple(c for at, c in enumerate(columns) if at not in gone))
+        values = self._values(encoding)
+        suspects = _suspects(encoding, self.samples.thinned)
+        gone = rank.aliased([column.source for column in values], suspects)
+
+        # A column that the target still needs must stay, for the check of rank to refuse. Without it, the target's
+        # rows would borrow the coefficient of whichever level is the reference.
+        free = [index for index, column in enumerate(values) if len(column.target)]
+        if gone & set(free):
+            in_both = [np.concatenate([values[index].source, values[index].target]) for index in free]
+            redundant = rank.aliased(in_both, [free.index(index) for index in suspects if index in free])
+            gone -= {index for place, index in enumerate(free) if place not in redundant}
+        kept = tuple(column for index, column in enumerate(encoding.columns) if index not in gone)
+        return dataclasses.replace(encoding, columns=kept)
 
     def _apply(self, coding: Coding, encoding: Encoding) -> list[Encoded]:
         """A factor's columns. Those of a factor in X are empty in the target."""
@@ -197,6 +216,19 @@ class ColumnStore:
 def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     mean = np.average(values, weights=weights)
     return float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
+
+
+def _suspects(encoding: Encoding, thinned: set[str]) -> list[int]:
+    """The columns that may have lost their rows. Of those that repeat each other, the earliest here is kept."""
+    affected = [term for term in encoding.terms if thinned & set(parsing.variables(term))]
+    # `dose` in g * dose is the reference level's column of g:dose.
+    within = [
+        term
+        for term in encoding.terms
+        if term.factors and term not in affected and any(set(term.factors) < set(other.factors) for other in affected)
+    ]
+    backwards = list(enumerate(encoding.columns))[::-1]
+    return [index for term in [*within, *affected] for index, column in backwards if column.term == term]
 
 
 def _degree(column: DesignColumn, lifted: Mapping[Coding, lifting.Lifted]) -> float:

@@ -1,6 +1,7 @@
 """Levels of an adjustment factor that have no coefficient in the target. Their rows are set aside in both samples."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -10,36 +11,83 @@ import pandas as pd
 
 from drtl_jax.core.types import Pair
 from drtl_jax.data import frames
+from drtl_jax.data.formula import encoding as encodings
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding, Part
 from drtl_jax.data.formula.evaluation import MOST_COLUMNS
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.samples import Cell, Rows, Samples
-from drtl_jax.errors import DataError
+from drtl_jax.data.samples import OWN_ROWS, Cell, Rows, Samples
+from drtl_jax.errors import DataError, listed
 
 _BASES = re.compile(r"(bs|cr|cs|cc|poly|scale|center|standardize|np\.log\w*|np\.sqrt)\(")
-# Without one of their levels, these contrasts would keep their names and change their meaning.
-_OTHER_CONTRASTS = re.compile(r"contr\.(?!treatment|SAS)|\b(Sum|Poly|Helmert|Diff)\b|\{")
+# These contrasts compare a level with several others, so they are made anew for the levels that remain.
+_AMONG_LEVELS = re.compile(r"contr\.(?!treatment|SAS)|\b(Sum|Poly|Helmert|Diff)\b")
+# Contrasts that spell out their levels or weights cannot be, and would keep their names with another meaning.
+_SPELLED_OUT = re.compile(r"contr\.custom|\b(levels|scores)=|(poly|Poly)\([^)]")
 _MOST_CELLS = 10_000
 
+Side = Literal["source", "target"]
 Discrete = dict[Factor, Pair[pd.Categorical]]
 
 
 def discrete_factors(terms: Sequence[Term], samples: Samples) -> Discrete:
-    """The factors in Z that have levels. A two-valued number counts if it stands alone beside an intercept."""
-    found = {}
+    """The factors in Z that have levels. A two-valued number counts if the terms give each of its values a mean."""
+    evaluated = {}
     for factor in parsing.factors_of(terms):
         if samples.involves_x(factor) or not factor.variables:
             continue
-        if not factor.is_column and (_BASES.match(factor.expr) or _OTHER_CONTRASTS.search(factor.expr)):
+        if not factor.is_column and (_BASES.match(factor.expr) or _has_fixed_contrasts(factor)):
             continue
         try:
-            source, target = samples.evaluate(factor, {})
+            evaluated[factor] = samples.evaluate(factor, {})
         except DataError:  # the encoding will say why
             continue
-        stands_alone = parsing.INTERCEPT in terms and Term((factor,)) in terms
-        if factor.is_coded or frames.is_text(source) or (stands_alone and _two_valued(source, target)):
+    categorical = {factor for factor, values in evaluated.items() if factor.is_coded or frames.is_text(values.source)}
+    found = {}
+    for factor, (source, target) in evaluated.items():
+        if factor in categorical or (_acts_as_a_factor(factor, terms, categorical) and _two_valued(source, target)):
             found[factor] = Pair(*frames.share_levels(factor.expr, pd.Categorical(source), pd.Categorical(target)))
     return {factor: own for factor, own in found.items() if len(own.source.categories) <= MOST_COLUMNS}
+
+
+def _acts_as_a_factor(number: Factor, terms: Sequence[Term], categorical: set[Factor]) -> bool:
+    """As `treated` does in `1 + treated`, `0 + g + treated` and `g + g:treated`."""
+    with_means = [set(term.factors) for term in terms if set(term.factors) <= categorical]
+    beside = [set(term.factors) - {number} for term in terms if number in term.factors]
+    return any(others <= factors for others in beside for factors in with_means)
+
+
+def is_among_levels(factor: Factor) -> bool:
+    """Whether its contrasts are made anew once a level is set aside."""
+    return factor.is_coded and bool(_AMONG_LEVELS.search(factor.expr))
+
+
+def _has_fixed_contrasts(factor: Factor) -> bool:
+    return "{" in factor.expr or (is_among_levels(factor) and bool(_SPELLED_OUT.search(factor.expr)))
+
+
+def recoded(encoding: Encoding, samples: Samples) -> Encoding:
+    """With sum, polynomial and like contrasts taken among the levels that remain. A column left over is zero."""
+    replaced: dict[Coding, Coding] = {}
+    for factor in dict.fromkeys(cell.factors[0] for cell in samples.set_aside if len(cell.factors) == 1):
+        coding = encoding.factors[factor].reduced if factor in encoding.factors else None
+        if isinstance(coding, Contrasts) and is_among_levels(factor):
+            replaced[coding] = _among_remaining_levels(coding, samples)
+    columns = [
+        column._replace(parts=tuple(Part(replaced.get(part.coding, part.coding), part.at) for part in column.parts))
+        for column in encoding.columns
+    ]
+    return dataclasses.replace(encoding, columns=tuple(columns))
+
+
+def _among_remaining_levels(coding: Contrasts, samples: Samples) -> Contrasts:
+    terms = [parsing.INTERCEPT, Term((coding.factor,))]
+    remaining = encodings.learn(terms, dataclasses.replace(samples, whole=None)).factors[coding.factor].reduced
+    assert isinstance(remaining, Contrasts)  # as the same factor was with all its levels
+    table = np.zeros_like(coding.table)
+    for name, weights in zip(remaining.names, remaining.table, strict=True):
+        table[coding.names.index(name), coding.levels.get_indexer(remaining.levels)] = weights
+    return dataclasses.replace(coding, table=table)
 
 
 def _two_valued(source: np.ndarray, target: np.ndarray) -> bool:
@@ -52,7 +100,7 @@ def set_aside(
     discrete: Discrete,
     outcome: Pair[np.ndarray],
     ends: Sequence[float],
-    judged_in: Literal["source", "target"],
+    judged_in: Sequence[Side],
 ) -> Samples:
     """Without the levels that the target lacks, or in which the outcome stays at one of the `ends` of its range.
 
@@ -76,7 +124,22 @@ def set_aside(
     for factors in groups:
         cells += _left_empty(factors, [discrete[factor] for factor in factors], kept, cells)
     source, target = _only(samples.source, kept.source), _only(samples.target, kept.target)
-    return dataclasses.replace(samples, source=source, target=target, whole=samples, set_aside=tuple(cells))
+    remaining = dataclasses.replace(samples, source=source, target=target, whole=samples, set_aside=tuple(cells))
+    _check_each_source_has_rows(remaining)
+    return remaining
+
+
+def _check_each_source_has_rows(samples: Samples) -> None:
+    for source in samples.each_source:
+        if len(source.samples.source) == 0:
+            cells = "; ".join(f"{cell}, as {cell.reason}" for cell in samples.set_aside)
+            remedy = "Leave that source out"
+            if source.name == OWN_ROWS:
+                remedy = f"Drop {listed(samples.missing)} from the target"
+            raise DataError(
+                f"Source '{source.name}' has no rows left once those are set aside with {cells}. {remedy}, or merge "
+                "the level with another."
+            )
 
 
 def _codes(values: Sequence[Pair[pd.Categorical]]) -> tuple[Pair[np.ndarray], tuple[int, ...]]:
@@ -97,7 +160,7 @@ def _from_group(
     kept: Pair[np.ndarray],
     outcome: Pair[np.ndarray],
     ends: Sequence[float],
-    judged_in: str,
+    judged_in: Sequence[Side],
 ) -> list[Cell]:
     """The cells to set aside among the rows still `kept`, from which they are struck."""
     if np.prod([float(len(own.source.categories)) for own in values]) > _MOST_CELLS:  # the encoding will refuse it
@@ -105,11 +168,11 @@ def _from_group(
     codes, shape = _codes(values)
     counts = Pair(*(np.bincount(own[left], minlength=np.prod(shape)) for own, left in zip(codes, kept, strict=True)))
     reasons = dict.fromkeys(np.flatnonzero((counts.source > 0) & (counts.target == 0)), "the target has no such row")
-    own, left, y, count = (getattr(pair, judged_in) for pair in (codes, kept, outcome, counts))
-    for end in ends:
-        at_end = np.bincount(own[left & (y == end)], minlength=len(count))
+    for side, end in itertools.product(judged_in, ends):
+        cell_of_row, left, y, count = (getattr(pair, side) for pair in (codes, kept, outcome, counts))
+        at_end = np.bincount(cell_of_row[left & (y == end)], minlength=len(count))
         separated = (at_end == count) & (counts.source > 0) & (counts.target > 0)
-        reasons |= dict.fromkeys(np.flatnonzero(separated), f"the outcome never varies there in the {judged_in}")
+        reasons |= dict.fromkeys(np.flatnonzero(separated), f"the outcome never varies there in the {side}")
     for sample_codes, sample_kept in zip(codes, kept, strict=True):
         sample_kept &= ~np.isin(sample_codes, list(reasons))
     return [_cell(factors, values, int(code), reason) for code, reason in reasons.items()]

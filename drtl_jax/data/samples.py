@@ -141,12 +141,6 @@ class Samples:
         """The variables that have lost a level."""
         return {name for cell in self.set_aside for name in parsing.variables(*cell.factors)}
 
-    def refuse_levels_set_aside(self, data: Mapping[str, Column], state: evaluation.State) -> None:
-        for cell in self.set_aside:
-            values = [evaluation.unwrapped(evaluation.evaluate(f.syntax(), data, state)) for f in cell.factors]
-            if np.all([np.asarray(own == level) for own, level in zip(values, cell.levels, strict=True)], 0).any():
-                raise DataError(f"The fit set aside the rows with {cell}, and says nothing of them. Leave them out.")
-
     @property
     def rows(self) -> Pair[Rows]:
         return Pair(self.source, self.target)

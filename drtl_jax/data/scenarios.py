@@ -2,14 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.design import Covariate, Design
+from drtl_jax.core.factors import Held
 from drtl_jax.data import frames
 from drtl_jax.data.formula import lifting, parsing
+from drtl_jax.data.formula.encoding import Encoding, Part
+from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.frames import Column
 from drtl_jax.data.layout import ColumnStore, Encoded, Recipe
 from drtl_jax.data.samples import Rows, Samples
@@ -17,7 +22,6 @@ from drtl_jax.data.table import Table
 from drtl_jax.errors import DataError, listed, suggestion
 
 Change = Callable[[Column], Column]
-_STEP = 1e-5  # standard deviations
 
 
 def covariate(table: Table, name: Any) -> Column:
@@ -32,7 +36,8 @@ def levels_of(table: Table, name: str) -> list[Any] | None:
     """A discrete covariate's levels, with the reference first, or None for a continuous one."""
     column = covariate(table, name)
     found = pd.Categorical(column).remove_unused_categories().categories.tolist()
-    if not (frames.is_text(column) or name in table.samples.coded or len(found) == 2):
+    lost_one_of_two = len(found) == 1 and name in table.samples.thinned
+    if not (frames.is_text(column) or name in table.samples.coded or len(found) == 2 or lost_one_of_two):
         return None
     for factor, learned in table.regression.encoding.factors.items():
         contrasts = getattr(learned.reduced, "table", None)
@@ -56,31 +61,69 @@ def columns_when(table: Table, fixed: Mapping[str, Any], raised: str | None) -> 
 
 
 def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
-    """Each stored column's derivative by a variable. formulaic's transforms are not JAX, so it is a difference."""
-    for factor in parsing.factors_of(table.regression.encoding.terms):
-        if name in factor.variables and lifting.has_step_in(factor, name):
-            raise DataError(
-                f"'{factor.expr}' has a step in '{name}', which an average slope would miss. Compare marginal_means "
-                "at values of your choice."
-            )
-    if name in table.variables:
-        return {}
-    step = _STEP * np.std(covariate(table, name))
-    above, below = (_changed_columns(table, {name: lambda c, by=by: c.astype(float) + by}) for by in (step, -step))
+    """By position, the exact derivative of each stored column that depends on a variable."""
+    encoding, source = table.regression.encoding, table.samples.source.columns
+    for factor in parsing.factors_of(encoding.terms):
+        lifting.check_differentiable(factor, source, encoding.state, name)
+    if table.offset:
+        lifting.check_differentiable(table.offset.factor, source, table.offset.state, name)
+    table.regression.reduction.check_slopes(source, name)
+    for column in encoding.columns:
+        if table.samples.involves_x(column.term):  # it is not stored, and is only checked to have a slope
+            lifting.product_slope(column.parts, column.term.scale, encoding, source, name)
+
     slopes = {}
-    for at in sorted({*above, *below}):
-        high, low = above.get(at, table.columns[at]), below.get(at, table.columns[at])
-        recipe = functools.partial(_slope_in, high.recipe, low.recipe, step)
-        slopes[at] = _slope(high, low, step)._replace(recipe=recipe)
+    for position, column in enumerate(table.columns):
+        if position == table.outcome_column or column.recipe is None:
+            continue
+        store = _SlopeStore(table.samples, name)
+        slope = column.recipe(store)
+        if store.met_the_variable:
+            slopes[position] = slope._replace(recipe=functools.partial(_slope_of, column.recipe, name))
     return slopes
 
 
-def _slope(high: Encoded, low: Encoded, step: float) -> Encoded:
-    return Encoded("", (high.source - low.source) / (2 * step), (high.target - low.target) / (2 * step))
+class _SlopeStore(ColumnStore):
+    """A store from which a column's recipe gets that column's derivative by a variable."""
+
+    def __init__(self, samples: Samples, variable: str) -> None:
+        super().__init__(samples, {})
+        self._variable = variable
+        self.met_the_variable = False
+
+    def evaluated(self, factor: Factor, state: State) -> Encoded:
+        def slope(data: Mapping[str, Column]) -> np.ndarray:
+            (values,) = lifting.factor_slopes(factor, data, state, self._variable)
+            return lifting.finite_slope(values, factor, self._variable)
+
+        return self._in_both_samples([factor], slope)
+
+    def product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
+        slope = functools.partial(lifting.product_slope, parts, scale, encoding, variable=self._variable)
+        return self._in_both_samples([part.coding.factor for part in parts], slope)
+
+    def _in_both_samples(self, factors: list[Factor], slope: Callable[[Mapping[str, Column]], np.ndarray]) -> Encoded:
+        names, size = parsing.variables(*factors), len(self.samples.source)
+        if self._variable not in names:
+            return Encoded("", np.zeros(size), np.zeros(len(self.samples.target)))
+        self.met_the_variable = True
+        both = slope(self.samples.stacked(names))
+        return Encoded("", both[:size], both[size:])
 
 
-def _slope_in(high: Any, low: Any, step: float, store: ColumnStore) -> Encoded:
-    return _slope(high(store), low(store), step)
+def _slope_of(recipe: Recipe, variable: str, store: ColumnStore) -> Encoded:
+    return recipe(_SlopeStore(store.samples, variable))
+
+
+def design_for_slope(table: Table, design: Design, name: str) -> Design:
+    """The regression's design, in which the transforms of X that do not read the variable are held still."""
+    codings = dict.fromkeys(part.coding for column in table.regression.encoding.columns for part in column.parts)
+    in_x = [coding.factor for coding in codings if table.samples.involves_x(coding.factor)]
+    functions = [
+        function if name in factor.variables or isinstance(function, Covariate) else Held(function)
+        for factor, function in zip(in_x, design.factors, strict=True)
+    ]
+    return dataclasses.replace(design, factors=tuple(functions))
 
 
 def _when(recipe: Recipe, changes: Mapping[str, Change], store: ColumnStore) -> Encoded:
@@ -132,7 +175,7 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
         table.samples, source=doubled(table.samples.source), target=doubled(table.samples.target)
     )
     table.regression.encoding.matrix(samples.source.columns)  # which refuses a value at which a term is undefined
-    samples.refuse_levels_set_aside(samples.source.columns, table.regression.encoding.state)
+    table.regression.reduction.check_rows(samples.source.columns)
     store, changed = ColumnStore(samples, table.variables), {}
     for at, observed in enumerate(table.columns):
         if at == table.outcome_column or observed.recipe is None:

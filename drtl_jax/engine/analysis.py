@@ -20,7 +20,7 @@ from drtl_jax.engine.stages.nuisances import Nuisances, fit_nuisances
 from drtl_jax.engine.stages.prepare import Prepared, prepare
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.solve import Solved, solve
-from drtl_jax.errors import DataError, recorded, warn
+from drtl_jax.errors import DataError, listed, recorded, warn
 from drtl_jax.speed import programs
 
 
@@ -104,8 +104,13 @@ def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analys
     """IW and IMP get groundwork of their own if they are not cross-fitted or stabilised as DR is, or use other rows."""
     *_, last = methods
     usable, found = defaults.without_inestimable_levels(study, last), {}
-    own_rows = defaults.without_inestimable_levels(study, "iw") if "iw" in methods[:-1] else usable
-    iw_apart = set(map(str, own_rows.rows.set_aside)) != set(map(str, usable.rows.set_aside))
+    own_rows = defaults.for_iw_beside(usable) if "iw" in methods[:-1] else usable
+    iw_apart = not defaults.same_rows(own_rows, usable)
+    if iw_apart and (unlike := defaults.unlike_terms(own_rows, usable)):
+        warn(
+            f"IW cannot use {last.upper()}'s reference level, so the comparison leaves out its {listed(unlike)}. To "
+            "compare them, choose a reference level that no method sets aside, as in C(g, Treatment('b'))."
+        )
     together = [m for m in methods if study.options.sharing([m]) == study.options.sharing([last])]
     together = [method for method in together if not (method == "iw" and iw_apart)]
     shared = lay_groundwork(usable, together)
@@ -192,14 +197,18 @@ def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:
-    """Another method on the same rows. A nuisance model that the analysis did without is fitted now."""
+    """Another method, as `compare` would fit it. A nuisance model that the analysis did without is fitted now."""
     if method == analysis.method:
         return analysis
-    models = analysis.first.nuisances.models
+    models, study = analysis.first.nuisances.models, analysis.prepared.study
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
-        if models.has_ratio and models.components and not models.stabilised:
+        usable = defaults.for_iw_beside(study) if method == "iw" else defaults.without_inestimable_levels(study, method)
+        same_rows = defaults.same_rows(usable, study)
+        if same_rows and models.has_ratio and models.components and not models.stabilised:
             return conclude([Groundwork(split.prepared, split.nuisances) for split in analysis.splits], method)
-        other = analyse(analysis.prepared.study, [method])[method]
+        other = conclude(lay_groundwork(usable, ["iw"]), "iw") if method == "iw" else analyse(study, [method])[method]
+    if not same_rows:  # other rows give other columns, whatever the user's functions do
+        return other
     _check_unchanged(analysis.prepared, other.prepared, analysis.method if method == "dr" else method)
     return other
 

@@ -29,6 +29,9 @@ class KnownRatio(RatioSpec):
     def _source_columns(self) -> list[str]:
         return [self.values] if isinstance(self.values, str) else []
 
+    def _is_normalised(self, nested: bool) -> bool:
+        return self.normalise or nested
+
     def _bind(self, context: Context) -> BoundRatio:
         named = isinstance(self.values, str)
         values = context.source_column(self.values) if named else context.kept(self.values)
@@ -36,7 +39,7 @@ class KnownRatio(RatioSpec):
             raise DataError("Known ratios must be finite, at least 0 and not all 0. Correct them.")
         weights = context.weights.source / context.weights.source.sum()
         mean = float(weights @ values)
-        normalise = self.normalise or context.nested
+        normalise = self._is_normalised(context.nested)
         if context.nested and values.min() < values.max() <= 1:
             message = "The known ratios are all at most 1, as sampling fractions are. A ratio is 1 / the fraction."
             if not self.normalise:

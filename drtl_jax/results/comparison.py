@@ -10,11 +10,16 @@ from drtl_jax.errors import listed
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.fit import Fit
+from drtl_jax.results.inference.terms import side_by_side, with_other_reference
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
-    """A mapping of "iw", "imp" and "dr" to the fits of one analysis. Made by `drtl.compare`."""
+    """A mapping of "iw", "imp" and "dr" to the fits of one analysis. Made by `drtl.compare`.
+
+    In its tables, the rows of one name have one reference level, which is DR's. A term that IW cannot estimate
+    against that level is NaN there.
+    """
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._fits = dict(fits)
@@ -38,18 +43,30 @@ class Comparison(Displayed, Mapping[str, Fit]):
         return len(self._fits)
 
     @property
+    def _left_out(self) -> dict[str, list[str]]:
+        *_, last = self
+        analyses = {method: fit._analysis for method, fit in self.items()}
+        return with_other_reference(analyses, "dr" if "dr" in self else last)
+
+    def _by_method(self, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+        left_out = self._left_out
+        return pd.DataFrame(
+            {method: values.mask(values.index.isin(left_out[method])) for method, values in columns.items()}
+        )
+
+    @property
     def params(self) -> pd.DataFrame:
         """The estimates, with a column for each method."""
-        return pd.DataFrame({method: fit.params for method, fit in self.items()})
+        return self._by_method({method: fit.params for method, fit in self.items()})
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, with a column for each method."""
-        return pd.DataFrame({method: fit.bse for method, fit in self.items()})
+        return self._by_method({method: fit.bse for method, fit in self.items()})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The three fits' tidy tables, stacked, with a `method` column."""
-        return text.stacked({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, "method")
+        return side_by_side({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, self._left_out)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         """As `Fit.summary`, with the three methods together under each term."""

@@ -123,11 +123,14 @@ class Fit(Estimates):
         return survival.curves(self._analysis, times, at, alpha)
 
     def plot_survival(self, times: Any = None, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> Any:
-        """`survival` as a matplotlib figure. Default: at 20 times over the follow-up."""
+        """`survival` as a matplotlib figure. Default: at 20 times over the follow-up that all strata have."""
         return survival.plot(self._analysis, times, at, alpha)
 
     def proportional_hazards(self) -> pd.DataFrame:
-        """For a Cox fit, tests that each term's hazard ratio, and all together, do not change with time."""
+        """For a Cox fit, tests that each term's hazard ratio, and all together, do not change with time.
+
+        A test of more columns than a survey design has degrees of freedom is NaN.
+        """
         return survival.proportional_hazards(self._analysis)
 
     def efficiency_bound(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import with_groups
 
 import drtl_jax as drtl
+from drtl_jax.engine.stages.regression import written_names
 from drtl_jax.results.inference import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:Set aside:drtl_jax.DrtlWarning")
@@ -66,7 +67,7 @@ def test_the_helper_inserts_the_rows(lacking, removed):
     ],
 )
 def test_scores_with_other_parameters(names, written):
-    assert terms._written(names.split(), ["Intercept", "x", "c"], ["Intercept", "x", "b", "c"]) == written.split()
+    assert written_names(names.split(), ["Intercept", "x", "c"], ["Intercept", "x", "b", "c"]) == written.split()
 
 
 def test_inference_on_the_other_terms(lacking, removed):

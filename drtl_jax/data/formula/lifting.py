@@ -1,10 +1,14 @@
-"""Rewrites an encoding's factors in X as functions of x, so that they can stand under the integral."""
+"""Rewrites an encoding's factors in X as functions of x, so that they can stand under the integral.
+
+The same rewriting, in any one variable, gives a factor's exact derivative by it.
+"""
 
 import ast
 import copy
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +17,13 @@ import numpy as np
 from drtl_jax.core import design
 from drtl_jax.core.factors import Expression, Lookup, Piecewise
 from drtl_jax.core.scales import Scale
+from drtl_jax.core.types import Array
 from drtl_jax.data import frames
 from drtl_jax.data.formula import evaluation, syntax, transforms
-from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding
+from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding, Numbers, Part, product
+from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
+from drtl_jax.data.frames import Column
 from drtl_jax.data.samples import Samples
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
@@ -25,6 +32,9 @@ from drtl_jax.speed.padding import capacity_for
 
 _STEPS = {"floor", "ceil", "round", "around", "rint", "trunc", "sign", "digitize", "heaviside", "astype", "C"}
 _STEPS |= {"greater", "greater_equal", "less", "less_equal", "mod", "remainder", "floor_divide", "searchsorted"}
+# JAX's names for the methods of a pandas column, and for the limits of clip.
+_METHODS = {"pow": "power", "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "clip": "clip"}
+_LIMITS = {"lower": "min", "upper": "max", "a_min": "min", "a_max": "max"}
 
 
 class Lifted(NamedTuple):
@@ -56,7 +66,8 @@ def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mappin
     if any(frames.is_text(source[name]) for name in factor.variables if name in variables):
         raise _unsupported(factor)
 
-    tree, rewriter = factor.syntax(), _Rewriter(encoding, samples, variables)
+    tree = factor.syntax()
+    rewriter = _Rewriter(encoding.state, source, variables, lambda part: samples.evaluate(part, encoding.state).source)
     if isinstance(coding, Contrasts):
         if not (factor.is_coded and isinstance(tree, ast.Call)) or coding.levels.inferred_type == "string":
             raise _unsupported(factor)
@@ -70,7 +81,12 @@ def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mappin
     lifted = Lifted(function, degree, jumps, tuple(rewriter.inputs), _scales(tree, variables))
 
     x = np.array([variable.values for variable in variables.values()])
-    _check_against(expected, _row_by_row(lifted, x, list(rewriter.inputs.values()), factor), factor)
+    try:
+        reading = lifted.reading(tuple(range(len(rewriter.inputs))))
+        found = _row_by_row(_on_each_row, reading, x, list(rewriter.inputs.values()))
+    except Exception as error:  # the user's code, run on JAX arrays
+        raise _unsupported(factor) from error
+    _check_against(expected, found, factor)
     return lifted
 
 
@@ -99,27 +115,151 @@ def _check_against(expected: np.ndarray, found: np.ndarray, factor: Factor) -> N
         raise _unsupported(factor)
 
 
-def _row_by_row(lifted: Lifted, x: np.ndarray, inputs: list[np.ndarray], factor: Factor) -> np.ndarray:
+def _row_by_row(
+    program: Callable[..., Any], function: design.Factor, x: np.ndarray, inputs: list[np.ndarray]
+) -> np.ndarray:
     """Evaluate one row at a time, as the integral will."""
     rows = x.shape[1]
     padding = [(0, 0), (0, capacity_for(rows) - rows)]  # so that other row counts share the program
     x, columns = (np.pad(table, padding, mode="edge") for table in (x, np.reshape(inputs, (len(inputs), rows))))
-    try:
-        call = compiler.Call.of(_on_each_row, lifted.reading(tuple(range(len(inputs)))), x, columns)
-        return np.array(compiler.run(call))[:, :rows]
-    except Exception as error:  # the user's code, run on JAX arrays
-        raise _unsupported(factor) from error
+    return np.array(compiler.run(compiler.Call.of(program, function, x, columns)))[..., :rows]
 
 
 def _on_each_row(function: design.Factor, x: Any, columns: Any) -> Any:
     return jax.vmap(function, 1)(x, columns)
 
 
+def design_slopes(encoding: Encoding, data: Mapping[str, Column], variable: str) -> np.ndarray:
+    """The derivative of `encoding.matrix(data)` by a variable."""
+    slopes = [product_slope(column.parts, column.term.scale, encoding, data, variable) for column in encoding.columns]
+    return np.column_stack(slopes)
+
+
+def product_slope(
+    parts: Sequence[Part], scale: float, encoding: Encoding, data: Mapping[str, Column], variable: str
+) -> np.ndarray:
+    """One design column's derivative by a variable, by the product rule."""
+    total = np.zeros(len(next(iter(data.values()))))
+    for moving in (part for part in parts if variable in part.coding.factor.variables):
+        coding = moving.coding
+        if not isinstance(coding, Numbers):
+            raise _has_step(coding.factor, variable)
+        others = [encoding.apply(part.coding, data)[part.at] for part in parts if part is not moving]
+        multiplier = product(others, scale, len(total))
+        slope = factor_slopes(coding.factor, data, encoding.state, variable)[coding.kept[moving.at]]
+        # Where the rest of the product is zero, so is the column, however steep this factor is.
+        total += multiplier * finite_slope(np.where(multiplier == 0, 0, slope), coding.factor, variable)
+    return total
+
+
+def finite_slope(slope: np.ndarray, factor: Factor, variable: str) -> np.ndarray:
+    if not np.isfinite(slope).all():
+        raise DataError(
+            f"'{factor.expr}' is infinitely steep in '{variable}' in some rows, as a square root is at zero, so there "
+            "is no average slope. Compare marginal_means at values of your choice."
+        )
+    return slope
+
+
+def check_differentiable(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> None:
+    """Refuse a factor that jumps as the variable moves, or that JAX would compute differently."""
+    if factor.is_column or variable not in factor.variables:
+        return
+    if has_step_in(factor, variable):
+        raise _has_step(factor, variable)
+    expected = transforms.as_lines(evaluation.evaluate(factor.syntax(), data, state)).astype(float)
+    try:
+        found, _ = _differentiated(factor, data, state, variable)
+        _check_against(expected, found, factor)
+    except Exception as error:  # the user's code, run on JAX arrays
+        transforms.check_row_by_row([factor], data, state, "scenario")
+        raise DataError(
+            f"'{factor.expr}' cannot be differentiated by '{variable}'. Write it with arithmetic and np functions of a "
+            "single row, or compare marginal_means at values of your choice."
+        ) from error
+
+
+def factor_slopes(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> np.ndarray:
+    """The derivative of each of a numeric factor's columns, as (columns, rows)."""
+    values = np.asarray(data[variable], float)
+    if factor.is_column:
+        return np.ones((1, len(values)))
+    _, slopes = _differentiated(factor, data, state, variable)
+    if np.isnan(slopes).any():
+        # The chain rule gives 0 · ∞ for z * sqrt(z) at zero. The derivative is then its limit, if it has one.
+        near, nearer = (
+            _differentiated(factor, {**data, variable: values + tiny}, state, variable)[1] for tiny in (1e-80, 1e-100)
+        )
+        slopes = np.where(np.isnan(slopes) & np.isclose(near, nearer), nearer, slopes)
+    return slopes
+
+
+def _differentiated(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> np.ndarray:
+    """A factor's columns, and their derivatives. At a corner that is the mean of the slopes on either side."""
+    values = np.asarray(data[variable], float)
+
+    def evaluate(part: Factor) -> Column:
+        value = evaluation.unwrapped(evaluation.evaluate(part.syntax(), data, state))
+        return np.broadcast_to(np.asarray(value), len(values))
+
+    rewriter = _Rewriter(state, data, {variable: Variable(variable, 0, values, "continuous", None)}, evaluate)
+    rewritten = rewriter.expression(factor.syntax())
+    code = ast.unparse(_ForSlopes().visit(_code(rewritten.code)))
+    inputs = list(rewriter.inputs.values())
+    # A value on a knot belongs to the piece on its right, unless the knots are moved up by their last bit.
+    from_left = tuple(dataclasses.replace(part, breaks=_just_above(part.breaks)) for part in rewritten.pieces)
+    sides = [
+        _row_by_row(_with_slopes, Expression(code, pieces, tuple(range(len(inputs)))), values[None], inputs)
+        for pieces in (rewritten.pieces, from_left)
+    ]
+    return np.asarray(np.mean(sides, axis=0))
+
+
+def _just_above(values: Array) -> np.ndarray:
+    return np.asarray(np.nextafter(values + np.finfo(float).tiny, np.inf))  # XLA reads the next after 0 as 0
+
+
+def _with_slopes(function: design.Factor, x: Any, columns: Any) -> Any:
+    return jax.jvp(functools.partial(_on_each_row, function, columns=columns), (x,), (jax.numpy.ones_like(x),))
+
+
+class _ForSlopes(ast.NodeTransformer):
+    """Spells a pandas column's methods as JAX functions, and abs as a maximum, whose slope at the corner is zero."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        name = syntax.called(node)
+        if isinstance(node.func, ast.Attribute) and not _is_function(node.func) and name in ("abs", *_METHODS):
+            node = ast.Call(_code(f"np.{_METHODS.get(name, name)}"), [node.func.value, *node.args], node.keywords)
+        if name == "clip":
+            node.keywords = [ast.keyword(_LIMITS.get(str(word.arg), word.arg), word.value) for word in node.keywords]
+        if name in ("abs", "absolute", "fabs"):
+            inner = ast.unparse(node.args[0])
+            return _code(f"np.maximum({inner}, -({inner}))")
+        return node
+
+
+def _has_step(factor: Factor, variable: str) -> DataError:
+    return DataError(
+        f"'{factor.expr}' has a step in '{variable}', which an average slope would miss. Compare marginal_means at "
+        f"values of your choice. If the term only bends, write it as np.maximum({syntax.quoted(variable)} - knot, 0)."
+    )
+
+
 class _Rewriter:
     """Turns code in columns into code in `x`, the `stored` parts free of X, and polynomial `pieces`."""
 
-    def __init__(self, encoding: Encoding, samples: Samples, variables: Mapping[str, Variable]) -> None:
-        self._state, self._samples, self._variables = encoding.state, samples, variables
+    def __init__(
+        self,
+        state: State,
+        columns: Mapping[str, Column],
+        variables: Mapping[str, Variable],
+        evaluate: Callable[[Factor], Column],
+    ) -> None:
+        self._state = state
+        self._columns = columns
+        self._variables = variables
+        self._evaluate = evaluate
         self._pieces: list[Piecewise] = []
         self.inputs: dict[Factor, np.ndarray] = {}  # with their values in the source
 
@@ -131,12 +271,12 @@ class _Rewriter:
         if isinstance(node, ast.Name) and node.id in self._variables:
             return _code(f"x[{self._variables[node.id].position}]")
         if not _has_x(node, self._variables):
-            if not set(syntax.names_in(node)) & set(self._samples.target.columns):
+            if not set(syntax.names_in(node)) & set(self._columns):
                 return node
             if isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple):
                 return self._stored(node)
         if transforms.learns(node):
-            values = transforms.argument(node, self._samples.source.columns, self._state)
+            values = transforms.argument(node, self._columns, self._state)
             piece = _tabulate(node, values, self._state.get(evaluation.runnable(node), {}))
             inner = ast.unparse(self._rewrite(node.args[0]))
             self._pieces.append(piece)
@@ -150,7 +290,7 @@ class _Rewriter:
 
     def _stored(self, node: ast.expr) -> ast.expr:
         factor = Factor(node.id, True) if isinstance(node, ast.Name) else Factor(syntax.unparse(node), False)
-        values = self._samples.evaluate(factor, self._state).source
+        values = self._evaluate(factor)
         if frames.is_text(values):
             raise DataError(f"'{factor.expr}' holds text, and cannot be combined with a missing covariate. Use ':'.")
         self.inputs[factor] = np.asarray(values, float)
@@ -219,13 +359,18 @@ def has_step_in(factor: Factor, name: str) -> bool:
 
 def _tabulate(call: ast.Call, values: np.ndarray, learned: transforms.Learned) -> Piecewise:
     """Read formulaic's own transform off as polynomials between its knots, extended beyond the outer ones."""
+    # A spline that refuses values beyond its bounds has met none, and must be read there too.
+    call = copy.deepcopy(call)
+    for keyword in call.keywords:
+        if keyword.arg == "extrapolation" and getattr(keyword.value, "value", None) == "raise":
+            keyword.value = ast.Constant("extend")
     name, count = syntax.called(call), len(transforms.applied(call, values, learned))
     breaks = np.unique(learned.get("knots", np.zeros(0)))
     if name == "bs":
         degree = int(np.sum(np.array(learned["knots"]) == breaks[0])) - 1
     else:
         degree = 1 if name in transforms.AFFINE else count if name == "poly" else 3
-    span = np.ptp(values)
+    span = np.ptp(values) or max(abs(values[0]), 1.0)  # a partition may hold one value
     edges = np.r_[breaks[0] - span, breaks, breaks[-1] + span] if len(breaks) else values.min() + np.r_[0, span]
     origins, widths = edges[:-1], np.diff(edges)
     local = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2

@@ -76,19 +76,21 @@ def _stacked(split: Split, question: Question) -> Groundwork:
 
     at_values = wider.add_scenarios(scenarios)
     blank = scenario_data.indicator(table, level=False)
+    design = regression.estimand.design
     direction, unit = None, float(table.outcome.source.std())
     if slope_of is not None:
         moves = wider.with_changed(
             scenario_data.column_slopes(table, slope_of), [wider.add(blank)] * len(table.columns)
         )
         direction = Direction(np.array(moves), np.array([1.0 * (name == slope_of) for name in table.variables]))
-        unit /= float(np.std(table.samples.source.columns[slope_of]))
+        design = scenario_data.design_for_slope(table, design, slope_of)
+        unit /= float(np.std(table.samples.source.columns[slope_of])) or 1.0
     marks, columns = list(map(wider.add, groups)), wider.columns
     columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
     own, count = regression.estimand, len(scenarios) * len(groups)
     estimand = WithMeans(
-        own.design,
+        design,
         block_diag(own.to_user, unit * np.eye(count)),
         np.r_[np.ones(len(own.scale)), unit * np.tile(_shares(table, groups), len(scenarios))],
         own.outcome,

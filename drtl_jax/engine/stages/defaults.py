@@ -1,7 +1,8 @@
 """What a fit does by itself where the plain defaults would be refused. It never acts where they work."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.data import frames, levels
 from drtl_jax.data.context import TableContext
+from drtl_jax.data.estimability import Estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.outcome import default_link, read_outcome
 from drtl_jax.data.samples import Samples
-from drtl_jax.data.table import Table
+from drtl_jax.data.table import Table, tabulate
 from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, listed, recorded, warn
 from drtl_jax.nuisance.binding import CovariateSpec, Variable
 from drtl_jax.nuisance.chain import ByType, Support
 from drtl_jax.nuisance.known_ratio import KnownRatio
@@ -25,18 +27,55 @@ from drtl_jax.nuisance.known_ratio import KnownRatio
 _REACH, _REACH_ALONE = 2.5, 7.0
 
 
-@frames.one_thread_at_a_time
 def without_inestimable_levels(study: Study, method: Method) -> Study:
+    """IW uses no outcome of the target, so it judges the outcome in the source."""
+    return _without_levels(study, ["source" if method == "iw" else "target"])
+
+
+def for_iw_beside(study: Study) -> Study:
+    """IW's rows for a comparison with DR or IMP, which use those of this study.
+
+    If they have lost a reference level that IW would keep, IW gives it up too, so that the coefficients agree.
+    """
+    alone = without_inestimable_levels(study, "iw")
+    if same_rows(alone, study) or not (unlike := unlike_terms(alone, study)):
+        return alone
+    with contextlib.suppress(DataError):  # too little is left, so the comparison leaves those terms out
+        narrower = _without_levels(study, ["source", "target"])
+        if len(unlike_terms(narrower, study)) < len(unlike):
+            return narrower
+    return alone
+
+
+def same_rows(one: Study, other: Study) -> bool:
+    return set(map(str, one.rows.set_aside)) == set(map(str, other.rows.set_aside))
+
+
+@frames.one_thread_at_a_time
+def unlike_terms(one: Study, other: Study) -> list[str]:
+    """The columns whose coefficients have different meanings in the two."""
+
+    def estimable(study: Study) -> Estimable:
+        classes = getattr(study.options.score, "categorical", False)
+        with recorded(quiet=True):  # the fit will give these warnings
+            table = tabulate(study.rows, study.regression, None, classes, study.follow_up)
+        return table.regression.reduction.estimable
+
+    return estimable(one).unlike(estimable(other))
+
+
+@frames.one_thread_at_a_time
+def _without_levels(study: Study, judged_in: Sequence[levels.Side]) -> Study:
     options, formula = study.options, study.regression
     study = dataclasses.replace(study, rows=study.rows.whole) if study.rows.whole else study
-    if isinstance(options.density_ratio, KnownRatio) and not options.density_ratio.normalise:
+    if isinstance(options.density_ratio, KnownRatio) and not options.density_ratio._is_normalised(study.rows.nested):
         return study  # the known ratios would no longer have mean one
     strata = [term for term in study.follow_up.default_terms if term.factors[0].is_coded] if study.follow_up else []
     discrete = levels.discrete_factors([*formula.terms, *strata], study.rows)
     if not discrete:
         return study
     y, ends = _outcome_and_ends(study)
-    rows = levels.set_aside(study.rows, formula.terms, discrete, y, ends, "source" if method == "iw" else "target")
+    rows = levels.set_aside(study.rows, formula.terms, discrete, y, ends, judged_in)
     partitioned.refuse_setting_aside(rows)
     return study if rows is study.rows else dataclasses.replace(study, rows=rows)
 
@@ -53,10 +92,14 @@ def _outcome_and_ends(study: Study) -> tuple[Pair[np.ndarray], list[float]]:
 def warn_of_rows_set_aside(rows: Samples, not_estimable: list[str]) -> None:
     if rows.set_aside:
         cells = "; ".join(f"{cell}, as {cell.reason}" for cell in rows.set_aside)
+        recoded = [cell.factors[0] for cell in rows.set_aside if len(cell.factors) == 1]
+        recoded = list(filter(levels.is_among_levels, dict.fromkeys(recoded)))
+        contrasts = "".join(f" The contrasts of '{factor.expr}' are among the other levels." for factor in recoded)
         warn(
             f"Set aside {rows.source.set_aside:,} source and {rows.target.set_aside:,} target row(s), with {cells}. "
             f"The fit is for the other rows, and {listed(not_estimable) or 'nothing'} is not estimable. If a reference "
             "level went, the level that is not estimable has taken its place. To keep the rows, merge levels."
+            f"{contrasts}"
         )
 
 

@@ -1,5 +1,6 @@
 """From a link or a score, and `start=`, to the estimand that the solver sees."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.tree import flatten, is_traced
 from drtl_jax.core.types import Array
-from drtl_jax.core.user_code import shaped, user_code
-from drtl_jax.core.user_score import UserScore, call_score
+from drtl_jax.core.user_code import UserCode, shaped, user_code
+from drtl_jax.core.user_score import AtWrittenPositions, UserScore, call_score
 from drtl_jax.data.outcome import check_range, default_link
 from drtl_jax.data.table import Table
 from drtl_jax.engine.options import Options
@@ -30,6 +31,11 @@ class Columns(NamedTuple):
     intercept: bool
     outcome: int
     offset: int | None = None
+    as_written: list[str] | None = None  # the names, with those that are not estimable
+
+    @property
+    def written(self) -> list[str]:
+        return self.as_written or self.names
 
     @property
     def to_user(self) -> Array:
@@ -43,6 +49,7 @@ class Regression(NamedTuple):
     title: str
     link: links.Link | None  # for predictions; that of a user's score is not known
     score: Any = None  # as it is called, with any settings that it took from the data
+    written: list[str] | None = None  # the parameters that a user's score sees, if some are not estimable
 
 
 class Setting(NamedTuple):
@@ -87,21 +94,23 @@ class BuiltInScore:
 def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
     tuned = score._prepare(setting)
     if start is None:
-        return user(setting.columns, tuned.score, tuned.start, tuned.to_user)
+        return _on_fitted_columns(setting.columns, tuned.score, tuned.start, tuned.to_user)
     names = list(tuned.start) if isinstance(tuned.start, dict) else setting.columns.names
-    return user(setting.columns, tuned.score, _start_for(names, start), tuned.to_user)
+    return _on_fitted_columns(setting.columns, tuned.score, _start_for(names, start, setting.columns), tuned.to_user)
 
 
-def _start_for(names: list[str], start: Any) -> dict[str, Array]:
-    given, values = named_start(start, names)
-    if given != names:
-        raise DataError(f"start must give one value for each of {names}.")
-    return dict(zip(names, values, strict=True))
+def _start_for(names: list[str], start: Any, columns: Columns) -> dict[str, Array]:
+    """A start may also list the terms that are not estimable, as `params` does. Their values are not used."""
+    written = written_names(names, columns.names, columns.written)
+    given, values = named_start(start, names, written)
+    if given not in (names, written):
+        raise DataError(f"start must give one value for each of {written}.")
+    return dict(zip(names, _finite_start(names, given, values), strict=True))
 
 
 def start_from(start: Any, columns: Columns) -> Array:
     """The user's start for the design's coefficients, in the solver's units."""
-    return _solve(columns.to_user, flatten(list(_start_for(columns.names, start).values())))
+    return _solve(columns.to_user, flatten(list(_start_for(columns.names, start, columns).values())))
 
 
 def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:
@@ -121,38 +130,120 @@ def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float
     return Regression(estimand, columns.names, level * columns.intercept * np.eye(len(scale))[0], title, link)
 
 
-def user(columns: Columns, score: Any, start: Any, to_user: Array | None = None) -> Regression:
+def user(columns: Columns, score: Any, start: Any) -> Regression:
     """A user's score. Its equations are unscaled until `natural_scale` has seen the data."""
-    size = len(columns.names)
-    names, values = named_start(np.zeros(size) if start is None else start, columns.names)
-    shapes = [shaped(len(names)), shaped(size), shaped()]
-    if columns.offset is not None:
-        if "offset" not in inspect.signature(score).parameters:
-            raise DataError("With offset=, a score must accept it: define score(beta, y, row, offset).")
+    if columns.written == columns.names:
+        return _on_fitted_columns(columns, score, start)
+    try:
+        return _on_written_columns(columns, score, start)
+    except DataError:
+        with contextlib.suppress(DataError):  # the score may be sized for the estimable columns alone
+            return _on_fitted_columns(columns, score, start)
+        raise
+
+
+def _on_fitted_columns(columns: Columns, score: Any, start: Any, to_user: Array | None = None) -> Regression:
+    names, values = named_start(np.zeros(len(columns.names)) if start is None else start, columns.names)
+    values = _finite_start(names, names, values)
+    _check_accepts_offset(score, columns)
+    function = _traced(score, len(names), len(columns.names), columns.offset is not None)
+    return _with_score(columns, score, function, names, values, to_user)
+
+
+def _on_written_columns(columns: Columns, score: Any, start: Any) -> Regression:
+    """The score sees every position of `params`, and the solver only those that are estimable."""
+    given, values = named_start(
+        np.zeros(len(columns.names)) if start is None else start, columns.names, columns.written
+    )
+    written = written_names(given, columns.names, columns.written)
+    lost = _parameters_of_lost_columns(written, columns)
+    names = [name for name in written if name not in lost]
+    has_offset = columns.offset is not None
+    _check_accepts_offset(score, columns)
+    _traced(score, len(written), len(columns.written), has_offset)  # so that an error gives the sizes that it sees
+
+    has_parameter = tuple(name in names for name in written)
+    has_column = tuple(name in columns.names for name in columns.written)
+    function = _traced(AtWrittenPositions(score, has_parameter, has_column), len(names), len(columns.names), has_offset)
+    regression = _with_score(columns, score, function, names, _finite_start(names, given, values))
+    return regression._replace(written=written)
+
+
+def _parameters_of_lost_columns(parameters: list[str], columns: Columns) -> set[str]:
+    """Those that are named for such a column, or hold its place in a vector with an entry for each column."""
+    lost_columns = [name for name in columns.written if name not in columns.names]
+    lost = {name for name in parameters if belongs_to(name, lost_columns)}
+    size = len(columns.written)
+    for vector in (name.removesuffix("[0]") for name in parameters if name.endswith("[0]")):
+        if f"{vector}[{size - 1}]" in parameters and f"{vector}[{size}]" not in parameters:
+            lost |= {f"{vector}[{columns.written.index(name)}]" for name in lost_columns}
+    return lost
+
+
+def belongs_to(parameter: str, columns: Sequence[str]) -> bool:
+    """Whether it is the coefficient of one of these columns. A multinomial score's are named "level: column"."""
+    return any(parameter == column or parameter.endswith(f": {column}") for column in columns)
+
+
+def written_names(names: list[str], columns: list[str], written_columns: list[str]) -> list[str]:
+    """The coefficients' names, had the design kept every column. A score need not have one for each column."""
+    if columns == written_columns:
+        return names
+    # A multinomial score repeats the columns, as "level: column".
+    prefixes = [name.removesuffix(columns[0]) for name in names[:: len(columns)]]
+    if names == [prefix + column for prefix in prefixes for column in columns]:
+        return [prefix + column for prefix in prefixes for column in written_columns]
+    if not set(columns) - {"Intercept"} <= set(names):  # the user's own names, which say nothing of columns
+        return names
+    # Some parameters are not columns, as an ordinal score's cuts: each lost column follows its neighbour.
+    written, place = list(names), 0
+    for column in written_columns:
+        if column not in columns and column not in written:
+            written.insert(place, column)
+        if column in written:
+            place = written.index(column) + 1
+    return written
+
+
+def _check_accepts_offset(score: Any, columns: Columns) -> None:
+    if columns.offset is not None and "offset" not in inspect.signature(score).parameters:
+        raise DataError("With offset=, a score must accept it: define score(beta, y, row, offset).")
+
+
+def _traced(score: Any, parameters: int, row: int, has_offset: bool) -> UserCode[Any]:
+    """The score, checked on vectors of these lengths."""
+    shapes = [shaped(parameters), shaped(row), shaped()]
+    if has_offset:
         shapes.append(shaped())
-    hint = f"With {len(names)} parameter(s) and a row of {size}, the score"
+    hint = f"With {parameters} parameter(s) and a row of {row}, the score"
     function = user_code(score, call_score, shapes, hint + " (pass start= for another number of parameters)")
-    if function.output.shape != (len(names),):
+    if function.output.shape != (parameters,):
         raise DataError(
             f"The score returns shape {function.output.shape}, and must return a vector of length "
-            f"{len(names)}: one equation for each parameter. Pass start= for another number of parameters."
+            f"{parameters}: one equation for each parameter. Pass start= for another number of parameters."
         )
+    return function
+
+
+def _with_score(
+    columns: Columns, score: Any, function: UserCode[Any], names: list[str], start: Array, to_user: Array | None = None
+) -> Regression:
     if to_user is None:
-        to_user = columns.to_user if len(names) == size else np.eye(len(names))
+        to_user = columns.to_user if len(names) == len(columns.names) else np.eye(len(names))
     estimand = UserScore(
         columns.design, to_user, np.ones(len(names)), columns.outcome, columns.offset, function, columns.order
     )
     link = getattr(score, "link", None)
-    return Regression(estimand, names, _solve(to_user, values), f"score {_name(score)}", link, score)
+    return Regression(estimand, names, _solve(to_user, start), f"score {_name(score)}", link, score)
 
 
-def named_start(start: Any, design_names: Sequence[str]) -> tuple[list[str], Array]:
-    """Names and a flat vector from a mapping, a Series or a sequence."""
+def named_start(start: Any, *expected: list[str]) -> tuple[list[str], Array]:
+    """Names and a flat vector from a mapping, a Series or a sequence. It takes the `expected` names that it fits."""
     try:
         if isinstance(start, Mapping) or hasattr(start, "to_dict"):
             given = {str(name): value for name, value in start.items()}
-            if set(given) == set(design_names):
-                given = {name: given[name] for name in design_names}
+            order = next((names for names in expected if set(names) == set(given)), list(given))
+            given = {name: given[name] for name in order}
             names = [
                 name if np.ndim(value) == 0 else f"{name}[{at}]"
                 for name, value in given.items()
@@ -161,13 +252,20 @@ def named_start(start: Any, design_names: Sequence[str]) -> tuple[list[str], Arr
             values = flatten(list(given.values()))
         else:
             values = flatten(start)
-            names = list(design_names) if len(values) == len(design_names) else []
+            names = next((list(names) for names in expected if len(names) == len(values)), [])
         values = values.astype(float)
     except (TypeError, ValueError) as error:
         raise DataError("start must be a sequence of numbers, or a mapping from names to numbers.") from error
+    return names or [f"beta[{at}]" for at in range(len(values))], values
+
+
+def _finite_start(names: list[str], given: list[str], values: Array) -> Array:
+    """Of the `given` parameters' values, those of `names`."""
+    if names != given:
+        values = values[np.array([given.index(name) for name in names], int)]
     if len(values) == 0 or not (is_traced(values) or np.isfinite(values).all()):
         raise DataError("start must hold at least one number, and only finite ones.")
-    return names or [f"beta[{at}]" for at in range(len(values))], values
+    return values
 
 
 def _solve(matrix: Array, right: Array) -> Array:
@@ -184,7 +282,15 @@ def _name(function: Any) -> str:
 
 def columns_of(table: Table) -> Columns:
     layout, offset = table.regression, table.offset.position if table.offset else None
-    return Columns(layout.features.design, layout.order, layout.names, layout.intercept, table.outcome_column, offset)
+    return Columns(
+        layout.features.design,
+        layout.order,
+        layout.names,
+        layout.intercept,
+        table.outcome_column,
+        offset,
+        layout.as_written,
+    )
 
 
 def from_table(table: Table, options: Options) -> Regression:

@@ -223,7 +223,16 @@ class Diagnostics(Displayed):
 
 
 def _read_trends(tests: pd.DataFrame) -> str:
-    overall, worst = tests["p_value"].iloc[-1], tests["term"][tests["p_value"].iloc[:-1].idxmin()]
+    overall, by_term = tests["p_value"].iloc[-1], tests["p_value"].iloc[:-1].dropna()
+    too_few = "The design has too few degrees of freedom to test whether the hazard ratios change with time"
+    if by_term.empty:
+        return f"{too_few}."
+    worst = tests["term"][by_term.idxmin()]
+    if np.isnan(overall):
+        return (
+            f"{too_few}, all together. Of the {len(by_term)} term(s) that can be tested alone, '{worst}' has the "
+            f"most evidence of a change (p {stated(by_term.min())})."
+        )
     if overall >= _LEVEL:
         return f"There is no evidence that the hazard ratios change with time (p {stated(overall)})."
     return (

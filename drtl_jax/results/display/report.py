@@ -8,17 +8,17 @@ from typing import Generic, NamedTuple, TypeVar, get_args
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.formula import encoding, parsing
+from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, listed, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import canvas, describe, export, markup, provenance, text
+from drtl_jax.results.display import canvas, describe, export, markup, provenance
 from drtl_jax.results.display.verdict import verdict
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import as_written, terms_of
+from drtl_jax.results.inference.terms import as_written, side_by_side, terms_of, with_other_reference
 from drtl_jax.results.sensitivity import Sensitivity
 
 T = TypeVar("T")
@@ -159,9 +159,10 @@ class Report(NamedTuple):
 
     def _comparison(self) -> pd.DataFrame:
         dr = by_method(self.analysis, "dr")
-        own = {"dr": dr, self.analysis.method: self.analysis}
-        tables = {method: self._tidy(own.get(method) or by_method(dr, method)) for method in get_args(Method)}
-        return text.stacked(tables, "method")
+        fitted = {"dr": dr, self.analysis.method: self.analysis}
+        analyses = {method: fitted.get(method) or by_method(dr, method) for method in get_args(Method)}
+        left_out = with_other_reference(analyses, self.analysis.method)
+        return side_by_side({method: self._tidy(analysis) for method, analysis in analyses.items()}, left_out)
 
     def _shifted(self, covariate: str) -> Sensitivity:
         result = self.sensitivity or Sensitivity(self.analysis, None, None, covariate, self.alpha)
@@ -264,9 +265,8 @@ def check_destination(path: export.Destination) -> None:
 
 def _terms_in_x(analysis: Analysis) -> list[str]:
     """With those that are not estimable. If a user's score has its own names, any of them may be in X."""
-    table, fitted = analysis.prepared.table, analysis.prepared.table.regression.encoding
-    terms = analysis.prepared.study.regression.terms
-    written = encoding.learn(terms, table.samples, fitted) if table.not_estimable else fitted
+    table = analysis.prepared.table
+    written = table.regression.reduction.written
     own = [column.name for column in written.columns if table.samples.involves_x(column.term)]
     by_level = [
         name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in own

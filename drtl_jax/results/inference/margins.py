@@ -67,6 +67,12 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
     levels, groups = scenarios.levels_of(table, variable), _groups(table, by)
     if by == variable:
         raise DataError(f"'{variable}' cannot be both the covariate that changes and the groups. Group by another.")
+    if levels is not None and len(levels) < 2:
+        raise DataError(
+            f"The effect of '{variable}' is not estimable: the rows that the fit kept all have {variable} = "
+            f"{level_label(levels[0])}, and its warnings say which it set aside. Use data in which the outcome varies "
+            "at two of its levels."
+        )
     if levels is not None:
         return Question([Scenario({variable: level}) for level in levels], groups)
     if scale == "difference":
@@ -205,13 +211,15 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     if by is None:
         return {None: scenarios.indicator(table)}
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
-    allowed = [name for name in target.columns if name not in (*parsing.variables(table.outcome_term), *_OWN_COLUMNS)]
+    allowed = [name for name in target.columns if name not in parsing.variables(table.outcome_term)]
     if not isinstance(by, str) or by not in allowed:
         choices = suggestion(str(by), allowed) if allowed else "There is none."
         raise DataError(
             f"by={by!r} must be one covariate that the fit uses and the target has. {choices} To group by another, "
             "add it to the formula."
         )
+    if by in _OWN_COLUMNS:
+        raise DataError(f"by={by!r} is also a column of the result. Rename it in the data and the formula, and refit.")
     found = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
     if len(found) > _MOST_GROUPS or not set(found) <= set(source.columns[by]):
         raise DataError(f"by={by!r} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")

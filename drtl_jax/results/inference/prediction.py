@@ -8,12 +8,11 @@ import pandas as pd
 
 from drtl_jax.core import links
 from drtl_jax.data import frames
-from drtl_jax.data.formula import encoding, evaluation, parsing
+from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import DataError, check_choice, listed, warn
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import refuse_not_estimable
 
 Scale = Literal["response", "link"]
 _WITNESSES = 500
@@ -76,7 +75,6 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
                 raise DataError(f"Column '{name}' held true and false in the fit. Give those, or 1 and 0.")
             column = column.astype(bool)
         columns[name] = frames.as_written(column) if name in samples.compared else column
-    samples.refuse_levels_set_aside(columns, table.regression.encoding.state)
     # A term such as `age - age.mean()` would be computed anew from the new rows. Some fitted rows go along,
     # and must come out as they did in the fit.
     fitted = {name: samples.source.columns[name][:_WITNESSES] for name in names}
@@ -94,24 +92,6 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
                 f"'{name}' depends on the other rows, so it would mean something else for new ones. Refit with "
                 "center() or scale(), or with the number written out."
             )
-    if table.not_estimable:
-        _check_estimable(table, together)
+    table.regression.reduction.check_rows(together)
     width = len(table.regression.names)
     return complete, rows[count:, :width], rows[count:, width:].sum(axis=1)
-
-
-def _check_estimable(table: Table, data: dict[str, frames.Column]) -> None:
-    """A cell of an interaction that has no rows at all loses its column too, though it was never set aside.
-
-    In the fitted rows, each dropped column is a combination of the others. It must be the same one in these.
-    """
-    layout = table.regression
-    written = encoding.learn(layout.encoding.terms, table.samples, earlier=layout.encoding)
-    kept = np.isin(written.names, layout.names)
-    fitted, new = written.matrix(table.samples.source.columns), written.matrix(data)
-    size = np.abs(fitted).max(axis=0)
-    scale = np.where(size > 0, size, 1.0)
-    fitted, new = fitted / scale, new / scale
-    combination = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
-    departs = ~np.isclose(new[:, kept] @ combination, new[:, ~kept], rtol=1e-6, atol=1e-6).all(axis=0)
-    refuse_not_estimable([name for name, differs in zip(table.not_estimable, departs, strict=True) if differs])

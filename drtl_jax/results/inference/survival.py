@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,13 @@ from drtl_jax.results.inference import intervals, margins
 
 _OWN_COLUMNS = ("time", "estimate", "std_error", "conf_low", "conf_high")
 _PLOTTED_TIMES = 20
+
+
+class _End(NamedTuple):
+    """The last time at which every stratum has a baseline hazard."""
+
+    time: float
+    stratum: str | None  # the one that ends then, if another goes on
 
 
 def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> pd.DataFrame:
@@ -37,7 +44,7 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
 def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> Any:
     follow_up, points = survival.follow_up_of(analysis, "Survival"), _scenarios(analysis, at)
     if times is None:
-        times = np.linspace(0, _last_time(analysis), max(2, min(_PLOTTED_TIMES, MOST_MEANS // len(points))))
+        times = np.linspace(0, _end_of_follow_up(analysis).time, max(2, min(_PLOTTED_TIMES, MOST_MEANS // len(points))))
     table = curves(analysis, times, at, alpha)
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     for point, places in zip(points, np.split(np.arange(len(table)), len(points)), strict=True):
@@ -61,25 +68,42 @@ def proportional_hazards(analysis: Analysis) -> pd.DataFrame:
     ]
     rows = []
     for name, own in [*groups, ("all terms", [True] * len(columns))]:
-        test = intervals.wald(score[own], covariance[np.ix_(own, own)], analysis.prepared.df)
+        try:
+            test = intervals.wald(score[own], covariance[np.ix_(own, own)], analysis.prepared.df)
+        except DataError:  # more columns than the design has degrees of freedom; the other tests still stand
+            test = intervals.WaldTest(np.nan, sum(own), np.nan)
         rows.append((name, test.statistic, test.df, test.p_value))
     return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
 
 
-def _last_time(analysis: Analysis) -> float:
-    """The end of follow-up in the sample whose events count."""
-    exits = survival.follow_up_of(analysis, "Survival").exits(analysis.prepared.table.samples)
-    return float((exits.source if analysis.method == "iw" else exits.target).max())
+def _end_of_follow_up(analysis: Analysis) -> _End:
+    """In the sample whose events count."""
+    follow_up, samples = survival.follow_up_of(analysis, "Survival"), analysis.prepared.table.samples
+    side = "source" if analysis.method == "iw" else "target"
+    exits = pd.Series(getattr(follow_up.exits(samples), side))
+    last_rows = exits.groupby(getattr(follow_up.places(samples), side).stratum).idxmax()
+    row = exits[last_rows].idxmin()
+    if exits[row] == exits.max():
+        return _End(float(exits[row]), None)
+    levels = {factor.expr: getattr(samples.evaluate(factor, {}), side)[row] for factor in follow_up.surv.strata}
+    stratum = " and ".join(f"{name} = {margins.level_label(level)}" for name, level in levels.items())
+    return _End(float(exits[row]), stratum)
 
 
 def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
-    last = _last_time(analysis)
+    end = _end_of_follow_up(analysis)
     try:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
         values = np.zeros(0)
-    if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= last * (1 + 1e-12))).all():
-        raise DataError(f"times must be one or more numbers from 0 to the end of follow-up, {last:g}.")
+    too_late = values > end.time * (1 + 1e-12)
+    if end.stratum and too_late.any():
+        raise DataError(
+            f"Follow-up in the stratum {end.stratum} ends at {end.time:.13g}, so its survival after that is not "
+            "estimable. Use times up to then, or refit without that stratum's rows."
+        )
+    if values.ndim != 1 or not len(values) or not (values >= 0).all() or too_late.any():
+        raise DataError(f"times must be one or more numbers from 0 to the end of follow-up, {end.time:.13g}.")
     return values
 
 

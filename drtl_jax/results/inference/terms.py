@@ -1,13 +1,16 @@
 """The coefficients as the formula wrote them. The engine holds only those that are estimable; results list all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.data.estimability import Estimable
+from drtl_jax.data.estimability import refuse_not_estimable as refuse_not_estimable
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.errors import DataError, listed
+from drtl_jax.engine.stages.regression import belongs_to, written_names
+from drtl_jax.results.display import text
 
 
 class Terms(NamedTuple):
@@ -36,18 +39,20 @@ class Terms(NamedTuple):
         """A matrix such as the covariance, labelled."""
         return pd.DataFrame(self.spread(self.spread(matrix).T).T, self.written, self.written, copy=True)
 
+    def check(self, weights: np.ndarray) -> None:
+        """Refuse rows of weights on the written terms that involve one that is not estimable."""
+        Estimable.as_reported(self.written, self.estimable).check(weights, weights[:, self.is_estimable])
+
     def narrowed(self, weights: np.ndarray) -> np.ndarray:
         """From rows of weights on the written terms to those on the estimable ones. The others must be zero."""
-        used = {name: column.any() for name, column in zip(self.written, weights.T, strict=True)}
-        refuse_not_estimable([name for name in self.not_estimable if used[name]])
+        self.check(weights)
         return weights[:, self.is_estimable]
 
 
 def terms_of(analysis: Analysis) -> Terms:
-    layout, names = analysis.prepared.table.regression, analysis.names
-    if len(layout.as_written) == len(layout.encoding.columns):
-        return Terms(names, names)
-    return Terms(_written(names, layout.names, layout.as_written), names)
+    layout = analysis.prepared.table.regression
+    written = analysis.prepared.regression.written or written_names(analysis.names, layout.names, layout.as_written)
+    return Terms(written, analysis.names)
 
 
 def as_written(analysis: Analysis, tidy_table: pd.DataFrame) -> pd.DataFrame:
@@ -58,27 +63,22 @@ def as_written(analysis: Analysis, tidy_table: pd.DataFrame) -> pd.DataFrame:
     return tidy_table.set_index("term").reindex(terms.written).reset_index()[tidy_table.columns]
 
 
-def refuse_not_estimable(involved: Sequence[str]) -> None:
-    if involved:
-        raise DataError(
-            f"This involves {listed(involved)}, which is not estimable: the fit set aside the rows of a level, as "
-            "its warnings say. Leave that out, or merge the level with another and refit."
-        )
+def with_other_reference(analyses: Mapping[str, Analysis], main: str) -> dict[str, list[str]]:
+    """For each method, the coefficients that mean something else than those of the same name in the `main` one."""
+    estimable = analyses[main].prepared.table.regression.reduction.estimable
+    found = {}
+    for method, analysis in analyses.items():
+        layout = analysis.prepared.table.regression
+        unlike = layout.reduction.estimable.unlike(estimable)
+        alike = [column for column in layout.names if column not in unlike]
+        # A parameter that is no column, such as an ordinal score's cut, may move with any that is.
+        found[method] = [name for name in analysis.names if unlike and not belongs_to(name, alike)]
+    return found
 
 
-def _written(names: list[str], columns: list[str], written_columns: list[str]) -> list[str]:
-    """The coefficients' names, had the design kept every column. A score need not have one for each column."""
-    # A multinomial score repeats the columns, as "level: column".
-    prefixes = [name.removesuffix(columns[0]) for name in names[:: len(columns)]]
-    if names == [prefix + column for prefix in prefixes for column in columns]:
-        return [prefix + column for prefix in prefixes for column in written_columns]
-    if not set(columns) - {"Intercept"} <= set(names):  # the user's own names, which say nothing of columns
-        return names
-    # Some parameters are not columns, as an ordinal score's cuts: each lost column follows its neighbour.
-    written, place = list(names), 0
-    for column in written_columns:
-        if column not in columns and column not in written:
-            written.insert(place, column)
-        if column in written:
-            place = written.index(column) + 1
-    return written
+def side_by_side(tables: Mapping[str, pd.DataFrame], left_out: Mapping[str, list[str]]) -> pd.DataFrame:
+    """The methods' tidy tables, stacked, with NaN for the terms that each has `left_out`."""
+    stacked = text.stacked(tables, "method")
+    is_left_out = [term in left_out[method] for method, term in zip(stacked["method"], stacked["term"], strict=True)]
+    stacked.loc[is_left_out, stacked.columns.drop(["method", "term"])] = np.nan
+    return stacked

@@ -9,7 +9,7 @@ import numpy as np
 
 from drtl_jax.core.user_code import strict_indexing
 from drtl_jax.errors import DataError, suggestion
-from drtl_jax.results.inference.terms import Terms, refuse_not_estimable
+from drtl_jax.results.inference.terms import Terms
 
 # A term that is not estimable is given a number, because NaN would spoil even a product with a weight of zero.
 _STAND_IN, _OTHER_VALUES = 0.5, (-100.0, 100.0)
@@ -40,7 +40,9 @@ def linearised(
         moved = (np.where(np.array(terms.written) == name, other, point) for other in _OTHER_VALUES)
         return any(not np.array_equal(evaluate(at)[0], values, equal_nan=True) for at in moved)
 
-    refuse_not_estimable([name for name in terms.not_estimable if depends_on(name)])
+    # The derivative at a stand-in can be zero though the function depends on that term, as a maximum does.
+    involved = [name in terms.not_estimable and depends_on(name) for name in terms.written]
+    terms.check(np.array([involved], float))
     if not np.isfinite(values.sum() + jacobian.sum()):
         raise DataError("The function or its derivative is NaN or infinite at the estimate. Check its domain.")
     return labels, values, jacobian
