@@ -54,7 +54,9 @@ def _acts_as_a_factor(number: Factor, terms: Sequence[Term], categorical: set[Fa
     """As `treated` does in `1 + treated`, `0 + g + treated` and `g + g:treated`."""
     with_means = [set(term.factors) for term in terms if set(term.factors) <= categorical]
     beside = [set(term.factors) - {number} for term in terms if number in term.factors]
-    return any(others <= factors for others in beside for factors in with_means)
+    has_mean = [any(others <= factors for factors in with_means) for others in beside if others <= categorical]
+    stands_alone = set() in beside and bool(with_means)
+    return stands_alone or (bool(has_mean) and all(has_mean))
 
 
 def is_among_levels(factor: Factor) -> bool:
