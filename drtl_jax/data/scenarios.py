@@ -68,9 +68,8 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
     if table.offset:
         lifting.check_differentiable(table.offset.factor, source, table.offset.state, name)
     table.regression.reduction.check_slopes(source, name)
-    for column in encoding.columns:
-        if table.samples.involves_x(column.term):  # it is not stored, and is only checked to have a slope
-            lifting.product_slope(column.parts, column.term.scale, encoding, source, name)
+    for in_x in (column for column in encoding.columns if table.samples.involves_x(column.term)):
+        lifting.product_slope(in_x.parts, in_x.term.scale, encoding, source, name)  # which refuses an infinite one
 
     slopes = {}
     for position, column in enumerate(table.columns):
