@@ -11,7 +11,6 @@ from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.user_score import ScoreFunction
 from drtl_jax.engine.analysis import analyse
-from drtl_jax.engine.checks.information import warn_if_few_units
 from drtl_jax.engine.options import Options, Surveys, Ties
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.stages.reading import read_study
@@ -141,8 +140,5 @@ def load(path: Destination) -> Estimates:
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
     with jax.enable_x64(True), recorded() as warnings:
         analyses = analyse(read_study(formula, source, target, options), methods)
-        last = analyses[methods[-1]]
-        warn_if_unlike(last)
-        if last.has_errors:
-            warn_if_few_units(last.prepared, last.first.inference)
+        warn_if_unlike(analyses[methods[-1]])
     return {method: Fit(analysis, warnings) for method, analysis in analyses.items()}

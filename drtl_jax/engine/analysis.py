@@ -11,7 +11,7 @@ import numpy as np
 from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_code import changed_since_the_fit
-from drtl_jax.engine.checks import accuracy, failures, overlap, stability
+from drtl_jax.engine.checks import accuracy, failures, information, overlap, stability
 from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
@@ -97,6 +97,8 @@ def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
             warn(crossfit.NO_STANDARD_ERROR.format(method=method.upper()))
         if method == "dr":
             _check_stability(analysis.first)
+    if (last := found[methods[-1]]).has_errors:
+        information.warn_if_few_units(last.prepared, last.first.inference)
     return found
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drtl_jax.data.estimability import refuse_not_estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures
@@ -15,7 +16,7 @@ from drtl_jax.errors import DataError, recorded, suggestion, warn
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import refuse_not_estimable, terms_of
+from drtl_jax.results.inference.terms import terms_of
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 _AXES = ["shift", "outcome_shift"]

@@ -58,6 +58,7 @@ COXPH = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Some people seem to have several rows")
 @pytest.mark.parametrize(("formula", "ties", "weighted"), COXPH)
 def test_with_the_target_equal_to_the_source_it_is_coxph(formula, ties, weighted):
     heart = data("survival", "heart").eval("w = 1 + id % 3").assign(one=1.0)
@@ -200,14 +201,14 @@ def test_follow_up_that_outlasts_the_sources():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("Surv(time, died + 1) ~ x + z", {}, "values '1', '2'.*== 2"),
+        ("Surv(time, died + 1) ~ x + z", {}, "values '1', '2'.*which is the event"),
         ("Surv(time - 1, died) ~ x + z", {}, "negative"),
         ("Surv(time, time, died) ~ x + z", {}, "not after"),
         ("Surv(time, died, type='left') ~ x", {}, "right-censored"),
         ("Surv(time) ~ x", {}, r"Write Surv\(time, event\)"),
         ("Surv(time, died) ~ x + time", {}, "part of the outcome"),
         ("Surv(time, died) ~ x + z + strata(x > 0)", {}, "missing covariate"),
-        ("Surv(time, died) ~ x + x:strata(z > 0)", {}, "term of its own"),
+        ("Surv(time, died) ~ x + strata()", {}, r"Write strata\(site\)"),
         ("Surv(time, died) ~ x + I(z > 0) + strata(z > 0)", {}, "within the strata"),
         ("died ~ x + strata(z > 0)", {}, "belongs to a Cox model"),
         ("died ~ x + z", {"horizon": 1}, "belong to a Cox model"),

@@ -115,3 +115,11 @@ def test_the_command_line(cox, tmp_path, capsys):
     assert "hazard ratio" in page and "Tests of proportional hazards" in page and "Not available" not in page
     assert main(["fit", "died ~ x + z", *files, "--hazard-ratios"]) == 1
     assert "needs a Cox model" in capsys.readouterr().err
+
+
+def test_one_cause_among_several_gives_net_survival(cox):
+    frames = [rows.assign(cause=np.where(rows.died, 1, 2 * (rows.index % 2))) for rows in survival_frames()]
+    with pytest.warns(drtl.DrtlWarning, match="net survival.*not the risk"):
+        table = drtl.fit("Surv(time, cause == 1) ~ x + z", *frames).survival(TIMES, AT)
+    assert_allclose(table, cox.survival(TIMES, AT))
+    assert_allclose(drtl.fit("Surv(time, died == 1) ~ x + z", *frames).survival(TIMES, AT), table)

@@ -20,7 +20,7 @@ _WITNESSES = 500
 
 def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) -> pd.Series | pd.DataFrame:
     check_choice("scale", scale, Scale)
-    frame, prepared = frames.as_frame(data, "new data"), analysis.prepared
+    frame, prepared = frames.with_index_as_columns(frames.as_frame(data, "new data")), analysis.prepared
     link = prepared.regression.link
     if prepared.study.follow_up and scale == "response":
         raise DataError("A Cox fit predicts no mean. Use fit.survival, or scale='link' for the log relative hazard.")

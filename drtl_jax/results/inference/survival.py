@@ -12,7 +12,7 @@ from drtl_jax.data import scenarios
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import survival
 from drtl_jax.engine.refits.means import MOST_MEANS
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, listed, warn
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals, margins
 
@@ -32,7 +32,14 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
     times, points = _checked_times(analysis, times), _scenarios(analysis, at)
     if len(times) * len(points) > MOST_MEANS:
         raise DataError(f"That asks for {len(times) * len(points):,} points; the limit is {MOST_MEANS}. Use fewer.")
-    estimates, covariance = survival.standardised(analysis, times, points)
+    follow_up = survival.follow_up_of(analysis, "Survival")
+    if follow_up.other_endings:
+        warn(
+            f"This is net survival: rows without the event '{follow_up.surv.event.expr}' have several values of "
+            f"{listed(follow_up.other_endings)}, and all count as censored. If one is a competing event, 1 minus "
+            "survival is not the risk of this one, and overstates it."
+        )
+    estimates, covariance = survival.standardised(analysis, follow_up.as_measured(times), points)
     errors = np.sqrt(np.diagonal(covariance))
     if not np.isfinite(estimates + errors).all():
         raise DataError("Survival is undefined at these values: their risk overflows. Use values within the data.")
@@ -53,7 +60,8 @@ def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: fl
         (line,) = axes.plot(rows["time"], rows["estimate"], label=canvas.literal(label))
         axes.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
     axes.set_xlabel(canvas.literal(follow_up.surv.exit.expr))
-    axes.set_ylabel(f"survival, with {100 * (1 - alpha):g}% interval")
+    kind = "net survival" if follow_up.other_endings else "survival"
+    axes.set_ylabel(f"{kind}, with {100 * (1 - alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
     if at:
         axes.legend(frameon=False, fontsize=8)
@@ -96,7 +104,7 @@ def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
         values = np.zeros(0)
-    too_late = values > end.time * (1 + 1e-12)
+    too_late = survival.follow_up_of(analysis, "Survival").as_measured(values) > end.time * (1 + 1e-12)
     if end.stratum and too_late.any():
         raise DataError(
             f"Follow-up in the stratum {end.stratum} ends at {end.time:.13g}, so its survival after that is not "

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.data.estimability import Estimable
-from drtl_jax.data.estimability import refuse_not_estimable as refuse_not_estimable
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.stages.regression import belongs_to, written_names
 from drtl_jax.results.display import text
