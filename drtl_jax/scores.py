@@ -62,7 +62,9 @@ class gamma(BuiltInScore):
 
     def _prepare(self, setting: Setting) -> Tuned:
         if setting.y.min() <= 0:
-            raise DataError("Gamma regression needs a positive outcome. For one with zeros, use link='log'.")
+            raise DataError(
+                "Gamma regression needs a positive outcome. For one with zeros, use link='log' in place of this score."
+            )
         start, _ = setting.least_squares(np.log(setting.y))
         return Tuned(self, start)
 

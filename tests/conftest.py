@@ -36,6 +36,12 @@ def quick_compilation(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_earlier_work(monkeypatch):
+    """Repeated work is optimised. Each test starts its own count, so the order of tests never chooses a program."""
+    monkeypatch.setattr(compiler, "_spent", {})
+
+
 @pytest.fixture
 def frames():
     return drtl.datasets.simulated()

@@ -23,6 +23,7 @@ from drtl_jax.errors import DataError, listed, warn
 HAZARD, HAZARD_AT_ENTRY = "nelson_aalen", "nelson_aalen_at_entry"
 _TIED = 1e-12  # times this close, as a share of the longest, differ only by rounding
 _OTHER_UNITS = np.array([3, 2])  # ratios of the longest times, and of the time for each event
+_MOST_EVENT_CODES = 30
 _ZERO_OR_ONE = {"0": 0.0, "0.0": 0.0, "false": 0.0, "1": 1.0, "1.0": 1.0, "true": 1.0}
 
 
@@ -88,7 +89,7 @@ def read(surv: Surv, samples: Samples, horizon: float | None) -> tuple[FollowUp,
     if taken := {HAZARD, HAZARD_AT_ENTRY} & set(samples.source.columns):
         raise DataError(f"A Cox fit makes a column {listed(taken)} of its own. Rename yours.")
     in_days = _dates_and_durations(surv, samples)
-    exit_, event = _times(surv.exit, samples), _events(surv.event, samples)
+    exit_, event = _times(surv.exit, samples), _events(surv, samples)
     entry = None if surv.entry is None else _times(surv.entry, samples)
     other_endings = _other_endings(surv.event, samples, event)
     single_precision = _lost_digits(surv, samples)
@@ -135,7 +136,9 @@ def _dates_and_durations(surv: Surv, samples: Samples) -> dict[str, Kind]:
         kinds = {name: times.kind_of(rows.frame.taking_part(name)) for name in factor.variables}
         found |= {name: kind for name, kind in kinds.items() if kind != "numbers"}
         if any(getattr(node, "attr", None) in ("dt", "days") for node in ast.walk(factor.syntax())):
-            raise DataError(f"In '{factor.expr}', dates and durations are numbers of days already. Leave out '.dt'.")
+            raise DataError(
+                f"In '{factor.expr}', dates and durations are numbers of days already. Leave out '.dt.days'."
+            )
         dates = [name for name, kind in kinds.items() if kind == "dates"]
         moved = rows.columns | {name: rows.columns[name] + 1000 for name in dates}
         if dates and not np.allclose(value_of(factor, rows.columns, {}), value_of(factor, moved, {})):
@@ -165,8 +168,9 @@ def _times(factor: Factor, samples: Samples) -> np.ndarray:
     return values
 
 
-def _events(factor: Factor, samples: Samples) -> np.ndarray:
+def _events(surv: Surv, samples: Samples) -> np.ndarray:
     """The values' order says nothing of which is the event, so none is offered."""
+    factor = surv.event
     values = frames.stack(*samples.evaluate(factor, {}))
     if frames.is_text(values):
         found = list(values.categories)
@@ -175,10 +179,16 @@ def _events(factor: Factor, samples: Samples) -> np.ndarray:
     elif np.all((values == 0) | (values == 1)):
         return values.astype(float)
     else:
-        found = [f"{value:g}" for value in np.unique(values)[:12]]
+        found = [f"{value:g}" for value in np.unique(values)]
+    written = ", ".join(time.written for time in surv.times)
+    remedy = (
+        "Code it alike in both samples, and blank any code for missing. Then, if need be, say which is the event: "
+        f"Surv({written}, {factor.written} == ...)."
+    )
+    if len(found) > _MOST_EVENT_CODES:
+        remedy = "The event comes last, as in Surv(time, event)."
     raise DataError(
-        f"The event '{factor.expr}' takes the values {listed(found)}, and must be 0/1 or true/false. Blank any that "
-        f"is a code for missing. Then, if need be, say which is the event: Surv(time, {factor.written} == ...)."
+        f"The event '{factor.expr}' takes the values {listed(found)}, and must be 0/1 or true/false. {remedy}"
     )
 
 

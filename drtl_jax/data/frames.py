@@ -172,7 +172,7 @@ def _finite(values: np.ndarray, series: pd.Series, sample: str) -> np.ndarray:
 def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str) -> None:
     numerals = pd.notna(pd.to_numeric(text.categories, errors="coerce"))
     words = (text.codes >= 0) & ~numerals[text.codes]
-    remedy = f"If it does hold categories, write C({series.name}) in the formula."
+    remedy = f"If it does hold categories, write C({_in_formula(series.name)}) in the formula."
     if words.any() and numerals.sum() > 1 and words.sum() < 0.1 * (text.codes >= 0).sum():
         at = words.argmax()
         raise DataError(
@@ -186,6 +186,10 @@ def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str
             f"Column '{series.name}' of the {sample} holds numbers stored as text{stray}. Remove any "
             f"units or symbols, and convert it to numbers. {remedy}"
         )
+
+
+def _in_formula(name: Any) -> str:
+    return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
 def as_written(column: Column) -> Column:

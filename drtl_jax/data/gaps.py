@@ -48,6 +48,7 @@ class Read(NamedTuple):
 
     columns: dict[str, Column]
     gaps: dict[str, np.ndarray]  # for the columns that have any
+    filled: frozenset[str] = frozenset()  # the columns in which a harmless gap holds some other row's value
 
 
 def read(frame: Columns, names: Sequence[str], needs: Needs) -> Read:
@@ -81,7 +82,8 @@ def _without_harmless_gaps(found: Read, needs: Needs) -> Read:
         if readers and set(readers) <= set(logical) and not gaps.all():
             columns[name] = filled[name]
             remaining[name] = gaps & np.any([undecided[factor] for factor in readers], axis=0)
-    return Read(columns, {name: gaps for name, gaps in remaining.items() if gaps.any()})
+    harmless = frozenset(name for name, gaps in found.gaps.items() if remaining[name].sum() < gaps.sum())
+    return Read(columns, {name: gaps for name, gaps in remaining.items() if gaps.any()}, harmless)
 
 
 def _filled(column: Column, gaps: np.ndarray) -> Column:

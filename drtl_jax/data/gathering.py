@@ -84,7 +84,7 @@ def usable_rows(
     frame: Columns, weights: np.ndarray | None, names: list[str], needs: Needs
 ) -> tuple[Rows, dict[str, int]]:
     """The complete rows among those that take part, and how many of the others lack each column."""
-    columns, lacking = gaps.read(frame, names, needs)
+    columns, lacking, filled = gaps.read(frame, names, needs)
     kept, dropped = frame.take_part, 0
     if lacking:
         complete = ~functools.reduce(np.logical_or, lacking.values())
@@ -93,7 +93,7 @@ def usable_rows(
         kept = np.ones(len(frame.index), bool) if kept is None else kept.copy()
         kept[kept] = complete
     weights = np.ones(len(frame.index)) if weights is None else weights
-    rows = Rows(frame, columns, kept, dropped, weights if kept is None else weights[kept], None)
+    rows = Rows(frame, columns, kept, dropped, weights if kept is None else weights[kept], None, filled=filled)
     return rows, {name: int(where.sum()) for name, where in lacking.items()}
 
 
@@ -170,4 +170,5 @@ def _stacked(sources: Mapping[str, Rows]) -> Rows:
     kept = np.concatenate([np.ones(len(rows), bool) if rows.kept is None else rows.kept for rows in each])
     weights = np.concatenate([rows.weights * (kish(rows.weights) / rows.weights.sum()) for rows in each])
     frame = Columns(index.rename_axis(["source", "row"]), "source")
-    return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None)
+    filled = frozenset().union(*(rows.filled for rows in each))
+    return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None, filled=filled)

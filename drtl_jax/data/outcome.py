@@ -10,7 +10,7 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from drtl_jax.core import links
 from drtl_jax.core.links import LinkName
 from drtl_jax.data import frames
-from drtl_jax.data.formula import evaluation
+from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.frames import Column
 from drtl_jax.data.samples import Samples
@@ -35,6 +35,11 @@ class Outcome(NamedTuple):
     labels: tuple[Any, ...] | None = None  # the values that the codes stand for, if they are not the numbers themselves
 
     @property
+    def written(self) -> str:
+        """As it can be pasted into a formula."""
+        return self.name if re.match(r"[\w.]+\(", self.name) else syntax.quoted(self.name)
+
+    @property
     def is_binary(self) -> bool:
         return all(np.all((values == 0) | (values == 1)) for values in (self.source[:64], self.source, self.target))
 
@@ -43,15 +48,26 @@ def _is_negation(label: object) -> bool:
     return bool(_NON_EVENT.match(str(label)))
 
 
-def _default_order(name: str, column: Column) -> list[Any]:
+def _is_plain_pair(other: str, event: str) -> bool:
+    """As "no" and "yes" are, or "non-smoker" and "smoker", and as "N" and "M" are not."""
+    other, event = other.strip().casefold(), event.strip().casefold()
+    if other == "n":
+        return event == "y"
+    rest = _NON_EVENT.sub("", other, count=1).strip(" -_")
+    return _is_negation(other) and not _is_negation(event) and (rest in ("", event) or other.startswith("0"))
+
+
+def _default_order(factor: Factor, column: Column) -> list[Any]:
     """The event comes second: the level that is no negation, or else the later one."""
     labels = list(column.categories)
     if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
         labels.reverse()
-    if len(labels) == 2 and not column.ordered and _is_negation(labels[0]) == _is_negation(labels[1]):
+    in_users_order = column.ordered and labels == list(column.categories)
+    if len(labels) == 2 and not in_users_order and not _is_plain_pair(*map(str, labels)):
         warn(
-            f"The event is taken to be {name} = '{labels[1]}', because it comes after '{labels[0]}'. To choose "
-            f"it yourself, write the outcome as I({name} == '{labels[0]}') or I({name} == '{labels[1]}')."
+            f"The event is taken to be {factor.expr} = '{labels[1]}', and not '{labels[0]}', though the labels do not "
+            f"say which it is. To choose it yourself, write the outcome as I({factor.written} == {labels[0]!r}) or "
+            f"I({factor.written} == {labels[1]!r})."
         )
     return labels
 
@@ -82,7 +98,7 @@ def read_outcome(factor: Factor, samples: Samples) -> Outcome:
         source, target = frames.share_levels(name, pd.Categorical(source), pd.Categorical(target))
     levels, labels, ordered = None, [], True
     if frames.is_text(source):
-        labels = _written_order(name, options, source.categories) if options else _default_order(name, source)
+        labels = _written_order(name, options, source.categories) if options else _default_order(factor, source)
         if unseen := [label for label in labels if not (source == label).any()]:
             raise DataError(
                 f"The outcome '{name}' takes the value {listed(unseen)} in the target only. "
@@ -134,20 +150,23 @@ def check_range(outcome: Outcome, link: object) -> None:
     if outcome.levels is not None and len(outcome.levels) > 2:
         raise DataError(
             f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "
-            "two, or pass score=drtl.scores.multinomial() or drtl.scores.ordinal()."
+            "two, or pass score=drtl.scores.multinomial() or drtl.scores.ordinal() in place of any link."
         )
     if outcome.coded and not outcome.two_valued:
         raise DataError(
             f"The outcome '{name}' has more than two categories. Leave out the C() to take them as numbers, or pass "
-            "score=drtl.scores.multinomial() or drtl.scores.ordinal()."
+            "score=drtl.scores.multinomial() or drtl.scores.ordinal() in place of any link."
         )
     low, high = links.outcome_range(link)
     if (low, high) == links.PROBABILITY and (outcome.low < 0 or outcome.high > 1):
-        remedy = f"Blank any code for missing, and say which value is the event: 'I({name} == ...) ~ ...'."
+        remedy = (
+            "Code it alike in both samples, and blank any code for missing. Then say which value is the event: "
+            f"'I({outcome.written} == ...) ~ ...'."
+        )
         if not outcome.two_valued and outcome.low >= 0:
             remedy = (
-                f"If it counts successes out of n trials, write 'I({name} / n) ~ ...', with the trials as weights: "
-                "survey=drtl.Survey(weights='n'). If it holds slips, or codes for missing, correct those."
+                f"If it counts successes out of n trials, write 'I({outcome.written} / n) ~ ...', with the trials as "
+                "weights: survey=drtl.Survey(weights='n'). If it holds slips, or codes for missing, correct those."
             )
         raise DataError(f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. {remedy}")
     if outcome.low < low or outcome.high > high:

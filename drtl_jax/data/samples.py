@@ -46,6 +46,7 @@ class Rows:
     design: Units | None
     set_aside: int = 0  # for a level without a coefficient
     pilot_of: "Partitioned | None" = None  # the Dask frame, if these rows are only a few of it
+    filled: frozenset[str] = frozenset()  # columns with gaps that change no term, and hold a stand-in
 
     @property
     def totals(self) -> Totals:
@@ -135,6 +136,10 @@ class Samples:
     def shares(self) -> np.ndarray:
         """Each source's, of the stacked source's weight."""
         return np.array([self.source.weights[own.rows].sum() for own in self.each_source]) / self.source.weights.sum()
+
+    @property
+    def filled(self) -> frozenset[str]:
+        return self.source.filled | self.target.filled
 
     @property
     def thinned(self) -> set[str]:

@@ -163,6 +163,14 @@ def _constant(name: str, column: Column, value: Any) -> Column:
 
 
 def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, Encoded]:
+    for factor in parsing.factors_of(table.regression.encoding.terms):
+        with_gaps = table.samples.filled.intersection(factor.variables) - changes.keys()
+        if with_gaps and changes.keys() & set(factor.variables):
+            raise DataError(
+                f"At other values, '{factor.expr}' may depend on {listed(sorted(with_gaps))}, which some rows lack. "
+                "Give that a value too, or fill it in."
+            )
+
     # The rows as observed go along, and must come out as they did: `age - age.mean()` would not.
     def doubled(rows: Rows) -> Rows:
         columns = {

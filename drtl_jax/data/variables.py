@@ -78,7 +78,7 @@ def _in_one_frame(data: Columns, needs: Needs, declared: str | Sequence[str] | N
 def _gaps(target: Columns, needs: Needs) -> dict[str, np.ndarray]:
     """The covariates' gaps, among the rows that take part and have the outcome."""
     present = [name for name in (*needs.outcome, *needs.covariates) if not target.lacks(name)]
-    _, found = gaps.read(target, present, needs._replace(coded=set(present), compared=set(), missing=()))
+    found = gaps.read(target, present, needs._replace(coded=set(present), compared=set(), missing=())).gaps
     without_outcome = [found[name] for name in needs.outcome if name in found]
     if without_outcome:
         has_outcome = ~np.any(without_outcome, axis=0)

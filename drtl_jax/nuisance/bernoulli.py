@@ -40,7 +40,7 @@ class Bernoulli(CovariateSpec):
             if variable.kind != "binary" and not is_traced(variable.values):
                 raise DataError(
                     f"Bernoulli needs a two-valued covariate, and '{variable.name}' has more values. "
-                    "Use Gaussian() or Categorical(), or Chain(...) for covariates of mixed type."
+                    "Use Categorical() for levels, Gaussian() for numbers, or Chain(...) for covariates of mixed type."
                 )
         features = context.features(self.formula, given=given)
         model = _Logistic(tuple(v.values.min() for v in variables), tuple(v.values.max() for v in variables))

@@ -70,7 +70,7 @@ def test_analysis_flags(fit, frames, run):
         ("--link identity --method imp", {"link": "identity", "method": "imp"}),
         ("--ratio-model logistic --method iw", {"density_ratio": drtl.LogisticRatio(), "method": "iw"}),
         ("--ratio-formula y*z3+z2 --method iw", {"density_ratio": drtl.ExponentialTilt("y*z3+z2"), "method": "iw"}),
-        ("--covariate-formula y*z3 --method imp", {"covariate_model": drtl.Gaussian("y*z3"), "method": "imp"}),
+        ("--covariate-formula y*z3+z2 --method imp", {"covariate_model": drtl.Gaussian("y*z3+z2"), "method": "imp"}),
         ("--nodes 32 --missing x", {"integration": drtl.Quadrature(32)}),
         ("--source-weights w --source-cluster psu", {"survey": (drtl.Survey("w", cluster="psu"), None)}),
     ],

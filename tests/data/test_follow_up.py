@@ -61,7 +61,7 @@ def test_dates_from_a_csv_on_the_command_line(in_days, tmp_path):
     [
         ("Surv(end, died) ~ x", {}, "is a date.*Surv.end - start"),
         ("Surv(end - time, died) ~ x", {}, "is a date"),
-        ("Surv((end - start).dt.days, died) ~ x", {}, "Leave out '.dt'"),
+        ("Surv((end - start).dt.days, died) ~ x", {}, "Leave out '.dt.days'"),
         (DATED, {"end": lambda rows: rows.end.dt.strftime("%d/%m/%Y")}, "Write them as 2020-01-31"),
         (DATED, {"end": lambda rows: rows.end.astype(str).mask(rows.index == 7, "2011-02-30")}, "row 7 holds"),
         ("Surv(end - start, died) ~ x + end", {}, "'end' is part of the outcome"),

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import assert_same_fit, flat, followed, followed_pair
+from support import assert_same_fit, flat, followed, followed_pair, ratios_of
 
 import drtl_jax as drtl
 
@@ -158,3 +158,12 @@ def test_a_level_in_single_precision_is_the_same_level():
     source, target = source.round({"dose": 1}), target.round({"dose": 1})
     mixed = drtl.fit("died ~ x + C(dose)", source, target.astype({"dose": "float32"}))
     assert_same_fit(mixed, drtl.fit("died ~ x + C(dose)", source, target))
+
+
+def test_a_gap_that_is_harmless_as_observed_may_matter_at_other_values():
+    frames = [rows.assign(packs=rows.age.where(rows.site == "n")) for rows in followed_pair()]
+    fit = drtl.fit("died ~ x + I((site == 'n') & (packs > 60))", *frames, method="iw")
+    with pytest.raises(drtl.DataError, match="may depend on 'packs', which some rows lack"):
+        fit.marginal_means({"site": "n"})
+    expected = fit.predict(frames[0].assign(site="n", packs=70)) @ ratios_of(fit) / 400
+    assert_allclose(fit.marginal_means({"site": "n", "packs": 70}).estimate, expected)

@@ -176,9 +176,10 @@ def test_a_shift_per_event_is_the_fit_to_shifted_data():
 def test_a_level_with_no_event_is_set_aside():
     frames = [frame.assign(g=np.resize(["a", "b", "c"], len(frame))) for frame in survival_frames()]
     frames[1].loc[frames[1].g == "c", "died"] = 0
+    models = LINEAR | {"covariate_model": drtl.Gaussian("died + time + z + g")}
     with pytest.warns(drtl.DrtlWarning, match="g = c"):
-        fit = drtl.fit(FORMULA + " + g", *frames, **LINEAR)
-    by_hand = drtl.fit(FORMULA + " + g", *(frame[frame.g != "c"] for frame in frames), **LINEAR)
+        fit = drtl.fit(FORMULA + " + g", *frames, **models)
+    by_hand = drtl.fit(FORMULA + " + g", *(frame[frame.g != "c"] for frame in frames), **models)
     assert_allclose(fit.params.dropna(), by_hand.params, atol=1e-8)
 
 

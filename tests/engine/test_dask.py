@@ -51,6 +51,7 @@ def with_a_rare_level(frames):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Few units carry")
 def test_on_a_cluster_that_loses_a_worker(frames, tmp_path):
     source, target = with_a_rare_level(frames)
     formula, passes = FORMULA + " + g", tmp_path / "passes"
@@ -150,10 +151,11 @@ def test_knots_and_centres_are_learned_over_all_partitions(frames, term, most_di
         (FORMULA, {"score": drtl.scores.huber()}, "default threshold"),
         ("Surv(z2, y) ~ x", {}, "A Cox model"),
         ("y ~ x + I(z2 - z2.mean())", {}, "depends on other rows"),
-        ("y ~ x + I(y * z2 > 1)", {}, "has no coefficient"),
+        ("y ~ x + always_events", {}, "has no coefficient"),
     ],
 )
 def test_what_needs_the_rows_is_refused_by_name(frames, formula, options, message):
+    frames = [rows.assign(always_events=rows.y * rows.z2 > 1) for rows in frames]
     with pytest.raises(drtl.DataError, match=message):
         drtl.fit(formula, *map(in_parts, frames), **options)
 

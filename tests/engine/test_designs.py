@@ -137,6 +137,7 @@ def test_a_row_in_both_samples_is_resampled_once(weights):
     assert_allclose(source, own / own.sum())
 
 
+@pytest.mark.filterwarnings("ignore:.*working model.* leaves? out")
 def test_a_shift_leaves_the_measured_rows_alone(frames):
     complete = drtl.fit(FORMULA, frames[0], missing_covariates="x")
     assert_allclose(
@@ -320,7 +321,7 @@ def test_cox_with_two_halves_of_a_source_is_near_the_whole():
         (lambda a, b, t: ([a, a[::-1].astype(float)], t, {}), "count twice"),
         (lambda a, b, t: (a[::2], a.assign(x=a.x[::2]), {}), "pass the cohort alone"),
         (lambda a, b, t: ([], t, {}), "0 sources"),
-        (lambda a, b, t: ({"a": a, "b": b.drop(columns="x")}, t, {}), "source 'b' has no column 'x'"),
+        (lambda a, b, t: ({"a": a, "b": b.drop(columns="x")}, t, {}), "source 'b' lacks 'x'"),
         (lambda a, b, t: ([a.drop(columns="z3"), b.drop(columns="x")], t.drop(columns="z3"), {}), "not identified"),
         (lambda a, b, t: ({"a": a, "b": b[b.y == 1]}, t, {}), "With source 'b'"),
         (lambda a, b, t: ([a, b.assign(z3="no")], t, {}), "numbers in the source '1' and text"),

@@ -185,6 +185,7 @@ def test_chain_is_the_default_for_mixed_types():
     check_imputation("y ~ x + flag + z2", None, nodes)
 
 
+@pytest.mark.filterwarnings("ignore:.*working model.* leaves? out")
 def test_chain_with_a_discrete_covariate_after_a_continuous_one():
     source, target = mixed()
     line, flags = smf.ols("x ~ y + z2", source).fit(), smf.logit("flag ~ x * y", source).fit(disp=0)

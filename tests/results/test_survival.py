@@ -40,7 +40,8 @@ def test_with_the_target_equal_to_the_source_survival_is_breslows():
 def test_survivals_error_is_the_jackknifes_over_clusters(method):
     """Each cluster's weight is nudged, and the fit made anew."""
     frames = [frame.assign(site=np.arange(len(frame)) % 3, g=frame.index % 2, w=1.0) for frame in survival_frames()]
-    models = {"density_ratio": drtl.LogisticRatio("died + time + z"), "covariate_model": drtl.Gaussian("died + z")}
+    terms = "died + time + z + g"
+    models = {"density_ratio": drtl.LogisticRatio(terms), "covariate_model": drtl.Gaussian(terms)}
 
     def survival(frames):
         design = drtl.Survey("w", cluster="site", shared_clusters=False)

@@ -74,6 +74,7 @@ def test_intervals(fit, boot):
     assert_allclose(boot.tidy(True, 0.1, "percentile")["conf_low"], np.exp(low))
 
 
+@pytest.mark.filterwarnings("ignore:Few units carry")
 def test_failed_replicates_are_counted_and_left_out(frames):
     frames = [f.assign(z3=1 * f.index.isin([f.y.idxmin(), f.y.idxmax()])) for f in frames]
     fit = drtl.fit(FORMULA, *frames)

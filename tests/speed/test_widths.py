@@ -13,7 +13,6 @@ from drtl_jax.speed import compiler, pilots
 @pytest.fixture
 def optimised(monkeypatch):
     """A call that, once made, has every program compiled for its own formula and with full optimisation."""
-    monkeypatch.setattr(compiler, "_spent", {})
     return lambda: monkeypatch.setattr(compiler, "OPTIMISING_SECONDS", 0)
 
 
@@ -63,8 +62,7 @@ def test_a_wider_formula_than_the_smallest_width():
     assert_allclose(fit_to_itself("z3 ~ g + x", source).params, expected.params, atol=1e-10)
 
 
-def test_only_repeated_work_is_optimised(monkeypatch):
-    monkeypatch.setattr(compiler, "_spent", {})
+def test_only_repeated_work_is_optimised():
     share = compiler.OPTIMISING_SECONDS / 2.5
     assert [compiler.repays_optimising("work", share) for _ in range(4)] == [False, False, True, True]
     assert not compiler.repays_optimising("other work", share)

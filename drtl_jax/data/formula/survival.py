@@ -75,6 +75,8 @@ def _arguments(outcome: Factor) -> list[Factor]:
     """In order. They may have R's names."""
     call = _call(outcome)
     named = {keyword.arg: keyword.value for keyword in call.keywords}
+    if getattr(named.get("type"), "value", "right") not in ("right", "counting"):
+        raise DataError(f"'{outcome.expr}' cannot be fitted: only right-censored times are supported.")
     count = len(call.args) + len(named)
     expected = (["time", "event"] if count == 2 else ["time", "time2", "event"])[len(call.args) :]
     if count not in (2, 3) or set(named) != set(expected):

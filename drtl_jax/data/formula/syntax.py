@@ -29,7 +29,7 @@ _OUR_SPELLING = {
     "cluster": "the clusters outside the formula, as survey=drtl.Survey(cluster='site')",
     "survival::Surv": "Surv(time, event)",
     "ifelse": "np.where(condition, a, b)",
-    "cut": "C(np.digitize(age, [40, 60]))",
+    "cut": "C(np.digitize(age, [40, 60], right=True))",
     "pmin": "np.minimum(a, b)",
     "pmax": "np.maximum(a, b)",
     "c": "a list, [1, 2, 3]",

@@ -27,7 +27,7 @@ def coverage(samples: Samples) -> list[Coverage]:
     """For each numeric variable that both samples have, the target's rows beyond the source's range."""
     found, weights = [], samples.target.weights
     for name, values in samples.target.columns.items():
-        if not frames.is_text(values):
+        if not frames.is_text(values) and name not in samples.filled:
             low, high = samples.source.columns[name].min(), samples.source.columns[name].max()
             outside = np.flatnonzero((values < low) | (values > high))
             below = int(np.count_nonzero(values[outside] < low))

@@ -113,7 +113,6 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
     plan = options.cross_fit_for(methods)
     sampling = samplings_of(rows)
-    warn_of_few_clusters(rows, sampling)
     folds = crossfit.draw_folds(plan, rows, sampling, repeat) if plan else None
     context = TableContext(table, folds)
     regression = _regression(study, table, context)
@@ -127,6 +126,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     ratio = _ratios(context, rows, options, stabilise) if set(methods) - {"imp"} else NO_RATIO
     components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
     omissions.warn_of_omissions(study, context, table, ratio is not NO_RATIO, bool(components))
+    warn_of_few_clusters(rows, sampling)
     models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
     cross_fit = None
     if plan and folds:

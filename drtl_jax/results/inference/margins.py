@@ -211,12 +211,13 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     if by is None:
         return {None: scenarios.indicator(table)}
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
-    allowed = [name for name in target.columns if name not in parsing.variables(table.outcome_term)]
+    excluded = {*parsing.variables(table.outcome_term), *table.samples.filled}
+    allowed = [name for name in target.columns if name not in excluded]
     if not isinstance(by, str) or by not in allowed:
         choices = suggestion(str(by), allowed) if allowed else "There is none."
         raise DataError(
-            f"by={by!r} must be one covariate that the fit uses and the target has. {choices} To group by another, "
-            "add it to the formula."
+            f"by={by!r} must be one covariate that the fit uses and the target has in every row. {choices} To group "
+            "by another, add it to the formula."
         )
     if by in _OWN_COLUMNS:
         raise DataError(f"by={by!r} is also a column of the result. Rename it in the data and the formula, and refit.")
