@@ -1,8 +1,9 @@
 """What a program written against a release can see: its names, signatures, flags, JSON and numbers.
 
-`release-0.1.0.json` was written by running this file against that release, and is never rewritten:
+Each `release-*.json` was written by running this file against that release, and is never rewritten. It holds the cases
+that no earlier one does:
 
-    python tests/released/observe.py > tests/released/release-N.json
+    python tests/released/observe.py > /some/scratch.json && mv /some/scratch.json tests/released/release-COMMIT.json
 """
 
 import contextlib
@@ -24,6 +25,7 @@ from drtl_jax.cli.parser import build_parser
 FORMULA = "y ~ x + z2 + z3"
 # Users receive these, and never construct them.
 RESULTS = {"Fit", "Comparison", "Bootstrap", "Diagnostics", "Sensitivity", "Simulation", "Validation", "Estimate"}
+RESULTS |= {"Estimates", "SiteFit", "Message"}
 
 
 def signature(function):
@@ -169,6 +171,69 @@ def commands():
         ]
 
 
+def margins():
+    fit = drtl.fit("y ~ x * g + z2 + I(z2**2)", *frames())
+    return [
+        fit.marginal_effects("x", by="g"),
+        fit.marginal_effects("z2"),
+        fit.marginal_effects("g", "odds_ratio", bootstrap=8, seed=2),
+        fit.marginal_means({"x": [0, 1]}),
+    ]
+
+
+def margins_without_refits():
+    fit = drtl.fit(FORMULA, *frames(), cross_fit=drtl.CrossFit(3, repeats=2, seed=1))
+    return [fit.marginal_effects("x", "ratio", bootstrap=count, seed=1) for count in (0, 8)]
+
+
+def cox():
+    rng = np.random.default_rng(7)
+    source, target = (
+        frame.assign(time=np.ceil(20 * rng.exponential(np.exp(-0.3 * frame.z2)).clip(max=2)), died=frame.y)
+        for frame in frames()
+    )
+    fits = drtl.compare("Surv(time, died) ~ x + z2 + strata(g)", source, target, horizon=30)
+    fit = fits["dr"]
+    curves = [fits[method].survival([5, 20], {"x": [0, 1]}) for method in ("dr", "iw")]
+    return [fits.tidy(), *curves, fit.proportional_hazards(), fit.bootstrap(8, seed=1).draws]
+
+
+def one_frame():
+    rows, _ = frames()
+    design = drtl.Survey("w", "stratum", "psu")
+    fit = drtl.fit(FORMULA, rows.assign(x=rows.x.where(rows.index % 3 > 0)), survey=design)
+    return [fit.tidy(), fit.df, fit.bootstrap(8, seed=1).draws, fit.sensitivity(0.5).tidy(), fit.marginal_effects("x")]
+
+
+def several_sources():
+    source, target = frames()
+    fit = drtl.fit(FORMULA, {"a": source[::2], "b": source[1::2]}, target)
+    checks = fit.diagnostics()
+    return [fit.tidy(), checks.sources, checks.estimates_by_source]
+
+
+def set_aside():
+    source, target = frames()
+    fit = drtl.fit("y ~ x + z2 + g", source, target[target.g != "a"])
+    return [fit.tidy(), fit.n_source, fit.warnings]
+
+
+def two_sites():
+    (source, target), received = frames(), None
+    with contextlib.redirect_stderr(io.StringIO()):
+        for role, rows in [("target", target), ("source", source)] * 2 + [("target", target)]:
+            received = drtl.exchange(FORMULA, rows, role, received)
+    return [received.comparison(), received.balance, received.variance]
+
+
+def on_dask():
+    import dask.dataframe as dd
+
+    source, target = frames()
+    fit = drtl.fit(FORMULA, source, dd.from_pandas(target, npartitions=2))
+    return [fit.tidy(), fit.marginal_effects("x")]
+
+
 CASES = {
     "members of a fit": members_of_a_fit,
     "survey": survey,
@@ -185,10 +250,26 @@ CASES = {
     "own score": lambda: fitted(FORMULA, score=lambda beta, y, row: row * (y - jax.nn.sigmoid(row @ beta))),
     "quantile": lambda: fitted("height ~ x + z2", score=drtl.scores.quantile(0.7)),
     "cross-fitted": lambda: fitted(FORMULA, cross_fit=drtl.CrossFit(3, repeats=2, seed=1)),
+    "margins": margins,
+    "margins without refits": margins_without_refits,
+    "cox": cox,
+    "one frame": one_frame,
+    "several sources": several_sources,
+    "shared clusters": lambda: fitted(FORMULA, survey=drtl.Survey(cluster="psu", shared_clusters=True)),
+    "stabilised": lambda: fitted(FORMULA, stabilise=True),
+    "set aside": set_aside,
+    "two sites": two_sites,
+    "dask": on_dask,
 }
+
+
+def releases():
+    return {path.stem: json.loads(path.read_text("utf-8")) for path in sorted(Path(__file__).parent.glob("*.json"))}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    seen = {"signatures": signatures(), "flags": flags(), "results": {name: case() for name, case in CASES.items()}}
+    pinned = {name for release in releases().values() for name in release["results"]}
+    results = {name: case() for name, case in CASES.items() if name not in pinned}
+    seen = {"signatures": signatures(), "flags": flags(), "results": results}
     print(json.dumps(plain(seen), separators=(",", ":")).replace('},"', '},\n"'))

@@ -1,12 +1,10 @@
 """Programs written against a release keep working, and keep their numbers. Things may be added; none may go."""
 
-import json
-from pathlib import Path
-
 import observe
 import pytest
 
-RELEASED = json.loads(Path(__file__).with_name("release-0.1.0.json").read_text("utf-8"))
+RELEASES = observe.releases()
+RESULTS = {case: then for release in RELEASES.values() for case, then in release["results"].items()}
 
 
 def assert_contains(now, then, where):
@@ -24,9 +22,10 @@ def assert_contains(now, then, where):
         assert now == then, where
 
 
-def test_every_released_call_still_binds():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_still_binds(release):
     current = observe.signatures()
-    for name, parameters in RELEASED["signatures"].items():
+    for name, parameters in RELEASES[release]["signatures"].items():
         now = {parameter: (at, kind, default) for at, (parameter, kind, default) in enumerate(current[name])}
         for position, (parameter, kind, default) in enumerate(parameters):
             at, kind_now, default_now = now.pop(parameter)
@@ -35,14 +34,15 @@ def test_every_released_call_still_binds():
         assert all(default is not None or "VAR" in kind for _, kind, default in now.values()), name
 
 
-def test_every_released_flag_still_parses():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_still_parses(release):
     current = observe.plain(observe.flags())
-    for flag, (default, choices, required) in RELEASED["flags"].items():
+    for flag, (default, choices, required) in RELEASES[release]["flags"].items():
         default_now, choices_now, required_now = current[flag]
         assert default_now == default and set(choices) <= set(choices_now) and required_now <= required, flag
 
 
 @pytest.mark.filterwarnings("ignore::drtl_jax.DrtlWarning")
-@pytest.mark.parametrize("case", RELEASED["results"])
+@pytest.mark.parametrize("case", RESULTS)
 def test_released_results(case):
-    assert_contains(observe.plain(observe.CASES[case]()), RELEASED["results"][case], case)
+    assert_contains(observe.plain(observe.CASES[case]()), RESULTS[case], case)
