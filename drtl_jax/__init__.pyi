@@ -10,7 +10,7 @@ from .cache import enable_compilation_cache as enable_compilation_cache
 from .core.integration import MonteCarlo as MonteCarlo
 from .core.integration import Quadrature as Quadrature
 from .data.files.reader import read_table as read_table
-from .data.survey import Survey as Survey
+from .data.study.survey import Survey as Survey
 from .engine.sampling.crossfit import CrossFit as CrossFit
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError

@@ -208,7 +208,7 @@ class _Arrays:
             *self._standardise(xp.vstack([z.T, x.T])), tuple(range(q)), products, tuple(map(Covariate, range(p)))
         )
         names = [variable.name for variable in self.variables] + self._names[:q]
-        self.regression = regression.Columns(design, (*range(q, q + p), *range(q)), names, True, q)
+        self.regression = regression.RegressionColumns(design, (*range(q, q + p), *range(q)), names, True, q)
 
     def setting(self) -> regression.Setting:
         design, rows = self.regression.design, np.vstack([self._columns[:-1], self.rows.source.x])

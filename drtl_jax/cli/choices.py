@@ -6,7 +6,7 @@ from typing import Any
 from drtl_jax.cli.inputs import per_sample, source_designs
 from drtl_jax.cli.parser import SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
-from drtl_jax.data.survey import Survey
+from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
 from drtl_jax.data.files import arrow
 from drtl_jax.data.files.options import extra_reader
 from drtl_jax.engine.stages.partitioned import refusal

@@ -9,8 +9,8 @@ import pandas as pd
 
 from drtl_jax.cli import folders
 from drtl_jax.cli.parser import FILE_FLAGS, SURVEY_FLAGS
-from drtl_jax.data import frames
-from drtl_jax.data.conditions import columns_of, rows_where
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.conditions import columns_of, rows_where
 from drtl_jax.data.files import reader
 from drtl_jax.data.files.options import ReadOptions, check_text
 from drtl_jax.data.formula import parsing

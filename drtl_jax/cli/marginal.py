@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from drtl_jax.data import frames, scenarios
-from drtl_jax.data.table import Table, tabulate
+from drtl_jax.data.arrays import scenarios
+from drtl_jax.data.arrays.table import Table, tabulate
+from drtl_jax.data.columns import frames
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits import means

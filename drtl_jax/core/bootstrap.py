@@ -89,7 +89,7 @@ class RaoWu:
 
 
 @pytree
-class Linked:
+class SharedUnits:
     """A sample whose units are drawn once for the whole study, because the other sample may hold them too."""
 
     units: RaoWu | Bayesian
@@ -119,7 +119,9 @@ def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resam
     key = jax.random.fold_in(jax.random.fold_in(random_key(task.seed), _STREAM), index)
     drawn = []
     for side, (sample, scheme) in enumerate(zip(samples, task.schemes, strict=True)):
-        weights = sample.weights * scheme(key if isinstance(scheme, Linked) else jax.random.fold_in(key, side), sample)
+        weights = sample.weights * scheme(
+            key if isinstance(scheme, SharedUnits) else jax.random.fold_in(key, side), sample
+        )
         drawn.append(sample.reweighted(weights * (1 / (weights @ jnp.ones_like(weights)))))
     return Pair(*drawn)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core.design import join, take
-from drtl_jax.core.estimand import Term, spelled_out
+from drtl_jax.core.estimand import Contribution, spelled_out
 from drtl_jax.core.glm import GlmScore, Index
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block
@@ -70,24 +70,24 @@ class CoxScore(GlmScore):
     def cells_of(self, block: Block) -> Integer[Array, "_kinds rows"]:
         return take(block.columns, self.cells).astype(jnp.int32)
 
-    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Term]:
+    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         x_part, index = self.at_nodes(at, x, block)
         risk = masses * jnp.exp(index)
         sums = join(masses[None], risk[None], x_part * masses[None], x_part * risk[None]).sum(axis=1)
-        return [Term(sums, np.ones(1))]
+        return [Contribution(sums, np.ones(1))]
 
-    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Term]:
+    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Contribution]:
         """In closed form: exp(row·β) is log-normal."""
         x_part, covariance, index_mean, index_variance = self.normal_index(at, mean, root, block)
         risk = jnp.exp(index_mean + index_variance / 2)[None]
-        return [Term(join(jnp.ones((1, 1)), risk, x_part, (x_part + covariance) * risk), np.ones(1))]
+        return [Contribution(join(jnp.ones((1, 1)), risk, x_part, (x_part + covariance) * risk), np.ones(1))]
 
-    def moments(self, terms: list[Term], block: Block) -> Moments:
+    def moments(self, terms: list[Contribution], block: Block) -> Moments:
         sums, z = spelled_out(terms), self.design.z_part(block.columns)
         x_part, x_risk = jnp.split(sums[2:], 2)
         return Moments(sums[0], sums[1], join(z * sums[:1], x_part), join(z * sums[1:2], x_risk))
 
-    def rows(self, terms: list[Term], block: Block) -> RowTerms:
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         if self.baseline is None:
             raise TypeError("Cox's score needs its risk sets: call risk_sets.with_baseline first.")
         mass, risk, row, risk_row = self.moments(terms, block)
@@ -95,10 +95,10 @@ class CoxScore(GlmScore):
         phi = event[None] * row - hazard[None] * risk_row - by_risk * risk[None] - by_mass * mass[None]
         return phi / self.scale[:, None]
 
-    def total(self, terms: list[Term], block: Block) -> Beta:
+    def total(self, terms: list[Contribution], block: Block) -> Beta:
         return self.rows(terms, block) @ block.weights
 
-    def linearise(self, terms: Callable[[Index], list[Term]], params: Beta, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
         at, z = self.locate(params, block), self.design.z_part(block.columns)
 

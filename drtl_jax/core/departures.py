@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimand import Located, Term, times
+from drtl_jax.core.estimand import Contribution, Located, times
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Count, Gamma, Masses, PerRow, Points, Root, Scalar, XRow
@@ -40,7 +40,7 @@ class Departure(Problem):
     def omega(self, params: Params, block: Block) -> PerRow:
         return super().omega(params, block) * self.reweighting(params, block)
 
-    def terms(self, beta: Located, params: Params, block: Block) -> list[Term]:
+    def terms(self, beta: Located, params: Params, block: Block) -> list[Contribution]:
         """As if every target row departed, and then put back as observed for those that have X."""
         terms = super().terms(beta, params, block)
         if self.measured is None or not block.in_source:
@@ -57,7 +57,7 @@ class Shifted(Departure):
     def _moved(self, x: Points, block: Block) -> Points:
         return x + self.covariate[:, None, None] * self.amount(block)[None, None]
 
-    def observed(self, beta: Located, block: Block) -> list[Term]:
+    def observed(self, beta: Located, block: Block) -> list[Contribution]:
         return super().observed(beta, block._replace(x=self._moved(block.x[:, None], block)[:, 0]))
 
     def mean_and_root(self, gamma: Gamma, block: Block) -> tuple[Points, Root]:

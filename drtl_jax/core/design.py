@@ -19,7 +19,7 @@ Lines = Float[Array, "_columns *_points"]
 
 
 @runtime_checkable
-class Factor(Protocol):
+class FunctionOfX(Protocol):
     """A part of a term that involves X, such as `sleep`, `np.log(crp)` or `C(smoking)`."""
 
     def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]: ...
@@ -50,7 +50,7 @@ class Design:
     scale: Float[Array, "size"]
     stored: tuple[int, ...] = static()
     products: tuple[Product, ...] = static(default=())
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[FunctionOfX, ...] = ()
     linear: bool = static(default=True)  # every product is linear in x, taken on its `scales`
     uniform: bool = static(default=True)  # no product involves Z
     jumps: bool = static(default=False)  # some product is a step function of x

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from jaxtyping import Float
 
-from drtl_jax.core.estimand import Estimand, Located, Term, times
+from drtl_jax.core.estimand import Contribution, Estimand, Located, times
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Rule, Stein
 from drtl_jax.core.models import Covariates, Nuisance, Ratio, Ratios
@@ -32,7 +32,7 @@ class Problem:
     rule: Rule
     method: Method = static()
 
-    def terms(self, beta: Located, params: Params, block: Block) -> list[Term]:
+    def terms(self, beta: Located, params: Params, block: Block) -> list[Contribution]:
         """Each row's term of Ψ, which is the mean over the source plus the mean over the target.
 
         DR:   mean_target[E_q φ] + mean_source[ω (φ − E_q φ)]
@@ -50,11 +50,11 @@ class Problem:
         """ω(y, z; η)."""
         return self.density_ratio(params.eta, block)
 
-    def observed(self, beta: Located, block: Block) -> list[Term]:
+    def observed(self, beta: Located, block: Block) -> list[Contribution]:
         """φ(y, x, z; β)."""
         return self.score.observed(beta, block)
 
-    def imputed(self, beta: Located, gamma: Gamma, block: Block) -> list[Term]:
+    def imputed(self, beta: Located, gamma: Gamma, block: Block) -> list[Contribution]:
         """E_q φ(y, X, z; β)."""
         if isinstance(self.rule, Stein) and isinstance(self.score, GlmScore):
             return self.score.normal_terms(beta, *self.mean_and_root(gamma, block), block, self.rule.refinement)

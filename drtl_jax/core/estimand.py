@@ -28,18 +28,18 @@ from drtl_jax.core.types import Array, Beta, Covariance, Masses, PerRow, Points,
 Located: TypeAlias = PyTree  # what an estimand's `locate` returns, and its `terms` takes
 
 
-class Term(NamedTuple):
+class Contribution(NamedTuple):
     """columns · factor for each row. Kept apart, their sum over rows is a matrix product."""
 
     columns: Float[Array, "_equations #rows"] | None  # None stands for Z's columns
     factor: PerRow
 
 
-def times(weight: PerRow, terms: list[Term]) -> list[Term]:
-    return [Term(columns, weight * factor) for columns, factor in terms]
+def times(weight: PerRow, terms: list[Contribution]) -> list[Contribution]:
+    return [Contribution(columns, weight * factor) for columns, factor in terms]
 
 
-def spelled_out(terms: list[Term]) -> Float[Array, "_equations #rows"]:
+def spelled_out(terms: list[Contribution]) -> Float[Array, "_equations #rows"]:
     """The terms that have their own columns, added up."""
     return jnp.asarray(sum(columns * factor[None] for columns, factor in terms if columns is not None))
 
@@ -56,20 +56,20 @@ class Estimand(abc.ABC):
     def locate(self, params: Beta, block: Block) -> Located: ...
 
     @abc.abstractmethod
-    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Term]:
+    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         """Σ mass · φ(y, x, z; β) over each row's nodes."""
 
     @abc.abstractmethod
-    def rows(self, terms: list[Term], block: Block) -> RowTerms: ...
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms: ...
 
     @abc.abstractmethod
-    def total(self, terms: list[Term], block: Block) -> Beta: ...
+    def total(self, terms: list[Contribution], block: Block) -> Beta: ...
 
     @abc.abstractmethod
-    def linearise(self, terms: Callable[[Located], list[Term]], params: Beta, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """The total, with its Jacobian by the parameters."""
 
-    def observed(self, at: Located, block: Block) -> list[Term]:
+    def observed(self, at: Located, block: Block) -> list[Contribution]:
         """The terms of φ(y, x, z; β) in a source block."""
         return self.terms(at, block.x[:, None], np.ones((1, 1)), block)
 
@@ -81,9 +81,9 @@ class NodeByNode(Estimand):
     @abc.abstractmethod
     def at_one_node(self, at: Located, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms: ...
 
-    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Term]:
+    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         if x.shape[1] == 1:
-            return [Term(self.at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
+            return [Contribution(self.at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
 
         def add_node(so_far: jax.Array, node: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             values, mass = node
@@ -91,7 +91,7 @@ class NodeByNode(Estimand):
 
         nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
         expected, _ = lax.scan(add_node, jnp.zeros((len(self.scale), len(block.weights))), nodes)
-        return [Term(expected, np.ones(1))]
+        return [Contribution(expected, np.ones(1))]
 
-    def linearise(self, terms: Callable[[Located], list[Term]], params: Beta, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
         return newton.linearise(lambda at: self.total(terms(self.locate(at, block)), block), params)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from drtl_jax.core.design import Factor, Lines, Values
+from drtl_jax.core.design import FunctionOfX, Lines, Values
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array
 
@@ -64,7 +64,7 @@ class Expression:
 class Held:
     """A factor that a slope leaves alone. Its derivative may be infinite, as that of √x is at 0, and 0 · ∞ is NaN."""
 
-    factor: Factor
+    factor: FunctionOfX
 
     def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
         return self.factor(lax.stop_gradient(x), lax.stop_gradient(columns))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from drtl_jax.core import links, scales
-from drtl_jax.core.estimand import Estimand, Term, spelled_out, times
+from drtl_jax.core.estimand import Contribution, Estimand, spelled_out, times
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
@@ -56,14 +56,17 @@ class GlmScore(Estimand):
         x_part = self.design.x_part(x, block.columns)
         return x_part, at.z_part[None] + _combine(at.x_slopes, x_part)
 
-    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Term]:
+    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         x_part, index = self.at_nodes(at, x, block)
         residual = masses * (block.columns[self.outcome][None] - links.inverse(self.link)(index))
         if len(residual) == 1:
-            return [Term(None, residual[0]), Term(x_part[:, 0], residual[0])]
-        return [Term(None, residual.sum(axis=0)), Term((x_part * residual[None]).sum(axis=1), np.ones(1))]
+            return [Contribution(None, residual[0]), Contribution(x_part[:, 0], residual[0])]
+        return [
+            Contribution(None, residual.sum(axis=0)),
+            Contribution((x_part * residual[None]).sum(axis=1), np.ones(1)),
+        ]
 
-    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Term]:
+    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Contribution]:
         """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
 
         X may stand for its log. The index u is then normal, and Stein's lemma gives
@@ -72,7 +75,7 @@ class GlmScore(Estimand):
         x_part, covariance, index_mean, index_variance = self.normal_index(at, mean, root, block)
         g, slope = links.smoothed(self.link, index_mean, index_variance, refinement)
         residual = block.columns[self.outcome] - g
-        return [Term(None, residual), Term(x_part, residual), Term(covariance, -slope)]
+        return [Contribution(None, residual), Contribution(x_part, residual), Contribution(covariance, -slope)]
 
     def normal_index(self, at: Index, mean: Points, root: Root, block: Block) -> NormalIndex:
         x_part, loadings = self._x_columns(mean, block.columns)[:, 0], self._loadings(root, block)
@@ -94,15 +97,15 @@ class GlmScore(Estimand):
 
         return jax.vmap(moved_by, 1, 1)(root)
 
-    def rows(self, terms: list[Term], block: Block) -> RowTerms:
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         z_rows = self.design.z_part(block.columns) * _residual(terms)[None]
         return jnp.concatenate([z_rows, spelled_out(terms)]) / self.scale[:, None]
 
-    def total(self, terms: list[Term], block: Block) -> Beta:
+    def total(self, terms: list[Contribution], block: Block) -> Beta:
         residual, x_total = _weigh(terms, block.weights)
         return jnp.concatenate([self.design.z_part(block.columns) @ residual, x_total]) / self.scale
 
-    def linearise(self, terms: Callable[[Index], list[Term]], params: Beta, block: Block) -> Linearised:
+    def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
         at, z = self.locate(params, block), self.design.z_part(block.columns)
 
@@ -120,11 +123,11 @@ class GlmScore(Estimand):
         return Linearised(equations / self.scale, jacobian / self.scale[:, None])
 
 
-def _residual(terms: list[Term]) -> PerRow:
+def _residual(terms: list[Contribution]) -> PerRow:
     return jnp.asarray(sum(factor for columns, factor in terms if columns is None))
 
 
-def _weigh(terms: list[Term], weights: PerRow) -> _Weighed:
+def _weigh(terms: list[Contribution], weights: PerRow) -> _Weighed:
     with_x = [(columns, factor) for columns, factor in times(weights, terms) if columns is not None]
     if all(len(columns) == 1 for columns, _ in with_x):  # one fused loop beats several products
         return _Weighed(weights * _residual(terms), spelled_out(terms) @ weights)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core import links
-from drtl_jax.core.estimand import Estimand, NodeByNode, Term, spelled_out
+from drtl_jax.core.estimand import Contribution, Estimand, NodeByNode, spelled_out
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Beta, PerRow, RowTerms, TableColumns
@@ -71,8 +71,8 @@ class WithMeans(NodeByNode):
         _, slope = jax.jvp(mean, (x, table[lines]), moves)
         return slope
 
-    def rows(self, terms: list[Term], block: Block) -> RowTerms:
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         return spelled_out(terms) / self.scale[:, None]
 
-    def total(self, terms: list[Term], block: Block) -> Beta:
+    def total(self, terms: list[Contribution], block: Block) -> Beta:
         return spelled_out(terms) @ block.weights / self.scale

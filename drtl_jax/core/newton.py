@@ -87,7 +87,7 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
 
     def advance(state: _State) -> _State:
         trial = state.best.params + state.damping * state.best.step
-        return _judged(state, trial, evaluate(trial), limits)
+        return _accept_or_damp(state, trial, evaluate(trial), limits)
 
     still = jnp.zeros(size)
     unsolved = Solution(
@@ -98,7 +98,7 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
 
 
 @in_one_piece
-def _judged(state: _State, trial: Vector, found: Linearised, limits: Limits) -> _State:
+def _accept_or_damp(state: _State, trial: Vector, found: Linearised, limits: Limits) -> _State:
     """Accept the trial point or damp the step, and see whether the search is over."""
     best, first = state.best, state.best.evaluations == 0
     value, jacobian, loss, reference = found

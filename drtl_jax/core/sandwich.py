@@ -98,7 +98,7 @@ def xi_of_block(problem: Problem, params: Params, bread: Covariance, block: Bloc
 
 
 @pytree
-class Influence:
+class RowInfluence:
     """Each row's influence on β̂, not yet centred: J0 ψ, plus its effect through η̂ and γ̂."""
 
     problem: Problem
@@ -116,10 +116,10 @@ class Influence:
                 rows += _loss_slopes(model, at, effect, block)
         return rows
 
-    def with_known(self, eta: bool = False, gamma: bool = False) -> "Influence":
+    def with_known(self, eta: bool = False, gamma: bool = False) -> "RowInfluence":
         """The influence if η or γ were known, and not estimated."""
         effect = ByNuisance(self.effect.eta * (not eta), tuple(part * (not gamma) for part in self.effect.gamma))
-        return Influence(self.problem, self.params, self.bread, effect)
+        return RowInfluence(self.problem, self.params, self.bread, effect)
 
 
 def _nuisances(problem: Problem, params: Params) -> list[tuple[Nuisance, Vector]]:
@@ -148,7 +148,7 @@ class Sandwich(NamedTuple):
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
     expansion = expand(problem, samples, solutions)
-    influence = Influence(problem, solutions.params, expansion.bread, expansion.effect)
+    influence = RowInfluence(problem, solutions.params, expansion.bread, expansion.effect)
     return Sandwich(expansion, Pair(spread(influence, samples.source), spread(influence, samples.target)))
 
 

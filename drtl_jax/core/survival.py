@@ -12,7 +12,7 @@ from drtl_jax.core import risk_sets
 from drtl_jax.core.cox import looked_up
 from drtl_jax.core.design import take
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimand import NodeByNode, Term, spelled_out
+from drtl_jax.core.estimand import Contribution, NodeByNode, spelled_out
 from drtl_jax.core.means import OneNode, Scenarios
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
@@ -59,10 +59,10 @@ class Survival(NodeByNode):
         effect = looked_up(self.by_risk, cells) * self.risk(at, x, block.columns)[None] + looked_up(self.by_mass, cells)
         return survival - self.mean[:, None] + effect
 
-    def rows(self, terms: list[Term], block: Block) -> Float[Array, "points rows"]:
+    def rows(self, terms: list[Contribution], block: Block) -> Float[Array, "points rows"]:
         return spelled_out(terms)
 
-    def total(self, terms: list[Term], block: Block) -> Curves:
+    def total(self, terms: list[Contribution], block: Block) -> Curves:
         return spelled_out(terms) @ block.weights
 
 

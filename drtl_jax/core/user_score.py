@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from drtl_jax.core.design import take
-from drtl_jax.core.estimand import NodeByNode, Term, spelled_out
+from drtl_jax.core.estimand import Contribution, NodeByNode, spelled_out
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Beta, Pair, RowTerms, Scalar
@@ -36,10 +36,10 @@ class UserScore(NodeByNode):
         observed = [block.columns[line] for line in (self.outcome, self.offset) if line is not None]
         return jax.vmap(lambda *point: call_score(score, at, *point), -1, -1)(row, *observed)
 
-    def rows(self, terms: list[Term], block: Block) -> RowTerms:
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         return self.to_user.T @ spelled_out(terms) / self.scale[:, None]
 
-    def total(self, terms: list[Term], block: Block) -> Beta:
+    def total(self, terms: list[Contribution], block: Block) -> Beta:
         return spelled_out(terms) @ block.weights @ self.to_user / self.scale
 
 

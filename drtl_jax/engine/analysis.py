@@ -24,7 +24,7 @@ from drtl_jax.errors import DataError, listed, recorded, warn
 from drtl_jax.speed import programs
 
 
-class Groundwork(NamedTuple):
+class FittedModels(NamedTuple):
     """What the methods share."""
 
     prepared: Prepared
@@ -115,10 +115,12 @@ def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analys
         )
     together = [m for m in methods if study.options.sharing([m]) == study.options.sharing([last])]
     together = [method for method in together if not (method == "iw" and iw_apart)]
-    shared = lay_groundwork(usable, together)
+    shared = fit_working_models(usable, together)
     for method in methods:
-        groundwork = shared if method in together else lay_groundwork(own_rows if method == "iw" else usable, [method])
-        found[method] = conclude(groundwork, method)
+        fitted_models = (
+            shared if method in together else fit_working_models(own_rows if method == "iw" else usable, [method])
+        )
+        found[method] = solve_and_infer(fitted_models, method)
     return found
 
 
@@ -128,28 +130,28 @@ def _check_stability(split: Split) -> None:
     stability.warn_if_unstable(beta.jacobian, beta.reference, size, nuisances.models.stabilised, can_stabilise)
 
 
-def lay_groundwork(study: Study, methods: Sequence[Method]) -> list[Groundwork]:
+def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedModels]:
     """The first two stages, for each repeat of cross-fitting."""
-    plan, groundwork = study.options.cross_fit_for(methods), []
+    plan, fitted_models = study.options.cross_fit_for(methods), []
     for repeat in range(plan.repeats if plan else 1):
         prepared = prepare(study, methods, repeat)
         _compile_ahead(prepared, methods)
-        groundwork.append(Groundwork(prepared, fit_nuisances(prepared)))
+        fitted_models.append(FittedModels(prepared, fit_nuisances(prepared)))
     for message in overlap.uncovered(study):
         warn(message)
-    return groundwork
+    return fitted_models
 
 
-def conclude(groundwork: Sequence[Groundwork], method: Method) -> Analysis:
+def solve_and_infer(fitted_models: Sequence[FittedModels], method: Method) -> Analysis:
     """The last two stages."""
-    splits = tuple(_solve_and_infer(prepared, nuisances, method) for prepared, nuisances in groundwork)
+    splits = tuple(_to_accuracy(prepared, nuisances, method) for prepared, nuisances in fitted_models)
     analysis = Analysis(method, splits, *_over_repeats(splits))
     if analysis.has_errors:
         return analysis
     return dataclasses.replace(analysis, covariances=Pair(*(np.nan * part for part in analysis.covariances)))
 
 
-def _solve_and_infer(prepared: Prepared, nuisances: Nuisances, method: Method) -> Split:
+def _to_accuracy(prepared: Prepared, nuisances: Nuisances, method: Method) -> Split:
     """With ever finer rules for the integral over X, until one is accurate."""
     regression, start = prepared.regression, prepared.regression.start
     for plan in _plans(prepared, method):
@@ -207,8 +209,12 @@ def by_method(analysis: Analysis, method: Method) -> Analysis:
         usable = defaults.for_iw_beside(study) if method == "iw" else defaults.without_inestimable_levels(study, method)
         same_rows = defaults.same_rows(usable, study)
         if same_rows and models.has_ratio and models.components and not models.stabilised:
-            return conclude([Groundwork(split.prepared, split.nuisances) for split in analysis.splits], method)
-        other = conclude(lay_groundwork(usable, ["iw"]), "iw") if method == "iw" else analyse(study, [method])[method]
+            return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in analysis.splits], method)
+        other = (
+            solve_and_infer(fit_working_models(usable, ["iw"]), "iw")
+            if method == "iw"
+            else analyse(study, [method])[method]
+        )
     if not same_rows:  # other rows give other columns, whatever the user's functions do
         return other
     _check_unchanged(analysis.prepared, other.prepared, analysis.method if method == "dr" else method)

@@ -10,7 +10,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function, LinkName
 from drtl_jax.core.user_score import ScoreFunction
-from drtl_jax.data.survey import Survey
+from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.errors import DataError, check_choice, suggestion
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data.estimability import refuse_not_estimable
+from drtl_jax.data.encoding.estimability import refuse_not_estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures

@@ -10,16 +10,16 @@ from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.newton import Status
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Pair
+from drtl_jax.data.arrays.layout import mean_and_sd
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
-from drtl_jax.data.layout import mean_and_sd
-from drtl_jax.data.samples import Totals
+from drtl_jax.data.study.samples import Totals
 from drtl_jax.engine.checks import accuracy, failures, overlap, stability
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import ConvergenceError, warn
 from drtl_jax.results.display import describe
 from drtl_jax.results.inference.coefficients import Coefficients
-from drtl_jax.results.inference.terms import Terms
+from drtl_jax.results.inference.terms import TermNames
 from drtl_jax.results.saving.document import Contents
 from drtl_jax.sites import sums
 from drtl_jax.sites.message import Section
@@ -53,7 +53,9 @@ def if_converged(prepared: Prepared, params: Params, own: Tangent, theirs: Secti
         return None
 
     def coefficients(beta: Array, own: Pair[np.ndarray], error: np.ndarray) -> Coefficients:
-        return Coefficients(Terms(names, names), np.asarray(estimand.to_user @ beta), own.source + own.target, error)
+        return Coefficients(
+            TermNames(names, names), np.asarray(estimand.to_user @ beta), own.source + own.target, error
+        )
 
     error = theirs.array("integration_error", size) + sums.integration_error(dr, prepared, "target", params, bread)
     accuracy.warn_if_material(plan, error / errors, names, "dr")
@@ -115,7 +117,7 @@ def _agreed(study: Study) -> str:
     outcome, terms = study.regression
     found = []
     for call in transforms.learning_calls(parsing.factors_of([outcome, *terms])):
-        learned = study.rows.settled.state[evaluation.runnable(call)]
+        learned = study.rows.fixed.state[evaluation.runnable(call)]
         numbers = {name: np.unique(learned[name]) for name in ("knots", "center", "scale") if learned.get(name)}
         words = [f"{name} {' '.join(f'{value:.6g}' for value in own)}" for name, own in numbers.items()]
         found += [f"{syntax.unparse(call)}: {', '.join(words)}"] * bool(words)

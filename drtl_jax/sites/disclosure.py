@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import discrete
-from drtl_jax.data.formula import encoding, parsing, transforms
-from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula import parsing, transforms
+from drtl_jax.data.formula.evaluation import State, value_of
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.samples import Rows
+from drtl_jax.data.study import discrete
+from drtl_jax.data.study.samples import Rows
 from drtl_jax.errors import DataError
 
 _REFUSAL = "Nothing is sent, because"
@@ -69,7 +69,7 @@ def _numeric_lines(
     """The site's numeric columns, and each column of the factors that are computed from them."""
     for factor in dict.fromkeys([*(Factor(name, True) for name in rows.columns), *parsing.factors_of(terms)]):
         if factor.expr not in found and factor.variables and set(factor.variables) <= set(rows.columns):
-            lines = transforms.as_lines(encoding.value_of(factor, rows.columns, dict(state))).astype(float)
+            lines = transforms.as_lines(value_of(factor, rows.columns, dict(state))).astype(float)
             yield from ((factor.expr + f", column {at}" * (len(lines) > 1), line) for at, line in enumerate(lines, 1))
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from drtl_jax.core.user_score import call_score
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.outcome import Outcome, default_link
-from drtl_jax.data.survey import Survey
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.outcome import OutcomeValues, default_link
+from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_formulas
 from drtl_jax.engine.stages.regression import BuiltInScore
@@ -78,7 +78,7 @@ def _worded(option: Any) -> str:
     return f"{type(option).__name__}({', '.join(typed)})"
 
 
-def link_in_words(options: Options, outcome: Outcome) -> str:
+def link_in_words(options: Options, outcome: OutcomeValues) -> str:
     link = "that of the score" if options.score else options.link or default_link(outcome)
     return link if isinstance(link, str) else _FUNCTION
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import discrete, frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column, Columns
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
-from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.gathering import Given, complete_rows
-from drtl_jax.data.samples import Rows
-from drtl_jax.data.survey import read_design
+from drtl_jax.data.study import discrete
+from drtl_jax.data.study.gathering import Given, complete_rows
+from drtl_jax.data.study.samples import Rows
+from drtl_jax.data.study.survey import read_design
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import disclosure

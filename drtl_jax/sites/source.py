@@ -11,10 +11,10 @@ from drtl_jax.core.equations import Params
 from drtl_jax.core.integration import NO_RULE
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
-from drtl_jax.data.context import TableContext
-from drtl_jax.data.layout import mean_and_sd
-from drtl_jax.data.samples import Samples, Settled
-from drtl_jax.data.variables import checked_declaration
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.layout import mean_and_sd
+from drtl_jax.data.study.samples import FixedEncoding, StudyRows
+from drtl_jax.data.study.variables import checked_declaration
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.nuisances import Nuisances, as_one_row, fit_nuisances
@@ -68,8 +68,8 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
         else {"mean_and_sd": mean_and_sd(rows.columns[name], rows.weights)}
         for name in missing
     }
-    settled = Settled(state, moments={}, stand_in="target")
-    samples = Samples(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, settled=settled)
+    settled = FixedEncoding(state, moments={}, stand_in="target")
+    samples = StudyRows(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, fixed=settled)
     return Study(request.formula, request.options, samples), about
 
 
@@ -122,7 +122,7 @@ def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[
     settings: list[str] = score._left_to_the_data() if isinstance(score, BuiltInScore) else []
     return {
         "coefficients": regression.names,
-        "moments": prepared.study.rows.settled.moments,
+        "moments": prepared.study.rows.fixed.moments,
         "score_settings": {name: getattr(regression.score, name) for name in settings},
         "function_values": request.function_values(len(regression.names), len(prepared.table.regression.names)),
         "scales": regression.estimand.scale,

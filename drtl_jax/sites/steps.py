@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
 from drtl_jax.errors import DataError, recorded
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import message, source, target

@@ -12,7 +12,7 @@ from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.integration import Rule
 from drtl_jax.core.newton import Limits, Status
 from drtl_jax.core.sample import Block, Sample
-from drtl_jax.core.sandwich import ByNuisance, Influence
+from drtl_jax.core.sandwich import ByNuisance, RowInfluence
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Beta, Pair
 from drtl_jax.engine.checks import accuracy, failures
@@ -85,8 +85,8 @@ def parts(problem: Problem, prepared: Prepared, role: Role, params: Params) -> P
     # An influence is a combination of the stacked equations, so the identity gives each of them.
     sizes += map(len, params.gamma)
     for_beta, for_eta, *for_gamma = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
-    stacked = Influence(problem, params, for_beta, ByNuisance(for_eta, tuple(for_gamma)))
-    rows = sample.collect(Partial(Influence.__call__, stacked), planning.floats_per_row(problem) + sum(sizes))
+    stacked = RowInfluence(problem, params, for_beta, ByNuisance(for_eta, tuple(for_gamma)))
+    rows = sample.collect(Partial(RowInfluence.__call__, stacked), planning.floats_per_row(problem) + sum(sizes))
     return Parts(np.hstack([slopes.eta, *slopes.gamma]), covariance_of_mean(getattr(prepared.sampling, role), rows))
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from drtl_jax.core.equations import Params
 from drtl_jax.core.tree import flatten, unflatten
-from drtl_jax.data import table as tables
-from drtl_jax.data.context import TableContext
+from drtl_jax.data.arrays import table as tables
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.frames import Column
-from drtl_jax.data.outcome import check_range
-from drtl_jax.data.samples import Rows, Samples, Settled
-from drtl_jax.data.variables import check_target, checked_declaration
+from drtl_jax.data.study.outcome import check_range
+from drtl_jax.data.study.samples import FixedEncoding, Rows, StudyRows
+from drtl_jax.data.study.variables import check_target, checked_declaration
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.prepare import Prepared, bind_ratio, prepare
@@ -62,15 +62,15 @@ def opening(request: Request, data: pd.DataFrame) -> Message:
     about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     about |= {"missing_covariates": missing, "levels": site.checked_levels(request, rows, state)}
     about["transforms"] = site.transforms_as_data(request, state, {})
-    needs, settled = request.needs, Settled(state, stand_in="source")
-    samples = Samples(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, settled=settled)
+    needs, settled = request.needs, FixedEncoding(state, stand_in="source")
+    samples = StudyRows(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, fixed=settled)
     try:
         return message.compose(1, request.wording, about | _features(request, samples), {})
     except DataError as error:  # the checks look at the source first, and here its rows are the target's
         raise DataError(str(error).replace("the source", "the target").replace("The source", "The target")) from error
 
 
-def _features(request: Request, samples: Samples) -> dict[str, Any]:
+def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
     """From the regression's terms without X, since nothing is known of X yet."""
     options, (outcome, terms) = request.options, parsing.regression(request.formula)
     in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
@@ -111,7 +111,7 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message 
         raise ConvergenceError(
             f"{MOST_MESSAGES} messages have not converged. The usual cause is weak overlap. Use fewer terms."
         )
-    site.checked_levels(request, rows, dict(prepared.study.rows.settled.state))
+    site.checked_levels(request, rows, dict(prepared.study.rows.fixed.state))
     disclosure.check_parameters(sums.count_parameters(prepared), rows)
     params = params._replace(beta=sums.step(imp, prepared, params, own, own.plus(theirs)))
     own = sums.tangent(imp, prepared.samples.target, params)
@@ -160,11 +160,11 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
         agreed: dict[str, Any] = {name: tuple(moments.array(name, 2)) for name in moments.fields}
         try:
             with recorded(quiet=True), np.errstate(all="ignore"):
-                settled = Settled(
+                settled = FixedEncoding(
                     site.settle_transforms(request, columns, in_z, theirs.section("transforms")), agreed, "source"
                 )
-                samples = Samples(
-                    site.standing_in(rows, columns), rows, missing, needs.coded, needs.compared, settled=settled
+                samples = StudyRows(
+                    site.standing_in(rows, columns), rows, missing, needs.coded, needs.compared, fixed=settled
                 )
                 prepared = prepare(Study(request.formula, options, samples), ["dr"])
         except (DataError, np.linalg.LinAlgError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from drtl_jax.core.models import Ratio, Ratios
 from drtl_jax.core.sample import Block
-from drtl_jax.core.sandwich import Influence
+from drtl_jax.core.sandwich import RowInfluence
 from drtl_jax.core.types import Array, Eta
 from drtl_jax.speed import tiers
 from drtl_jax.speed.padding import Padded, Tables
@@ -45,7 +45,7 @@ class InMemory:
     def collect(self, per_row: Callable[[Block], Array], floats: int | None = None) -> np.ndarray:
         """The values of `per_row`, with the rows along the last axis."""
         work = Work(_collect, per_row, [self.tables], share=False, floats=floats)
-        if isinstance(per_row, Influence):
+        if isinstance(per_row, RowInfluence):
             work = Work(_influence, per_row.problem, [self.tables], (per_row.params, per_row.bread, per_row.effect))
         return np.asarray(tiers.run(work))[..., : len(self)]
 
@@ -67,7 +67,7 @@ def _collect(per_row: Callable[[Block], Array], table: Padded) -> Array:
 
 
 def _influence(problem: Any, table: Padded, *parts: Any) -> Array:
-    return table.collect(Influence(problem, *parts))
+    return table.collect(RowInfluence(problem, *parts))
 
 
 def _ratios(ratio: Ratio | Ratios, table: Padded, eta: Eta) -> Array:

@@ -21,7 +21,7 @@ from drtl_jax.core.sandwich import Sandwich
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Beta, Eta, Pair, Vector
-from drtl_jax.speed import compiler, pilots, queue, tiers
+from drtl_jax.speed import compiler, queue, tiers, warm_starts
 from drtl_jax.speed.memory import InMemory
 from drtl_jax.speed.padding import Tables
 from drtl_jax.speed.tiers import Work
@@ -52,8 +52,8 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
     if known := queue.answer(rows, solve.solve_nuisance, model):
         return known
     if rows:
-        return _solve(solve.solve_nuisance, model, samples, start, pilots.for_nuisance(model, rows, start))
-    pilot = solve_nuisance(model, at_hand(samples), start) if _in_memory(at_hand(samples)) else None
+        return _solve(solve.solve_nuisance, model, samples, start, warm_starts.for_nuisance(model, rows, start))
+    pilot = solve_nuisance(model, with_pilots(samples), start) if _in_memory(with_pilots(samples)) else None
     return _solve(solve.solve_nuisance, model, samples, start, _if_converged(pilot))
 
 
@@ -62,12 +62,14 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Soluti
     if known := queue.answer(rows, solve.solve_beta, problem, start):
         return known
     if rows:
-        return _solve(solve.solve_beta, problem, samples, start, pilots.for_beta(problem, rows, start))
-    pilot = _if_converged(solve_beta(problem, at_hand(samples), start) if _in_memory(at_hand(samples)) else None)
+        return _solve(solve.solve_beta, problem, samples, start, warm_starts.for_beta(problem, rows, start))
+    pilot = _if_converged(
+        solve_beta(problem, with_pilots(samples), start) if _in_memory(with_pilots(samples)) else None
+    )
     return _solve(solve.solve_beta, problem, samples, start, None if pilot is None else start._replace(beta=pilot))
 
 
-def at_hand(samples: Pair[Sample]) -> Pair[Sample]:
+def with_pilots(samples: Pair[Sample]) -> Pair[Sample]:
     """With its pilot in the place of a sample that lies elsewhere, and has one."""
     return Pair(*(getattr(sample, "pilot", sample) for sample in samples))
 
@@ -94,7 +96,7 @@ def effective_size(ratio: Ratio | Ratios, samples: Pair[Sample], eta: Eta) -> fl
 
 def of_the_source(samples: Pair[Sample]) -> Pair[Sample]:
     """For work that never asks the target, so that it is compiled whole if the source is in memory."""
-    return samples if _in_memory(samples) else Pair(samples.source, at_hand(samples).target)
+    return samples if _in_memory(samples) else Pair(samples.source, with_pilots(samples).target)
 
 
 def _in_memory(samples: Pair[Sample]) -> Pair[Tables] | None:

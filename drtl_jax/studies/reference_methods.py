@@ -7,7 +7,7 @@ import numpy as np
 
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import FeatureRow, Pair, PyTree, Scalar
-from drtl_jax.data.context import TableContext
+from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits.complete import Side, complete_data, reweighted
 from drtl_jax.engine.sampling import resampling

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.integration import MonteCarlo
-from drtl_jax.data import frames
-from drtl_jax.engine.analysis import conclude, lay_groundwork
+from drtl_jax.data.columns import frames
+from drtl_jax.engine.analysis import fit_working_models, solve_and_infer
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits.complete import complete_data
 from drtl_jax.engine.stages.prepare import prepare
@@ -179,7 +179,7 @@ def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
     own: Any = [method for method in cell.methods if method not in _REFERENCE]
     study = functools.cache(lambda: read_study(cell.formula, source, target, options))
     try:
-        shared = lay_groundwork(study(), own)
+        shared = fit_working_models(study(), own)
     except DrtlError:  # one nuisance model's failure must not count against the methods that do without it
         shared = []
 
@@ -187,8 +187,8 @@ def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
         if method in _REFERENCE:
             return _REFERENCE[method](study(), cell.bootstrap, seed)
         can_share = shared and options.sharing(own) == options.sharing([method])
-        groundwork = shared if can_share else lay_groundwork(study(), [method])
-        return reference_methods.answer(conclude(groundwork, method), cell.bootstrap, seed)
+        fitted_models = shared if can_share else fit_working_models(study(), [method])
+        return reference_methods.answer(solve_and_infer(fitted_models, method), cell.bootstrap, seed)
 
     for method in cell.methods:
         try:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data import frames
-from drtl_jax.data.conditions import rows_where
-from drtl_jax.data.context import TableContext
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.conditions import rows_where
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis, analyse
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits.complete import Side, complete_data

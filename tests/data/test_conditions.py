@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import drtl_jax as drtl
-from drtl_jax.data.conditions import columns_of, rows_where
+from drtl_jax.data.columns.conditions import columns_of, rows_where
 
 FRAME = pd.DataFrame(
     {

@@ -12,8 +12,8 @@ from scipy import stats
 from support import assert_same_fit, fit_to_itself, mixed, with_groups
 
 import drtl_jax as drtl
+from drtl_jax.data.arrays.table import tabulate
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.table import tabulate
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_study
 

@@ -16,8 +16,8 @@ from support import FORMULA, assert_same_fit, logistic_score
 import drtl_jax as drtl
 from drtl_jax.cli import folders
 from drtl_jax.cli.main import main
-from drtl_jax.data import partition_transforms, partitions
 from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.data.study import partition_transforms, partitions
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.speed import compiler
@@ -129,7 +129,7 @@ def test_a_users_score_with_each_rows_own_draws(frames):
 def test_knots_and_centres_are_learned_over_all_partitions(frames, term, most_distinct, monkeypatch):
     monkeypatch.setattr(partition_transforms, "MOST_DISTINCT", most_distinct)
     source, target = frames
-    state = read_study(f"y ~ x + {term}", in_parts(source), in_parts(target), Options()).rows.settled.state
+    state = read_study(f"y ~ x + {term}", in_parts(source), in_parts(target), Options()).rows.fixed.state
     rows = source if "(x)" in term else pd.concat([source, target])
     tree, columns = parsing.expression(term).syntax(), {name: rows[name].to_numpy() for name in rows}
     found, expected = (

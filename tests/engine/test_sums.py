@@ -11,7 +11,7 @@ from support import FORMULA, logistic_score
 import drtl_jax as drtl
 from drtl_jax.core.sample import Block
 from drtl_jax.core.types import Pair
-from drtl_jax.engine.analysis import Groundwork, conclude
+from drtl_jax.engine.analysis import FittedModels, solve_and_infer
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import prepare
@@ -59,7 +59,7 @@ def test_a_sample_in_three_parts_gives_the_same_fit(options):
     with jax.enable_x64(True):
         prepared = prepare(read_study(FORMULA, *frames, Options(**options)), ["dr"])
         prepared = dataclasses.replace(prepared, samples=Pair(*map(InThreeParts, prepared.samples)))
-        apart = conclude([Groundwork(prepared, fit_nuisances(prepared))], "dr")
+        apart = solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], "dr")
     assert_allclose(apart.beta, whole.params, rtol=1e-10)
     assert_allclose(apart.covariance, whole.cov_params(), rtol=1e-9)
     with pytest.raises(drtl.DataError, match="give only sums"):

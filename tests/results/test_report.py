@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.data.context import TableContext
+from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study

@@ -10,10 +10,10 @@ from scipy.interpolate import BSpline
 from support import fit_to_itself
 
 import drtl_jax as drtl
-from drtl_jax.data import scenarios
-from drtl_jax.data.layout import ColumnStore
-from drtl_jax.data.samples import Samples
-from drtl_jax.data.table import tabulate
+from drtl_jax.data.arrays import scenarios
+from drtl_jax.data.arrays.layout import ColumnStore
+from drtl_jax.data.arrays.table import tabulate
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import offset_of, read_study
 
@@ -88,7 +88,7 @@ def test_an_offset_and_a_root_that_is_multiplied_by_zero(data):
 def test_a_recipe_gives_the_slope_in_a_partition_of_one_row(data):
     table = table_of("poly(z, 2)", data)
     row = table.samples.target.some(slice(3, 4))
-    store = ColumnStore(Samples(row, row, ["x"], set(), set()), {})
+    store = ColumnStore(StudyRows(row, row, ["x"], set(), set()), {})
     columns = scenarios.column_slopes(table, "z").values()
     found = [pickle.loads(pickle.dumps(column.recipe))(store).source for column in columns]
     assert_allclose(found, slopes_of(table, "z")[:, 3:4], atol=1e-12)

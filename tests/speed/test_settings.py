@@ -127,7 +127,10 @@ def test_the_default_device_holds_with_a_cold_cache_and_a_warm_one(folder):
     script = """
 import sys, jax, numpy as np
 from drtl_jax.core import linalg
-from drtl_jax.speed import compiler, padding, parallel, plan
+from drtl_jax.speed import compiler
+from drtl_jax.speed import padding
+from drtl_jax.speed import parallel
+from drtl_jax.speed import plan
 if sys.argv[1] == "warm":
     compiler._lower = None
 first, second = jax.devices()

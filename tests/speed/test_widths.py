@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, assert_same_fit, fit_to_itself, logistic_score, mixed, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler, pilots
+from drtl_jax.speed import compiler, warm_starts
 
 
 @pytest.fixture
@@ -72,8 +72,8 @@ def test_pilots_and_chords_change_no_answer(monkeypatch):
     frames = drtl.datasets.simulated(rows=40_000)
     options = {"score": logistic_score, "integration": drtl.Quadrature(12)}
     piloted = drtl.fit(FORMULA, *frames, **options)
-    monkeypatch.setattr(pilots, "for_beta", lambda *_: None)
-    monkeypatch.setattr(pilots, "for_nuisance", lambda *_: None)
+    monkeypatch.setattr(warm_starts, "for_beta", lambda *_: None)
+    monkeypatch.setattr(warm_starts, "for_nuisance", lambda *_: None)
     plain = drtl.fit(FORMULA, *frames, **options)
     assert_same_fit(piloted, plain)
     assert piloted._analysis.solved.solutions.beta.evaluations == 1 < plain._analysis.solved.solutions.beta.evaluations

@@ -1,1 +1,1 @@
-"""One way, from text to functions: parsing, then an encoding, then its factors in X lifted to JAX."""
+"""A formula's text to terms, and a term's code to its values."""

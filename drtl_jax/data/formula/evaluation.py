@@ -10,9 +10,10 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import syntax
-from drtl_jax.data.frames import Column
+from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.errors import DataError, DrtlError, listed
 
 MOST_COLUMNS = 500
@@ -36,6 +37,10 @@ def evaluate(tree: ast.expr, columns: Mapping[str, Column], state: State) -> Any
     except Exception as error:  # a formula is the user's code, and can raise anything
         reason = syntax.restore_names((str(error).splitlines() or [type(error).__name__])[0])
         raise DataError(f"'{syntax.unparse(tree)}' cannot be evaluated: {reason}") from error
+
+
+def value_of(factor: Factor, data: Mapping[str, Column], state: State) -> Any:
+    return data[factor.expr] if factor.is_column else evaluate(factor.syntax(), data, state)
 
 
 def runnable(tree: ast.expr) -> str:

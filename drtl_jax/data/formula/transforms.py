@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
-from drtl_jax.data.frames import Column
 from drtl_jax.errors import DataError
 
 AFFINE = {"center", "scale", "standardize"}

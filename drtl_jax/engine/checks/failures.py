@@ -14,8 +14,8 @@ from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.core.user_score import UserScore
-from drtl_jax.data.layout import Encoded
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.layout import Encoded
+from drtl_jax.data.arrays.table import Table
 from drtl_jax.engine.stages.regression import Regression
 from drtl_jax.errors import ConvergenceError, DataError, DrtlError, OverlapError, listed
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
@@ -109,7 +109,7 @@ def check_separation(table: Table, link: object, method: str) -> None:
     stored = len(layout.features.design.stored)
     for name, in_source, position in zip(layout.names, layout.source, layout.order, strict=True):
         sample = "target" if position < stored and method != "iw" else "source"
-        if sample == table.samples.settled.stand_in:
+        if sample == table.samples.fixed.stand_in:
             continue
         values = in_source if sample == "source" else table.columns[layout.features.design.stored[position]].target
         y = getattr(outcome, sample)

@@ -6,15 +6,15 @@ from drtl_jax.core import risk_sets
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.follow_up import FollowUp
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import ConvergenceError
 from drtl_jax.speed import programs
 
 _NEARLY_NONE, _ENOUGH = 0.05, 0.5  # of IMP's risk-set sum
 
 
-def outlasted(follow_up: FollowUp, samples: Samples) -> list[str]:
+def outlasted(follow_up: FollowUp, samples: StudyRows) -> list[str]:
     """A message, if it is called for. By chance, about 1 / n of the target lies beyond the source's last time."""
     source, target = follow_up.exits(samples)
     beyond = np.count_nonzero(target > source.max())

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.data.samples import Rows
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.stages.infer import Inference
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import listed, warn

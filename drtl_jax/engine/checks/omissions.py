@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drtl_jax.data.context import TableContext, Written
-from drtl_jax.data.formula import encoding, parsing
+from drtl_jax.data.arrays.context import TableContext, Written
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.encoding.codings import learn_encoding
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Term
-from drtl_jax.data.table import Table
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import listed, warn
 
@@ -68,7 +69,7 @@ def left_out(table: Table, model: Written, terms: Sequence[Term], by_name: bool)
     basis, _ = np.linalg.qr(np.asarray(model.features.standardised())[:, ::step].T)
     found = []
     for term in suspects:
-        alone = encoding.learn([parsing.INTERCEPT, term], table.samples, table.regression.encoding)
+        alone = learn_encoding([parsing.INTERCEPT, term], table.samples, table.regression.encoding)
         columns = alone.matrix(source.columns)[::step]
         residuals = columns - basis @ (basis.T @ columns)
         if (residuals.var(axis=0) > (1 - _EXPLAINED) * columns.var(axis=0) + 1e-20).any():

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.data import frames
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.samples import Samples, Totals
+from drtl_jax.data.columns import frames
+from drtl_jax.data.study.follow_up import FollowUp
+from drtl_jax.data.study.samples import StudyRows, Totals
 from drtl_jax.engine.checks.follow_up import outlasted
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import warn
@@ -23,7 +23,7 @@ class Coverage(NamedTuple):
     share_outside: float  # of the target's weight
 
 
-def coverage(samples: Samples) -> list[Coverage]:
+def coverage(samples: StudyRows) -> list[Coverage]:
     """For each numeric variable that both samples have, the target's rows beyond the source's range."""
     found, weights = [], samples.target.weights
     for name, values in samples.target.columns.items():
@@ -45,7 +45,7 @@ def uncovered(study: Study) -> list[str]:
     return [seen_in + own.prefix + message for own in each for message in _uncovered(own.samples, study.follow_up)]
 
 
-def _uncovered(samples: Samples, follow_up: FollowUp | None) -> list[str]:
+def _uncovered(samples: StudyRows, follow_up: FollowUp | None) -> list[str]:
     material = np.clip(20 / len(samples.source), 0.05, 0.5)
     messages, about_time = (outlasted(follow_up, samples), follow_up.columns) if follow_up else ([], [])
     for name, low, high, below, above, share in coverage(samples):

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from drtl_jax.core.types import Pair
-from drtl_jax.engine.analysis import Analysis, Groundwork, conclude
+from drtl_jax.engine.analysis import Analysis, FittedModels, solve_and_infer
 from drtl_jax.engine.stages import cox
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import NO_RATIO, Models, Prepared
@@ -19,7 +19,7 @@ Side = Literal["source", "target"]
 def reweighted(prepared: Prepared, ratio: BoundRatio) -> Analysis:
     """IW under another density ratio."""
     prepared = dataclasses.replace(prepared, models=Models(ratio), cross_fit=None)
-    return conclude([Groundwork(prepared, fit_nuisances(prepared))], "iw")
+    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], "iw")
 
 
 def complete_data(prepared: Prepared, side: Side, x: Sequence[np.ndarray]) -> Analysis:

@@ -8,7 +8,7 @@ import numpy as np
 from drtl_jax.core.departures import Departure, Measured, Shifted, Tilted
 from drtl_jax.core.equations import psi
 from drtl_jax.core.integration import Stein
-from drtl_jax.data.samples import Samples, Source
+from drtl_jax.data.study.samples import Source, StudyRows
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.sampling import crossfit
@@ -74,7 +74,7 @@ def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
     return Refits(*np.stack(parallel.on_threads(at_point, sizes), axis=1))
 
 
-def _own_rows(rows: Samples) -> Source | None:
+def _own_rows(rows: StudyRows) -> Source | None:
     *_, last = rows.each_source
     return last if last.samples.nested else None
 
@@ -84,7 +84,7 @@ def _has_x(own: Source) -> np.ndarray:
     return np.isin(own.samples.target.positions, own.samples.source.positions)
 
 
-def _measured(rows: Samples) -> Measured | None:
+def _measured(rows: StudyRows) -> Measured | None:
     if (own := _own_rows(rows)) is None:
         return None
     return Measured(np.int64(own.rows.start), np.average(_has_x(own), weights=rows.target.weights) / rows.shares[-1])

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from drtl_jax.core.means import Direction, WithMeans
-from drtl_jax.data import frames
-from drtl_jax.data import scenarios as scenario_data
-from drtl_jax.data.layout import Encoded
-from drtl_jax.data.table import Table
-from drtl_jax.engine.analysis import Analysis, Groundwork, Split, conclude
+from drtl_jax.data.arrays import scenarios as scenario_data
+from drtl_jax.data.arrays.layout import Encoded
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
+from drtl_jax.engine.analysis import Analysis, FittedModels, Split, solve_and_infer
 from drtl_jax.engine.refits.scenarios import Scenario, WiderTable
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
@@ -34,7 +34,7 @@ def with_means(analysis: Analysis, question: Question) -> Analysis:
     """An analysis whose last coefficients answer the question."""
     check_model(analysis.prepared.study)
     check_size(len(question.scenarios) * len(question.groups))
-    return conclude([_stacked(split, question) for split in analysis.splits], analysis.method)
+    return solve_and_infer([_stacked(split, question) for split in analysis.splits], analysis.method)
 
 
 def check_size(count: int) -> None:
@@ -68,7 +68,7 @@ def check_question(table: Table, question: Question) -> None:
 
 
 @frames.one_thread_at_a_time
-def _stacked(split: Split, question: Question) -> Groundwork:
+def _stacked(split: Split, question: Question) -> FittedModels:
     prepared, table = split.prepared, split.prepared.table
     regression, wider = prepared.regression, WiderTable(prepared)
     scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
@@ -105,7 +105,7 @@ def _stacked(split: Split, question: Question) -> Groundwork:
     names = [*regression.names, *(f"mean {at + 1}" for at in range(count))]
     start = np.r_[split.solved.solutions.beta.params, np.zeros(count)]
     stacked = Regression(estimand, names, start, regression.title, regression.link)
-    return Groundwork(dataclasses.replace(wider.prepared(), regression=stacked), split.nuisances)
+    return FittedModels(dataclasses.replace(wider.prepared(), regression=stacked), split.nuisances)
 
 
 def _shares(table: Table, groups: Sequence[Encoded]) -> list[float]:

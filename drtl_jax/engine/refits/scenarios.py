@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drtl_jax.core.means import Scenarios
-from drtl_jax.data import scenarios as scenario_data
-from drtl_jax.data.layout import Encoded
+from drtl_jax.data.arrays import scenarios as scenario_data
+from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.engine.stages.prepare import Prepared, samples_of
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from drtl_jax.core.models import Ratios
 from drtl_jax.core.types import Pair
-from drtl_jax.data.samples import Source
-from drtl_jax.engine.analysis import Analysis, Groundwork, conclude
+from drtl_jax.data.study.samples import Source
+from drtl_jax.engine.analysis import Analysis, FittedModels, solve_and_infer
 from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import with_one_source
@@ -16,7 +16,7 @@ from drtl_jax.engine.stages.prepare import with_one_source
 def alone(dr: Analysis, source: Source) -> Analysis:
     """DR from that source only, with a covariate model of its own unless that is a learned one."""
     each_split = [with_one_source(split.prepared, source) for split in dr.splits]
-    return conclude([Groundwork(prepared, fit_nuisances(prepared)) for prepared in each_split], "dr")
+    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared)) for prepared in each_split], "dr")
 
 
 def differences(dr: Analysis) -> list[Pair[np.ndarray]]:

@@ -7,7 +7,7 @@ from drtl_jax.core import sandwich
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Sample, total
-from drtl_jax.core.sandwich import ByNuisance, Influence
+from drtl_jax.core.sandwich import ByNuisance, RowInfluence
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Split
@@ -23,7 +23,7 @@ def mean_and_covariance(split: Split, problem: Problem, samples: Pair[InMemory])
     linearised, effect = programs.run(_expanded, problem, Pair[Sample](*samples), solutions)
     by_beta = linearised.jacobian @ np.linalg.inv(split.solved.problem.score.to_user)
     count = len(linearised.value)
-    direct = Partial(Influence.__call__, Influence(problem, solutions.params, np.eye(count), effect))
+    direct = Partial(RowInfluence.__call__, RowInfluence(problem, solutions.params, np.eye(count), effect))
     through_beta = by_row(split.prepared, split.inference.influence)
     rows = [
         sample.collect(direct, plan.floats_per_row(problem)) + by_beta @ own

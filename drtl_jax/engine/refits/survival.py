@@ -9,9 +9,9 @@ import numpy as np
 from drtl_jax.core import risk_sets, survival
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.layout import Encoded
+from drtl_jax.data.arrays.layout import Encoded
+from drtl_jax.data.columns import frames
+from drtl_jax.data.study.follow_up import FollowUp
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.refits.scenarios import Scenario, WiderTable

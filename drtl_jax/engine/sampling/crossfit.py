@@ -11,8 +11,8 @@ from drtl_jax.core.design import Design
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import pytree, unflatten
 from drtl_jax.core.types import Array, Pair
-from drtl_jax.data.samples import Rows, Samples
-from drtl_jax.engine.sampling.units import Linked, Sampling
+from drtl_jax.data.study.samples import Rows, StudyRows
+from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance.binding import Folds
 
@@ -41,12 +41,14 @@ class CrossFit:
         settle_count(self, "seed", 0)
 
 
-def draw_folds(plan: CrossFit, samples: Samples, samplings: Pair[Sampling], repeat: int) -> Folds:
+def draw_folds(plan: CrossFit, samples: StudyRows, samplings: Pair[UnitDesign], repeat: int) -> Folds:
     rng, (source, target) = np.random.default_rng([plan.seed, repeat]), samplings
     each = [
         _clusters(rows, plan.folds) for rows in [*(own.samples.source for own in samples.each_source), samples.target]
     ]
-    if isinstance(source, Linked) and isinstance(target, Linked):  # a unit is held out of every sample at once
+    if isinstance(source, LinkedParts) and isinstance(
+        target, LinkedParts
+    ):  # a unit is held out of every sample at once
         dealt = _deal(*_linked_clusters(source, target), plan.folds, rng)
         outer, inner = (Pair(*np.split(values, [len(samples.source)])) for values in dealt)
     else:
@@ -67,7 +69,7 @@ def _clusters(rows: Rows, folds: int) -> tuple[np.ndarray, np.ndarray]:
     return cluster, strata
 
 
-def _linked_clusters(source: Linked, target: Linked) -> tuple[np.ndarray, np.ndarray]:
+def _linked_clusters(source: LinkedParts, target: LinkedParts) -> tuple[np.ndarray, np.ndarray]:
     """The same for both samples' rows. Units that are in different samples count as in different strata."""
     present, cluster = np.unique(np.r_[source.unit, target.unit], return_inverse=True)
     kinds = [np.isin(present, part.unit) for part in (*source.parts, *target.parts)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from drtl_jax.core import bootstrap
 from drtl_jax.core.types import Pair
-from drtl_jax.data.samples import Rows, Samples, Source
+from drtl_jax.data.study.samples import Rows, Source, StudyRows
 from drtl_jax.engine.sampling.variance import Clustered, Independent, Strata, padded, sampling_of
 from drtl_jax.errors import about, listed, warn
 
@@ -30,7 +30,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Linked:
+class LinkedParts:
     """A sample's parts among the study's units."""
 
     parts: list[Part]
@@ -57,21 +57,21 @@ class Linked:
             part.sampling.scheme(bayesian)  # which refuses weights that its design cannot take
         units = bootstrap.Bayesian(padded(self.unit)) if bayesian else self.layout.scheme(self.unit)
         part_of_row = np.repeat(np.arange(len(self.parts)), [len(part.unit) for part in self.parts])
-        return bootstrap.Linked(units, padded(part_of_row), np.array([part.share for part in self.parts]))
+        return bootstrap.SharedUnits(units, padded(part_of_row), np.array([part.share for part in self.parts]))
 
 
-Sampling = Independent | Clustered | Linked
+UnitDesign = Independent | Clustered | LinkedParts
 
 
 def _shares_clusters(rows: Rows) -> bool:
     return rows.design is not None and bool(rows.design.survey.shared_clusters)
 
 
-def is_linked(samples: Samples) -> bool:
+def is_linked(samples: StudyRows) -> bool:
     return bool(samples.sources) or samples.nested or all(map(_shares_clusters, samples.rows))
 
 
-def samplings_of(samples: Samples) -> Pair[Sampling]:
+def samplings_of(samples: StudyRows) -> Pair[UnitDesign]:
     if not is_linked(samples):
         return Pair(sampling_of(samples.source), sampling_of(samples.target))
     pools: dict[object, Strata] = {}  # each is one draw of units, independent of the others
@@ -95,7 +95,7 @@ def samplings_of(samples: Samples) -> Pair[Sampling]:
         with about_source(source):
             sources.append(part(source.samples.source, source.rows, share))
     layout = Strata.end_to_end(list(pools.values()))
-    return Pair(Linked(sources, layout), Linked(target, layout))
+    return Pair(LinkedParts(sources, layout), LinkedParts(target, layout))
 
 
 def about_source(source: Source) -> AbstractContextManager[None]:
@@ -114,9 +114,9 @@ def _own_rows(source: Source) -> str:
     )
 
 
-def warn_of_few_clusters(samples: Samples, samplings: Pair[Sampling]) -> None:
+def warn_of_few_clusters(samples: StudyRows, samplings: Pair[UnitDesign]) -> None:
     """The intervals take the least degrees of freedom of any source, however little it counts."""
-    if not isinstance(samplings.source, Linked):
+    if not isinstance(samplings.source, LinkedParts):
         return
     for source, part in zip(samples.each_source, samplings.source.parts, strict=True):
         others = min(
@@ -132,26 +132,26 @@ def warn_of_few_clusters(samples: Samples, samplings: Pair[Sampling]) -> None:
             )
 
 
-def covariance_of_mean(sampling: Sampling, values: np.ndarray) -> np.ndarray:
+def covariance_of_mean(sampling: UnitDesign, values: np.ndarray) -> np.ndarray:
     """For one sample's (values, rows)."""
     terms = sampling.terms(values)
     return terms @ terms.T
 
 
-def shares_of_error(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> Pair[np.ndarray]:
+def shares_of_error(samplings: Pair[UnitDesign], values: Pair[np.ndarray]) -> Pair[np.ndarray]:
     """Each unit's share of the error of mean_source + mean_target, through either sample."""
     return Pair(samplings.source.terms(values.source), samplings.target.terms(values.target))
 
 
-def covariances_of_shares(samplings: Pair[Sampling], shares: Pair[np.ndarray]) -> Pair[np.ndarray]:
+def covariances_of_shares(samplings: Pair[UnitDesign], shares: Pair[np.ndarray]) -> Pair[np.ndarray]:
     """Each sample's part of the covariance. What they have in common is split evenly."""
     source, target = shares
-    if not isinstance(samplings.source, Linked):
+    if not isinstance(samplings.source, LinkedParts):
         return Pair(source @ source.T, target @ target.T)
     common = (source @ target.T + target @ source.T) / 2
     return Pair(source @ source.T + common, target @ target.T + common)
 
 
-def covariance_of_sum(samplings: Pair[Sampling], values: Pair[np.ndarray]) -> np.ndarray:
+def covariance_of_sum(samplings: Pair[UnitDesign], values: Pair[np.ndarray]) -> np.ndarray:
     source, target = covariances_of_shares(samplings, shares_of_error(samplings, values))
     return source + target

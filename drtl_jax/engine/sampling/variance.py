@@ -8,8 +8,8 @@ import numpy as np
 
 from drtl_jax.core.bootstrap import Bayesian, Multinomial, RaoWu, Scheme
 from drtl_jax.core.sandwich import weighted_terms
-from drtl_jax.data.samples import Rows
-from drtl_jax.data.survey import Units
+from drtl_jax.data.study.samples import Rows
+from drtl_jax.data.study.survey import Units
 from drtl_jax.errors import DataError
 from drtl_jax.speed.padding import capacity_for
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from drtl_jax.core.cox import CoxScore, Slots
 from drtl_jax.core.types import Pair
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.study.follow_up import FollowUp
 from drtl_jax.engine.options import Options, Ties
 from drtl_jax.engine.stages.regression import Regression, columns_of, start_from
 from drtl_jax.speed.padding import capacity_for

@@ -9,13 +9,14 @@ import numpy as np
 from drtl_jax.core import links
 from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames, levels
-from drtl_jax.data.context import TableContext
-from drtl_jax.data.estimability import Estimable
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.table import Table, tabulate
+from drtl_jax.data.columns import frames
+from drtl_jax.data.encoding.estimability import Estimable
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.outcome import default_link, read_outcome
-from drtl_jax.data.samples import Samples
-from drtl_jax.data.table import Table, tabulate
+from drtl_jax.data.study import levels
+from drtl_jax.data.study.outcome import default_link, read_outcome
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import DataError, listed, recorded, warn
@@ -89,7 +90,7 @@ def _outcome_and_ends(study: Study) -> tuple[Pair[np.ndarray], list[float]]:
     return Pair(outcome.source, outcome.target), [end for end in links.outcome_range(link) if np.isfinite(end)]
 
 
-def warn_of_rows_set_aside(rows: Samples, not_estimable: list[str]) -> None:
+def warn_of_rows_set_aside(rows: StudyRows, not_estimable: list[str]) -> None:
     if rows.set_aside:
         cells = "; ".join(f"{cell}, as {cell.reason}" for cell in rows.set_aside)
         recoded = [cell.factors[0] for cell in rows.set_aside if len(cell.factors) == 1]

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from drtl_jax.data import shared_clusters
-from drtl_jax.data.frames import as_frame, is_dask
-from drtl_jax.data.gathering import Given
-from drtl_jax.data.samples import OWN_ROWS
-from drtl_jax.data.survey import Survey, read_design
+from drtl_jax.data.columns.frames import as_frame, is_dask
+from drtl_jax.data.study import shared_clusters
+from drtl_jax.data.study.gathering import Given
+from drtl_jax.data.study.samples import OWN_ROWS
+from drtl_jax.data.study.survey import Survey, read_design
 from drtl_jax.engine.options import Options
 from drtl_jax.errors import DataError, listed
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.sample import ClusteredSample, Sample
-from drtl_jax.core.sandwich import Expansion, Influence, Spread
+from drtl_jax.core.sandwich import Expansion, RowInfluence, Spread
 from drtl_jax.core.types import Pair
-from drtl_jax.engine.sampling.units import Linked, Sampling, covariances_of_shares, shares_of_error
+from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign, covariances_of_shares, shares_of_error
 from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
@@ -17,7 +17,7 @@ from drtl_jax.speed import programs
 
 class Inference(NamedTuple):
     expansion: Expansion
-    influence: Influence
+    influence: RowInfluence
     covariances: Pair[np.ndarray]  # each sample's part
     fourth_powers: np.ndarray  # the sum over all units of their shares of each error, to the fourth
 
@@ -34,8 +34,8 @@ class Inference(NamedTuple):
 
 def infer(prepared: Prepared, solved: Solved) -> Inference:
     expansion, if_independent = programs.sandwich(solved.problem, prepared.samples, solved.solutions)
-    influence = Influence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
-    if isinstance(prepared.sampling.source, Linked):
+    influence = RowInfluence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
+    if isinstance(prepared.sampling.source, LinkedParts):
         shares = shares_of_error(prepared.sampling, by_row(prepared, influence))
         fourth_powers = ((shares.source + shares.target) ** 4).sum(axis=1)
         return Inference(expansion, influence, covariances_of_shares(prepared.sampling, shares), fourth_powers)
@@ -45,12 +45,12 @@ def infer(prepared: Prepared, solved: Solved) -> Inference:
     return Inference(expansion, influence, covariances, np.asarray(source.fourth_powers + target.fourth_powers))
 
 
-def by_row(prepared: Prepared, influence: Influence) -> Pair[np.ndarray]:
+def by_row(prepared: Prepared, influence: RowInfluence) -> Pair[np.ndarray]:
     """(coefficients, rows) for each sample."""
     return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
 
 
-def _spread(influence: Influence, sampling: Sampling, sample: Sample, if_independent: Spread) -> Spread:
+def _spread(influence: RowInfluence, sampling: UnitDesign, sample: Sample, if_independent: Spread) -> Spread:
     if isinstance(sampling, Independent):
         covariance, fourth_powers = if_independent
         return Spread(sampling.inflation * covariance, sampling.inflation**2 * fourth_powers)

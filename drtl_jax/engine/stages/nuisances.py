@@ -143,7 +143,7 @@ def _fit(bound: BoundRatio | BoundComponent, samples: Pair[Sample], prepared: Pr
     elif isinstance(bound.model.model, Tilt) and not isinstance(samples.target, InMemory):
         samples = samples._replace(target=as_one_row(column_means(samples.target)))
     if not bound.model.convex:
-        start = programs.run(solve.approach, bound.model, programs.at_hand(samples), start)
+        start = programs.run(solve.approach, bound.model, programs.with_pilots(samples), start)
     solution = programs.solve_nuisance(bound.model, samples, start)
     if solution.status == Status.CONVERGED:
         return solution

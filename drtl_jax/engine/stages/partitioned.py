@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from drtl_jax.core.sample import Block
-from drtl_jax.data import frames, partition_transforms
+from drtl_jax.data.arrays.layout import ColumnStore, Recipe
+from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.gathering import gather
-from drtl_jax.data.layout import ColumnStore, Recipe
-from drtl_jax.data.partitions import Partitioned, Reader, scan
-from drtl_jax.data.samples import Rows, Samples, Settled
-from drtl_jax.data.variables import checked_declaration
+from drtl_jax.data.study import partition_transforms
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.gathering import gather
+from drtl_jax.data.study.partitions import Partitioned, Reader, scan
+from drtl_jax.data.study.samples import AllRows, FixedEncoding, Rows, StudyRows
+from drtl_jax.data.study.variables import checked_declaration
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.frames import each_source, read_frames
 from drtl_jax.engine.stages.regression import BuiltInScore
@@ -67,7 +68,7 @@ def check_supported(source: Any, target: Any, options: Options, censored: bool) 
             raise refusal(f"The score's default {name}", f"Give the {name}")
 
 
-def check_covariate_model(model: CovariateSpec, rows: Samples) -> None:
+def check_covariate_model(model: CovariateSpec, rows: StudyRows) -> None:
     if rows.source.pilot_of and any(isinstance(part, Tilting) for part in model._parts()):
         raise refusal("Tilting, which keeps X to its observed values,", "Choose another covariate_model")
 
@@ -76,7 +77,7 @@ def _pair(source: Any, target: Any) -> tuple[Any, Any]:
     return next(iter(each_source(source).values())), target
 
 
-def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
+def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     """The pilots, which know the frames that they are of."""
     declared = [] if options.missing_covariates is None else checked_declaration(options.missing_covariates, needs)
     (source_frame, target), (source_survey, target_survey) = _pair(source, target), options.every_survey
@@ -101,7 +102,7 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> Samples:
     )
     pilots = dataclasses.replace(pilots, source=first, target=second)
     state = partition_transforms.learn(parsing.factors_of(needs.terms), pilots)
-    return dataclasses.replace(pilots, settled=Settled(state))
+    return dataclasses.replace(pilots, fixed=FixedEncoding(state))
 
 
 def _scanned(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned | None, Any]:
@@ -112,7 +113,7 @@ def _scanned(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partition
     return scan(frame, reader._replace(names=[name for name in reader.names if name in frame.columns]), may_lack)
 
 
-def refuse_setting_aside(rows: Samples) -> None:
+def refuse_setting_aside(rows: StudyRows) -> None:
     if rows.is_pilot and rows.set_aside:
         cells = listed(f"{cell}, as {cell.reason}" for cell in rows.set_aside)
         raise DataError(f"A level has no coefficient: {cells}. Filter those rows out of both samples, or merge levels.")
@@ -122,27 +123,27 @@ def refuse_setting_aside(rows: Samples) -> None:
 class OnDask:
     """A `Sample`. Each partition is encoded and summed where it lies."""
 
-    frame: Partitioned
+    frame: AllRows
     pilot: InMemory
     recipes: Sequence[Recipe]  # of the table's columns
     missing: list[str]
-    settled: Settled
+    fixed: FixedEncoding
 
     def sum(self, summand: Callable[[Block], T]) -> T:
         packed = Summand.of(summand, self.frame.sizes, self.frame.weight)
-        each = self.frame.map(functools.partial(_sum_of_partition, packed, self.recipes, self.missing, self.settled))
+        each = self.frame.map(functools.partial(_sum_of_partition, packed, self.recipes, self.missing, self.fixed))
         total: T = _added(each)
         return total
 
 
 def _sum_of_partition(
-    summand: Summand, recipes: Sequence[Recipe], missing: list[str], settled: Settled, rows: Rows, first: int
+    summand: Summand, recipes: Sequence[Recipe], missing: list[str], fixed: FixedEncoding, rows: Rows, first: int
 ) -> Any:
     sums = []
     for start in range(0, len(rows), CHUNK):
         chunk = rows.some(slice(start, start + CHUNK))
         # Recipes encode a source and a target together. Here one row stands for the second.
-        store = ColumnStore(Samples(chunk, chunk.some(slice(1)), missing, set(), set(), settled=settled), {})
+        store = ColumnStore(StudyRows(chunk, chunk.some(slice(1)), missing, set(), set(), fixed=fixed), {})
         x = [chunk.columns[name] for name in missing if name in chunk.columns]
         x = [column.codes if frames.is_text(column) else column for column in x]
         sums.append(summand.over([recipe(store).source for recipe in recipes], x, chunk.weights, first + start))

@@ -15,17 +15,17 @@ from drtl_jax.core.models import UNIT_RATIO, Covariates
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_score import UserScore, natural_scale
-from drtl_jax.data import frames
-from drtl_jax.data.context import SourceContext, TableContext
+from drtl_jax.data.arrays.context import SourceContext, TableContext
+from drtl_jax.data.arrays.layout import Encoded
+from drtl_jax.data.arrays.table import Table, tabulate
+from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.layout import Encoded
-from drtl_jax.data.samples import Rows, Samples, Source, kish
-from drtl_jax.data.table import Table, tabulate
+from drtl_jax.data.study.samples import Rows, Source, StudyRows, kish
 from drtl_jax.engine.checks import failures, omissions
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.engine.sampling.units import Sampling, about_source, samplings_of, warn_of_few_clusters
+from drtl_jax.engine.sampling.units import UnitDesign, about_source, samplings_of, warn_of_few_clusters
 from drtl_jax.engine.stages import cox, defaults, partitioned
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.reading import Study, offset_of
@@ -87,7 +87,7 @@ class Prepared:
     models: Models
     columns: tuple[Encoded, ...]  # the table's, and the models' features
     samples: Pair[Sample]
-    sampling: Pair[Sampling]
+    sampling: Pair[UnitDesign]
     cross_fit: CrossFitting | None
 
     @property
@@ -137,13 +137,11 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     return Prepared(study, table, _scaled(regression, samples), models, columns, samples, sampling, cross_fit)
 
 
-def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[Sampling]) -> Pair[Sample]:
+def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[UnitDesign]) -> Pair[Sample]:
     rows, recipes = table.samples, [column.recipe for column in columns if column.recipe]
 
     def with_the_rest(at_hand: InMemory, own: Rows) -> Sample:
-        return (
-            partitioned.OnDask(own.pilot_of, at_hand, recipes, rows.missing, rows.settled) if own.pilot_of else at_hand
-        )
+        return partitioned.OnDask(own.pilot_of, at_hand, recipes, rows.missing, rows.fixed) if own.pilot_of else at_hand
 
     source = InMemory([column.source for column in columns], table.x, rows.source.weights, sampling.source.cluster)
     target = InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster)
@@ -161,7 +159,7 @@ def bind_ratio(context: Context, options: Options) -> BoundRatio:
     return (options.density_ratio or ExponentialTilt())._bind(context)
 
 
-def _ratios(context: TableContext, rows: Samples, options: Options, stabilise: bool) -> BoundRatio | BoundRatios:
+def _ratios(context: TableContext, rows: StudyRows, options: Options, stabilise: bool) -> BoundRatio | BoundRatios:
     """Each source has its own."""
     each = {}
     for source in rows.each_source:
@@ -212,5 +210,7 @@ def with_one_source(prepared: Prepared, source: Source) -> Prepared:
 def _scaled(regression: Regression, samples: Pair[Sample]) -> Regression:
     if not isinstance(regression.estimand, UserScore):
         return regression
-    scale = np.asarray(programs.run(natural_scale, regression.estimand, programs.at_hand(samples), regression.start))
+    scale = np.asarray(
+        programs.run(natural_scale, regression.estimand, programs.with_pilots(samples), regression.start)
+    )
     return regression._replace(estimand=dataclasses.replace(regression.estimand, scale=scale))

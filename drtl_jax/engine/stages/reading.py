@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from drtl_jax.data import follow_up, frames, variables
-from drtl_jax.data.follow_up import FollowUp
+from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing, survival, syntax
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.formula.survival import Surv
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.gathering import gather
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study import follow_up, variables
+from drtl_jax.data.study.follow_up import FollowUp
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.gathering import gather
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.frames import column_names, read_frames
@@ -25,7 +26,7 @@ class Study:
 
     formula: str
     options: Options
-    rows: Samples
+    rows: StudyRows
     follow_up: FollowUp | None = None  # of a censored outcome
     keep_to_support: bool = False  # the default Gaussian has gone where a term is undefined
     unused_values: Mapping[str, int] = field(default_factory=dict)  # of X in the target, which are set aside

@@ -16,13 +16,13 @@ from drtl_jax.core.tree import flatten, is_traced
 from drtl_jax.core.types import Array
 from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.core.user_score import AtWrittenPositions, UserScore, call_score
-from drtl_jax.data.outcome import check_range, default_link
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.study.outcome import check_range, default_link
 from drtl_jax.engine.options import Options
 from drtl_jax.errors import DataError
 
 
-class Columns(NamedTuple):
+class RegressionColumns(NamedTuple):
     """Where the regression's parts are in the table."""
 
     design: Design
@@ -55,7 +55,7 @@ class Regression(NamedTuple):
 class Setting(NamedTuple):
     """What a built-in score may look at, to choose its start and its parameters."""
 
-    columns: Columns
+    columns: RegressionColumns
     rows: Callable[[], Array]  # the source's standardised design, (columns, rows), in the solver's order
     y: Array
     y_target: Array
@@ -99,7 +99,7 @@ def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
     return _on_fitted_columns(setting.columns, tuned.score, _start_for(names, start, setting.columns), tuned.to_user)
 
 
-def _start_for(names: list[str], start: Any, columns: Columns) -> dict[str, Array]:
+def _start_for(names: list[str], start: Any, columns: RegressionColumns) -> dict[str, Array]:
     """A start may also list the terms that are not estimable, as `params` does. Their values are not used."""
     written = written_names(names, columns.names, columns.written)
     given, values = named_start(start, names, written)
@@ -108,12 +108,12 @@ def _start_for(names: list[str], start: Any, columns: Columns) -> dict[str, Arra
     return dict(zip(names, _finite_start(names, given, values), strict=True))
 
 
-def start_from(start: Any, columns: Columns) -> Array:
+def start_from(start: Any, columns: RegressionColumns) -> Array:
     """The user's start for the design's coefficients, in the solver's units."""
     return _solve(columns.to_user, flatten(list(_start_for(columns.names, start, columns).values())))
 
 
-def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:
+def glm(columns: RegressionColumns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:
     """The paper's score. `y` and `offset` are the source's, and set the start and the equations' scale."""
     title = f"{link} link" if isinstance(link, str) else f"inverse link {_name(link)}"
     if not isinstance(link, str):
@@ -130,7 +130,7 @@ def glm(columns: Columns, link: Any, start: Any, y: Array, offset: Array | float
     return Regression(estimand, columns.names, level * columns.intercept * np.eye(len(scale))[0], title, link)
 
 
-def user(columns: Columns, score: Any, start: Any) -> Regression:
+def user(columns: RegressionColumns, score: Any, start: Any) -> Regression:
     """A user's score. Its equations are unscaled until `natural_scale` has seen the data."""
     if columns.written == columns.names:
         return _on_fitted_columns(columns, score, start)
@@ -142,7 +142,7 @@ def user(columns: Columns, score: Any, start: Any) -> Regression:
         raise
 
 
-def _on_fitted_columns(columns: Columns, score: Any, start: Any, to_user: Array | None = None) -> Regression:
+def _on_fitted_columns(columns: RegressionColumns, score: Any, start: Any, to_user: Array | None = None) -> Regression:
     names, values = named_start(np.zeros(len(columns.names)) if start is None else start, columns.names)
     values = _finite_start(names, names, values)
     _check_accepts_offset(score, columns)
@@ -150,7 +150,7 @@ def _on_fitted_columns(columns: Columns, score: Any, start: Any, to_user: Array 
     return _with_score(columns, score, function, names, values, to_user)
 
 
-def _on_written_columns(columns: Columns, score: Any, start: Any) -> Regression:
+def _on_written_columns(columns: RegressionColumns, score: Any, start: Any) -> Regression:
     """The score sees every position of `params`, and the solver only those that are estimable."""
     given, values = named_start(
         np.zeros(len(columns.names)) if start is None else start, columns.names, columns.written
@@ -169,7 +169,7 @@ def _on_written_columns(columns: Columns, score: Any, start: Any) -> Regression:
     return regression._replace(written=written)
 
 
-def _parameters_of_lost_columns(parameters: list[str], columns: Columns) -> set[str]:
+def _parameters_of_lost_columns(parameters: list[str], columns: RegressionColumns) -> set[str]:
     """Those that are named for such a column, or hold its place in a vector with an entry for each column."""
     lost_columns = [name for name in columns.written if name not in columns.names]
     lost = {name for name in parameters if belongs_to(name, lost_columns)}
@@ -205,7 +205,7 @@ def written_names(names: list[str], columns: list[str], written_columns: list[st
     return written
 
 
-def _check_accepts_offset(score: Any, columns: Columns) -> None:
+def _check_accepts_offset(score: Any, columns: RegressionColumns) -> None:
     if columns.offset is not None and "offset" not in inspect.signature(score).parameters:
         raise DataError("With offset=, a score must accept it: define score(beta, y, row, offset).")
 
@@ -226,7 +226,12 @@ def _traced(score: Any, parameters: int, row: int, has_offset: bool) -> UserCode
 
 
 def _with_score(
-    columns: Columns, score: Any, function: UserCode[Any], names: list[str], start: Array, to_user: Array | None = None
+    columns: RegressionColumns,
+    score: Any,
+    function: UserCode[Any],
+    names: list[str],
+    start: Array,
+    to_user: Array | None = None,
 ) -> Regression:
     if to_user is None:
         to_user = columns.to_user if len(names) == len(columns.names) else np.eye(len(names))
@@ -280,9 +285,9 @@ def _name(function: Any) -> str:
     return str(getattr(function, "__name__", None) or repr(function))[:80]
 
 
-def columns_of(table: Table) -> Columns:
+def columns_of(table: Table) -> RegressionColumns:
     layout, offset = table.regression, table.offset.position if table.offset else None
-    return Columns(
+    return RegressionColumns(
         layout.features.design,
         layout.order,
         layout.names,

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
-from drtl_jax.data.context import TableContext
-from drtl_jax.data.formula import encoding, parsing, syntax
-from drtl_jax.data.formula.encoding import Contrasts, DesignColumn, Part
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
+from drtl_jax.data.encoding.codings import Contrasts, DesignColumn, Part, learn_encoding
+from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.parsing import Term
-from drtl_jax.data.table import Table
 from drtl_jax.engine.checks import omissions
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, recorded
@@ -83,7 +83,7 @@ def _terms_to_add(
 ) -> str:
     """Each spelling is tried on the data, and is kept if the model can take it. Lost default terms come first."""
     terms = (parsing.INTERCEPT, *_default_terms(table))
-    features = encoding.learn(terms, table.samples, table.regression.encoding).columns
+    features = learn_encoding(terms, table.samples, table.regression.encoding).columns
     products: dict[str, Sequence[DesignColumn]] = {feature.name: [feature] for feature in features}
     for first, second in itertools.combinations_with_replacement(features, 2):
         products.setdefault(product_name(first.name, second.name), [first, second])

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.follow_up import FollowUp
+from drtl_jax.data.study.samples import StudyRows
 
 
-def summarised(follow_up: FollowUp, samples: Samples) -> pd.DataFrame:
+def summarised(follow_up: FollowUp, samples: StudyRows) -> pd.DataFrame:
     """Unweighted counts and times, after any horizon."""
     named = {own.name or "source": own.samples.source for own in samples.each_source}
     named["the target" if samples.sources else "target"] = samples.target

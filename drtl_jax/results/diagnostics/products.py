@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.data.context import TableContext
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.table import Table
 
 _MOST_FEATURES = 30  # beyond this, only squares and interactions with the outcome are formed
 _PROBE_ROWS = 4000

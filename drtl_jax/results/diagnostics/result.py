@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data.samples import kish
+from drtl_jax.data.study.samples import kish
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.stages.prepare import Prepared

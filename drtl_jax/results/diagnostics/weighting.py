@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.checks import overlap
 from drtl_jax.nuisance.known_ratio import KnownRatio
@@ -20,7 +20,7 @@ def density_ratios(analysis: Analysis) -> np.ndarray:
     return analysis.prepared.in_memory("Diagnostics").source.ratios(ratio, eta)
 
 
-def _by_source(samples: Samples, tables: list[pd.DataFrame]) -> pd.DataFrame:
+def _by_source(samples: StudyRows, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return text.stacked(dict(zip(samples.sources, tables, strict=True)), "source") if samples.sources else tables[0]
 
 
@@ -48,7 +48,7 @@ def ratio_fit(analysis: Analysis) -> pd.DataFrame:
     return _by_source(rows, tables)
 
 
-def _ratio_fit(analysis: Analysis, samples: Samples, ratios: Pair[np.ndarray]) -> pd.DataFrame:
+def _ratio_fit(analysis: Analysis, samples: StudyRows, ratios: Pair[np.ndarray]) -> pd.DataFrame:
     study, out_of_fold = analysis.prepared.study, analysis.prepared.cross_fit is not None
     source, target = (rows.weights / rows.weights.sum() for rows in samples.rows)
     order = np.argsort(ratios.source)

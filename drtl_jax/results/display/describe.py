@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from drtl_jax.core.equations import Method
-from drtl_jax.data.follow_up import FollowUp, derived_columns
-from drtl_jax.data.samples import Rows, Samples
-from drtl_jax.data.survey import Survey
-from drtl_jax.data.table import Table
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.study.follow_up import FollowUp, derived_columns
+from drtl_jax.data.study.samples import Rows, StudyRows
+from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
 from drtl_jax.engine.stages.cox import COX
@@ -77,7 +77,7 @@ def missing_at_random(study: Study) -> str:
     )
 
 
-def _sources(samples: Samples, sizes: Sequence[float]) -> dict[str, str]:
+def _sources(samples: StudyRows, sizes: Sequence[float]) -> dict[str, str]:
     found = {}
     for at, (name, _, own) in enumerate(samples.each_source):
         words = counted(own.source)
@@ -98,7 +98,7 @@ def _title(source: str) -> str:
     return f"Source '{source}'" if source else "Source"
 
 
-def _events(follow_up: FollowUp, rows: Samples) -> str:
+def _events(follow_up: FollowUp, rows: StudyRows) -> str:
     source, target = (int(events.sum()) for events in follow_up.events(rows))
     cut = "" if follow_up.horizon is None else f", censored at {follow_up.horizon:g}"
     unit = f"; dates and durations ({', '.join(follow_up.in_days)}) count in days" if follow_up.in_days else ""

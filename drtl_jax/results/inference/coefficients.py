@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.results.inference.terms import Terms
+from drtl_jax.results.inference.terms import TermNames
 
 
 class Coefficients(NamedTuple):
     """The arrays hold the estimable terms alone."""
 
-    terms: Terms
+    terms: TermNames
     beta: np.ndarray
     covariance: np.ndarray  # all NaN if the method has no valid standard errors
     integration_error: np.ndarray

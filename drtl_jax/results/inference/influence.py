@@ -7,7 +7,7 @@ import pandas as pd
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.types import Array
-from drtl_jax.data.samples import Rows
+from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.engine.stages.infer import by_row

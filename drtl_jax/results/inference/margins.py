@@ -12,10 +12,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import scenarios
+from drtl_jax.data.arrays import scenarios
+from drtl_jax.data.arrays.layout import Encoded
+from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.layout import Encoded
-from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits.means import MOST_MEANS, Question, check_size, with_means
 from drtl_jax.engine.refits.scenarios import Scenario

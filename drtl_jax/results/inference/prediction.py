@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core import links
-from drtl_jax.data import frames
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import evaluation, parsing
-from drtl_jax.data.table import Table
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import DataError, check_choice, listed, warn
 from drtl_jax.results.inference import intervals

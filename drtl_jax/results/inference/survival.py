@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import scenarios
+from drtl_jax.data.arrays import scenarios
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import survival
 from drtl_jax.engine.refits.means import MOST_MEANS

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data.estimability import Estimable
+from drtl_jax.data.encoding.estimability import Estimable
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.stages.regression import belongs_to, written_names
 from drtl_jax.results.display import text
 
 
-class Terms(NamedTuple):
+class TermNames(NamedTuple):
     written: list[str]
     estimable: list[str]  # in the same order
 
@@ -48,10 +48,10 @@ class Terms(NamedTuple):
         return weights[:, self.is_estimable]
 
 
-def terms_of(analysis: Analysis) -> Terms:
+def terms_of(analysis: Analysis) -> TermNames:
     layout = analysis.prepared.table.regression
     written = analysis.prepared.regression.written or written_names(analysis.names, layout.names, layout.as_written)
-    return Terms(written, analysis.names)
+    return TermNames(written, analysis.names)
 
 
 def as_written(analysis: Analysis, tidy_table: pd.DataFrame) -> pd.DataFrame:

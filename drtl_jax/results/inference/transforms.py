@@ -9,14 +9,14 @@ import numpy as np
 
 from drtl_jax.core.user_code import strict_indexing
 from drtl_jax.errors import DataError, suggestion
-from drtl_jax.results.inference.terms import Terms
+from drtl_jax.results.inference.terms import TermNames
 
 # A term that is not estimable is given a number, because NaN would spoil even a product with a weight of zero.
 _STAND_IN, _OTHER_VALUES = 0.5, (-100.0, 100.0)
 
 
 def linearised(
-    function: Callable[[Any], Any], terms: Terms, beta: np.ndarray
+    function: Callable[[Any], Any], terms: TermNames, beta: np.ndarray
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Labels, values and the Jacobian by the estimable terms. The function sees every written term."""
     labels: list[str] = []

@@ -11,7 +11,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.errors import DataError
 from drtl_jax.results.display import export
 from drtl_jax.results.inference.coefficients import Coefficients
-from drtl_jax.results.inference.terms import Terms
+from drtl_jax.results.inference.terms import TermNames
 from drtl_jax.results.saving.json_fields import (
     Damaged,
     bytes_of,
@@ -123,7 +123,7 @@ def _coefficients(fields: dict[str, Any]) -> Coefficients:
     kept = ~np.isnan(beta)
     if not kept.any() or (np.isnan(error) == kept).any():
         raise Damaged("'estimates' and 'integration_error' must be null for the same terms, and not for all")
-    terms = Terms(names, [name for name, estimable in zip(names, kept, strict=True) if estimable])
+    terms = TermNames(names, [name for name, estimable in zip(names, kept, strict=True) if estimable])
     return Coefficients(terms, beta[kept], _covariance(matrix, kept), error[kept])
 
 

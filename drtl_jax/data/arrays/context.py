@@ -8,12 +8,14 @@ import pandas as pd
 
 from drtl_jax.core.design import Design
 from drtl_jax.core.types import Array, Pair
-from drtl_jax.data import frames, rank
-from drtl_jax.data.formula import encoding, parsing
+from drtl_jax.data.arrays.layout import ColumnStore, Encoded
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
+from drtl_jax.data.encoding import rank
+from drtl_jax.data.encoding.codings import learn_encoding
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.layout import ColumnStore, Encoded
-from drtl_jax.data.samples import Source
-from drtl_jax.data.table import Table
+from drtl_jax.data.study.samples import Source
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Features, Folds, Variable
 
@@ -95,7 +97,7 @@ class TableContext:
         for key in [(terms, True), (terms, ratio)]:
             if key in self._known:
                 return self._known[key]
-        learned = encoding.learn(terms, self._samples, self._table.regression.encoding)
+        learned = learn_encoding(terms, self._samples, self._table.regression.encoding)
         self._known[terms, ratio] = self._store.lay_out(learned, _role(ratio), in_both=ratio).features
         return self._known[terms, ratio]
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.data import frames, times
+from drtl_jax.data.columns import frames, times
+from drtl_jax.data.columns.frames import Column, Columns
 from drtl_jax.data.formula import evaluation, parsing, syntax
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.frames import Column, Columns
 
 
 class Needs(NamedTuple):

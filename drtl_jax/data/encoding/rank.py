@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from drtl_jax.data.formula import encoding as encodings
+from drtl_jax.data.encoding.codings import Contrasts, Encoding
 from drtl_jax.data.formula import parsing, syntax
-from drtl_jax.data.formula.encoding import Contrasts, Encoding
+from drtl_jax.data.formula.evaluation import value_of
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError, listed
 
 COLLINEAR = 1e-11  # the smallest eigenvalue of a correlation matrix that leaves five good digits
@@ -85,7 +85,7 @@ def aliased(columns: Sequence[np.ndarray], suspects: Sequence[int]) -> set[int]:
     return found
 
 
-def likely_cause(encoding: Encoding, samples: Samples, at_fault: Sequence[str], sample: str) -> str | None:
+def likely_cause(encoding: Encoding, samples: StudyRows, at_fault: Sequence[str], sample: str) -> str | None:
     """Why some columns are redundant, and the remedy, where the terms' names would not tell."""
     terms = dict.fromkeys(column.term for column in encoding.columns if column.name in at_fault)
     for term in terms:
@@ -107,12 +107,12 @@ def _spans_the_intercept(factor: Factor) -> bool:
     return syntax.called(factor.syntax()) in ("cr", "cs", "cc") and "constraints=" not in factor.expr
 
 
-def _empty_cell(term: Term, encoding: Encoding, samples: Samples, sample: str) -> str | None:
+def _empty_cell(term: Term, encoding: Encoding, samples: StudyRows, sample: str) -> str | None:
     data = (samples.source if sample == "source" else samples.target).columns
     codings = [c for c in (encoding.factors[factor].full for factor in term.factors) if isinstance(c, Contrasts)]
     if len(codings) < 2:
         return None
-    places = [coding.positions(encodings.value_of(coding.factor, data, encoding.state)) for coding in codings]
+    places = [coding.positions(value_of(coding.factor, data, encoding.state)) for coding in codings]
     seen = set(map(tuple, np.unique(places, axis=1).T.tolist()))
     for cell in itertools.product(*(range(len(coding.levels)) for coding in codings)):
         if cell not in seen:
@@ -120,10 +120,10 @@ def _empty_cell(term: Term, encoding: Encoding, samples: Samples, sample: str) -
     return None
 
 
-def _tied_knot(factor: Factor, samples: Samples) -> float | None:
+def _tied_knot(factor: Factor, samples: StudyRows) -> float | None:
     state: dict[str, dict[str, list[float]]] = {}
     data = samples.source.columns if samples.involves_x(factor) else samples.stacked(factor.variables)
-    encodings.value_of(factor, data, state)
+    value_of(factor, data, state)
     for learned in state.values():
         knots, counts = np.unique(learned.get("knots", []), return_counts=True)
         if len(knots):

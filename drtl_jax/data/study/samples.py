@@ -1,24 +1,22 @@
 """The rows that enter a fit. Several sources lie end to end, as one sample."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column, Columns
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.survey import Units
+from drtl_jax.data.study.survey import Units
 from drtl_jax.errors import DataError
 
-if TYPE_CHECKING:
-    from drtl_jax.data.partitions import Partitioned
-
+T = TypeVar("T")
 OWN_ROWS = "own rows"  # the name of the source that is the target's rows with X
 
 
@@ -34,6 +32,26 @@ class Totals(NamedTuple):
     effective: float  # Kish's size
 
 
+class AllRows(Protocol):
+    """A sample that lies in partitions, of which a `Rows` holds only a pilot."""
+
+    @property
+    def totals(self) -> Totals: ...
+
+    @property
+    def sizes(self) -> list[int]:
+        """Each partition's usable rows."""
+
+    @property
+    def weight(self) -> float: ...
+
+    @property
+    def outcomes(self) -> Mapping[Any, int]:
+        """The rows with each value, if the outcome has two."""
+
+    def map(self, work: Callable[["Rows", int], T]) -> list[T]: ...
+
+
 @dataclass(frozen=True)
 class Rows:
     """The rows of one sample that enter the fit."""
@@ -45,7 +63,7 @@ class Rows:
     weights: np.ndarray
     design: Units | None
     set_aside: int = 0  # for a level without a coefficient
-    pilot_of: "Partitioned | None" = None  # the Dask frame, if these rows are only a few of it
+    pilot_of: AllRows | None = None  # the Dask frame, if these rows are only a few of it
     filled: frozenset[str] = frozenset()  # columns with gaps that change no term, and hold a stand-in
 
     @property
@@ -87,7 +105,7 @@ class Cell(NamedTuple):
         return " and ".join(f"{f.expr} = {level}" for f, level in zip(self.factors, self.levels, strict=True))
 
 
-class Settled(NamedTuple):
+class FixedEncoding(NamedTuple):
     """What the encoding is given, because the rows at hand are not all of them."""
 
     state: Mapping[str, Any] = {}  # of the formula's transforms
@@ -96,17 +114,17 @@ class Settled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Samples:
+class StudyRows:
     source: Rows
     target: Rows
     missing: list[str]
     coded: set[str]
     compared: set[str]
     set_aside: tuple[Cell, ...] = ()
-    whole: "Samples | None" = None  # before any were
+    whole: "StudyRows | None" = None  # before any were
     sources: Mapping[str, Rows] = field(default_factory=dict)  # as they were read, if `source` stacks several
     partly_measured: int = 0  # target rows that have some of the missing covariates, and count as having none
-    settled: Settled = field(default_factory=Settled)
+    fixed: FixedEncoding = field(default_factory=FixedEncoding)
 
     @property
     def is_pilot(self) -> bool:
@@ -166,7 +184,7 @@ class Samples:
         """A factor free of X, before any contrasts."""
         if factor.is_column:
             return Pair(self.source.columns[factor.expr], self.target.columns[factor.expr])
-        state.update(self.settled.state)
+        state.update(self.fixed.state)
         value = evaluation.unwrapped(evaluation.evaluate(factor.syntax(), self.stacked(factor.variables), state))
         rows = len(self.source) + len(self.target)
         if isinstance(value, dict) or np.shape(value) not in [(), (rows,)]:
@@ -180,7 +198,7 @@ class Samples:
 class Source(NamedTuple):
     name: str
     rows: slice  # where it lies in the stacked source
-    samples: Samples  # with it as the only source
+    samples: StudyRows  # with it as the only source
 
     @property
     def prefix(self) -> str:

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames
-from drtl_jax.data.formula import encoding as encodings
+from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding, Part
 from drtl_jax.data.formula.evaluation import MOST_COLUMNS
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.samples import OWN_ROWS, Cell, Rows, Samples
+from drtl_jax.data.study.samples import OWN_ROWS, Cell, Rows, StudyRows
 from drtl_jax.errors import DataError, listed
 
 _BASES = re.compile(r"(bs|cr|cs|cc|poly|scale|center|standardize|np\.log\w*|np\.sqrt)\(")
@@ -30,7 +28,7 @@ Side = Literal["source", "target"]
 Discrete = dict[Factor, Pair[pd.Categorical]]
 
 
-def discrete_factors(terms: Sequence[Term], samples: Samples) -> Discrete:
+def discrete_factors(terms: Sequence[Term], samples: StudyRows) -> Discrete:
     """The factors in Z that have levels. A two-valued number counts if the terms give each of its values a mean."""
     evaluated = {}
     for factor in parsing.factors_of(terms):
@@ -68,42 +66,18 @@ def _has_fixed_contrasts(factor: Factor) -> bool:
     return "{" in factor.expr or (is_among_levels(factor) and bool(_SPELLED_OUT.search(factor.expr)))
 
 
-def recoded(encoding: Encoding, samples: Samples) -> Encoding:
-    """With sum, polynomial and like contrasts taken among the levels that remain. A column left over is zero."""
-    replaced: dict[Coding, Coding] = {}
-    for factor in dict.fromkeys(cell.factors[0] for cell in samples.set_aside if len(cell.factors) == 1):
-        coding = encoding.factors[factor].reduced if factor in encoding.factors else None
-        if isinstance(coding, Contrasts) and is_among_levels(factor):
-            replaced[coding] = _among_remaining_levels(coding, samples)
-    columns = [
-        column._replace(parts=tuple(Part(replaced.get(part.coding, part.coding), part.at) for part in column.parts))
-        for column in encoding.columns
-    ]
-    return dataclasses.replace(encoding, columns=tuple(columns))
-
-
-def _among_remaining_levels(coding: Contrasts, samples: Samples) -> Contrasts:
-    terms = [parsing.INTERCEPT, Term((coding.factor,))]
-    remaining = encodings.learn(terms, dataclasses.replace(samples, whole=None)).factors[coding.factor].reduced
-    assert isinstance(remaining, Contrasts)  # as the same factor was with all its levels
-    table = np.zeros_like(coding.table)
-    for name, weights in zip(remaining.names, remaining.table, strict=True):
-        table[coding.names.index(name), coding.levels.get_indexer(remaining.levels)] = weights
-    return dataclasses.replace(coding, table=table)
-
-
 def _two_valued(source: np.ndarray, target: np.ndarray) -> bool:
     return len(set(source[:16].tolist())) <= 2 and len(np.unique(source)) == len(np.union1d(source, target)) == 2
 
 
 def set_aside(
-    samples: Samples,
+    samples: StudyRows,
     terms: Sequence[Term],
     discrete: Discrete,
     outcome: Pair[np.ndarray],
     ends: Sequence[float],
     judged_in: Sequence[Side],
-) -> Samples:
+) -> StudyRows:
     """Without the levels that the target lacks, or in which the outcome stays at one of the `ends` of its range.
 
     The same goes for the cells of an interaction of such factors. One level's going can empty another, so it repeats.
@@ -131,7 +105,7 @@ def set_aside(
     return remaining
 
 
-def _check_each_source_has_rows(samples: Samples) -> None:
+def _check_each_source_has_rows(samples: StudyRows) -> None:
     for source in samples.each_source:
         if len(source.samples.source) == 0:
             cells = "; ".join(f"{cell}, as {cell.reason}" for cell in samples.set_aside)

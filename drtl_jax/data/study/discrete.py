@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.frames import Column
-from drtl_jax.data.gaps import Needs
+from drtl_jax.data.study.gaps import Needs
 
 _PROBE_ROWS = 2000
 

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames, rank
-from drtl_jax.data.follow_up import FollowUp
-from drtl_jax.data.formula import encoding, parsing
+from drtl_jax.data.arrays.layout import REGRESSION, ColumnStore, Encoded, Layout
+from drtl_jax.data.columns import frames
+from drtl_jax.data.encoding import rank
+from drtl_jax.data.encoding.codings import learn_encoding
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
-from drtl_jax.data.layout import REGRESSION, ColumnStore, Encoded, Layout
-from drtl_jax.data.outcome import Outcome, events_as_outcome, read_outcome
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.follow_up import FollowUp
+from drtl_jax.data.study.outcome import OutcomeValues, events_as_outcome, read_outcome
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
 
@@ -31,9 +33,9 @@ class Offset(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    samples: Samples
+    samples: StudyRows
     variables: Mapping[str, Variable]  # the missing covariates
-    outcome: Outcome
+    outcome: OutcomeValues
     regression: Layout
     offset: Offset | None
     columns: tuple[Encoded, ...]
@@ -72,7 +74,7 @@ class Table:
 
 
 def tabulate(
-    samples: Samples,
+    samples: StudyRows,
     formula: Formula,
     offset: Factor | None = None,
     classes: bool = False,
@@ -85,7 +87,7 @@ def tabulate(
         raise DataError(f"The outcome '{formula.outcome.expr}' cannot also be a covariate. Remove it from the terms.")
     outcome = events_as_outcome(formula.outcome, samples) if follow_up else read_outcome(formula.outcome, samples)
     store = ColumnStore(samples, variables)
-    regression = store.lay_out(encoding.learn(formula.terms, samples), REGRESSION, in_both=True)
+    regression = store.lay_out(learn_encoding(formula.terms, samples), REGRESSION, in_both=True)
     recipe = partial(_coded_outcome, formula.outcome, outcome.labels)
     outcome_column = store.follow(recipe, Encoded(outcome.name, outcome.source, outcome.target))
     stored_offset = None if offset is None else _offset(offset, samples, store)
@@ -113,7 +115,9 @@ def tabulate(
     )
 
 
-def _new_auxiliary_terms(terms: Sequence[Term], present: Sequence[Term | Factor], samples: Samples) -> tuple[Term, ...]:
+def _new_auxiliary_terms(
+    terms: Sequence[Term], present: Sequence[Term | Factor], samples: StudyRows
+) -> tuple[Term, ...]:
     for term in filter(samples.involves_x, terms):
         raise DataError(f"auxiliary= names '{term.name}', which is missing in the target. Leave it out.")
     return tuple(parsing.not_yet_in(terms, present))
@@ -126,7 +130,7 @@ def _coded_outcome(factor: Factor, labels: tuple[Any, ...] | None, store: Column
     return Encoded(factor.expr, *Pair(*(own.astype(float) for own in codes)))
 
 
-def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:
+def _offset(factor: Factor, samples: StudyRows, store: ColumnStore) -> Offset:
     if samples.involves_x(factor):
         raise DataError(f"The offset '{factor.expr}' uses a missing covariate. Make that a term instead.")
     state: State = {}
@@ -137,7 +141,7 @@ def _offset(factor: Factor, samples: Samples, store: ColumnStore) -> Offset:
     return Offset(factor, state, values, store.follow(methodcaller("evaluated", factor, state), values))
 
 
-def terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: Samples) -> tuple[Term, ...]:
+def terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: StudyRows) -> tuple[Term, ...]:
     """They cover every Z, also one that occurs only beside X."""
     chosen = [term for term in terms if term != parsing.INTERCEPT and not samples.involves_x(term)]
     extra = [factor for term in terms if samples.involves_x(term) for factor in term.factors]
@@ -149,7 +153,7 @@ def terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: Samples) -
     return tuple(chosen)
 
 
-def _variable(name: str, position: int, samples: Samples) -> Variable:
+def _variable(name: str, position: int, samples: StudyRows) -> Variable:
     column = samples.source.columns[name]
     labels = tuple(map(str, column.categories)) if frames.is_text(column) else None
     values = np.asarray(column if labels is None else column.codes, float)

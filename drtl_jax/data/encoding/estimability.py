@@ -5,15 +5,19 @@ fit therefore estimates meaning @ β, and a quantity that puts the weights w on 
 combination of the rows of `meaning`. That does not depend on how the factors are coded.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from drtl_jax.data.formula import evaluation, lifting, parsing
-from drtl_jax.data.formula.encoding import Encoding
-from drtl_jax.data.frames import Column
-from drtl_jax.data.samples import Cell
+from drtl_jax.data.columns.frames import Column
+from drtl_jax.data.encoding import lifting
+from drtl_jax.data.encoding.codings import Coding, Contrasts, Encoding, Part, learn_encoding
+from drtl_jax.data.formula import evaluation, parsing
+from drtl_jax.data.formula.parsing import Term
+from drtl_jax.data.study import levels
+from drtl_jax.data.study.samples import Cell, StudyRows
 from drtl_jax.errors import DataError, listed
 
 _ROUNDING = 1e-7
@@ -76,6 +80,30 @@ class Reduction:
         if self.cells:
             on_written = lifting.design_slopes(self.written, data, variable)
             self.estimable.check(on_written, lifting.design_slopes(self.fitted, data, variable))
+
+
+def recoded(encoding: Encoding, samples: StudyRows) -> Encoding:
+    """With sum, polynomial and like contrasts taken among the levels that remain. A column left over is zero."""
+    replaced: dict[Coding, Coding] = {}
+    for factor in dict.fromkeys(cell.factors[0] for cell in samples.set_aside if len(cell.factors) == 1):
+        coding = encoding.factors[factor].reduced if factor in encoding.factors else None
+        if isinstance(coding, Contrasts) and levels.is_among_levels(factor):
+            replaced[coding] = _among_remaining_levels(coding, samples)
+    columns = [
+        column._replace(parts=tuple(Part(replaced.get(part.coding, part.coding), part.at) for part in column.parts))
+        for column in encoding.columns
+    ]
+    return dataclasses.replace(encoding, columns=tuple(columns))
+
+
+def _among_remaining_levels(coding: Contrasts, samples: StudyRows) -> Contrasts:
+    terms = [parsing.INTERCEPT, Term((coding.factor,))]
+    remaining = learn_encoding(terms, dataclasses.replace(samples, whole=None)).factors[coding.factor].reduced
+    assert isinstance(remaining, Contrasts)  # as the same factor was with all its levels
+    table = np.zeros_like(coding.table)
+    for name, weights in zip(remaining.names, remaining.table, strict=True):
+        table[coding.names.index(name), coding.levels.get_indexer(remaining.levels)] = weights
+    return dataclasses.replace(coding, table=table)
 
 
 def meaning_of(written: Sequence[np.ndarray], fitted: Sequence[np.ndarray]) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import condition_syntax, frames
+from drtl_jax.data.columns import condition_syntax, frames
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import parsing, syntax
-from drtl_jax.data.frames import Column
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.samples import Rows
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.samples import Rows
 from drtl_jax.errors import listed, warn
 
 _MOST_CODES, _MOST_LABELS = 12, 50

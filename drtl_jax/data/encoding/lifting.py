@@ -18,13 +18,13 @@ from drtl_jax.core import design
 from drtl_jax.core.factors import Expression, Lookup, Piecewise
 from drtl_jax.core.scales import Scale
 from drtl_jax.core.types import Array
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
+from drtl_jax.data.encoding.codings import Coding, Contrasts, Encoding, Numbers, Part, product
 from drtl_jax.data.formula import evaluation, syntax, transforms
-from drtl_jax.data.formula.encoding import Coding, Contrasts, Encoding, Numbers, Part, product
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
-from drtl_jax.data.frames import Column
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import compiler
@@ -44,7 +44,7 @@ class Lifted(NamedTuple):
     inputs: tuple[Factor, ...] = ()  # its parts free of X, which it reads as stored columns
     scales: frozenset[tuple[str, Scale]] = frozenset()  # on which each covariate occurs; the degree is on these
 
-    def reading(self, positions: tuple[int, ...]) -> design.Factor:
+    def reading(self, positions: tuple[int, ...]) -> design.FunctionOfX:
         """The function, told where in the table its inputs are."""
         if isinstance(self.function, Lookup):
             return dataclasses.replace(self.function, key=dataclasses.replace(self.function.key, stored=positions))
@@ -53,7 +53,7 @@ class Lifted(NamedTuple):
         return self.function
 
 
-def lift(coding: Coding, encoding: Encoding, samples: Samples, variables: Mapping[str, Variable]) -> Lifted:
+def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapping[str, Variable]) -> Lifted:
     factor, source = coding.factor, samples.source.columns
     if factor.is_column and not isinstance(coding, Contrasts):
         return Lifted(
@@ -116,7 +116,7 @@ def _check_against(expected: np.ndarray, found: np.ndarray, factor: Factor) -> N
 
 
 def _row_by_row(
-    program: Callable[..., Any], function: design.Factor, x: np.ndarray, inputs: list[np.ndarray]
+    program: Callable[..., Any], function: design.FunctionOfX, x: np.ndarray, inputs: list[np.ndarray]
 ) -> np.ndarray:
     """Evaluate one row at a time, as the integral will."""
     rows = x.shape[1]
@@ -125,7 +125,7 @@ def _row_by_row(
     return np.array(compiler.run(compiler.Call.of(program, function, x, columns)))[..., :rows]
 
 
-def _on_each_row(function: design.Factor, x: Any, columns: Any) -> Any:
+def _on_each_row(function: design.FunctionOfX, x: Any, columns: Any) -> Any:
     return jax.vmap(function, 1)(x, columns)
 
 
@@ -219,7 +219,7 @@ def _just_above(values: Array) -> np.ndarray:
     return np.asarray(np.nextafter(values + np.finfo(float).tiny, np.inf))  # XLA reads the next after 0 as 0
 
 
-def _with_slopes(function: design.Factor, x: Any, columns: Any) -> Any:
+def _with_slopes(function: design.FunctionOfX, x: Any, columns: Any) -> Any:
     return jax.jvp(functools.partial(_on_each_row, function, columns=columns), (x,), (jax.numpy.ones_like(x),))
 
 

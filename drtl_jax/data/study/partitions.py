@@ -13,14 +13,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import discrete, frames, gathering, variables
-from drtl_jax.data.conditions import columns_of
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.conditions import columns_of
+from drtl_jax.data.columns.frames import Column, Columns
 from drtl_jax.data.files import arrow
 from drtl_jax.data.files.columns import merged_levels
-from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.samples import Rows, Totals
-from drtl_jax.data.survey import Survey, read_weights
+from drtl_jax.data.study import discrete, gathering, variables
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.samples import Rows, Totals
+from drtl_jax.data.study.survey import Survey, read_weights
 from drtl_jax.errors import DataError, recorded, suggestion, warn
 from drtl_jax.nuisance.binding import MOST_LEVELS
 from drtl_jax.speed.cluster import Partitions

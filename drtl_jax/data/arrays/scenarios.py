@@ -10,15 +10,16 @@ import pandas as pd
 
 from drtl_jax.core.design import Covariate, Design
 from drtl_jax.core.factors import Held
-from drtl_jax.data import frames
-from drtl_jax.data.formula import lifting, parsing
-from drtl_jax.data.formula.encoding import Encoding, Part
+from drtl_jax.data.arrays.layout import ColumnStore, Encoded, Recipe
+from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
+from drtl_jax.data.encoding import lifting
+from drtl_jax.data.encoding.codings import Encoding, Part
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
-from drtl_jax.data.frames import Column
-from drtl_jax.data.layout import ColumnStore, Encoded, Recipe
-from drtl_jax.data.samples import Rows, Samples
-from drtl_jax.data.table import Table
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.errors import DataError, listed, suggestion
 
 Change = Callable[[Column], Column]
@@ -85,7 +86,7 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
 class _SlopeStore(ColumnStore):
     """A store from which a column's recipe gets that column's derivative by a variable."""
 
-    def __init__(self, samples: Samples, variable: str) -> None:
+    def __init__(self, samples: StudyRows, variable: str) -> None:
         super().__init__(samples, {})
         self._variable = variable
         self.met_the_variable = False
@@ -178,7 +179,7 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
         }
         return dataclasses.replace(rows, columns=columns, weights=np.tile(rows.weights, 2))
 
-    samples: Samples = dataclasses.replace(
+    samples: StudyRows = dataclasses.replace(
         table.samples, source=doubled(table.samples.source), target=doubled(table.samples.target)
     )
     table.regression.encoding.matrix(samples.source.columns)  # which refuses a value at which a term is undefined

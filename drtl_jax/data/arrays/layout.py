@@ -10,14 +10,13 @@ import numpy as np
 
 from drtl_jax.core import scales
 from drtl_jax.core.design import Design, Product
-from drtl_jax.data import levels, rank
-from drtl_jax.data.estimability import Estimable, Reduction, meaning_of
-from drtl_jax.data.formula import encoding as encodings
-from drtl_jax.data.formula import lifting, parsing
-from drtl_jax.data.formula.encoding import Coding, DesignColumn, Encoding, Part
+from drtl_jax.data.encoding import lifting, rank
+from drtl_jax.data.encoding.codings import Coding, DesignColumn, Encoding, Part, product
+from drtl_jax.data.encoding.estimability import Estimable, Reduction, meaning_of, recoded
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.binding import Features, Variable
 
@@ -64,7 +63,7 @@ Recipe = Callable[["ColumnStore"], Encoded]
 class ColumnStore:
     """Collects the columns of an analysis. A design refers to them by position."""
 
-    def __init__(self, samples: Samples, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
+    def __init__(self, samples: StudyRows, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
         self.samples, self.variables, self.columns = samples, variables, list(columns)
         self._applied: dict[Coding, list[Encoded]] = {}
 
@@ -87,7 +86,7 @@ class ColumnStore:
         _check_encoding(encoding, role, in_both, self.samples.thinned)
         written = encoding
         if self.samples.set_aside:
-            encoding = self._without_aliased(levels.recoded(written, self.samples))
+            encoding = self._without_aliased(recoded(written, self.samples))
         values = self._values(encoding)
         has_x = [len(column.target) == 0 for column in values]
         by_position = sorted(range(len(values)), key=has_x.__getitem__)
@@ -119,7 +118,7 @@ class ColumnStore:
         self, columns: list[Encoded], free: list[Encoded], encoding: Encoding, role: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """Centres and scales, once the columns have passed the check of their rank. Two sites must use the same."""
-        names, settled = [column.name for column in columns], self.samples.settled.moments
+        names, settled = [column.name for column in columns], self.samples.fixed.moments
         if settled is None or not set(names) <= set(settled):
             cause = functools.partial(rank.likely_cause, encoding, self.samples)
             found = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
@@ -170,8 +169,8 @@ class ColumnStore:
         with_x = any(len(column.target) == 0 for column in columns)
         return Encoded(
             ":".join(column.name for column in columns) or "Intercept",
-            encodings.product([column.source for column in columns], scale, len(self.samples.source)),
-            np.zeros(0) if with_x else encodings.product([c.target for c in columns], scale, len(self.samples.target)),
+            product([column.source for column in columns], scale, len(self.samples.source)),
+            np.zeros(0) if with_x else product([c.target for c in columns], scale, len(self.samples.target)),
         )
 
     def _design(

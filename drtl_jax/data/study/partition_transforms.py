@@ -12,7 +12,7 @@ from drtl_jax.data.formula import evaluation, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.formula.transforms import Learned
-from drtl_jax.data.samples import Rows, Samples
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.errors import DataError
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ def _summarised(call: ast.Call, state: State, summarise: Callable[[np.ndarray], 
     return summarise(transforms.argument(call, rows.columns, state))
 
 
-def learn(factors: Sequence[Factor], samples: Samples) -> State:
+def learn(factors: Sequence[Factor], samples: StudyRows) -> State:
     state: State = {}
     for call in transforms.learning_calls(factors):
         has_x = set(syntax.names_in(call)) & set(samples.missing)

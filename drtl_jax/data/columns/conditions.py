@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from drtl_jax.data import frames
-from drtl_jax.data.condition_syntax import parse
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.condition_syntax import parse
 from drtl_jax.errors import DataError, listed, suggestion
 
 _Operators = dict[type, Callable[[Any, Any], Any]]

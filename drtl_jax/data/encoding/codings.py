@@ -20,12 +20,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser import types as formulaic_types
 from formulaic.utils.cast import as_columns
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, parsing
-from drtl_jax.data.formula.evaluation import MOST_COLUMNS, State
+from drtl_jax.data.formula.evaluation import MOST_COLUMNS, State, value_of
 from drtl_jax.data.formula.parsing import Factor, Term
-from drtl_jax.data.frames import Column
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError, listed
 
 
@@ -121,10 +121,10 @@ class Encoding:
         return np.column_stack(lines)
 
 
-def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = None) -> Encoding:
+def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding | None = None) -> Encoding:
     """Learn from both samples together; factors in X, from the source. Factors of an `earlier` encoding carry over."""
     samples = samples.whole or samples  # so that a level which is set aside keeps its name
-    state = copy.copy(earlier.state) if earlier else dict(samples.settled.state)
+    state = copy.copy(earlier.state) if earlier else dict(samples.fixed.state)
     factors = dict(earlier.factors) if earlier else {}
     # Those in X come first, so that a transform which they share with another factor suits them.
     for factor in sorted(parsing.factors_of(terms), key=lambda factor: not samples.involves_x(factor)):
@@ -143,10 +143,6 @@ def learn(terms: Sequence[Term], samples: Samples, earlier: Encoding | None = No
     return Encoding(tuple(terms), tuple(columns), factors, state)
 
 
-def value_of(factor: Factor, data: Mapping[str, Column], state: State) -> Any:
-    return data[factor.expr] if factor.is_column else evaluation.evaluate(factor.syntax(), data, state)
-
-
 def product(columns: Sequence[np.ndarray], scale: float, rows: int) -> np.ndarray:
     if not columns:
         return np.broadcast_to(float(scale), rows)
@@ -162,7 +158,7 @@ def _as_series(value: Any) -> pd.Series:
     return pd.Series(evaluation.unwrapped(value), copy=False)
 
 
-def _learn_factor(factor: Factor, samples: Samples, state: State) -> LearnedFactor:
+def _learn_factor(factor: Factor, samples: StudyRows, state: State) -> LearnedFactor:
     if factor.is_column and not frames.is_text(samples.source.columns[factor.expr]):
         return LearnedFactor(Numbers(factor, (factor.expr,)))
     with_x = samples.involves_x(factor)

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
 from drtl_jax.errors import DataError
 
 Kind = Literal["numbers", "dates", "durations"]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames, gaps, labels, variables
-from drtl_jax.data.frames import Column, Columns
-from drtl_jax.data.gaps import Needs
-from drtl_jax.data.samples import OWN_ROWS, Rows, Samples, kish
-from drtl_jax.data.survey import Units
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column, Columns
+from drtl_jax.data.study import gaps, labels, variables
+from drtl_jax.data.study.gaps import Needs
+from drtl_jax.data.study.samples import OWN_ROWS, Rows, StudyRows, kish
+from drtl_jax.data.study.survey import Units
 from drtl_jax.errors import DataError, listed, warn
 
 
@@ -28,7 +29,9 @@ class Given(NamedTuple):
         return cls(Columns(data, sample, None if design is None else design.weights > 0), design)
 
 
-def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: str | Sequence[str] | None) -> Samples:
+def gather(
+    sources: Mapping[str, Given], target: Given, needs: Needs, declared: str | Sequence[str] | None
+) -> StudyRows:
     """Check the columns and keep the complete rows. Rows of weight zero take no part.
 
     With no `sources`, the target's own rows that have X are the source. Otherwise they may be one more.
@@ -65,7 +68,7 @@ def gather(sources: Mapping[str, Given], target: Given, needs: Needs, declared: 
     for name in needs.names:
         frames.warn_of_similar_levels(name, first.columns[name])
     several = {name: dataclasses.replace(rows, columns={}) for name, rows in read.items()} if len(read) > 1 else {}
-    return Samples(
+    return StudyRows(
         first, second, missing, needs.coded, needs.compared, sources=several, partly_measured=partly_measured
     )
 

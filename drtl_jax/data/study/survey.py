@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data import frames
-from drtl_jax.data.conditions import rows_where
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.conditions import rows_where
 from drtl_jax.errors import DataError, check_choice, listed, suggestion, warn
 
 SingleCluster = Literal["error", "adjust", "certainty"]

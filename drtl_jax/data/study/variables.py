@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drtl_jax.data import gaps
-from drtl_jax.data.frames import Columns
-from drtl_jax.data.gaps import Needs
+from drtl_jax.data.columns.frames import Columns
+from drtl_jax.data.study import gaps
+from drtl_jax.data.study.gaps import Needs
 from drtl_jax.errors import DataError, listed, suggestion, warn
 
 # Shares of the target's rows. Between those of a Z and those of an X the fit asks, so no one row changes an answer.

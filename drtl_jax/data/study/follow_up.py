@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.types import Pair
-from drtl_jax.data import frames, times
+from drtl_jax.data.columns import frames, times
+from drtl_jax.data.columns.times import Kind
 from drtl_jax.data.formula import parsing, survival
-from drtl_jax.data.formula.encoding import value_of
+from drtl_jax.data.formula.evaluation import value_of
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.formula.survival import Surv
-from drtl_jax.data.samples import Rows, Samples
-from drtl_jax.data.times import Kind
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.errors import DataError, listed, warn
 
 HAZARD, HAZARD_AT_ENTRY = "nelson_aalen", "nelson_aalen_at_entry"
@@ -69,13 +69,13 @@ class FollowUp:
         terms += [term for term in self.default_terms if term.factors[0].variables not in absorbed]
         return tuple(dict.fromkeys(term._replace(absorbed=False) for term in terms))
 
-    def places(self, samples: Samples) -> Pair[Places]:
+    def places(self, samples: StudyRows) -> Pair[Places]:
         return Pair(*(Places(*map(r.in_use, own)) for r, own in zip(samples.rows, self.in_frames, strict=True)))
 
-    def exits(self, samples: Samples) -> Pair[np.ndarray]:
+    def exits(self, samples: StudyRows) -> Pair[np.ndarray]:
         return Pair(*(rows.columns[self.surv.exit.expr] for rows in samples.rows))
 
-    def events(self, samples: Samples) -> Pair[np.ndarray]:
+    def events(self, samples: StudyRows) -> Pair[np.ndarray]:
         return Pair(*(rows.columns[self.surv.event.expr] for rows in samples.rows))
 
 
@@ -84,7 +84,7 @@ def derived_columns(surv: Surv) -> list[str]:
     return [HAZARD, HAZARD_AT_ENTRY, *(factor.expr for factor in (surv.exit, surv.event) if not factor.is_column)]
 
 
-def read(surv: Surv, samples: Samples, horizon: float | None) -> tuple[FollowUp, Samples]:
+def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowUp, StudyRows]:
     """The samples gain the censored time and event as columns, and the pooled Nelson–Aalen hazard."""
     if taken := {HAZARD, HAZARD_AT_ENTRY} & set(samples.source.columns):
         raise DataError(f"A Cox fit makes a column {listed(taken)} of its own. Rename yours.")
@@ -125,11 +125,11 @@ def read(surv: Surv, samples: Samples, horizon: float | None) -> tuple[FollowUp,
     return follow_up, dataclasses.replace(samples, source=source, target=target)
 
 
-def _each_sample(samples: Samples) -> list[Rows]:
+def _each_sample(samples: StudyRows) -> list[Rows]:
     return [*(source.samples.source for source in samples.each_source), samples.target]
 
 
-def _dates_and_durations(surv: Surv, samples: Samples) -> dict[str, Kind]:
+def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Kind]:
     """They have become days. A date has no zero, so a time must stay as it is when all the dates move."""
     found: dict[str, Kind] = {}
     for rows, factor in itertools.product(_each_sample(samples), surv.times):
@@ -149,13 +149,13 @@ def _dates_and_durations(surv: Surv, samples: Samples) -> dict[str, Kind]:
     return found
 
 
-def _lost_digits(surv: Surv, samples: Samples) -> bool:
+def _lost_digits(surv: Surv, samples: StudyRows) -> bool:
     names = parsing.variables(*surv.times)
     columns = [rows.columns[name] for rows in _each_sample(samples) for name in names]
     return any(times.lost_digits(column) for column in columns if column.dtype.kind == "f")
 
 
-def _times(factor: Factor, samples: Samples) -> np.ndarray:
+def _times(factor: Factor, samples: StudyRows) -> np.ndarray:
     source, target = samples.evaluate(factor, {})
     if frames.is_text(source) or source.dtype == bool:
         raise DataError(f"The time '{factor.expr}' must hold numbers. The event comes last, as in Surv(time, event).")
@@ -168,7 +168,7 @@ def _times(factor: Factor, samples: Samples) -> np.ndarray:
     return values
 
 
-def _events(surv: Surv, samples: Samples) -> np.ndarray:
+def _events(surv: Surv, samples: StudyRows) -> np.ndarray:
     """The values' order says nothing of which is the event, so none is offered."""
     factor = surv.event
     values = frames.stack(*samples.evaluate(factor, {}))
@@ -192,12 +192,12 @@ def _events(surv: Surv, samples: Samples) -> np.ndarray:
     )
 
 
-def _other_endings(factor: Factor, samples: Samples, event: np.ndarray) -> list[str]:
+def _other_endings(factor: Factor, samples: StudyRows, event: np.ndarray) -> list[str]:
     columns = {} if factor.is_column else samples.stacked(factor.variables)
     return [name for name, values in columns.items() if len(pd.unique(values[event == 0])) > 1]
 
 
-def _warn_of_other_units(surv: Surv, samples: Samples, length: np.ndarray, event: np.ndarray) -> None:
+def _warn_of_other_units(surv: Surv, samples: StudyRows, length: np.ndarray, event: np.ndarray) -> None:
     """Shorter follow-up leaves the rate of events alone, and sampling the events leaves the longest times alone."""
 
     def longest_and_per_event(rows: slice) -> np.ndarray:
@@ -215,7 +215,7 @@ def _warn_of_other_units(surv: Surv, samples: Samples, length: np.ndarray, event
             )
 
 
-def _warn_of_episodes(samples: Samples, entry: np.ndarray, exit_: np.ndarray) -> None:
+def _warn_of_episodes(samples: StudyRows, entry: np.ndarray, exit_: np.ndarray) -> None:
     size = len(samples.source)
     for rows, part in [(samples.target, slice(size, None)), (samples.source, slice(size))]:
         if _are_episodes(rows, entry[part], exit_[part]):
@@ -242,7 +242,7 @@ def _are_episodes(rows: Rows, entry: np.ndarray, exit_: np.ndarray) -> bool:
     return bool(continued >= 10 and (continued - by_chance > 0.25 * late or continued == late > len(entry) / 2))
 
 
-def _with_absorbed_terms(surv: Surv, samples: Samples) -> tuple[Term, ...]:
+def _with_absorbed_terms(surv: Surv, samples: StudyRows) -> tuple[Term, ...]:
     """`group:site` would span the sites' own effects, which the strata have. So those come first, as absorbed."""
 
     def has_levels(factor: Factor) -> bool:
@@ -277,7 +277,7 @@ def _censored(
     return np.where(beyond, end, exit_), event * ~beyond
 
 
-def _strata(surv: Surv, samples: Samples) -> np.ndarray | None:
+def _strata(surv: Surv, samples: StudyRows) -> np.ndarray | None:
     codes = []
     for factor in surv.strata:
         if samples.involves_x(factor):

@@ -9,11 +9,11 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from drtl_jax.core import links
 from drtl_jax.core.links import LinkName
-from drtl_jax.data import frames
+from drtl_jax.data.columns import frames
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.parsing import Factor
-from drtl_jax.data.frames import Column
-from drtl_jax.data.samples import Samples
+from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError, listed, warn
 
 _NON_EVENT = re.compile(
@@ -22,7 +22,7 @@ _NON_EVENT = re.compile(
 )
 
 
-class Outcome(NamedTuple):
+class OutcomeValues(NamedTuple):
     name: str
     source: np.ndarray
     target: np.ndarray
@@ -89,7 +89,7 @@ def _written_order(name: str, options: dict[str, Any], present: pd.Index) -> lis
     return [contrasts.base, *(label for label in labels if label != contrasts.base)]
 
 
-def read_outcome(factor: Factor, samples: Samples) -> Outcome:
+def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
     name, options = factor.expr, None
     source, target = samples.evaluate(factor, {})
     if not factor.is_column:
@@ -121,18 +121,20 @@ def read_outcome(factor: Factor, samples: Samples) -> Outcome:
     # One sample decides, so that a stray 9 or another coding in the other is an error and no linear model.
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)
-    return Outcome(
+    return OutcomeValues(
         name, source, target, levels, ordered, bool(two_valued), low, high, options is not None, tuple(labels) or None
     )
 
 
-def events_as_outcome(factor: Factor, samples: Samples) -> Outcome:
+def events_as_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
     """A censored outcome's events, which are checked already, and may be ones in every row."""
     source, target = samples.evaluate(factor, {})
-    return Outcome(factor.expr, source, target, None, True, True, float(min(source.min(), target.min())), 1.0, False)
+    return OutcomeValues(
+        factor.expr, source, target, None, True, True, float(min(source.min(), target.min())), 1.0, False
+    )
 
 
-def default_link(outcome: Outcome) -> LinkName:
+def default_link(outcome: OutcomeValues) -> LinkName:
     if outcome.two_valued:
         return "logit"
     head = outcome.source[:200]
@@ -144,7 +146,7 @@ def default_link(outcome: Outcome) -> LinkName:
     return "identity"
 
 
-def check_range(outcome: Outcome, link: object) -> None:
+def check_range(outcome: OutcomeValues, link: object) -> None:
     """Refuse an outcome that the GLM score cannot take under this link."""
     name, found = outcome.name, f"runs from {outcome.low:g} to {outcome.high:g}"
     if outcome.levels is not None and len(outcome.levels) > 2:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.data.survey import Units, check_strata
+from drtl_jax.data.study.survey import Units, check_strata
 from drtl_jax.errors import DataError, listed, warn
 
 
