@@ -2,20 +2,22 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any, Unpack
 
 import jax
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import COMPARED, METHODS, Method
 from drtl_jax.core.integration import Integration
-from drtl_jax.core.links import Function, LinkName
+from drtl_jax.core.links import Function
 from drtl_jax.core.user_score import ScoreFunction
+from drtl_jax.data.study.survey import Surveys
+from drtl_jax.engine import features
 from drtl_jax.engine.analysis import analyse
-from drtl_jax.engine.options import Options, Surveys, Ties
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
+from drtl_jax.options import FitOptions, LinkName, MethodName, Options, Ties
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.diagnostics.sources import warn_if_unlike
 from drtl_jax.results.display.export import Destination
@@ -34,7 +36,7 @@ def fit(
     target: Any = None,
     *,
     link: LinkName | Function | None = None,
-    method: Method = "dr",
+    method: MethodName = "dr",
     missing_covariates: str | Sequence[str] | None = None,
     density_ratio: RatioSpec | None = None,
     covariate_model: CovariateSpec | None = None,
@@ -82,37 +84,40 @@ def fit(
         auxiliary: columns that join both working models and not the regression, such as one that decided who was
             measured.
     """
-    check_choice("method", method, Method)
+    check_choice("method", method, MethodName)
     options = Options(
-        link,
-        missing_covariates,
-        density_ratio,
-        covariate_model,
-        score,
-        start,
-        offset,
-        integration,
-        survey,
-        cross_fit,
-        stabilise,
-        ties,
-        horizon,
-        auxiliary,
+        link=link,
+        missing_covariates=missing_covariates,
+        density_ratio=density_ratio,
+        covariate_model=covariate_model,
+        score=score,
+        start=start,
+        offset=offset,
+        integration=integration,
+        survey=survey,
+        cross_fit=cross_fit,
+        stabilise=stabilise,
+        ties=ties,
+        horizon=horizon,
+        auxiliary=auxiliary,
     )
-    if stabilise and method != "dr":
-        raise DataError(f"stabilise= is for DR, and has no effect on {method.upper()}. Leave one out.")
-    return _fit(formula, source, target, options, [method])[method]
+    return _fit(formula, source, target, options, [METHODS[method]])[method]
 
 
-def compare(formula: str, source: Any, target: Any = None, **options: Any) -> Comparison:
+def compare(formula: str, source: Any, target: Any = None, **options: Unpack[FitOptions]) -> Comparison:
     """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
-    return Comparison(_fit(formula, source, target, Options.of(options), get_args(Method)))
+    return Comparison(_fit(formula, source, target, Options.of(options), COMPARED))
 
 
 def exchange(
-    formula: str, data: Any, role: Role = "target", received: Any = None, min_count: int = 11, **options: Any
+    formula: str,
+    data: Any,
+    role: Role = "target",
+    received: Any = None,
+    min_count: int = 11,
+    **options: Unpack[FitOptions],
 ) -> Message | SiteFit:
     """One site's step in a DR fit of two sites whose rows cannot meet. It prints what to do next.
 
@@ -127,7 +132,7 @@ def exchange(
         min_count: nothing is sent if a level, or a cell of two categorical columns, has fewer rows, other than none.
         options: those of `fit`, with parametric models. `survey` is this site's own design.
     """
-    found = take_step(formula, data, role, received, min_count, options)
+    found = take_step(formula, data, role, received, min_count, dict(options))
     print(found.next_step if isinstance(found, Message) else "The exchange is complete.", file=sys.stderr)
     return found
 
@@ -138,7 +143,8 @@ def load(path: Destination) -> Estimates:
 
 
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
-    with jax.enable_x64(True), recorded() as warnings:
+    features.check_methods(options, methods)
+    with jax.enable_x64(True), recorded() as findings:
         analyses = analyse(read_study(formula, source, target, options), methods)
         warn_if_unlike(analyses[methods[-1]])
-    return {method: Fit(analysis, warnings) for method, analysis in analyses.items()}
+    return {method.name: Fit(analysis, findings) for method, analysis in analyses.items()}

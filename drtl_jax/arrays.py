@@ -1,7 +1,7 @@
 """The entry point for arrays, which works under the caller's `jit`, `vmap` and `grad`."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -9,25 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from drtl_jax.core import links, newton, sandwich, solve
+from drtl_jax.core import links, solve
 from drtl_jax.core.design import Covariate, Design, Product
-from drtl_jax.core.equations import Method, Params, Problem, psi
+from drtl_jax.core.equations import METHODS, Params, Problem
 from drtl_jax.core.integration import Integration, Rule
-from drtl_jax.core.links import Function, LinkName
+from drtl_jax.core.links import Function
 from drtl_jax.core.models import Nuisance
-from drtl_jax.core.newton import Limits, Solution
-from drtl_jax.core.sample import Sample
-from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten, is_traced
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.core.user_score import ScoreFunction, UserScore, natural_scale
+from drtl_jax.core.whole_fit import whole_fit
+from drtl_jax.engine import features
 from drtl_jax.engine.checks import accuracy
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages import regression
 from drtl_jax.engine.stages.prepare import NO_RATIO, Models, bind_ratio
 from drtl_jax.errors import DataError, check_choice
 from drtl_jax.nuisance.binding import CovariateSpec, Features, RatioSpec, Variable
 from drtl_jax.nuisance.gaussian import Gaussian
+from drtl_jax.options import LinkName, MethodName, Options
 from drtl_jax.speed import compiler, padding, parallel, plan
 
 INVALID_INPUT, INACCURATE = 5, 6  # they continue `newton.Status`
@@ -63,7 +62,7 @@ def estimate(
     z_target: Array,
     *,
     link: LinkName | Function | None = None,
-    method: Method = "dr",
+    method: MethodName = "dr",
     source_weights: Array | None = None,
     target_weights: Array | None = None,
     density_ratio: RatioSpec | None = None,
@@ -77,8 +76,17 @@ def estimate(
     The first column of z must be ones, as in the paper. Traced values cannot be inspected, so the defaults
     are fixed: the logit link, and `ExponentialTilt()` and `Gaussian()` on (z, y).
     """
-    check_choice("method", method, Method)
-    options = Options(link, None, density_ratio, covariate_model, score, start, None, integration)
+    check_choice("method", method, MethodName)
+    estimator = METHODS[method]
+    options = Options(
+        link=link,
+        density_ratio=density_ratio,
+        covariate_model=covariate_model,
+        score=score,
+        start=start,
+        integration=integration,
+    )
+    features.check_options(options, "glm" if score is None else "score")
     given, weights = (y_source, x_source, z_source, y_target, z_target), Pair(source_weights, target_weights)
     if not jax.enable_x64.value and (is_traced((given, weights)) or is_traced(jnp.zeros(()))):
         raise DataError(
@@ -97,12 +105,13 @@ def estimate(
             fitted = regression.user(data.regression, score, start)
         else:
             fitted = regression.glm(data.regression, link, start, data.y)
-        ratio = NO_RATIO if method == "imp" else bind_ratio(data, options)
-        components = [] if method == "iw" else (covariate_model or Gaussian())._bind(data, data.variables, ())
+        ratio = bind_ratio(data, options) if estimator.uses_ratio else NO_RATIO
+        model = covariate_model or Gaussian()
+        components = model._bind(data, data.variables, ()) if estimator.uses_covariate_model else []
         models = Models(ratio, tuple(components))
         # The rule cannot be refined under jit, so it is the second of the ladder where there is one.
         chosen = accuracy.plans(integration, fitted.estimand, models.covariates)[:2][-1]
-        problem = models.problem(fitted.estimand, chosen.rule, method)
+        problem = models.problem(fitted.estimand, chosen.rule, estimator)
         limit = accuracy.MATERIAL if integration is None else np.inf
         arguments = problem, data.rows, fitted.start, valid, chosen.check, limit
         if is_traced(arguments) or is_traced(jnp.zeros(())):
@@ -137,9 +146,8 @@ def _estimate(
     guess = Params(
         start, first_guess(problem.density_ratio), tuple(map(first_guess, problem.covariate_model.components))
     )
-    found = lax.stop_gradient(solve.solve_all(problem, still, guess, Limits()))
-    solutions = _with_derivatives(problem, samples, found)
-    expansion, spreads = sandwich.sandwich(problem, samples, solutions)
+    solutions, _, (expansion, spreads) = whole_fit(problem, samples, guess, differentiable=True)
+    found = lax.stop_gradient(solutions)
 
     cov, error = spreads.source.covariance + spreads.target.covariance, jnp.zeros(len(start))
     if check is not None:
@@ -150,25 +158,6 @@ def _estimate(
     status = jnp.where(valid, jnp.where(inaccurate, INACCURATE, found.status), INVALID_INPUT)
     poison = jnp.where(status == 0, 1.0, jnp.nan)  # a product, so that derivatives are NaN as well
     return Estimate(problem.score.to_user @ solutions.beta.params * poison, cov * poison, status, error)
-
-
-def _with_derivatives(problem: Problem, samples: Pair[Sample], found: Solutions) -> Solutions:
-    """The same roots and Jacobians, as differentiable functions of the data."""
-
-    def attach(equation: Callable[[Array], Array], solution: Solution) -> Solution:
-        root = newton.differentiable(equation, solution.params)
-        return solution._replace(params=root, jacobian=jax.jacfwd(equation)(root)) if len(root) else solution
-
-    def nuisance(model: Nuisance, solution: Solution) -> Solution:
-        def gradient(at: Array) -> Array:
-            _, slope = solve.loss_and_gradient(model, samples, at)
-            return slope
-
-        return attach(gradient, solution)
-
-    gamma = tuple(map(nuisance, problem.covariate_model.components, found.gamma))
-    found = Solutions(found.beta, nuisance(problem.density_ratio, found.eta), gamma)
-    return found._replace(beta=attach(lambda at: psi(problem, samples, found.params._replace(beta=at)), found.beta))
 
 
 def _as_floats(values: Any) -> Any:

@@ -2,13 +2,14 @@
 
 import contextlib
 import difflib
+import enum
 import inspect
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 MOST_REPLICATES = 10_000_000
 
@@ -33,13 +34,51 @@ class DrtlWarning(UserWarning):
     """Base of every warning that drtl-jax gives."""
 
 
-_RECORDS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("records", default=())
+class Kind(enum.Enum):
+    """What a warning is about. Code asks for this, and never reads the words."""
+
+    FILE = enum.auto()  # how a file was read
+    FORMULA = enum.auto()  # text that has no effect, or a doubtful term
+    GUESS = enum.auto()  # which covariates are X, or which value is the event
+    ROWS_DROPPED = enum.auto()
+    NOT_ESTIMABLE = enum.auto()
+    SAMPLES_DIFFER = enum.auto()  # in units or labels
+    DEPENDENT_ROWS = enum.auto()  # the same people or clusters, taken as independent
+    OVERLAP = enum.auto()
+    WORKING_MODEL = enum.auto()
+    UNSTABLE = enum.auto()
+    SOURCES_DISAGREE = enum.auto()
+    FEW_UNITS = enum.auto()
+    INTEGRATION = enum.auto()
+    NO_STANDARD_ERROR = enum.auto()
+    FAILED_REFITS = enum.auto()  # replicates, replications or points of a grid
+    ERRORS_DISAGREE = enum.auto()  # the bootstrap's and the sandwich's
+    INTERPRETATION = enum.auto()  # a number that is right, and easily misread
+    OUTPUT = enum.auto()  # a part that could not be made or written
+
+
+class Finding(NamedTuple):
+    """A warning that has been given."""
+
+    kind: Kind
+    words: str
+
+    def about(self, prefix: str) -> "Finding":
+        return self._replace(words=prefix + self.words)
+
+
+def words_of(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """Each once, in order."""
+    return tuple(dict.fromkeys(finding.words for finding in findings))
+
+
+_RECORDS: ContextVar[tuple[tuple[list[Finding], bool], ...]] = ContextVar("records", default=())
 
 
 @contextlib.contextmanager
-def recorded(quiet: bool = False) -> Iterator[list[str]]:
+def recorded(quiet: bool = False) -> Iterator[list[Finding]]:
     """Keep the warnings given inside the block, whatever the user's filters do. With `quiet`, only keep them."""
-    record: list[str] = []
+    record: list[Finding] = []
     token = _RECORDS.set(((record, quiet), *_RECORDS.get()))
     try:
         yield record
@@ -47,18 +86,21 @@ def recorded(quiet: bool = False) -> Iterator[list[str]]:
         _RECORDS.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(kind: Kind, words: str) -> None:
     """Warn at the first line outside this package, where the user can act on it."""
+    finding = Finding(kind, words)
     for depth, (record, quiet) in enumerate(_RECORDS.get()):
-        if depth == 0 and message in record:  # several methods, or a second attempt, have met the same thing
+        if depth == 0 and finding in record:  # several methods, or a second attempt, have met the same thing
             return
-        record.append(message)
+        record.append(finding)
         if quiet:
             return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("drtl_jax", "contextlib", "functools")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DrtlWarning, stacklevel=level)
+        frame = frame.f_back
+        level += 1
+    warnings.warn(words, DrtlWarning, stacklevel=level)
 
 
 @contextlib.contextmanager
@@ -68,12 +110,39 @@ def about(prefix: str, remedy: str = "") -> Iterator[None]:
         yield
         return
     try:
-        with recorded(quiet=True) as messages:
+        with recorded(quiet=True) as findings:
             yield
     except DrtlError as error:
         raise type(error)(prefix + str(error) + remedy) from error
-    for message in messages:
-        warn(prefix + message)
+    for finding in findings:
+        warn(*finding.about(prefix))
+
+
+NO_VALUE: Any = object()
+Speller = Callable[[str, Any], str]
+_SPELLER: ContextVar[Speller | None] = ContextVar("speller", default=None)
+
+
+@contextlib.contextmanager
+def spelling_with(speller: Speller) -> Iterator[None]:
+    """Inside the block, messages name arguments as the command line does."""
+    token = _SPELLER.set(speller)
+    try:
+        yield
+    finally:
+        _SPELLER.reset(token)
+
+
+def spelt(argument: str, value: Any = NO_VALUE) -> str:
+    """An argument as the user would type it: `horizon=2.4` in Python, and `--horizon 2.4` on the command line."""
+    if (speller := _SPELLER.get()) is not None:
+        return speller(argument, value)
+    return f"{argument}=" if value is NO_VALUE else f"{argument}={value!r:.80}"
+
+
+def worded(in_python: str, on_the_command_line: str) -> str:
+    """For a remedy that is not one argument, such as a model or a method of the result."""
+    return in_python if _SPELLER.get() is None else on_the_command_line
 
 
 def listed(names: Iterable[Any], most: int = 8) -> str:
@@ -98,7 +167,7 @@ def suggestion(name: str, known: Iterable[Any]) -> str:
 def check_choice(option: str, value: Any, choices: Any) -> None:
     """Refuse a value that is not one of the `Literal` type's."""
     if not isinstance(value, str) or value not in get_args(choices):
-        raise DataError(f"{option}={value!r} is not known. Choose from {listed(get_args(choices))}.")
+        raise DataError(f"{spelt(option, value)} is not known. Choose from {listed(get_args(choices))}.")
 
 
 def check_count(option: str, value: Any, least: int, most: float = math.inf) -> int:

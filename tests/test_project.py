@@ -1,6 +1,7 @@
 """Rules of the code base."""
 
 import ast
+import graphlib
 import inspect
 import operator
 import re
@@ -10,18 +11,40 @@ import drtl_jax as drtl
 from drtl_jax.cli.parser import build_parser
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "cache", "core", "speed", "nuisance", "data", "engine", "results"]
+LAYERS = ["errors", "options", "cache", "core", "speed", "nuisance", "data", "engine", "results"]
 LAYERS += ["sites", "scores", "arrays", "api", "studies", "datasets", "cli", "__main__"]
+DATA_PARTS = ["files", "columns", "formula", "study", "encoding", "arrays"]
+
+
+def imports_of(path):
+    """The package's modules, and names in them, that a file imports when it runs."""
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [
+        node for node in tree.body if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+    ]
+    nodes = [
+        node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.module.startswith("drtl_jax.")
+    ]
+    return [name for node in nodes for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))]
 
 
 def test_imports_never_point_back_up():
     for path in (ROOT / "drtl_jax").rglob("*.py"):
         layer = Path(path.relative_to(ROOT / "drtl_jax").parts[0]).stem
-        modules = [
-            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-        ]
-        for module in (module for module in modules if module.startswith("drtl_jax.")):
+        for module in imports_of(path):
             assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {module}"
+
+
+def test_the_parts_of_data_lead_one_way():
+    for path in (ROOT / "drtl_jax" / "data").glob("*/*.py"):
+        for module in (module for module in imports_of(path) if module.startswith("drtl_jax.data.")):
+            assert DATA_PARTS.index(module.split(".")[2]) <= DATA_PARTS.index(path.parent.name), f"{path}: {module}"
+
+
+def test_no_modules_import_each_other():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("drtl_jax/**/*.py")}
+    graph = {name: [module for module in imports_of(path) if module in paths] for name, path in paths.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(paths)
 
 
 def test_every_public_name_loads_and_is_in_the_reference():

@@ -100,7 +100,7 @@ COHORT = pd.concat([S, T], ignore_index=True)
 OUTCOMES = [
     Row("say which value is the event", columns(y=lambda f: f.y + 1), outcome("I(y == 2)")),
     Row("which value is the event", columns(y=lambda f: 2 - f.y), outcome("I(y == 1)")),
-    Row("Blank any code for missing", {"target": plus(T, y=9)}, {"target": plus(T, y=np.nan)}),
+    Row("blank any code for missing", {"target": plus(T, y=9)}, {"target": plus(T, y=np.nan)}),
     Row(
         "Reduce them to two",
         columns(y=lambda f: np.where(f.y, cycle("mild", "severe")(f), "none")),
@@ -245,7 +245,7 @@ OPTIONS = [
         {"density_ratio": drtl.ExponentialTilt("y + x + z2 + z3")},
         {"density_ratio": drtl.ExponentialTilt("y + z2 + z3")},
     ),
-    Row(r"Use Gaussian\(\)", {"covariate_model": drtl.Bernoulli()}, {"covariate_model": drtl.Gaussian()}),
+    Row(r"Gaussian\(\) for numbers", {"covariate_model": drtl.Bernoulli()}, {"covariate_model": drtl.Gaussian()}),
     Row("as a number with Gaussian", {"covariate_model": drtl.Categorical()}, {"covariate_model": drtl.Gaussian()}),
     Row(
         "name each missing covariate once",
@@ -290,7 +290,7 @@ SURVIVAL = [
     Row("say which is the event", cox_columns(died=lambda f: f.died + 1), surv("time, died == 2")),
     Row("which is the event", cox_columns(died=lambda f: 2 - f.died), surv("time, died == 1")),
     Row("if need be, say which", cox_columns(died=labelled("well", "ill", of="died")), surv("time, died == 'ill'")),
-    Row("Blank any that is a code", {"target": plus(CT, died=9)}, {"target": plus(CT, died=np.nan)}),
+    Row("blank any code for missing", {"target": plus(CT, died=9)}, {"target": plus(CT, died=np.nan)}),
     Row("Check the event's coding", surv("time, died == 2"), surv("time, died == 1")),
     Row("The event comes last", surv("died == 1, time"), surv("time, died == 1")),
     Row("code for missing, blank it", {"target": plus(CT, time=-9)}, {"target": plus(CT, time=np.nan)}),

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from drtl_jax.cli.inputs import per_sample, source_designs
-from drtl_jax.cli.parser import SURVEY_FLAGS
+from drtl_jax.cli.parser import MODEL_OPTIONS, SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
@@ -63,19 +63,14 @@ def check_flags(arguments: Namespace) -> None:
 
 def model_options(arguments: Namespace) -> dict[str, Any]:
     options = {
-        "link": arguments.link,
         "score": _score(arguments),
-        "offset": arguments.offset,
         "density_ratio": _density_ratio(arguments),
         "covariate_model": _covariate_model(arguments),
         "integration": integration(arguments),
         "cross_fit": _cross_fit(arguments),
-        "stabilise": arguments.stabilise or None,
-        "ties": arguments.ties,
-        "horizon": arguments.horizon,
-        "auxiliary": arguments.auxiliary,
     }
-    return {name: value for name, value in options.items() if value is not None}
+    options |= {name: getattr(arguments, name) for name in MODEL_OPTIONS}
+    return {name: value for name, value in options.items() if value is not None and value is not False}
 
 
 def integration(arguments: Namespace) -> MonteCarlo | Quadrature | None:

@@ -1,4 +1,4 @@
-"""What each command does. `warnings` fills as the command runs."""
+"""What each command does. `findings` fills as the command runs."""
 
 import contextlib
 import functools
@@ -10,11 +10,11 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from drtl_jax import api, datasets
-from drtl_jax.cli import choices, folders, marginal, outputs, wording
+from drtl_jax.cli import choices, folders, marginal, outputs
 from drtl_jax.cli.inputs import Data, Inputs, files_of
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.engine.sampling import resampling
-from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, warn
+from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, Kind, check_count, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.display import export
 from drtl_jax.results.display.report import Report, Section
@@ -29,20 +29,20 @@ _DIAGNOSTICS += ["follow_up", "proportional_hazards"]  # of a Cox fit
 _DIAGNOSTICS += ["sources", "estimates_by_source"]  # with several sources
 
 
-def fit(arguments: Namespace, warnings: list[str]) -> None:
+def fit(arguments: Namespace, findings: list[Finding]) -> None:
     outputs.check_destinations(arguments, files_of(arguments))
     inputs = Inputs(arguments)
     data = inputs.samples()
     with folders.cluster(arguments.scheduler, [*data.sources.values(), data.target]):
-        _analyse(arguments, arguments.formula, data, arguments.missing, warnings, inputs.checksums)
+        _analyse(arguments, arguments.formula, data, arguments.missing, findings, inputs.checksums)
 
 
-def demo(arguments: Namespace, warnings: list[str]) -> None:
+def demo(arguments: Namespace, findings: list[Finding]) -> None:
     outputs.check_destinations(arguments)
     is_real = arguments.data == "nhanes"
     source, target = datasets.nhanes_sleep() if is_real else datasets.simulated(seed=arguments.seed)
     formula = nhanes.SLEEP_FORMULA if is_real else designs.FORMULA
-    _analyse(arguments, formula, Data({"source": source}, target), None, warnings, {})
+    _analyse(arguments, formula, Data({"source": source}, target), None, findings, {})
 
 
 def _analyse(
@@ -50,7 +50,7 @@ def _analyse(
     formula: str,
     data: Data,
     missing: list[str] | None,
-    warnings: list[str],
+    findings: list[Finding],
     checksums: Mapping[str, str],
 ) -> None:
     intervals.check_alpha(arguments.alpha)
@@ -69,7 +69,10 @@ def _analyse(
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
     texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
-        warn("The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.")
+        warn(
+            Kind.INTERPRETATION,
+            "The link is the identity, so the exponentiated estimates are not odds ratios. Check the outcome.",
+        )
     fields = _about(result) | {"alpha": arguments.alpha, "exponentiated": exponentiate}
     if arguments.bootstrap is not None:  # it compiles while the other parts are worked out
         resampling.anticipate(result._analysis, arguments.bootstrap, arguments.seed, arguments.bootstrap_weights)
@@ -85,8 +88,8 @@ def _analyse(
     sensitivity = _sensitivity(arguments, result)
     if arguments.report:
         command, more = outputs.command_line(arguments), [Section(a.title, a.facts, a.tables) for a in answers.values()]
-        parts = result._analysis, list(warnings), bootstrap, sensitivity, *shown, kind
-        Report(*parts, command, checksums, more, wording.respelt).write(arguments.report)
+        parts = result._analysis, list(findings), bootstrap, sensitivity, *shown, kind
+        Report(*parts, command, checksums, more).write(arguments.report)
 
     if boot := bootstrap():
         texts, table = [*texts * bool(fits), boot.summary(*shown, kind)], boot.tidy(*shown, kind)
@@ -112,7 +115,7 @@ def _analyse(
     for name, answer in answers.items():
         for path in outputs.paths_beside(arguments, name):
             export.write_table(answer.table if boot or answer.comparison is None else answer.comparison, path)
-    outputs.emit(arguments, texts, table, fields, warnings, checksums)
+    outputs.emit(arguments, texts, table, fields, findings, checksums)
 
 
 def _sensitivity(arguments: Namespace, result: Fit) -> Sensitivity | None:
@@ -127,7 +130,7 @@ def _about(result: Fit) -> dict[str, Any]:
     """The fields of --json that describe the fit."""
     prepared = result._analysis.prepared
     levels, rows = prepared.table.outcome.levels, prepared.study.rows
-    sizes = result._analysis.first.nuisances.used_by(result.method).sizes
+    sizes = result._analysis.first.nuisances.used_by(result._analysis.method).sizes
     return {
         "formula": result.formula,
         "method": result.method,
@@ -158,7 +161,7 @@ def _about(result: Fit) -> dict[str, Any]:
     }
 
 
-def validate(arguments: Namespace, warnings: list[str]) -> None:
+def validate(arguments: Namespace, findings: list[Finding]) -> None:
     outputs.check_destinations(arguments, [arguments.data])
     inputs = Inputs(arguments)
     result = validation.validate(
@@ -172,10 +175,10 @@ def validate(arguments: Namespace, warnings: list[str]) -> None:
     )
     fields = {"formula": arguments.formula, "coefficients": result.tidy()}
     fields |= {part: getattr(result, part) for part in ("complete", "regressions", "tests")}
-    outputs.emit(arguments, [result.summary()], result.tidy(), fields, warnings, inputs.checksums)
+    outputs.emit(arguments, [result.summary()], result.tidy(), fields, findings, inputs.checksums)
 
 
-def simulate(arguments: Namespace, warnings: list[str]) -> None:
+def simulate(arguments: Namespace, findings: list[Finding]) -> None:
     outputs.check_destinations(arguments)
     check_count("--workers", arguments.workers, 1, 1024)
     pool = (
@@ -195,4 +198,4 @@ def simulate(arguments: Namespace, warnings: list[str]) -> None:
         )
     if arguments.plot:
         outputs.write_plot(result.plot(), arguments.plot)
-    outputs.emit(arguments, [result.summary()], result.tidy(), {"results": result.tidy()}, warnings, {})
+    outputs.emit(arguments, [result.summary()], result.tidy(), {"results": result.tidy()}, findings, {})

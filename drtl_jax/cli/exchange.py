@@ -6,20 +6,22 @@ from typing import Any
 
 from drtl_jax.cli import choices, outputs
 from drtl_jax.cli.inputs import Inputs
-from drtl_jax.errors import DataError, warn
+from drtl_jax.engine.features import refused_between_sites
+from drtl_jax.errors import DataError, Finding, Kind, warn
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.inference import intervals
 from drtl_jax.sites.message import Message
-from drtl_jax.sites.request import refusal
 from drtl_jax.sites.result import SiteFit
 from drtl_jax.sites.steps import take_step
 
 _FACTS = ["formula", "method", "missing_covariates", "n_source", "n_target", "effective_sample_size", "df"]
 
 
-def exchange(arguments: Namespace, warnings: list[str]) -> None:
+def exchange(arguments: Namespace, findings: list[Finding]) -> None:
     if arguments.bootstrap is not None:
-        raise refusal("--bootstrap", "each refit would need its own messages. The result has the sandwich's errors")
+        raise refused_between_sites(
+            "--bootstrap", "each refit would need its own messages. The result has the sandwich's errors"
+        )
     if arguments.send is None and (arguments.role == "source" or arguments.received is None):
         raise DataError("This step makes a message for the other site. Say where to write it, with --send FILE.")
     intervals.check_alpha(arguments.alpha)
@@ -29,29 +31,32 @@ def exchange(arguments: Namespace, warnings: list[str]) -> None:
     step = arguments.formula, inputs.read(arguments.data), arguments.role, arguments.received, arguments.min_count
     found = take_step(*step, options)
     if isinstance(found, Message):
-        _send(arguments, found, warnings, inputs)
+        _send(arguments, found, findings, inputs)
     else:
-        _conclude(arguments, found, warnings, inputs)
+        _conclude(arguments, found, findings, inputs)
 
 
-def _send(arguments: Namespace, message: Message, warnings: list[str], inputs: Inputs) -> None:
+def _send(arguments: Namespace, message: Message, findings: list[Finding], inputs: Inputs) -> None:
     step, to = message["step"], message["to"]
     if arguments.send is None:
         state = "The fit needs another round" if step > 4 else "This is not the last step"
         raise DataError(f"{state}. Repeat this command with --send {step}.json, and take that to the source.")
     message.save(arguments.send)
     if arguments.report or arguments.save or arguments.output:
-        warn("There is no result yet, so --report, --save and --output wrote nothing. Give them at the last step.")
+        warn(
+            Kind.OUTPUT,
+            "There is no result yet, so --report, --save and --output wrote nothing. Give them at the last step.",
+        )
     then = f"--role {to} --received {arguments.send}" + (f" --send {step + 1}.json" if step < 4 or step % 2 else "")
     words = (
         f"Wrote message {step}{' of 4' if step <= 4 else ', for another round,'} to {arguments.send}. Have it checked, "
         f"and take it to the {to} site.\nThere, run this command on the {to}'s file, with {then}"
     )
     fields = {"complete": False, "step": step, "sent": arguments.send, "next": words}
-    outputs.show(arguments, [words], fields, warnings, inputs.checksums)
+    outputs.show(arguments, [words], fields, findings, inputs.checksums)
 
 
-def _conclude(arguments: Namespace, fit: SiteFit, warnings: list[str], inputs: Inputs) -> None:
+def _conclude(arguments: Namespace, fit: SiteFit, findings: list[Finding], inputs: Inputs) -> None:
     shown = arguments.odds_ratios, arguments.alpha
     table, compared, texts = fit.tidy(*shown), fit.comparison(*shown), [fit.summary(*shown)]
     if arguments.compare:
@@ -66,4 +71,4 @@ def _conclude(arguments: Namespace, fit: SiteFit, warnings: list[str], inputs: I
     fields |= {"alpha": arguments.alpha, "exponentiated": arguments.odds_ratios, "coefficients": table}
     fields |= {"comparison": compared, "diagnostics": {"balance": fit.balance, "variance": fit.variance}}
     print("The exchange is complete, and there is nothing more to send.", file=sys.stderr)
-    outputs.emit(arguments, texts, compared if arguments.compare else table, fields, warnings, inputs.checksums)
+    outputs.emit(arguments, texts, compared if arguments.compare else table, fields, findings, inputs.checksums)

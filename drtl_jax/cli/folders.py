@@ -12,7 +12,7 @@ from typing import Any
 from drtl_jax.data.columns import frames
 from drtl_jax.data.files import arrow
 from drtl_jax.data.files.options import extra_reader
-from drtl_jax.engine.stages.partitioned import refusal
+from drtl_jax.engine.features import refused_on_dask
 from drtl_jax.errors import DataError, about
 
 MOST_CELLS = 100_000_000  # of the columns in use; a folder with more is not read into memory
@@ -62,6 +62,6 @@ def check_flags(arguments: Namespace, data: Sequence[Any]) -> None:
     """Refuse before the fit what would be refused after it."""
     if any(map(frames.is_dask, data)):
         for name in (name for name in _NEED_ROWS if getattr(arguments, name)):
-            raise refusal("--" + name.replace("_", "-"))
+            raise refused_on_dask("--" + name.replace("_", "-"))
         if arguments.bootstrap_weights not in (None, "multiplier"):
-            raise refusal("A bootstrap that refits", "Use --bootstrap-weights multiplier")
+            raise refused_on_dask("A bootstrap that refits", "Use --bootstrap-weights multiplier")

@@ -14,7 +14,7 @@ from drtl_jax.data.columns.conditions import columns_of, rows_where
 from drtl_jax.data.files import reader
 from drtl_jax.data.files.options import ReadOptions, check_text
 from drtl_jax.data.formula import parsing
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 _SAMPLES = ("source", "target")
 
@@ -144,15 +144,19 @@ class Inputs:
         arguments = self._arguments
         chosen, known = rows_where(both, arguments.target_rows, "--target-rows")
         if not known.all():
-            warn(f"Dropped {(~known).sum():,} of {len(both):,} rows for which --target-rows has a missing value.")
+            warn(
+                Kind.ROWS_DROPPED,
+                f"Dropped {(~known).sum():,} of {len(both):,} rows for which --target-rows has a missing value.",
+            )
         source, target = both[known & ~chosen], both[chosen]
         # Any fit warns of ids in common, unless they are numbered within strata. In one file, those count too.
         if arguments.shared_clusters is None and {arguments.strata, arguments.cluster} <= set(both.columns):
             ids = [set(zip(own[arguments.strata], own[arguments.cluster], strict=True)) for own in (source, target)]
             if set.intersection(*ids) and both.groupby(arguments.cluster)[arguments.strata].nunique().max() > 1:
                 warn(
+                    Kind.DEPENDENT_ROWS,
                     f"The source and target share values of '{arguments.cluster}'. They are treated as independent "
-                    "surveys; if they are parts of one survey, pass shared_clusters=True."
+                    "surveys; if they are parts of one survey, pass shared_clusters=True.",
                 )
         return Data({path: source}, target)
 
@@ -172,7 +176,7 @@ class Inputs:
             if len(twins) == 1:
                 renamed[twins[0]] = name
         if renamed:
-            warn(f"In {path}, {listed(renamed)} is read as {listed(renamed.values())}.")
+            warn(Kind.FILE, f"In {path}, {listed(renamed)} is read as {listed(renamed.values())}.")
         return frame.rename(columns=renamed) if renamed else frame
 
     def _with_one_case(self, column: pd.Series, path: str) -> pd.Series:
@@ -197,7 +201,7 @@ class Inputs:
         changed = {old: new for old, new in changed.items() if old != new}
         if not changed or self._arguments.letter_case == "keep":
             return target
-        warn(f"In {sample}'s '{target.name}', {listed(changed)} is read as {listed(changed.values())}.")
+        warn(Kind.FILE, f"In {sample}'s '{target.name}', {listed(changed)} is read as {listed(changed.values())}.")
         return target.astype(object).replace(changed)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from drtl_jax.cli import wording
 from drtl_jax.cli.parser import build_parser
-from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded
+from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded, spelling_with
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,7 +46,7 @@ def _run(arguments: Namespace) -> None:
     from drtl_jax.cli import choices, commands  # these import JAX, which --help should not wait for
 
     choices.check_flags(arguments)
-    with warnings.catch_warnings(), recorded() as given:
+    with warnings.catch_warnings(), recorded() as given, spelling_with(wording.as_flag):
         warnings.simplefilter("always", DrtlWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
         module = importlib.import_module("drtl_jax.cli.exchange") if arguments.command == "exchange" else commands
@@ -54,4 +54,4 @@ def _run(arguments: Namespace) -> None:
 
 
 def _say(kind: str, message: str) -> None:
-    print(printable(f"{kind}: {wording.with_flags(message)}"), file=sys.stderr)
+    print(printable(f"{kind}: {message}"), file=sys.stderr)

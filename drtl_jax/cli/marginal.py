@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from drtl_jax.core.equations import METHODS
 from drtl_jax.data.arrays import scenarios
 from drtl_jax.data.arrays.table import Table, tabulate
 from drtl_jax.data.columns import frames
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.options import Options
-from drtl_jax.engine.refits import means
+from drtl_jax.engine.derived import means
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.reading import offset_of, read_study
 from drtl_jax.errors import DataError, recorded
+from drtl_jax.options import Options
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.display.text import Summary
 from drtl_jax.results.fit import Fit
@@ -52,8 +53,8 @@ def check(arguments: Namespace, formula: str, samples: tuple[Any, Any], options:
     with recorded(quiet=True):  # the fit will give these warnings
         study = read_study(formula, *samples, Options(**options))
         means.check_model(study)
-        rows = defaults.without_inestimable_levels(study, arguments.method).rows
-        table, by = tabulate(rows, study.regression, offset_of(study.options)), arguments.by
+        rows = defaults.without_inestimable_levels(study, METHODS[arguments.method]).rows
+        table, by = tabulate(rows, study.outcome, offset_of(study.options)), arguments.by
         questions = [
             margins.effects_question(table, name, _scale(arguments), by) for name in arguments.marginal_effects or ()
         ]
@@ -110,7 +111,7 @@ def _answer(
         usable = {method: each._analysis for method, each in fits.items() if each._analysis.has_errors}
         by_method = {method: compute(analysis, request._replace(bootstrap=0)) for method, analysis in usable.items()}
         comparison = fields["comparison"] = text.stacked(by_method, "method")
-    facts = {"Method": describe.METHODS[fit.method], "Standard errors": errors}
+    facts = {"Method": METHODS[fit.method].title, "Standard errors": errors}
     return Answer(title, facts | describe.intervals(request.alpha, False, fit.df), table, comparison, fields)
 
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from drtl_jax.cli import wording
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, Finding, words_of
 from drtl_jax.results.display import canvas, export, provenance, report
 
 FORMAT_VERSION = 1
@@ -61,25 +60,25 @@ def emit(
     texts: Sequence[str],
     table: pd.DataFrame,
     fields: Mapping[str, Any],
-    warnings: Sequence[str],
+    findings: Sequence[Finding],
     checksums: Mapping[str, str],
 ) -> None:
     """Write the table where asked, and show the rest."""
     for path in arguments.output:
         export.write_table(table, path)
-    show(arguments, texts, fields, warnings, checksums)
+    show(arguments, texts, fields, findings, checksums)
 
 
 def show(
     arguments: Namespace,
     texts: Sequence[str],
     fields: Mapping[str, Any],
-    warnings: Sequence[str],
+    findings: Sequence[Finding],
     checksums: Mapping[str, str],
 ) -> None:
     """Print the texts or the JSON object."""
     if not arguments.json:
-        print(wording.respelt("\n\n\n".join(texts)))
+        print("\n\n\n".join(texts))
         return
     origin = {
         "command": command_line(arguments),
@@ -88,7 +87,7 @@ def show(
         "versions": provenance.versions(),
     }
     whole = {"format_version": FORMAT_VERSION, "command": arguments.command, **fields}
-    whole |= {"warnings": list(dict.fromkeys(map(wording.respelt, warnings))), "provenance": origin}
+    whole |= {"warnings": words_of(findings), "provenance": origin}
     print(json.dumps(_plain(whole), indent=2, allow_nan=False))
 
 

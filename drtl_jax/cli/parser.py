@@ -3,9 +3,11 @@
 import argparse
 import contextlib
 import csv
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, get_args
 
 from drtl_jax import __version__
+from drtl_jax.options import OPTIONS, MethodName
 
 
 def whole_number(text: str) -> int:
@@ -84,6 +86,14 @@ _FORMATS = "CSV, TSV, Excel, ods, Parquet, Feather, R, SAS, Stata or SPSS, compr
 _FORMULA = 'such as "y ~ x + age"; it is Python code, so take it only from someone you trust'
 
 
+# The options whose flag gives their value as it is. --missing is not for every command.
+MODEL_OPTIONS = [name for name, option in OPTIONS.items() if option.argument and name != "missing_covariates"]
+
+
+def _add_option(add: Callable[..., Any], name: str) -> None:
+    add(OPTIONS[name].flag, **(OPTIONS[name].argument or {}))
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
@@ -123,7 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("target", metavar="TARGET", nargs="?", help="the last file; it lacks X in some or all rows")
     fit.add_argument("more", nargs="*", default=[], help=argparse.SUPPRESS)
     fit.add_argument("--target-rows", metavar="CONDITION", help='with one file: a 0/1 column, or such as "wave == 1"')
-    fit.add_argument("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
+    _add_option(fit.add_argument, "missing_covariates")
     fit.add_argument(
         "--scheduler",
         metavar="ADDRESS",
@@ -193,25 +203,11 @@ def _exchange(command: argparse.ArgumentParser) -> None:
 
 def _models(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("models").add_argument
-    add(
-        "--link",
-        choices=["identity", "logit", "probit", "log", "cloglog"],
-        help="for the score row * (y - g(u)), the likelihood's only if canonical; "
-        "default: logit for two values, else identity",
-    )
+    for name in MODEL_OPTIONS:
+        _add_option(add, name)
     scores = ["probit", "gamma", "huber", "expectile", "quantile", "multinomial", "ordinal"]
     add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))
     add("--tau", type=float, help="for the expectile and quantile scores; default: 0.5")
-    add("--offset", metavar="EXPRESSION", help='such as "np.log(years)"')
-    add("--ties", choices=["efron", "breslow"], help="for a Surv(time, event) outcome; default: efron")
-    add("--horizon", type=float, metavar="TIME", help="for such an outcome, censor both samples at this time")
-    add(
-        "--auxiliary",
-        action="extend",
-        nargs="+",
-        metavar="COLUMN",
-        help="for both working models, and not the regression",
-    )
     add("--ratio-model", choices=["tilt", "logistic"], help="the density ratio; default: tilt")
     add("--ratio-formula", metavar="TERMS", help='default, or ".": the outcome and the other covariates')
     add("--known-ratio", metavar="COLUMN", help="a source column of known density ratios")
@@ -224,7 +220,6 @@ def _models(command: argparse.ArgumentParser) -> None:
     )
     add("--covariate-formula", metavar="TERMS", help='default, or ".": the outcome and the other covariates')
     add("--variance-formula", metavar="TERMS", help="for a Gaussian model's variance")
-    add("--stabilise", action="store_true", help="steady DR when the samples overlap weakly")
     add("--learned", action="store_true", help="learn both models by cross-fitted scikit-learn defaults")
     add("--neural", action="store_true", help="learn both by cross-fitted neural networks")
     add("--folds", type=whole_number, metavar="K", help="for cross-fitting; default: 5")
@@ -240,7 +235,7 @@ def _models(command: argparse.ArgumentParser) -> None:
 
 def _inference(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("analysis").add_argument
-    add("--method", choices=["dr", "iw", "imp"], default="dr", help="default: dr, doubly robust")
+    add("--method", choices=list(get_args(MethodName)), default="dr", help="default: dr, doubly robust")
     add("--compare", action="store_true", help="show IW, IMP and DR side by side")
     add("--odds-ratios", "--exponentiate", action="store_true", help="exponentiate estimates and intervals")
     add("--hazard-ratios", action="store_true", help="the same, for a Surv(time, event) outcome")
@@ -290,7 +285,7 @@ def _simulation(command: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        choices=["ipw", "ptd", "iw", "imp", "dr"],
+        choices=["ipw", "ptd", *get_args(MethodName)],
         metavar="M",
         help="default: ipw ptd iw imp dr",
     )

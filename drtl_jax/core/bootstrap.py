@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Integer, Real
 
+from drtl_jax.core.derived import value_of
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.integration import random_key
 from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Block, Sample
 from drtl_jax.core.solve import solve_all
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array, Beta, Count, Pair, PerRow
+from drtl_jax.core.types import Array, Count, Pair, PerRow
 
 T = TypeVar("T")
 Multipliers = Real[Array, "rows"]
@@ -113,6 +114,7 @@ class Task(NamedTuple):
     schemes: Pair[Scheme]
     start: Params
     seed: Count
+    quantity: Problem | None = None  # a derived one, to report in the place of β
 
 
 def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resamplable]:
@@ -126,10 +128,14 @@ def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resam
     return Pair(*drawn)
 
 
-def replicate(task: Task, samples: Pair[Resamplable], index: Count) -> Beta:
-    """β from one resample, with η and γ fitted anew; NaN if any solve fails."""
-    solutions = solve_all(task.problem, resample(task, samples, index), task.start, LIMITS)
-    return jnp.where(solutions.status == 0, task.problem.score.to_user @ solutions.beta.params, jnp.nan)
+def replicate(task: Task, samples: Pair[Resamplable], index: Count) -> Float[Array, "_estimates"]:
+    """The estimates from one resample, with η and γ fitted anew; NaN if any solve fails."""
+    resampled = resample(task, samples, index)
+    solutions = solve_all(task.problem, resampled, task.start, LIMITS)
+    estimates = task.problem.score.to_user @ solutions.beta.params
+    if task.quantity is not None:
+        estimates = value_of(task.quantity, resampled, solutions.params)
+    return jnp.where(solutions.status == 0, estimates, jnp.nan)
 
 
 def replicates(task: Task, samples: Pair[Resamplable], indices: Integer[Array, "lanes"]) -> Float[Array, "lanes _beta"]:

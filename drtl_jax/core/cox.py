@@ -7,40 +7,33 @@ The last two sum to zero: they are the row's effect on the risk sets, B = δ · 
 φ has the score's Jacobian and influence too, so the solver and the sandwich treat it like any other.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Integer
 
+from drtl_jax.core import risk_sets
 from drtl_jax.core.design import join, take
+from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Contribution, spelled_out
 from drtl_jax.core.glm import GlmScore, Index
 from drtl_jax.core.newton import Linearised
-from drtl_jax.core.sample import Block
-from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.risk_sets import Baseline, ByTime, RiskSums, Slots
+from drtl_jax.core.sample import Block, Sample
+from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, Beta, Masses, Pair, PerRow, Points, Root, RowTerms, Scalar
+from drtl_jax.errors import DataError
 
-ByCell = Float[Array, "cells"]
-
-
-class Slots(NamedTuple):
-    """The partial likelihood's denominators. Efron gives d tied events one each; Breslow gives them one in all."""
-
-    time: Integer[Array, "times"]  # its place among the event times
-    fraction: Float[Array, "times"]  # of the tied events' risk, which is taken out of the risk set
-    share: Float[Array, "times"]  # of their weight; zero for padding
+T = TypeVar("T")
 
 
-class Baseline(NamedTuple):
-    """A row adds up these tables' entries for its cells."""
-
-    event: ByCell  # δ
-    hazard: ByCell  # Λ
-    by_risk: Float[Array, "cells coefficients"]  # A
-    by_mass: Float[Array, "cells coefficients"]  # B
+@runtime_checkable
+class Visitable(Protocol):
+    def visit(self, body: Callable[[Block, T], T], state: T) -> T: ...
 
 
 class Moments(NamedTuple):
@@ -59,16 +52,27 @@ class CoxScore(GlmScore):
     With delayed entry or strata, each row also has a third kind of cell, for the last event time before it enters.
     """
 
-    cells: tuple[int, ...] = static()  # the table's lines that hold them
     slots: Pair[Slots]  # of each sample's events
-    baseline: Baseline | None = None  # at the current parameters
+    trend: ByTime | None = None  # makes it the score for a further term, row · trend(t)
+
+    def with_source(self, side: Literal["source", "target"]) -> Self:
+        return dataclasses.replace(self, slots=Pair(getattr(self.slots, side), self.slots.target))
 
     @property
-    def cell_count(self) -> int:
-        return (1 + len(self.cells)) * len(self.slots.source.time)
+    def table_rows(self) -> int:
+        """The number of cells."""
+        return (1 + len(self.lines)) * len(self.slots.source.time)
+
+    def tables_at(self, problem: Problem, samples: Pair[Sample], params: Params) -> Baseline:
+        return risk_sets.baseline(risk_sums(problem, samples, params), counted_slots(problem), self.trend)
+
+    def blank_tables(self) -> Baseline:
+        by_cell = np.zeros(self.table_rows)
+        by_coefficient = np.zeros((self.table_rows, len(self.scale)))
+        return Baseline(by_cell, by_cell, by_coefficient, by_coefficient)
 
     def cells_of(self, block: Block) -> Integer[Array, "_kinds rows"]:
-        return take(block.columns, self.cells).astype(jnp.int32)
+        return take(block.columns, self.lines).astype(jnp.int32)
 
     def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         x_part, index = self.at_nodes(at, x, block)
@@ -88,10 +92,10 @@ class CoxScore(GlmScore):
         return Moments(sums[0], sums[1], join(z * sums[:1], x_part), join(z * sums[1:2], x_risk))
 
     def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
-        if self.baseline is None:
-            raise TypeError("Cox's score needs its risk sets: call risk_sets.with_baseline first.")
+        if self.tables is None:
+            raise TypeError("Cox's score needs its risk sets: call with_fresh_tables first.")
         mass, risk, row, risk_row = self.moments(terms, block)
-        event, hazard, by_risk, by_mass = (looked_up(table, self.cells_of(block)) for table in self.baseline)
+        event, hazard, by_risk, by_mass = (looked_up(table, self.cells_of(block)) for table in self.tables)
         phi = event[None] * row - hazard[None] * risk_row - by_risk * risk[None] - by_mass * mass[None]
         return phi / self.scale[:, None]
 
@@ -114,3 +118,48 @@ class CoxScore(GlmScore):
 def looked_up(table: Float[Array, "cells *values"], cells: Integer[Array, "_kinds rows"]) -> Array:
     """The sum of the table's entries for each row's cells, with the rows last."""
     return jnp.asarray(sum(jnp.asarray(table).at[own].get(mode="promise_in_bounds") for own in cells)).T
+
+
+def cox_score(problem: Problem) -> CoxScore:
+    if not isinstance(problem.score, CoxScore):
+        raise TypeError("Only a Cox problem has risk sets.")
+    return problem.score
+
+
+def counted_slots(problem: Problem) -> Slots:
+    slots: Slots = getattr(cox_score(problem).slots, problem.method.outcomes_from)
+    return slots
+
+
+def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> RiskSums:
+    score = cox_score(problem)
+
+    def add(block: Block, totals: jax.Array) -> jax.Array:
+        mass, risk, _, risk_row = score.moments(problem.terms(score.locate(params.beta, block), params, block), block)
+        counts = block.in_source == (problem.method.outcomes_from == "source")
+        values = (join(mass[None] * counts, risk[None], risk_row) * block.weights[None]).T
+        for cells in score.cells_of(block):
+            totals = totals.at[cells].add(values, mode="promise_in_bounds")
+        return totals
+
+    totals = jnp.zeros((score.table_rows, 2 + len(params.beta)))
+    for sample in samples:
+        if not isinstance(sample, Visitable):
+            raise DataError("Cox's risk sets need the rows, and this sample gives only sums. Hold it in memory.")
+        totals = sample.visit(add, totals)
+    return RiskSums(totals[:, 0], totals[:, 1], totals[:, 2:])
+
+
+def risk_sums(problem: Problem, samples: Pair[Sample], params: Params) -> RiskSums:
+    return _summed_by_cell(problem, problem.samples(samples), params)
+
+
+class Shares(NamedTuple):
+    values: ByTime
+
+
+def shares_of_imputed(problem: Problem, samples: Pair[Sample], params: Params) -> Shares:
+    """In each slot, DR's denominator over IMP's. The source's correction has a sign, and can outweigh the target."""
+    slots, imputed = counted_slots(problem), _summed_by_cell(problem, [samples.target], params)
+    correction = risk_sets.denominators(_summed_by_cell(problem, [samples.source], params).risk, slots)
+    return Shares(1 + jnp.where(slots.share > 0, correction / risk_sets.denominators(imputed.risk, slots), 0.0))

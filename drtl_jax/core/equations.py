@@ -1,6 +1,8 @@
 """The paper's three estimating equations, one block of rows at a time."""
 
-from typing import Literal, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Self
 
 from jaxtyping import Float
 
@@ -11,9 +13,8 @@ from drtl_jax.core.models import Covariates, Nuisance, Ratio, Ratios
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, Eta, Gamma, Masses, Pair, PerRow, Points, Root, RowTerms
-
-Method = Literal["iw", "imp", "dr"]
+from drtl_jax.core.types import Array, Beta, Eta, Gamma, Masses, Pair, PerRow, Points, PyTree, Root, RowTerms
+from drtl_jax.options import MethodName
 
 
 class Params(NamedTuple):
@@ -22,9 +23,63 @@ class Params(NamedTuple):
     gamma: Gamma  # empty for IW
 
 
+def weighted(problem: "Problem", beta: Located, params: Params, block: Block) -> list[Contribution]:
+    """ω φ."""
+    return times(problem.omega(params, block), problem.observed(beta, block))
+
+
+def imputed(problem: "Problem", beta: Located, params: Params, block: Block) -> list[Contribution]:
+    """E_q φ."""
+    return problem.imputed(beta, params.gamma, block)
+
+
+def correction(problem: "Problem", beta: Located, params: Params, block: Block) -> list[Contribution]:
+    """ω (φ − E_q φ)."""
+    omega = problem.omega(params, block)
+    return times(omega, problem.observed(beta, block)) + times(-omega, problem.imputed(beta, params.gamma, block))
+
+
+RowEquation = Callable[["Problem", Located, Params, Block], list[Contribution]]
+
+
+class Method(NamedTuple):
+    """An estimator. Its equation is Ψ = mean_source[over_source] + mean_target[over_target]."""
+
+    name: MethodName
+    title: str
+    over_source: RowEquation | None
+    over_target: RowEquation | None
+    uses_ratio: bool
+    uses_covariate_model: bool
+
+    @property
+    def label(self) -> str:
+        return self.name.upper()
+
+    @property
+    def doubly_robust(self) -> bool:
+        return self.uses_ratio and self.uses_covariate_model
+
+    @property
+    def outcomes_from(self) -> Literal["source", "target"]:
+        """The sample whose outcomes, and so whose events, stand for the target's."""
+        return "source" if self.over_target is None else "target"
+
+    def equation_over(self, block: Block) -> RowEquation | None:
+        return self.over_source if block.in_source else self.over_target
+
+
+IW = Method("iw", "Importance weighting (IW)", weighted, None, uses_ratio=True, uses_covariate_model=False)
+IMP = Method("imp", "Imputation (IMP)", None, imputed, uses_ratio=False, uses_covariate_model=True)
+DR = Method("dr", "Doubly robust (DR)", correction, imputed, uses_ratio=True, uses_covariate_model=True)
+
+METHODS: dict[str, Method] = {method.name: method for method in (IW, IMP, DR)}
+COMPARED = (IW, IMP, DR)  # by `compare`, `validate` and the report
+
+
 @pytree
 class Problem:
-    """What is to be solved. IW has the empty covariate model, and IMP the unit ratio."""
+    """What is to be solved. A method without a covariate model has the empty one; without a ratio, the unit ratio."""
 
     score: Estimand
     density_ratio: Ratio | Ratios
@@ -39,12 +94,10 @@ class Problem:
         IW:   mean_source[ω φ]
         IMP:  mean_target[E_q φ]
         """
-        if not block.in_source:
-            return self.imputed(beta, params.gamma, block)
-        omega, phi = self.omega(params, block), self.observed(beta, block)
-        if self.method == "iw":
-            return times(omega, phi)
-        return times(omega, phi) + times(-omega, self.imputed(beta, params.gamma, block))
+        equation = self.method.equation_over(block)
+        if equation is None:
+            raise TypeError(f"{self.method.label} has no sum over this sample.")
+        return equation(self, beta, params, block)
 
     def omega(self, params: Params, block: Block) -> PerRow:
         """ω(y, z; η)."""
@@ -73,10 +126,14 @@ class Problem:
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
         """The samples that Ψ sums over."""
-        return {"iw": [both.source], "imp": [both.target], "dr": [both.source, both.target]}[self.method]
+        equations = self.method.over_source, self.method.over_target
+        return [sample for sample, equation in zip(both, equations, strict=True) if equation is not None]
 
     def sums_over(self, block: Block) -> bool:
-        return self.method != ("imp" if block.in_source else "iw")
+        return self.method.equation_over(block) is not None
+
+    def with_tables(self, tables: PyTree) -> Self:
+        return dataclasses.replace(self, score=dataclasses.replace(self.score, tables=tables))
 
     def rows(self, params: Params, block: Block) -> RowTerms:
         """Each row's term as a vector of equations."""
@@ -94,3 +151,12 @@ class Problem:
 def psi(problem: Problem, samples: Pair[Sample], params: Params) -> Float[Array, "coefficients"]:
     """Ψ(β, η, γ)."""
     return total(problem.samples(samples), Problem.equation, problem, params)
+
+
+def tables_at(problem: Problem, samples: Pair[Sample], params: Params) -> PyTree:
+    return problem.score.tables_at(problem, samples, params)
+
+
+def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
+    """With the score's tables as they are at `params`, if it has any."""
+    return problem.with_tables(tables_at(problem, samples, params)) if problem.score.table_rows else problem

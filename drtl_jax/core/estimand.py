@@ -9,8 +9,9 @@ to_userᵀ · Σ φ / scale. An estimand works in three steps, so that the GLM c
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,9 @@ from jaxtyping import Float
 from drtl_jax.core import newton
 from drtl_jax.core.design import Design
 from drtl_jax.core.newton import Linearised
-from drtl_jax.core.sample import Block
+from drtl_jax.core.sample import Block, Sample
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, Covariance, Masses, PerRow, Points, PyTree, RowTerms
+from drtl_jax.core.types import Array, Beta, Covariance, Masses, Pair, PerRow, Points, PyTree, RowTerms
 
 Located: TypeAlias = PyTree  # what an estimand's `locate` returns, and its `terms` takes
 
@@ -51,6 +52,31 @@ class Estimand(abc.ABC):
     scale: Beta
     outcome: int = static()  # columns of the table
     offset: int | None = static()
+    _: dataclasses.KW_ONLY
+    # A score may depend on all the rows at once, as Cox's does on the risk sets. It then has `tables`, which are made
+    # anew at each Newton step, and each row looks itself up in them by the columns in `lines`.
+    lines: tuple[int, ...] = static(default=())
+    tables: PyTree = None  # a matrix among them has a column for each coefficient
+
+    @property
+    def table_rows(self) -> int:
+        return 0
+
+    def tables_at(self, problem: Any, samples: Pair[Sample], params: Any) -> PyTree:
+        """The tables at the `Params`, for a `Problem` that has this score."""
+        return None
+
+    def blank_tables(self) -> PyTree:
+        """Zeros of the same shapes, to compile with."""
+        return None
+
+    def with_source(self, side: Literal["source", "target"]) -> Self:
+        """For a fit in which that sample stands as the source."""
+        return self
+
+    def from_sums(self, sums: Float[Array, "_sums"]) -> Float[Array, "_values"]:
+        """For a derived quantity: its values, from the method's estimates of the terms' means."""
+        return sums
 
     @abc.abstractmethod
     def locate(self, params: Beta, block: Block) -> Located: ...

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,8 @@ from jax import lax
 
 from drtl_jax.core.types import Array, PerRow, Scalar
 from drtl_jax.core.user_code import UserCode
+from drtl_jax.options import LinkName
 
-# CONTRIBUTING.md says how to add one.
-LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
 Function = Callable[[Array], Array]
 Link = LinkName | UserCode[Function]
 

@@ -1,23 +1,23 @@
-"""Standardised means and average slopes in the target, as more equations stacked under the regression's.
+"""Standardised means in the target: for each scenario and group, D[1(in the group) · h] / D[1(in the group)].
 
-For each scenario and group, μ solves D[ 1(in the group) · (h − μ) ] = 0. D is the method's own estimate of a target
-mean, and h is g(row·β) at the scenario's values, or its derivative along a variable.
+h is a function of row·β at the scenario's values, or that function's derivative along a variable.
 """
 
+import abc
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core import links
-from drtl_jax.core.estimand import Contribution, Estimand, NodeByNode, spelled_out
+from drtl_jax.core.estimand import Contribution, NodeByNode, spelled_out
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, PerRow, RowTerms, TableColumns
+from drtl_jax.core.types import Array, Beta, PerRow, TableColumns
 
 OneNode = Float[Array, "covariates #rows"]
+Outputs = Float[Array, "outputs #rows"]
 
 
 class Scenarios(NamedTuple):
@@ -34,45 +34,56 @@ class Direction(NamedTuple):
 
 
 @pytree
-class WithMeans(NodeByNode):
-    """The parameters are the regression's, then the means, by scenario and within that by group."""
+class Standardised(NodeByNode):
+    """The values are by scenario, then by output of `h`, then by group. A new kind of mean need define only `h`."""
 
-    regression: Estimand
     scenarios: Scenarios
     direction: Direction | None
     groups: Integer[Array, "groups"]  # the table's lines that mark each group's rows
-    link: links.Link = static()
-    width: int = static()  # of the table
+
+    @abc.abstractmethod
+    def h(self, index: PerRow, block: Block) -> Outputs:
+        """What is averaged, given each row's linear predictor."""
 
     def locate(self, params: Beta, block: Block) -> Beta:
         return params
 
-    def at_one_node(self, at: Beta, x: OneNode, block: Block) -> RowTerms:
-        regression, count = self.regression, len(self.regression.scale)
-        beta, means = at[:count], (self.to_user @ at)[count:].reshape(-1, len(self.groups))
-        phi = regression.rows(
-            regression.terms(regression.locate(beta, block), x[:, None], np.ones((1, 1)), block), block
-        )
-        h = jax.vmap(lambda *scenario: self._in_scenario(beta, x, block.columns, *scenario))(*self.scenarios)
-        deviations = block.columns[self.groups][None] * (h[:, None] - means[:, :, None])
-        return jnp.concatenate([phi, deviations.reshape(means.size, -1)])
+    def index(self, beta: Beta, x: OneNode, columns: TableColumns) -> PerRow:
+        offset = 0.0 if self.offset is None else columns[self.offset]
+        return beta @ self.design(x[:, None], columns)[:, 0] + offset
 
-    def _in_scenario(
-        self, beta: Float[Array, "_beta"], x: OneNode, table: TableColumns, lines: Array, fixed: Array, shift: Array
-    ) -> PerRow:
-        def mean(x: Array, columns: Array) -> Array:
-            offset = 0.0 if self.offset is None else columns[self.offset]
-            return links.inverse(self.link)(beta @ self.design(x[:, None], columns)[:, 0] + offset)
+    def at_one_node(self, beta: Beta, x: OneNode, block: Block) -> Float[Array, "_sums rows"]:
+        """The numerators' terms, and then the denominators'."""
+        h = jax.vmap(lambda *scenario: self._in_scenario(beta, x, block, *scenario))(*self.scenarios)
+        in_group = block.columns[self.groups]
+        numerators = h[:, :, None] * in_group[None, None]
+        return jnp.concatenate([numerators.reshape(-1, len(block.weights)), in_group])
+
+    def _in_scenario(self, beta: Beta, x: OneNode, block: Block, lines: Array, fixed: Array, shift: Array) -> Outputs:
+        def h(x: Array, columns: Array) -> Array:
+            return self.h(self.index(beta, x, columns), block)
 
         x = jnp.where(jnp.isnan(fixed)[:, None], x + shift[:, None], fixed[:, None])
         if self.direction is None:
-            return mean(x, table[lines])
-        moves = jnp.broadcast_to(self.direction.x[:, None], x.shape), table[self.direction.lines]
-        _, slope = jax.jvp(mean, (x, table[lines]), moves)
+            return h(x, block.columns[lines])
+        moves = jnp.broadcast_to(self.direction.x[:, None], x.shape), block.columns[self.direction.lines]
+        _, slope = jax.jvp(h, (x, block.columns[lines]), moves)
         return slope
 
-    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
-        return spelled_out(terms) / self.scale[:, None]
+    def rows(self, terms: list[Contribution], block: Block) -> Float[Array, "_sums rows"]:
+        return spelled_out(terms)
 
-    def total(self, terms: list[Contribution], block: Block) -> Beta:
-        return spelled_out(terms) @ block.weights / self.scale
+    def total(self, terms: list[Contribution], block: Block) -> Float[Array, "_sums"]:
+        return spelled_out(terms) @ block.weights
+
+    def from_sums(self, sums: Float[Array, "_sums"]) -> Float[Array, "_values"]:
+        by_group = sums.reshape(-1, len(self.groups))
+        return (by_group[:-1] / by_group[-1:]).ravel()
+
+
+@pytree
+class MeanOutcome(Standardised):
+    link: links.Link = static()
+
+    def h(self, index: PerRow, block: Block) -> Outputs:
+        return links.inverse(self.link)(index)[None]

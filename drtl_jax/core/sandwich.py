@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from drtl_jax.core import linalg
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Nuisance
-from drtl_jax.core.newton import Solution
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array, Beta, Covariance, Pair, PerRow, RowTerms, Scalar, Vector
+from drtl_jax.core.tree import is_traced, pytree
+from drtl_jax.core.types import Array, Beta, Covariance, Matrix, Pair, PerRow, RowTerms, Scalar, Vector
 
 Slopes = Float[Array, "coefficients _parameters"]  # of β̂, by one nuisance model's parameters or equations
+Bread = Float[Array, "coefficients _equations"]  # how an estimate moves with the means of the equations
 
 
 def plain_covariance(problem: Problem, params: Params, blocks: Pair[Block]) -> Covariance:
@@ -50,29 +51,34 @@ class ByNuisance(NamedTuple):
 class Expansion(NamedTuple):
     """All in the user's units of β."""
 
-    bread: Covariance  # J0, for the solver's scaled equations
+    bread: Bread  # J0, for the solver's scaled equations
     xi: ByNuisance  # ξη and ξγ
     effect: ByNuisance  # −ξ · Hessian⁻¹: how β̂ moves with the gradient of each nuisance model's loss
 
 
-def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Expansion:
-    return expand_along(problem, samples, solutions, -problem.score.to_user @ linalg.inverse(solutions.beta.jacobian))
+def bread_of(problem: Problem, jacobian: Covariance) -> Covariance:
+    """J0, from the solver's scaled equations to β in the user's units."""
+    return -problem.score.to_user @ _solve(jacobian, np.eye(len(jacobian)))
 
 
-def expand_along(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Covariance) -> Expansion:
+def effect_of(xi: Slopes, hessian: Matrix) -> Slopes:
+    """A nuisance estimate moves by −Hessian⁻¹ times the gradient of its loss."""
+    return -_solve(hessian.T, xi.T).T if xi.size else xi
+
+
+def _solve(matrix: Matrix, right: Array) -> Array:
+    """Two sites' sums meet on the host, where nothing need be compiled."""
+    return linalg.solve(matrix, right) if is_traced((matrix, right)) else np.linalg.solve(matrix, right)
+
+
+def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Bread) -> Expansion:
     """How bread · Ψ moves with the nuisance estimates."""
     xi = total(problem.samples(samples), xi_of_block, problem, solutions.params, bread)
-
-    def effect(xi: Slopes, solution: Solution) -> Slopes:
-        """A nuisance estimate moves by −Hessian⁻¹ times the gradient of its loss."""
-        return -linalg.solve(solution.jacobian.T, xi.T).T if xi.size else xi
-
-    by_gamma = tuple(map(effect, xi.gamma, solutions.gamma))
+    by_gamma = tuple(effect_of(part, gamma.jacobian) for part, gamma in zip(xi.gamma, solutions.gamma, strict=True))
     if problem.covariate_model.strength is not None:
-        xi = xi._replace(
-            eta=xi.eta + total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
-        )
-    return Expansion(bread, xi, ByNuisance(effect(xi.eta, solutions.eta), by_gamma))
+        through_gamma = total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
+        xi = xi._replace(eta=xi.eta + through_gamma)
+    return Expansion(bread, xi, ByNuisance(effect_of(xi.eta, solutions.eta.jacobian), by_gamma))
 
 
 def _xi_eta_through_gamma(problem: Problem, params: Params, by_gamma: tuple[Slopes, ...], block: Block) -> Slopes:
@@ -86,7 +92,7 @@ def _xi_eta_through_gamma(problem: Problem, params: Params, by_gamma: tuple[Slop
     return jax.jacrev(move)(params.eta)
 
 
-def xi_of_block(problem: Problem, params: Params, bread: Covariance, block: Block) -> ByNuisance:
+def xi_of_block(problem: Problem, params: Params, bread: Bread, block: Block) -> ByNuisance:
     """A block's share of ξη = J0 ∂Ψ/∂η and ξγ = J0 ∂Ψ/∂γ."""
 
     def equation(eta: Array, gamma: tuple[Array, ...]) -> Array:
@@ -103,7 +109,7 @@ class RowInfluence:
 
     problem: Problem
     params: Params
-    bread: Covariance
+    bread: Bread
     effect: ByNuisance
 
     def __call__(self, block: Block) -> RowTerms:
@@ -147,9 +153,13 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
-    expansion = expand(problem, samples, solutions)
+    expansion = expand(problem, samples, solutions, bread_of(problem, solutions.beta.jacobian))
     influence = RowInfluence(problem, solutions.params, expansion.bread, expansion.effect)
-    return Sandwich(expansion, Pair(spread(influence, samples.source), spread(influence, samples.target)))
+    return Sandwich(expansion, spreads(influence, samples))
+
+
+def spreads(per_row: Callable[[Block], RowTerms], samples: Pair[Sample]) -> Pair[Spread]:
+    return Pair(spread(per_row, samples.source), spread(per_row, samples.target))
 
 
 class _Moments(NamedTuple):

@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Float
 
 from drtl_jax.core import newton
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import Params, Problem, with_fresh_tables
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
-from drtl_jax.core.risk_sets import with_baseline
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import unflatten
 from drtl_jax.core.types import Array, Count, Eta, Pair, Scalar, Vector
@@ -52,7 +51,7 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: L
 
     def evaluate(beta: Vector) -> Linearised:
         at = start._replace(beta=beta)
-        current = with_baseline(problem, samples, at)
+        current = with_fresh_tables(problem, samples, at)
         parts = [total([sample], Problem.linearised, current, at) for sample in problem.samples(samples)]
         value, jacobian = sum(part.value for part in parts), sum(part.jacobian for part in parts)
         imputed_jacobian = parts[-1].jacobian

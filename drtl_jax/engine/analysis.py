@@ -1,7 +1,7 @@
 """A fit, from top to bottom: prepare, fit the nuisance models, solve, infer."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,16 +11,17 @@ import numpy as np
 from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.core.user_code import changed_since_the_fit
+from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine.checks import accuracy, failures, information, overlap, stability
 from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.infer import Inference, infer
 from drtl_jax.engine.stages.nuisances import Nuisances, fit_nuisances
-from drtl_jax.engine.stages.prepare import Prepared, prepare
+from drtl_jax.engine.stages.prepare import Prepared, can_share_models, prepare
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.solve import Solved, solve
-from drtl_jax.errors import DataError, listed, recorded, warn
+from drtl_jax.errors import DataError, Kind, listed, recorded, warn
 from drtl_jax.speed import programs
 
 
@@ -29,6 +30,7 @@ class FittedModels(NamedTuple):
 
     prepared: Prepared
     nuisances: Nuisances
+    whole: Mapping[Method, WholeFit] = {}  # a method's fit under its first rule, if one program has made it all
 
 
 class Split(NamedTuple):
@@ -77,11 +79,11 @@ class Analysis:
 
     @property
     def has_errors(self) -> bool:
-        return self.method == "dr" or self.prepared.cross_fit is None
+        return self.method.doubly_robust or self.prepared.cross_fit is None
 
     def require_errors(self) -> None:
         if not self.has_errors:
-            raise DataError(crossfit.NO_STANDARD_ERROR.format(method=self.method.upper()))
+            raise DataError(crossfit.NO_STANDARD_ERROR.format(method=self.method.label))
 
 
 def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
@@ -94,8 +96,8 @@ def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
         return analyse(dataclasses.replace(study, keep_to_support=True), methods)
     for method, analysis in found.items():
         if not analysis.has_errors:
-            warn(crossfit.NO_STANDARD_ERROR.format(method=method.upper()))
-        if method == "dr":
+            warn(Kind.NO_STANDARD_ERROR, crossfit.NO_STANDARD_ERROR.format(method=method.label))
+        if method.doubly_robust:
             _check_stability(analysis.first)
     if (last := found[methods[-1]]).has_errors:
         information.warn_if_few_units(last.prepared, last.first.inference)
@@ -103,25 +105,32 @@ def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
 
 
 def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
-    """IW and IMP get groundwork of their own if they are not cross-fitted or stabilised as DR is, or use other rows."""
-    *_, last = methods
-    usable, found = defaults.without_inestimable_levels(study, last), {}
-    own_rows = defaults.for_iw_beside(usable) if "iw" in methods[:-1] else usable
-    iw_apart = not defaults.same_rows(own_rows, usable)
-    if iw_apart and (unlike := defaults.unlike_terms(own_rows, usable)):
+    """A method shares the last one's working models if it uses the same rows, and would fit them in the same way."""
+    *others, last = methods
+    usable = defaults.without_inestimable_levels(study, last)
+    apart = {}
+    for method in others:
+        rows = usable if method.outcomes_from == last.outcomes_from else defaults.for_comparison(usable, method)
+        if not defaults.same_rows(rows, usable):
+            _warn_of_unlike_terms(method, last, defaults.unlike_terms(rows, usable))
+            apart[method] = rows
+        elif not can_share_models(study.options, [method], [last]):
+            apart[method] = rows
+    shared = fit_working_models(usable, [method for method in methods if method not in apart])
+    return {
+        method: solve_and_infer(fit_working_models(apart[method], [method]) if method in apart else shared, method)
+        for method in methods
+    }
+
+
+def _warn_of_unlike_terms(method: Method, last: Method, unlike: list[str]) -> None:
+    if unlike:
         warn(
-            f"IW cannot use {last.upper()}'s reference level, so the comparison leaves out its {listed(unlike)}. To "
-            "compare them, choose a reference level that no method sets aside, as in C(g, Treatment('b'))."
+            Kind.NOT_ESTIMABLE,
+            f"{method.label} cannot use {last.label}'s reference level, so the comparison leaves out its "
+            f"{listed(unlike)}. To compare them, choose a reference level that no method sets aside, as in "
+            "C(g, Treatment('b')).",
         )
-    together = [m for m in methods if study.options.sharing([m]) == study.options.sharing([last])]
-    together = [method for method in together if not (method == "iw" and iw_apart)]
-    shared = fit_working_models(usable, together)
-    for method in methods:
-        fitted_models = (
-            shared if method in together else fit_working_models(own_rows if method == "iw" else usable, [method])
-        )
-        found[method] = solve_and_infer(fitted_models, method)
-    return found
 
 
 def _check_stability(split: Split) -> None:
@@ -132,35 +141,40 @@ def _check_stability(split: Split) -> None:
 
 def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedModels]:
     """The first two stages, for each repeat of cross-fitting."""
-    plan, fitted_models = study.options.cross_fit_for(methods), []
+    plan = crossfit.plan_for(study.options, methods)
+    fitted_models = []
     for repeat in range(plan.repeats if plan else 1):
         prepared = prepare(study, methods, repeat)
-        _compile_ahead(prepared, methods)
-        fitted_models.append(FittedModels(prepared, fit_nuisances(prepared)))
+        whole = {} if plan else _start_programs(prepared, methods)
+        nuisances = fit_nuisances(prepared, next(iter(whole.values()), None))
+        fitted_models.append(FittedModels(prepared, nuisances, whole))
     for message in overlap.uncovered(study):
-        warn(message)
+        warn(Kind.OVERLAP, message)
     return fitted_models
 
 
 def solve_and_infer(fitted_models: Sequence[FittedModels], method: Method) -> Analysis:
     """The last two stages."""
-    splits = tuple(_to_accuracy(prepared, nuisances, method) for prepared, nuisances in fitted_models)
+    splits = tuple(_to_accuracy(fitted, method) for fitted in fitted_models)
     analysis = Analysis(method, splits, *_over_repeats(splits))
     if analysis.has_errors:
         return analysis
     return dataclasses.replace(analysis, covariances=Pair(*(np.nan * part for part in analysis.covariances)))
 
 
-def _to_accuracy(prepared: Prepared, nuisances: Nuisances, method: Method) -> Split:
+def _to_accuracy(fitted: FittedModels, method: Method) -> Split:
     """With ever finer rules for the integral over X, until one is accurate."""
+    prepared, nuisances, whole = fitted.prepared, fitted.nuisances, fitted.whole.get(method)
     regression, start = prepared.regression, prepared.regression.start
     for plan in _plans(prepared, method):
-        solved = solve(nuisances.models.problem(regression.estimand, plan.rule, method), prepared, nuisances, start)
-        inference = infer(prepared, solved)
+        problem = nuisances.models.problem(regression.estimand, plan.rule, method)
+        solved = solve(problem, prepared, nuisances, start, whole.solutions if whole else None)
+        inference = infer(prepared, solved, whole.sandwich if whole else None)
         error = _integration_error(plan, prepared, solved, inference)
         if (error / inference.errors).max() <= plan.goal:
             break
         start = solved.solutions.beta.params
+        whole = None
     accuracy.warn_if_material(plan, error / inference.errors, regression.names, method)
     return Split(prepared, nuisances, solved, inference, plan.title, error)
 
@@ -184,12 +198,17 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     return error
 
 
-def _compile_ahead(prepared: Prepared, methods: Sequence[Method]) -> None:
+def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Method, WholeFit]:
+    """Begin to compile the stages' programs. Where one program for a whole fit pays, run that instead."""
+    made = {}
     for method in methods:
         coarsest, *_ = _plans(prepared, method)
-        if not prepared.cross_fit:
-            problem = prepared.models.problem(prepared.regression.estimand, coarsest.rule, method)
-            programs.anticipate(problem, prepared.samples, prepared.regression.start)
+        problem = prepared.models.problem(prepared.regression.estimand, coarsest.rule, method)
+        if whole := programs.whole_fit(problem, prepared.samples, prepared.regression.start):
+            made[method] = whole
+        else:
+            programs.anticipate(problem, prepared.samples)
+    return made
 
 
 def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]]:
@@ -206,18 +225,17 @@ def by_method(analysis: Analysis, method: Method) -> Analysis:
         return analysis
     models, study = analysis.first.nuisances.models, analysis.prepared.study
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
-        usable = defaults.for_iw_beside(study) if method == "iw" else defaults.without_inestimable_levels(study, method)
+        usable = defaults.for_comparison(study, method)
         same_rows = defaults.same_rows(usable, study)
         if same_rows and models.has_ratio and models.components and not models.stabilised:
             return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in analysis.splits], method)
-        other = (
-            solve_and_infer(fit_working_models(usable, ["iw"]), "iw")
-            if method == "iw"
-            else analyse(study, [method])[method]
-        )
+        if method.uses_covariate_model:  # which may need a second attempt
+            other = analyse(study, [method])[method]
+        else:
+            other = solve_and_infer(fit_working_models(usable, [method]), method)
     if not same_rows:  # other rows give other columns, whatever the user's functions do
         return other
-    _check_unchanged(analysis.prepared, other.prepared, analysis.method if method == "dr" else method)
+    _check_unchanged(analysis.prepared, other.prepared, analysis.method if method.doubly_robust else method)
     return other
 
 

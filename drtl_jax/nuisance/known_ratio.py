@@ -10,7 +10,7 @@ from jaxtyping import Float
 from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, Eta, FeatureRow, Scalar
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec
 
 
@@ -44,11 +44,12 @@ class KnownRatio(RatioSpec):
             message = "The known ratios are all at most 1, as sampling fractions are. A ratio is 1 / the fraction."
             if not self.normalise:
                 raise DataError(f"{message} Give those.")
-            warn(f"{message} If you gave the fractions, the estimates are wrong.")
+            warn(Kind.WORKING_MODEL, f"{message} If you gave the fractions, the estimates are wrong.")
         if not normalise and abs(mean - 1) > max(0.05, 4 * float(np.linalg.norm(weights * (values - mean)))):
             warn(
+                Kind.WORKING_MODEL,
                 f"The known ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
-                "If they are known only up to a factor, pass normalise=True."
+                "If they are known only up to a factor, pass normalise=True.",
             )
         labels = ["log factor"] if normalise else []
         model = stored_ratio(context, values, np.ones(len(context.weights.target)), np.full(len(labels), -np.log(mean)))

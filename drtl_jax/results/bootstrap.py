@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from drtl_jax.errors import ConvergenceError, check_choice, warn
+from drtl_jax.errors import ConvergenceError, Finding, Kind, check_choice, warn
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.display.tabled import Tabled
 from drtl_jax.results.display.text import Displayed, Summary
@@ -36,6 +36,8 @@ class Bootstrap(Displayed, Tabled):
         numbers = pd.Index(np.flatnonzero(succeeded), name="replicate")
         self.draws = pd.DataFrame(fit._coefficients.terms.spread(draws[succeeded]), numbers, self.params.index)
         self.seed, self.weights, self.warnings, self._df = seed, weights, fit.warnings, fit.df
+        self._findings = fit._findings
+        self._ratio_name = fit._ratio_name
         self._outcome, self._n_target = fit.endog_names, fit.n_target
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
@@ -47,14 +49,15 @@ class Bootstrap(Displayed, Tabled):
             )
             if len(self.draws) < 2:
                 raise ConvergenceError(message)
-            self._warn(message)
+            self._warn(Finding(Kind.FAILED_REFITS, message))
         own = fit._coefficients
         if disagreement := spread.disagreement(own.terms.estimable, draws[succeeded], own.errors):
-            self._warn(disagreement)
+            self._warn(Finding(Kind.ERRORS_DISAGREE, disagreement))
 
-    def _warn(self, message: str) -> None:
-        warn(message)
-        self.warnings += (message,)
+    def _warn(self, finding: Finding) -> None:
+        warn(*finding)
+        self._findings += (finding,)
+        self.warnings += (finding.words,)
 
     @property
     def nobs(self) -> int:
@@ -101,5 +104,5 @@ class Bootstrap(Displayed, Tabled):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
         """As `Fit.summary`, with the bootstrap's standard errors and intervals."""
         facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)
-        tables = describe.coefficient_tables(facts, self.tidy(exponentiate, alpha, kind), exponentiate)
+        tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha, kind), exponentiate)
         return text.summary("Bootstrap of the regression in the target", facts, tables, self.warnings)

@@ -26,7 +26,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
 
     def __getstate__(self) -> Packed:
         # Packed together, the fits go on sharing one copy of the rows.
-        return pack({method: (fit._analysis, fit.warnings) for method, fit in self.items()})
+        return pack({method: (fit._analysis, fit._findings) for method, fit in self.items()})
 
     def __setstate__(self, state: Packed) -> None:
         self._fits = {method: Fit(*parts) for method, parts in unpack(state).items()}
@@ -74,7 +74,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         facts = describe.facts(*(part._analysis for part in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit.df)
-        tables = describe.coefficient_tables(facts, table, exponentiate)
+        tables = describe.coefficient_tables(fit._ratio_name, table, exponentiate)
         return text.summary("IW, IMP and DR regressions in the target", facts, tables, fit.warnings)
 
     def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:

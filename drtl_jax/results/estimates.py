@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import METHODS
 from drtl_jax.engine.sampling.crossfit import NO_STANDARD_ERROR
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, Finding
+from drtl_jax.options import MethodName
 from drtl_jax.results.display import describe, export, text
 from drtl_jax.results.display.tabled import Tabled
 from drtl_jax.results.display.text import Displayed, Summary
@@ -40,13 +41,15 @@ class Estimates(Displayed, Tabled):
         warnings: the text of each warning that the fit gave.
     """
 
-    method: Method
+    method: MethodName
     formula: str
     missing_covariates: tuple[str, ...]
     n_source: int
     n_target: int
     df: float
     warnings: tuple[str, ...]
+    _findings: tuple[Finding, ...] = ()  # the warnings with their kinds, which a file does not keep
+    _ratio_name: str | None = None
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -123,8 +126,8 @@ class Estimates(Displayed, Tabled):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
         facts = self._facts | describe.intervals(alpha, exponentiate, self.df)
-        title = f"{describe.METHODS[self.method]} regression in the target"
-        tables = describe.coefficient_tables(facts, self.tidy(exponentiate, alpha), exponentiate)
+        title = f"{METHODS[self.method].title} regression in the target"
+        tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha), exponentiate)
         return text.summary(title, facts, tables, self.warnings)
 
     def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:

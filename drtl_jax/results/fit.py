@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.equations import DR
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling import resampling
-from drtl_jax.errors import MOST_REPLICATES, DataError, check_choice, check_count
+from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, check_count, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import describe, export
@@ -30,18 +31,20 @@ class Fit(Estimates):
     It has the attributes, tables and tests of `Estimates`, and adds what needs the rows.
     """
 
-    def __init__(self, analysis: Analysis, warnings: Sequence[str]) -> None:
+    def __init__(self, analysis: Analysis, findings: Sequence[Finding]) -> None:
         study = analysis.prepared.study
         self._analysis = analysis
-        self.method = analysis.method
+        self.method = analysis.method.name
         self.formula = study.formula
         self.missing_covariates = tuple(study.rows.missing)
         self.n_source, self.n_target = study.rows.source.totals.used, study.rows.target.totals.used
         self.df = analysis.prepared.df
-        self.warnings = tuple(dict.fromkeys(warnings))
+        self._findings = tuple(findings)
+        self.warnings = words_of(findings)
+        self._ratio_name = study.outcome.ratio_name
 
     def __getstate__(self) -> Packed:
-        return pack((self._analysis, self.warnings))
+        return pack((self._analysis, self._findings))
 
     def __setstate__(self, state: Packed) -> None:
         Fit.__init__(self, *unpack(state))
@@ -65,11 +68,12 @@ class Fit(Estimates):
     @property
     def effective_sample_size(self) -> float | None:
         """Kish's effective size of the weighted source; None for IMP, which does not weight it."""
-        return self._analysis.first.nuisances.used_by(self.method).effective_sample_size
+        return self._analysis.first.nuisances.used_by(self._analysis.method).effective_sample_size
 
     @functools.cached_property
     def influence(self) -> Influence:
         """Each row's influence, in `source` and `target`, and the sandwich's `J0`, `xi_eta` and `xi_gamma`."""
+        self._analysis.prepared.study.check_derived("influence")
         self._analysis.require_errors()
         return influence.influence(self._analysis)
 
@@ -135,7 +139,8 @@ class Fit(Estimates):
 
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""
-        return influence.efficiency_bound(by_method(self._analysis, "dr"))
+        self._analysis.prepared.study.check_derived("efficiency_bound")
+        return influence.efficiency_bound(by_method(self._analysis, DR))
 
     def bootstrap(
         self,
@@ -158,11 +163,12 @@ class Fit(Estimates):
             progress: show a bar on long runs. Default: in a terminal or notebook.
         """
         replicates, seed = check_count("replicates", replicates, 2, MOST_REPLICATES), check_count("seed", seed, 0)
+        self._analysis.prepared.study.check_derived("bootstrap")
         self._analysis.require_errors()
         weights = weights or resampling.default_weights(self._analysis)
         check_choice("weights", weights, resampling.Weights)
         draws = resampling.draws(self._analysis, replicates, seed, weights, memory, executor, progress)
-        facts = {"Method": describe.METHODS[self.method]} | self._facts
+        facts = {"Method": self._analysis.method.title} | self._facts
         name = "Rao-Wu rescaled" if weights == "multinomial" and np.isfinite(self.df) else weights
         facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
         return Bootstrap(self, draws, seed, weights, facts)
@@ -202,4 +208,4 @@ class Fit(Estimates):
             raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
         if bootstrap is None and kind != "normal":
             raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
-        Report(self._analysis, self.warnings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind).write(path)
+        Report(self._analysis, self._findings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind).write(path)

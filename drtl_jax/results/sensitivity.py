@@ -12,7 +12,7 @@ from drtl_jax.data.encoding.estimability import refuse_not_estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures
-from drtl_jax.errors import DataError, recorded, suggestion, warn
+from drtl_jax.errors import DataError, Kind, recorded, suggestion, warn, words_of
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
@@ -40,13 +40,14 @@ class Sensitivity(Displayed):
             f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
         )
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
-        with recorded() as warnings:
+        with recorded() as findings:
             if failed := self._table.loc[self._table["term"] == analysis.names[0], "estimate"].isna().sum():
                 warn(
+                    Kind.FAILED_REFITS,
                     f"{failed} point(s) of the sensitivity grid have no solution and are NaN. A large shift can "
-                    "separate the outcome or leave a term undefined. Use a narrower grid."
+                    "separate the outcome or leave a term undefined. Use a narrower grid.",
                 )
-        self.warnings = tuple(warnings)
+        self.warnings = words_of(findings)
 
     def __getstate__(self) -> Packed:
         return pack(vars(self))
@@ -132,7 +133,7 @@ class Sensitivity(Displayed):
         return [name for name in names if name in own or name.split(": ", 1)[-1] in own] or names
 
     def summary(self) -> Summary:
-        facts = {"Method": describe.METHODS[self._analysis.method], "Shifted covariate": self._variable.name}
+        facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
         facts |= describe.intervals(self._alpha, False, self._analysis.prepared.df)
         tables = {
             "Its terms": self._table[self._table["term"].isin(self._terms_in_x())],

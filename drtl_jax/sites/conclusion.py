@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method, Params, Problem
+from drtl_jax.core.equations import DR, IMP, Params, Problem
 from drtl_jax.core.newton import Status
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Pair
@@ -16,7 +16,7 @@ from drtl_jax.data.study.samples import Totals
 from drtl_jax.engine.checks import accuracy, failures, overlap, stability
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import ConvergenceError, warn
+from drtl_jax.errors import ConvergenceError, Kind, warn
 from drtl_jax.results.display import describe
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.terms import TermNames
@@ -33,7 +33,7 @@ CLOSE_ENOUGH = 3e-4
 
 class Concluded(NamedTuple):
     contents: Contents  # DR's, as yet without the warnings
-    by_method: dict[Method, Coefficients]
+    by_method: dict[str, Coefficients]
     balance: pd.DataFrame
     variance: pd.DataFrame
 
@@ -41,7 +41,7 @@ class Concluded(NamedTuple):
 def if_converged(prepared: Prepared, params: Params, own: Tangent, theirs: Section) -> Concluded | None:
     """`params` and the target's `own` tangent are at the source's last estimate, from which one step is left."""
     names, plan, estimand = prepared.regression.names, sums.plan_for(prepared), prepared.regression.estimand
-    dr, size, stacked = prepared.models.problem(estimand, plan.rule, "dr"), len(names), sums.count_parameters(prepared)
+    dr, size, stacked = prepared.models.problem(estimand, plan.rule, DR), len(names), sums.count_parameters(prepared)
     # The tilt's loss is linear in η at the target, so its value does not matter.
     params, of_psi = params._replace(eta=dr.density_ratio.start), own.plus(sums.read_tangent(theirs, size))
     hessian = theirs.array("hessian", stacked - size, stacked - size)
@@ -58,12 +58,12 @@ def if_converged(prepared: Prepared, params: Params, own: Tangent, theirs: Secti
         )
 
     error = theirs.array("integration_error", size) + sums.integration_error(dr, prepared, "target", params, bread)
-    accuracy.warn_if_material(plan, error / errors, names, "dr")
-    found: dict[Method, Coefficients] = {"iw": coefficients(*_weighted(dr, hessian, both.target, theirs), 0 * error)}
+    accuracy.warn_if_material(plan, error / errors, names, DR)
+    found: dict[str, Coefficients] = {"iw": coefficients(*_weighted(dr, hessian, both.target, theirs), 0 * error)}
     try:
         found["imp"] = coefficients(*_imputed(dr, prepared, params, hessian, source), error)
     except ConvergenceError as failure:
-        warn(f"The comparison has no IMP. {failure}")
+        warn(Kind.OUTPUT, f"The comparison has no IMP. {failure}")
     found["dr"] = coefficients(of_psi.at - np.linalg.solve(of_psi.jacobian, of_psi.value), covariances, error)
 
     before, after = theirs.array("effective_sizes", 2)
@@ -89,7 +89,7 @@ def _weighted(dr: Problem, hessian: np.ndarray, target: Parts, theirs: Section) 
 def _imputed(
     dr: Problem, prepared: Prepared, params: Params, hessian: np.ndarray, source: Parts
 ) -> tuple[Array, Pair[np.ndarray]]:
-    imp, start = prepared.models.problem(dr.score, dr.rule, "imp"), params._replace(eta=np.zeros(0))
+    imp, start = prepared.models.problem(dr.score, dr.rule, IMP), params._replace(eta=np.zeros(0))
     root = programs.solve_beta(imp, prepared.samples, start)
     if root.status != Status.CONVERGED:
         raise failures.regression_failure(imp, prepared.regression, prepared.table, prepared.samples, start, root)
@@ -114,7 +114,7 @@ def _balance(prepared: Prepared, theirs: Section) -> pd.DataFrame:
 
 def _agreed(study: Study) -> str:
     """They are not those that a pooled fit would choose, and the coefficients' meaning depends on them."""
-    outcome, terms = study.regression
+    outcome, terms = study.outcome.formula
     found = []
     for call in transforms.learning_calls(parsing.factors_of([outcome, *terms])):
         learned = study.rows.fixed.state[evaluation.runnable(call)]

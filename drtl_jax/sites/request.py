@@ -11,7 +11,9 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.outcome import OutcomeValues, default_link
 from drtl_jax.data.study.survey import Survey
-from drtl_jax.engine.options import Options
+from drtl_jax.engine import features
+from drtl_jax.engine.features import refused_between_sites
+from drtl_jax.engine.outcomes.outcome import Outcome
 from drtl_jax.engine.stages.reading import read_formulas
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import DataError, check_choice, check_count
@@ -22,6 +24,7 @@ from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.gaussian import Gaussian
 from drtl_jax.nuisance.tilting import Tilting
+from drtl_jax.options import Options
 from drtl_jax.sites.message import Role
 
 _FUNCTION, _DEFAULT = "a function of the analyst's", "default"
@@ -34,10 +37,7 @@ class Request:
     min_count: int
     options: Options
     needs: Needs
-
-    @property
-    def has_classes(self) -> bool:
-        return isinstance(self.options.score, BuiltInScore) and self.options.score.categorical
+    outcome: Outcome
 
     @property
     def wording(self) -> dict[str, str]:
@@ -83,37 +83,34 @@ def link_in_words(options: Options, outcome: OutcomeValues) -> str:
     return link if isinstance(link, str) else _FUNCTION
 
 
-def refusal(what: str, reason: str) -> DataError:
-    return DataError(f"{what} cannot be used between two sites: {reason}.")
-
-
 def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]) -> Request:
     check_choice("role", role, Role)
     if "method" in given:
         raise DataError("An exchange gives DR, with IW and IMP in its comparison(). Leave out method=.")
     options = Options.of(given)
     if parsing.has_dot(formula):
-        raise refusal("A formula with '.'", "their columns differ. Write the terms out")
-    surv, needs = read_formulas(formula, options)
-    if surv is not None:
-        raise refusal("A Cox model", "its risk sets would reveal each event's time")
-    if options.cross_fit_for(["dr"]):
-        raise refusal("A learned or cross-fitted model", "it needs the other site's rows, and can hold one's own")
+        raise refused_between_sites("A formula with '.'", "their columns differ. Write the terms out")
+    outcome, needs = read_formulas(formula, options)
+    features.SITES.check([outcome.name, *features.options_in_use(options)])
     if type(options.density_ratio or ExponentialTilt()) is not ExponentialTilt:
-        raise refusal(type(options.density_ratio).__name__, "only ExponentialTilt is fitted from the target's means")
-    if options.stabilise:
-        raise refusal("stabilise=", "its errors need sums that the messages do not hold. Use fewer terms instead")
+        raise refused_between_sites(
+            type(options.density_ratio).__name__, "only ExponentialTilt is fitted from the target's means"
+        )
     if not isinstance(options.survey, Survey | None):
         raise DataError("Each site gives its own design alone. Pass a single drtl.Survey as survey=.")
     if options.survey and options.survey.shared_clusters:
-        raise refusal("shared_clusters=True", "it needs each cluster's totals from both")
+        raise refused_between_sites("shared_clusters=True", "it needs each cluster's totals from both")
     check_covariate_model(options.covariate_model or ByType())
-    return Request(formula, role, check_count("min_count", min_count, 1), options, needs)
+    return Request(formula, role, check_count("min_count", min_count, 1), options, needs, outcome)
 
 
 def check_covariate_model(model: CovariateSpec) -> None:
     for part in model._parts():
         if isinstance(part, Tilting):
-            raise refusal("Tilting", "its reference distribution is made of the source's values. Name another model")
+            raise refused_between_sites(
+                "Tilting", "its reference distribution is made of the source's values. Name another model"
+            )
         if type(part) not in (Gaussian, Bernoulli, Categorical):
-            raise refusal(type(part).__name__, "what its parameters reveal is not known. Use a built-in model")
+            raise refused_between_sites(
+                type(part).__name__, "what its parameters reveal is not known. Use a built-in model"
+            )

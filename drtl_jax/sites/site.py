@@ -71,7 +71,7 @@ def check_unchanged(rows: Rows, earlier: Section) -> None:
 def checked_levels(request: Request, rows: Rows, state: State) -> dict[str, list[Any]]:
     """Those of each discrete column and factor, once the rows have passed the rules on small counts."""
     needs = request.needs
-    if request.has_classes:
+    if request.outcome.classes:
         needs = needs._replace(coded=needs.coded | {needs.terms[0].name})
     found = discrete.few_valued(rows.columns, needs, state, most=2)
     disclosure.check_counts(rows, found, needs.terms, request.min_count)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from drtl_jax.core.equations import Params
+from drtl_jax.core.equations import DR, IW, Params
 from drtl_jax.core.integration import NO_RULE
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
@@ -15,6 +15,7 @@ from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.layout import mean_and_sd
 from drtl_jax.data.study.samples import FixedEncoding, StudyRows
 from drtl_jax.data.study.variables import checked_declaration
+from drtl_jax.engine import features
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.nuisances import Nuisances, as_one_row, fit_nuisances
@@ -70,17 +71,17 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
     }
     settled = FixedEncoding(state, moments={}, stand_in="target")
     samples = StudyRows(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, fixed=settled)
-    return Study(request.formula, request.options, samples), about
+    return Study(request.formula, request.options, samples, request.outcome, features.SITES), about
 
 
 def _sums(request: Request, study: Study, received: Received) -> dict[str, Any]:
-    prepared = _with_the_targets_means(request, prepare(study, ["iw", "dr"]), received.target)
+    prepared = _with_the_targets_means(request, prepare(study, [IW, DR]), received.target)
     chosen = defaults.covariate_model(study, prepared.table, TableContext(prepared.table))
     check_covariate_model(chosen)
     disclosure.check_parameters(sums.count_parameters(prepared), study.rows.source)
     nuisances, regression, rows = fit_nuisances(prepared), prepared.regression, prepared.samples.source
-    iw = solve(nuisances.models.problem(regression.estimand, NO_RULE, "iw"), prepared, nuisances, regression.start)
-    dr = nuisances.models.problem(regression.estimand, sums.plan_for(prepared).rule, "dr")
+    iw = solve(nuisances.models.problem(regression.estimand, NO_RULE, IW), prepared, nuisances, regression.start)
+    dr = nuisances.models.problem(regression.estimand, sums.plan_for(prepared).rule, DR)
     params = Params(iw.solutions.beta.params, nuisances.eta.params, tuple(own.params for own in nuisances.gamma))
 
     theirs = sums.read_tangent(received.target, len(params.beta)) if received.step > 1 else None

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from drtl_jax.data.columns import frames
-from drtl_jax.errors import DataError, recorded
+from drtl_jax.errors import DataError, recorded, words_of
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import message, source, target
 from drtl_jax.sites.message import Message, Role
@@ -28,4 +28,4 @@ def take_step(
             found = source.answer(request, rows, last) if role == "source" else target.answer(request, rows, last)
         except Damaged as error:
             raise DataError(f"The message is damaged, cut off or not ours: {error}. Ask for it again.") from error
-    return found if isinstance(found, Message) else SiteFit(found, warnings)
+    return found if isinstance(found, Message) else SiteFit(found, words_of(warnings))

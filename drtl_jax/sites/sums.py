@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from drtl_jax.core import sandwich, two_sites
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import DR, Params, Problem
 from drtl_jax.core.integration import Rule
 from drtl_jax.core.newton import Limits, Status
 from drtl_jax.core.sample import Block, Sample
@@ -68,7 +68,7 @@ def step(own: Problem, prepared: Prepared, params: Params, of_own: Tangent, of_p
         of_psi = (
             of_psi._replace(value=of_psi.value / 2) if of_psi.curvature is None else of_psi._replace(curvature=None)
         )
-    dr = dataclasses.replace(own, method="dr")
+    dr = dataclasses.replace(own, method=DR)
     raise failures.regression_failure(dr, prepared.regression, prepared.table, prepared.samples, params, found)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Params
+from drtl_jax.core.equations import DR, IMP, Params
 from drtl_jax.core.tree import flatten, unflatten
 from drtl_jax.data.arrays import table as tables
 from drtl_jax.data.arrays.context import TableContext
@@ -16,13 +16,14 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.outcome import check_range
 from drtl_jax.data.study.samples import FixedEncoding, Rows, StudyRows
 from drtl_jax.data.study.variables import check_target, checked_declaration
+from drtl_jax.engine import features
 from drtl_jax.engine.checks import failures
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.prepare import Prepared, bind_ratio, prepare
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import ConvergenceError, DataError, listed, recorded
 from drtl_jax.nuisance.chain import ByType, Chain
+from drtl_jax.options import Options
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import conclusion, disclosure, message, site, sums
 from drtl_jax.sites.conclusion import Concluded
@@ -75,11 +76,13 @@ def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
     options, (outcome, terms) = request.options, parsing.regression(request.formula)
     in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
     without_x, auxiliary = dataclasses.replace(samples, missing=[]), parsing.auxiliary_terms(options.auxiliary)
-    table = tables.tabulate(without_x, in_z, offset_of(options), request.has_classes, auxiliary=auxiliary)
+    table = tables.tabulate(
+        without_x, dataclasses.replace(request.outcome, formula=in_z), offset_of(options), auxiliary
+    )
     link, context = link_in_words(options, table.outcome), TableContext(table)
     if options.score is None:
         check_range(table.outcome, link)
-    failures.check_separation(table, getattr(options.score, "link", link), "dr")
+    failures.check_separation(table, getattr(options.score, "link", link), DR)
     if used := set(samples.missing) & {
         name for text in _ratio_formulas(options) for name in parsing.variables(*parsing.right_side(text))
     }:
@@ -99,7 +102,7 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message 
     rows, missing = _read(request, data)
     site.check_unchanged(rows, received.target)
     prepared, params = _as_the_source_has_it(request, rows, missing, received)
-    imp = prepared.models.problem(prepared.regression.estimand, sums.plan_for(prepared).rule, "imp")
+    imp = prepared.models.problem(prepared.regression.estimand, sums.plan_for(prepared).rule, IMP)
     theirs = sums.read_tangent(received.source, len(params.beta))
     params = params._replace(beta=theirs.at)
     own = sums.tangent(imp, prepared.samples.target, params, curved=theirs.curvature is not None)
@@ -166,7 +169,7 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
                 samples = StudyRows(
                     site.standing_in(rows, columns), rows, missing, needs.coded, needs.compared, fixed=settled
                 )
-                prepared = prepare(Study(request.formula, options, samples), ["dr"])
+                prepared = prepare(Study(request.formula, options, samples, request.outcome, features.SITES), [DR])
         except (DataError, np.linalg.LinAlgError) as error:
             reason = reason or str(error)
             continue

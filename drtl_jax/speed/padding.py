@@ -93,7 +93,6 @@ class Tables:
     def __init__(self, columns: Sequence[Array], x: Sequence[Array], weights: np.ndarray) -> None:
         self._columns, self._x, self._weights = columns, x, weights
         self.size, self.capacity = len(weights), capacity_for(len(weights))
-        self.answers: dict[Any, tuple[Any, Any]] = {}  # left by `queue.run_ahead`
 
     @functools.cached_property
     def exact(self) -> Padded:

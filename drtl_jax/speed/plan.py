@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from drtl_jax.core.cox import CoxScore
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Ratio
@@ -67,15 +66,15 @@ def _floats_per_row(part: Any) -> int:
         return 1
     score, nodes = part.score, part.rule.size * part.covariate_model.patterns
     if isinstance(score, GlmScore):
-        looked_up = 4 * len(score.scale) if isinstance(score, CoxScore) else 0
+        looked_up = 4 * len(score.scale) if score.table_rows else 0
         return nodes * (2 + 2 * len(score.design.products)) + looked_up
     return 4 * nodes + 4 * len(score.to_user) * len(score.scale)  # it takes the nodes in turn
 
 
 def rows_worth_of_tables(problem: Problem) -> int:
-    """Cox's tables by event time take as much of a replicate's memory as so many rows do."""
+    """A score's tables take as much of a replicate's memory as so many rows do."""
     score = problem.score
-    return 2 * score.cell_count * (2 + len(score.scale)) if isinstance(score, CoxScore) else 0
+    return 2 * score.table_rows * (2 + len(score.scale))
 
 
 def seconds_lost(rows: int, floats: int) -> float:

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from drtl_jax.core import risk_sets, solve
+from drtl_jax.core import equations, solve
 from drtl_jax.core import sandwich as core_sandwich
-from drtl_jax.core.cox import Baseline, CoxScore
 from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Nuisance, Ratio, Ratios
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status
 from drtl_jax.core.sample import Sample
@@ -21,12 +21,15 @@ from drtl_jax.core.sandwich import Sandwich
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Beta, Eta, Pair, Vector
-from drtl_jax.speed import compiler, queue, tiers, warm_starts
+from drtl_jax.core.whole_fit import WholeFit
+from drtl_jax.core.whole_fit import whole_fit as core_whole_fit
+from drtl_jax.speed import compiler, plan, tiers, warm_starts
 from drtl_jax.speed.memory import InMemory
 from drtl_jax.speed.padding import Tables
 from drtl_jax.speed.tiers import Work
 
 T = TypeVar("T")
+_MOST_ROWS_IN_ONE_PROGRAM = 8192
 _anticipated: set[int] = set()
 
 
@@ -36,8 +39,6 @@ def run(function: Callable[..., T], subject: Any, samples: Pair[Sample], *rest: 
     Formulas can `share` the program if `widths.Widened` knows how to pad its arguments and trim its result.
     """
     if rows := _in_memory(samples):
-        if (known := queue.answer(rows, function, subject, *rest)) is not None:
-            return known
         result: T = tiers.run(Work(function, subject, rows, rest, share))
         return result
     with jax.enable_x64(True), jax.disable_jit():
@@ -49,8 +50,6 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
     if not len(start):
         return NOTHING_TO_SOLVE
     rows = _in_memory(samples)
-    if known := queue.answer(rows, solve.solve_nuisance, model):
-        return known
     if rows:
         return _solve(solve.solve_nuisance, model, samples, start, warm_starts.for_nuisance(model, rows, start))
     pilot = solve_nuisance(model, with_pilots(samples), start) if _in_memory(with_pilots(samples)) else None
@@ -59,8 +58,6 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Solution:
     rows = _in_memory(samples)
-    if known := queue.answer(rows, solve.solve_beta, problem, start):
-        return known
     if rows:
         return _solve(solve.solve_beta, problem, samples, start, warm_starts.for_beta(problem, rows, start))
     pilot = _if_converged(
@@ -78,12 +75,39 @@ def _if_converged(pilot: Solution | None) -> Vector | None:
     return pilot.params if pilot is not None and pilot.status == Status.CONVERGED else None
 
 
-def with_baseline(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
-    if not isinstance(problem.score, CoxScore):
+def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
+    if not problem.score.table_rows:
         return problem
-    return risk_sets.using(
-        problem, run(risk_sets.baseline, risk_sets.using(problem, None), samples, params, share=True)
-    )
+    return problem.with_tables(run(equations.tables_at, problem.with_tables(None), samples, params, share=True))
+
+
+def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit | None:
+    """None, unless small fits of this shape have been many enough to repay the program, and this one has converged.
+
+    In a simulation's many fits, the calls of five programs take as long as their work.
+    """
+    rows = _in_memory(samples)
+    if rows is None or max(tables.size for tables in rows) > _MOST_ROWS_IN_ONE_PROGRAM or not _is_plain(problem):
+        return None
+    gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
+    start = Params(beta, flatten(problem.density_ratio.start), gamma)
+    floats = plan.floats_per_row(problem)
+    tables = Pair(*(plan.in_blocks(sample.exact, floats, plan.this_device()) for sample in rows))
+    call = compiler.Call.of(core_whole_fit, problem, tables, start)
+    lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)  # so that it comes before its parts
+    if not compiler.repays_optimising(call.key, lost):
+        return None
+    found: WholeFit = jax.tree.map(np.asarray, compiler.run(call, compiler.Effort.OPTIMISED))
+    parts = (found.solutions.eta, *found.solutions.gamma, found.solutions.beta)
+    return found if all(part.status == Status.CONVERGED for part in parts) else None
+
+
+def _is_plain(problem: Problem) -> bool:
+    """Whether every step is needed, and Newton's method can take each from its start."""
+    ratio, covariates = problem.density_ratio, problem.covariate_model
+    is_convex = ratio.convex and all(component.convex for component in covariates.components)
+    is_one_stack = isinstance(ratio, Ratio) and covariates.strength is None and problem.method.doubly_robust
+    return is_convex and is_one_stack and type(problem.score) is GlmScore
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
@@ -115,10 +139,10 @@ def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample],
     return run(solver, subject, samples, start, Limits(), share=True)
 
 
-def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
+def anticipate(problem: Problem, samples: Pair[Sample]) -> None:
     """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns."""
     rows = _in_memory(samples)
-    if rows is None or queue.run_ahead(problem, rows, start):
+    if rows is None:
         return
     key = hash((jax.tree.structure(problem), compiler.trace_context(), *(tables.capacity for tables in rows)))
     if key in _anticipated:
@@ -133,20 +157,12 @@ def anticipate(problem: Problem, samples: Pair[Sample], start: Beta) -> None:
     eta, *gamma = nuisances = [blank(len(flatten(model.start))) for model in models]
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(gamma))
     # The slowest to compile go first, so that the others are traced meanwhile.
-    tiers.start(Work(core_sandwich.sandwich, _as_solved(problem), rows, (found,)))
+    tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
     tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
-    if isinstance(problem.score, CoxScore):
-        tiers.start(Work(risk_sets.baseline, problem, rows, (found.params,)))
+    if problem.score.table_rows:
+        tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params) and not isinstance(model, Ratios):  # those are fitted one by one
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))
-    if problem.method != "imp" and isinstance(problem.density_ratio, Ratio):
+    if problem.method.uses_ratio and isinstance(problem.density_ratio, Ratio):
         tiers.start(Work(solve.effective_size, problem.density_ratio, rows, (eta.params,)))
-
-
-def _as_solved(problem: Problem) -> Problem:
-    """With the shapes that `with_baseline` will give it."""
-    if not isinstance(problem.score, CoxScore):
-        return problem
-    by_cell, wide = np.zeros(problem.score.cell_count), np.zeros((problem.score.cell_count, len(problem.score.scale)))
-    return risk_sets.using(problem, Baseline(by_cell, by_cell, wide, wide))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from drtl_jax.core import solve
-from drtl_jax.core.cox import CoxScore
 from drtl_jax.core.equations import Params, Problem, psi
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Nuisance
@@ -29,7 +28,7 @@ def for_nuisance(model: Nuisance, samples: Sequence[Tables], start: Vector) -> V
 
 
 def for_beta(problem: Problem, samples: Sequence[Tables], start: Params) -> Params | None:
-    if isinstance(problem.score, CoxScore):  # fewer rows leave as many event times, and some with no one at risk
+    if problem.score.table_rows:  # fewer rows would leave the tables as long, and parts of them empty
         return None
     tuned = isinstance(problem.score, GlmScore)
     rows = _ROWS if tuned else _ROWS_FOR_A_USERS_SCORE

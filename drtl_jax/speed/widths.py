@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from drtl_jax.core.cox import Baseline, CoxScore
 from drtl_jax.core.departures import Shifted
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem
@@ -20,10 +19,8 @@ from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Lookup
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Stein
-from drtl_jax.core.means import WithMeans
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting
 from drtl_jax.core.newton import Limits, Solution
-from drtl_jax.core.risk_sets import Shares
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich, Spread
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
@@ -129,10 +126,6 @@ class Widened:
                 step=value.step[own.real],
                 reference=own.cut(value.reference),
             )
-        if isinstance(value, Baseline):
-            return value._replace(by_risk=value.by_risk[:, own.real], by_mass=value.by_mass[:, own.real])
-        if isinstance(value, Shares):
-            return value
         if isinstance(value, Sandwich):
             bread, xi, effect = value.expansion
             expansion = Expansion(own.cut(bread), self.trim(xi), self.trim(effect))
@@ -141,6 +134,8 @@ class Widened:
             return Spread(own.cut(value.covariance), value.fourth_powers[own.real])
         if isinstance(value, ByNuisance):
             return ByNuisance(own.cut(value.eta, self.eta), tuple(map(own.cut, value.gamma, self.gamma)))
+        if isinstance(value, tuple):  # tables, whose matrices have a column for each coefficient
+            return jax.tree.map(lambda table: table[:, own.real] if table.ndim == 2 else table, value)
         return value[own.real] if np.ndim(value) and isinstance(self.subject, Problem) else value
 
     def _take(self, positions: Sequence[int], width: int = 0) -> tuple[int, ...]:
@@ -151,9 +146,6 @@ class Widened:
         return tuple(range(first, len(self.lines)))
 
     def _score(self, score: Estimand) -> tuple[Estimand, Places]:
-        if isinstance(score, WithMeans):  # it reads lines all over the table, so they stay where they are
-            self._take(range(score.width))
-            return score, Places.unchanged(len(score.scale))
         design, places = self._design(score.design, pad=isinstance(score, GlmScore))
         (outcome,) = self._take([score.outcome])
         if not isinstance(score, GlmScore):  # a user's score sees the row, so the row stays as it is
@@ -165,13 +157,9 @@ class Widened:
         wide = dataclasses.replace(
             score, design=design, to_user=places.square(score.to_user), scale=scale, outcome=outcome, offset=offset
         )
-        return self._with_cells(wide, places) if isinstance(wide, CoxScore) else wide, places
-
-    def _with_cells(self, score: CoxScore, places: Places) -> CoxScore:
-        tables, cells = score.baseline, Places.unchanged(score.cell_count)
-        if tables is not None:
-            tables = tables._replace(by_risk=cells.by(places, tables.by_risk), by_mass=cells.by(places, tables.by_mass))
-        return dataclasses.replace(score, cells=self._take(score.cells), baseline=tables)
+        rows = Places.unchanged(score.table_rows)
+        tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
+        return dataclasses.replace(wide, lines=self._take(score.lines), tables=tables), places
 
     def _model(self, model: Any) -> tuple[Any, Places]:
         if isinstance(model, Ratios):

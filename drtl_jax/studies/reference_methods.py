@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drtl_jax.core.equations import IW
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import FeatureRow, Pair, PyTree, Scalar
 from drtl_jax.data.arrays.context import TableContext
@@ -41,7 +42,7 @@ class _InverseProbability(Membership):
 def inverse_probability_weighting(study: Study, replicates: int, seed: int) -> Answer:
     """Lipsitz et al.: the complete rows, weighted by the inverse of a logistic probability of being complete."""
     options = dataclasses.replace(study.options, density_ratio=LogisticRatio())
-    prepared = prepare(dataclasses.replace(study, options=options), ["iw"])
+    prepared = prepare(dataclasses.replace(study, options=options), [IW])
     logistic = prepared.models.each_ratio[0]
     inverse = _InverseProbability(np.float64(len(study.rows.target) / len(study.rows.source)))
     ratio = logistic._replace(model=dataclasses.replace(logistic.model, model=inverse), title="IPW")

@@ -3,37 +3,40 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.equations import METHODS
 from drtl_jax.core.integration import MonteCarlo
 from drtl_jax.data.columns import frames
 from drtl_jax.engine.analysis import fit_working_models, solve_and_infer
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits.complete import complete_data
-from drtl_jax.engine.stages.prepare import prepare
+from drtl_jax.engine.stages.prepare import can_share_models, prepare
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.errors import (
     MOST_REPLICATES,
     ConvergenceError,
     DataError,
     DrtlError,
+    Kind,
     check_choice,
     check_count,
     listed,
     recorded,
     warn,
+    words_of,
 )
+from drtl_jax.options import FitOptions, MethodName, Options
 from drtl_jax.speed import parallel
 from drtl_jax.studies import designs, reference_methods
 from drtl_jax.studies.designs import PaperDesign
 from drtl_jax.studies.simulation_result import Simulation
 
 Generator = Callable[[np.random.Generator, int], tuple[Any, Any]]
-StudyMethod = Literal["ipw", "ptd", "iw", "imp", "dr"]
+StudyMethod = Literal["ipw", "ptd", MethodName]
 _REFERENCE = {"ipw": reference_methods.inverse_probability_weighting, "ptd": reference_methods.predict_then_debias}
 _TRUTH_ROWS = 2_000_000
 _BATCH, _MOST_BATCHES = 5, 64
@@ -68,7 +71,7 @@ def simulate(
     seed: int = 0,
     executor: Any = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Simulation:
     """Measure bias, RMSE, standard errors and coverage over repeated samples.
 
@@ -119,7 +122,11 @@ def simulate(
     if bootstrap:
         facts["Bootstrap"] = f"{bootstrap:,} replicates in each"
     return Simulation(
-        pd.concat(tables, ignore_index=True), replications, as_published and membership == "tables", facts, notes
+        pd.concat(tables, ignore_index=True),
+        replications,
+        as_published and membership == "tables",
+        facts,
+        words_of(notes),
     )
 
 
@@ -155,9 +162,9 @@ def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], An
     if not records:
         raise ConvergenceError(f"{where}, every fit failed. The first: {errors[0]}")
     if errors:
-        warn(f"{where}, {len(errors):,} fit(s) failed and are left out. The first: {errors[0]}")
+        warn(Kind.FAILED_REFITS, f"{where}, {len(errors):,} fit(s) failed and are left out. The first: {errors[0]}")
     if warnings:
-        warn(f"{where}, {len(warnings):,} replication(s) gave warnings. The first: {warnings[0]}")
+        warn(Kind.FAILED_REFITS, f"{where}, {len(warnings):,} replication(s) gave warnings. The first: {warnings[0]}")
     columns = ["replication", "method", "term", "estimate", "std_error", "boot_std_error", "boot_failed"]
     return pd.DataFrame(records, columns=columns).iloc[:, : None if cell.bootstrap else -2]
 
@@ -165,9 +172,9 @@ def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], An
 def _batch(cell: _Cell, indices: range) -> _Outcome:
     outcome = _Outcome([], [], [])
     for index in indices:
-        with recorded(quiet=True) as warnings:
+        with recorded(quiet=True) as findings:
             _replicate(cell, index, outcome)
-        outcome.warnings.extend(warnings[:1])
+        outcome.warnings.extend(words_of(findings[:1]))
     return outcome
 
 
@@ -176,17 +183,18 @@ def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
     (source, target), seed, options = cell.generator(rng, cell.rows), int(rng.integers(1 << 62)), cell.options
     if isinstance(options.integration, MonteCarlo):
         options = dataclasses.replace(options, integration=dataclasses.replace(options.integration, seed=seed))
-    own: Any = [method for method in cell.methods if method not in _REFERENCE]
+    own = [METHODS[name] for name in METHODS if name in cell.methods]
     study = functools.cache(lambda: read_study(cell.formula, source, target, options))
     try:
         shared = fit_working_models(study(), own)
     except DrtlError:  # one nuisance model's failure must not count against the methods that do without it
         shared = []
 
-    def fitted(method: Any) -> reference_methods.Answer:
-        if method in _REFERENCE:
-            return _REFERENCE[method](study(), cell.bootstrap, seed)
-        can_share = shared and options.sharing(own) == options.sharing([method])
+    def fitted(name: Any) -> reference_methods.Answer:
+        if name in _REFERENCE:
+            return _REFERENCE[name](study(), cell.bootstrap, seed)
+        method = METHODS[name]
+        can_share = shared and can_share_models(options, own, [method])
         fitted_models = shared if can_share else fit_working_models(study(), [method])
         return reference_methods.answer(solve_and_infer(fitted_models, method), cell.bootstrap, seed)
 

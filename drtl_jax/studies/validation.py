@@ -1,25 +1,25 @@
 """Masking validation: hide a measured covariate in part of a data set, and see how well it is recovered."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, Unpack, get_args
 
 import jax
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import COMPARED, DR, IW
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.conditions import rows_where
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis, analyse
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.refits.complete import Side, complete_data
 from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.engine.stages.reading import read_study
-from drtl_jax.errors import MOST_REPLICATES, DataError, check_count, recorded, suggestion, warn
+from drtl_jax.errors import MOST_REPLICATES, DataError, Kind, check_count, recorded, suggestion, warn, words_of
+from drtl_jax.options import FitOptions, Options
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -84,7 +84,7 @@ def validate(
     mask: str | Sequence[str],
     bootstrap: int = 0,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Validation:
     """Split complete data in two, mask a covariate in the target, and compare with the answer it hides.
 
@@ -100,24 +100,24 @@ def validate(
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
     bootstrap, seed = check_count("bootstrap", bootstrap, 0, MOST_REPLICATES), check_count("seed", seed, 0)
-    with jax.enable_x64(True), recorded() as warnings:
+    with jax.enable_x64(True), recorded() as findings:
         settings = Options.of({"missing_covariates": mask, **options})
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
         if isinstance(target, str) and parsing.has_dot(formula):  # the column that splits the rows is no covariate
             formula = parsing.expand_dot(formula, source.columns.drop(target, errors="ignore"))
-        analyses = analyse(read_study(formula, source, masked, settings), get_args(Method))
-        prepared = analyses["dr"].prepared
+        analyses = analyse(read_study(formula, source, masked, settings), COMPARED)
+        prepared = analyses[DR].prepared
         x: dict[Side, list[np.ndarray]] = {
             "target": prepared.table.masked_x(frames.Columns(masked, "target")),
             "source": prepared.table.x,
         }
         # IW's rows are those in which the outcome varies in the source, as the source's own fit needs.
-        for_source = prepared if _same_rows(analyses["iw"], analyses["dr"]) else analyses["iw"].prepared
+        for_source = prepared if _same_rows(analyses[IW], analyses[DR]) else analyses[IW].prepared
         complete = {
             "target": Fit(complete_data(prepared, "target", x["target"]), ()),
             "source": Fit(complete_data(for_source, "source", for_source.table.x), ()),
         }
-        fits = Comparison({method: Fit(analysis, warnings) for method, analysis in analyses.items()})
+        fits = Comparison({method.name: Fit(analysis, findings) for method, analysis in analyses.items()})
 
     tables = []
     for method, fit in fits.items():
@@ -125,14 +125,14 @@ def validate(
             table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit._analysis.has_errors else fit).tidy()
             table.insert(0, "method", method)
             tables.append(table.assign(**_against(complete["target"], fit)))
-        warnings += [f"{method.upper()}: {message}" for message in own]
+        findings += [finding.about(f"{method.upper()}: ") for finding in own]
     facts = describe.facts(*analyses.values())
     facts["Target"] += f"; the rows with {target}" if isinstance(target, str) else ""
     if bootstrap:
         facts["Standard errors"] = f"bootstrap, {bootstrap:,} replicates, seed {seed}"
     both = text.stacked({side: fit.tidy() for side, fit in complete.items()}, "population")
     checks = _check_assumption(prepared.table, x)
-    return Validation(fits, both, pd.concat(tables, ignore_index=True), checks, facts, warnings)
+    return Validation(fits, both, pd.concat(tables, ignore_index=True), checks, facts, words_of(findings))
 
 
 def _same_rows(one: Analysis, other: Analysis) -> bool:
@@ -144,8 +144,9 @@ def _against(benchmark: Fit, fit: Fit) -> dict[str, Any]:
     """The columns that compare a masked fit with the complete one."""
     if not _same_rows(fit._analysis, benchmark._analysis):
         warn(
+            Kind.NOT_ESTIMABLE,
             "This method sets aside other levels than the complete-data fit does, so the two are not compared: "
-            "their rows, and perhaps their reference levels, differ. Merge those levels to compare them."
+            "their rows, and perhaps their reference levels, differ. Merge those levels to compare them.",
         )
         return dict.fromkeys(["benchmark", "difference", "difference_p_value"], np.nan)
     difference = (fit.params - benchmark.params).to_numpy()
@@ -168,7 +169,10 @@ def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFr
     chosen, known = rows_where(frame, target, "target")
     usable = known & frame[mask].notna().all(axis=1).to_numpy()
     if not usable.all():
-        warn(f"Dropped {(~usable).sum():,} of {len(frame):,} rows that lack the masked covariate or a population.")
+        warn(
+            Kind.ROWS_DROPPED,
+            f"Dropped {(~usable).sum():,} of {len(frame):,} rows that lack the masked covariate or a population.",
+        )
     return frame[usable & ~chosen], frame[usable & chosen]
 
 

@@ -30,19 +30,19 @@ def trace_a_fit(formula, source, target, **options):
     import jax
 
     from drtl_jax.core import bootstrap, sandwich, solve
-    from drtl_jax.core.equations import Params
+    from drtl_jax.core.equations import DR, Params
     from drtl_jax.core.newton import Limits
     from drtl_jax.core.tree import flatten
     from drtl_jax.core.types import Pair
     from drtl_jax.engine.checks.accuracy import plans
-    from drtl_jax.engine.options import Options
     from drtl_jax.engine.stages.prepare import prepare
     from drtl_jax.engine.stages.reading import read_study
+    from drtl_jax.options import Options
 
-    prepared = prepare(read_study(formula, source, target, Options(**options)), ["dr"])
+    prepared = prepare(read_study(formula, source, target, Options(**options)), [DR])
     estimand = prepared.regression.estimand
     coarsest, *_ = plans(None, estimand, prepared.models.covariates)
-    problem = prepared.models.problem(estimand, coarsest.rule, "dr")
+    problem = prepared.models.problem(estimand, coarsest.rule, DR)
     gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
     start = Params(prepared.regression.start, flatten(problem.density_ratio.start), gamma)
     tables = Pair(*(sample.tables.exact for sample in prepared.samples))

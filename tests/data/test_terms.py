@@ -12,10 +12,10 @@ from scipy import stats
 from support import assert_same_fit, fit_to_itself, mixed, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.data.arrays.table import tabulate
+from drtl_jax.data.arrays.table import OutcomeCoding, tabulate
 from drtl_jax.data.formula import parsing
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.options import Options
 
 LINEAR = ["x * z2", "x:g + z2", "scale(x) * g", "I(x / 60 - 1) + I(x * z2)", "I(x * (g == 'a')) + 2:x"]
 CURVED = [
@@ -41,7 +41,7 @@ def test_the_design_row_is_formulaics_at_new_values_of_x(terms):
     spec = model_matrix(terms, source).model_spec
     shuffled = source.assign(**{name: np.roll(source[name], 1) for name in samples.missing})
     with jax.enable_x64(True):
-        table = tabulate(samples, parsing.regression(f"y ~ {terms}"))
+        table = tabulate(samples, OutcomeCoding(parsing.regression(f"y ~ {terms}")))
         layout, x = table.regression, np.roll([v.values for v in table.variables.values()], 1, axis=1)
         row = jax.jit(lambda design, *a: design(*a, standardise=False))(
             layout.features.design, x[:, None], np.array([column.source for column in table.columns])

@@ -18,8 +18,8 @@ from drtl_jax.cli import folders
 from drtl_jax.cli.main import main
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.study import partition_transforms, partitions
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.options import Options
 from drtl_jax.speed import compiler
 
 

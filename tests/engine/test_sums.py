@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 from support import FORMULA, logistic_score
 
 import drtl_jax as drtl
+from drtl_jax.core.equations import DR
 from drtl_jax.core.sample import Block
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import FittedModels, solve_and_infer
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.options import Options
 
 _apply = jax.jit(lambda summand, block: summand(block))
 
@@ -57,7 +58,7 @@ def test_a_sample_in_three_parts_gives_the_same_fit(options):
     ]
     whole = drtl.fit(FORMULA, *frames, **options)
     with jax.enable_x64(True):
-        prepared = prepare(read_study(FORMULA, *frames, Options(**options)), ["dr"])
+        prepared = prepare(read_study(FORMULA, *frames, Options(**options)), [DR])
         prepared = dataclasses.replace(prepared, samples=Pair(*map(InThreeParts, prepared.samples)))
         apart = solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], "dr")
     assert_allclose(apart.beta, whole.params, rtol=1e-10)

@@ -14,15 +14,16 @@ from scipy import optimize, special, stats
 from support import FORMULA, as_block, assert_same_fit, mixed
 
 import drtl_jax as drtl
+from drtl_jax.core.equations import IMP, IW
 from drtl_jax.core.integration import make_rule
 from drtl_jax.core.models import Covariates
 from drtl_jax.core.solve import block_loss
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.nuisance.binding import RatioSpec
 from drtl_jax.nuisance.compression import compress
+from drtl_jax.options import Options
 
 
 class Poisson(drtl.CovariateModel):
@@ -95,7 +96,7 @@ def fit_alone(terms, spec, source, target, weights):
     options = Options(**{"density_ratio" if is_ratio else "covariate_model": spec})
     study = read_study(formula, source, target, options)
     rows = dataclasses.replace(study.rows, source=dataclasses.replace(study.rows.source, weights=weights))
-    prepared = prepare(dataclasses.replace(study, rows=rows), ["iw" if is_ratio else "imp"])
+    prepared = prepare(dataclasses.replace(study, rows=rows), [IW if is_ratio else IMP])
     fitted = fit_nuisances(prepared)
     bound, solutions = ([fitted.models.ratio], [fitted.eta]) if is_ratio else (fitted.models.components, fitted.gamma)
     models, params = [part.model for part in bound], [solution.params for solution in solutions]

@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from support import FORMULA, with_groups
 
 import drtl_jax as drtl
+from drtl_jax.core.equations import DR
 from drtl_jax.data.arrays.context import TableContext
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.options import Options
 from drtl_jax.results.diagnostics import advice
 from drtl_jax.results.diagnostics.products import Span, candidates
 from drtl_jax.results.display import canvas
@@ -102,7 +103,7 @@ def test_advice_on_any_column_can_be_pasted_and_holds_that_column(frames, terms)
         frame.rename(columns={"z2": "my z"}).assign(**{"class": frame.index % 3})
         for frame in with_groups(frames, ["a]", "it's", 'b:"c"'])
     ]
-    prepared = prepare(read_study(f"y ~ x + {terms}", *samples, Options()), ["dr"])
+    prepared = prepare(read_study(f"y ~ x + {terms}", *samples, Options()), [DR])
     context = TableContext(prepared.table)
     present = Span(context.feature_values(context.features(None)).source)
     omitted = [column for column in candidates(prepared.table) if column.source not in present]

@@ -14,8 +14,8 @@ from drtl_jax.data.arrays import scenarios
 from drtl_jax.data.arrays.layout import ColumnStore
 from drtl_jax.data.arrays.table import tabulate
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.stages.reading import offset_of, read_study
+from drtl_jax.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def data():
 
 def table_of(terms, data, offset=None):
     study = read_study(f"y ~ x + {terms}", data, data.drop(columns="x"), Options(offset=offset))
-    return tabulate(study.rows, study.regression, offset_of(study.options))
+    return tabulate(study.rows, study.outcome, offset_of(study.options))
 
 
 def slopes_of(table, variable):

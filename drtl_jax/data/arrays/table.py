@@ -12,13 +12,11 @@ import pandas as pd
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.layout import REGRESSION, ColumnStore, Encoded, Layout
 from drtl_jax.data.columns import frames
-from drtl_jax.data.encoding import rank
 from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
-from drtl_jax.data.study.follow_up import FollowUp
-from drtl_jax.data.study.outcome import OutcomeValues, events_as_outcome, read_outcome
+from drtl_jax.data.study.outcome import OutcomeValues, read_outcome
 from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
@@ -73,32 +71,44 @@ class Table:
         return lines
 
 
+@dataclass(frozen=True, eq=False)
+class OutcomeCoding:
+    """What the table must know of a kind of outcome. This one is a single column."""
+
+    formula: Formula  # with the column that stands for the outcome on its left
+    classes: bool = False  # whether the outcome's numbers are categories
+
+    def values(self, samples: StudyRows) -> OutcomeValues:
+        return read_outcome(self.formula.outcome, samples)
+
+    def regression_layout(self, layout: Layout, samples: StudyRows) -> Layout:
+        """The columns that get a coefficient."""
+        return layout
+
+    def working_terms(self, z_terms: Sequence[Term]) -> Sequence[Term]:
+        """The working models' default terms, beside the outcome's column."""
+        return z_terms
+
+
 def tabulate(
-    samples: StudyRows,
-    formula: Formula,
-    offset: Factor | None = None,
-    classes: bool = False,
-    follow_up: FollowUp | None = None,
-    auxiliary: Sequence[Term] = (),
+    samples: StudyRows, coding: OutcomeCoding, offset: Factor | None = None, auxiliary: Sequence[Term] = ()
 ) -> Table:
-    """Learn the formula's encoding, and apply it. With `classes`, the outcome's numbers are categories."""
+    """Learn the formula's encoding, and apply it."""
+    formula = coding.formula
     variables = {name: _variable(name, at, samples) for at, name in enumerate(samples.missing)}
     if len(formula.terms) == 0 or any(formula.outcome in term.factors for term in formula.terms):
         raise DataError(f"The outcome '{formula.outcome.expr}' cannot also be a covariate. Remove it from the terms.")
-    outcome = events_as_outcome(formula.outcome, samples) if follow_up else read_outcome(formula.outcome, samples)
+    outcome = coding.values(samples)
     store = ColumnStore(samples, variables)
     regression = store.lay_out(learn_encoding(formula.terms, samples), REGRESSION, in_both=True)
     recipe = partial(_coded_outcome, formula.outcome, outcome.labels)
     outcome_column = store.follow(recipe, Encoded(outcome.name, outcome.source, outcome.target))
     stored_offset = None if offset is None else _offset(offset, samples, store)
 
-    z_terms = terms_in_z(formula.terms, stored_offset, samples)
-    if follow_up:
-        regression, z_terms = regression.without_intercept(), follow_up.nuisance_terms(z_terms)
-        if follow_up.surv.strata:
-            rank.check_within_strata(regression.source, regression.names, follow_up.places(samples).source.stratum)
+    regression = coding.regression_layout(regression, samples)
+    z_terms = coding.working_terms(terms_in_z(formula.terms, stored_offset, samples))
     auxiliary = _new_auxiliary_terms(auxiliary, [*z_terms, formula.outcome], samples)
-    needs_coding = classes and outcome.levels is None and not outcome.coded
+    needs_coding = coding.classes and outcome.levels is None and not outcome.coded
     outcome_term = parsing.coded(formula.outcome) if needs_coding else Term((formula.outcome,))
     columns = tuple(store.columns)
     return Table(

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 Column = Any  # a NumPy array, or a pandas Categorical
 _DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£¥]|[A-Za-z/]{0,6})"
@@ -220,7 +220,10 @@ def warn_of_similar_levels(name: str, column: Column) -> None:
     if is_text(column):
         folded = column.categories.astype(str).str.strip().str.casefold()
         if len(similar := column.categories[folded.duplicated(keep=False)]):
-            warn(f"'{name}' has levels that differ only in case or spaces, and are kept apart: {listed(similar)}.")
+            warn(
+                Kind.SAMPLES_DIFFER,
+                f"'{name}' has levels that differ only in case or spaces, and are kept apart: {listed(similar)}.",
+            )
 
 
 def share_levels(

@@ -8,7 +8,7 @@ import pandas as pd
 from drtl_jax.data.columns import frames
 from drtl_jax.errors import DataError
 
-Kind = Literal["numbers", "dates", "durations"]
+Measure = Literal["numbers", "dates", "durations"]
 
 _DAY = pd.Timedelta(days=1)
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ].*)?"
@@ -17,7 +17,7 @@ _OTHER_DATE = r"\d{1,4}[-/. ]?(?:[A-Za-z]{3,9}|[-/.]\d{1,2}[-/.])[-/. ]?\d{1,4}(
 _PROBE_ROWS = 200
 
 
-def kind_of(series: pd.Series) -> Kind:
+def kind_of(series: pd.Series) -> Measure:
     """Text counts as dates or durations if any of its first values is written as one."""
     if series.dtype.kind in "fiub":
         return "numbers"
@@ -48,7 +48,7 @@ def in_days(series: pd.Series, sample: str) -> pd.Series:
     return (series / _DAY).astype(float)
 
 
-def _parsed(series: pd.Series, kind: Kind, sample: str) -> pd.Series:
+def _parsed(series: pd.Series, kind: Measure, sample: str) -> pd.Series:
     values = series.astype(object).map(lambda value: (value.strip() or None) if isinstance(value, str) else value)
     if kind == "dates":
         parsed = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")

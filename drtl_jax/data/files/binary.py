@@ -12,7 +12,7 @@ import pandas as pd
 from drtl_jax.data.files import columns, xport
 from drtl_jax.data.files.guards import chosen, library_call
 from drtl_jax.data.files.options import ReadOptions, extra_reader, option
-from drtl_jax.errors import warn
+from drtl_jax.errors import Kind, warn
 
 
 class _Display(NamedTuple):
@@ -143,7 +143,10 @@ def _as_displayed(column: pd.Series, display: str, calendar: _Calendar, options:
         return columns.dated(column, found.kind, found.unit, calendar.origin)
     reading = f"Column '{column.name}' has the format {display}, and is read as a number of {found.unit}"
     if found.kind == "duration":
-        warn(f"{reading}. Check that the other sample has the same unit.")
+        warn(Kind.FILE, f"{reading}. Check that the other sample has the same unit.")
     else:
-        warn(f"{reading} since {calendar.origin:%Y-%m-%d}. For ISO dates, pass {option('text', str(column.name))}.")
+        warn(
+            Kind.FILE,
+            f"{reading} since {calendar.origin:%Y-%m-%d}. For ISO dates, pass {option('text', str(column.name))}.",
+        )
     return column

@@ -12,7 +12,7 @@ from drtl_jax.data.files.options import ReadOptions, option
 from drtl_jax.data.files.spelling import INFINITY, LEADING_ZERO, as_number, is_missing, marks, proven_marks
 from drtl_jax.data.files.spelling import MISSING as MISSING
 from drtl_jax.data.files.spelling import clean as clean
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 NO_ROWS = "It has no rows under its header. Check that it was saved in full."
 EXACT_FLOATS = 2**53  # above this, a float cannot hold every whole number
@@ -100,8 +100,9 @@ def tidy_text(column: pd.Series, options: ReadOptions) -> pd.Series:
     values = [clean(value) if isinstance(value, str) else value for value in distinct.tolist()]
     if "NA" in missing and "NA" not in options.na_values and options.in_use(name) and _has_na_as_level(values):
         warn(
+            Kind.FILE,
             f"In column '{name}', 'NA' is taken as missing, though it looks like the other codes. If it is a level, "
-            f"{_AS_TEXT}; if not, say so with {option('na_values', 'NA')}."
+            f"{_AS_TEXT}; if not, say so with {option('na_values', 'NA')}.",
         )
     values = [None if isinstance(value, str) and value in missing else value for value in values]
     return pd.Series(np.array([*values, None], object)[codes], column.index, name=column.name)
@@ -220,7 +221,10 @@ def _warn_of_codes(name: str, numbers: dict[Any, float], rows: int, options: Rea
     """Say so when reading cells as numbers loses what a code needs: leading zeros, or the 0 of 250.10."""
     spelt = {cell: number for cell, number in numbers.items() if isinstance(cell, str)}
     if padded := next((cell for cell in spelt if LEADING_ZERO.match(cell)), None):
-        warn(f"In column '{name}', '{padded}' is read as the number {spelt[padded]:.15g}. If it is a code, {_AS_TEXT}.")
+        warn(
+            Kind.FILE,
+            f"In column '{name}', '{padded}' is read as the number {spelt[padded]:.15g}. If it is a code, {_AS_TEXT}.",
+        )
         return
     # Measurements are typed as 1.5 and 1.50 too, but codes are few, and have three digits as diagnoses do.
     is_category, are_few = options.is_category(name), len(spelt) <= min(100, rows / 4)
@@ -228,8 +232,9 @@ def _warn_of_codes(name: str, numbers: dict[Any, float], rows: int, options: Rea
     for cell, number in spelt.items() if is_category or are_few else ():
         if first.setdefault(number, cell) != cell and (is_category or number >= 100):
             warn(
+                Kind.FILE,
                 f"In column '{name}', '{first[number]}' and '{cell}' are read as one number. If they are two codes, "
-                f"{_AS_TEXT}."
+                f"{_AS_TEXT}.",
             )
             return
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from drtl_jax.data.files import cells
 from drtl_jax.data.files.options import ReadOptions, option
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 Labels = Mapping[str, Mapping[Any, str]]
 _EXACT = 2**53  # a float holds every integer below this
@@ -52,8 +52,9 @@ def dated(column: pd.Series, kind: TimeKind, unit: str, origin: datetime.datetim
     if len(rows):
         fault = "duration(s) that are too long" if kind == "duration" else "date(s) outside the years 1 to 9999"
         warn(
+            Kind.FILE,
             f"Column '{column.name}' has {len(rows):,} {fault}, the first in row {rows[0]}. They are taken as "
-            "missing. Correct them in the file."
+            "missing. Correct them in the file.",
         )
     microseconds = (seconds.where(is_possible) * 1e6).round()
     elapsed = pd.Series(microseconds.to_numpy().astype("timedelta64[us]"), column.index, name=column.name)

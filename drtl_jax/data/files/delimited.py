@@ -14,7 +14,7 @@ import pandas as pd
 
 from drtl_jax.data.files import cells, dialect, layout, spelling
 from drtl_jax.data.files.options import ReadOptions, option
-from drtl_jax.errors import DataError, recorded, warn
+from drtl_jax.errors import DataError, Kind, recorded, warn
 
 _SAMPLE_ROWS = 1000
 _MOST_ABSENT_CELLS = 50_000_000
@@ -105,7 +105,10 @@ def _check_row_names(name: str, body: list[list[str]], header: int, width: int, 
             f"{option('header_line', 'N')}."
         )
     if not quoted:
-        warn(f"The header of {name} is one cell short, so its first column is taken for row names. Check that it is.")
+        warn(
+            Kind.FILE,
+            f"The header of {name} is one cell short, so its first column is taken for row names. Check that it is.",
+        )
 
 
 def _decimal_marks(text: _Text, in_use: list[int], options: ReadOptions) -> tuple[str | None, str | None]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from drtl_jax.data.files.options import ReadOptions, option
 from drtl_jax.data.files.spelling import is_missing, marks
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 MOST_COLUMNS, LONGEST_LINE = 100_000, 10_000_000
 _SAMPLE_CELLS = 200_000
@@ -53,8 +53,9 @@ def _utf8_or_windows(content: bytes, name: str) -> bytes:
         word = re.split(rb"[\s,;\"]", content[max(error.start - 20, 0) : error.start])[-1] + word
         text = content.decode("cp1252")
         warn(
+            Kind.FILE,
             f"{name} is not UTF-8, and is read as Windows-1252. If '{word.decode('cp1252')}' is misspelt, name "
-            f"its encoding with {option('encoding', 'NAME')}."
+            f"its encoding with {option('encoding', 'NAME')}.",
         )
         return text.encode()
     return content
@@ -154,12 +155,13 @@ def check_lines(
             stray = f"A quote on line {previous + 1} takes in the rows below it. Remove the stray quote"
             if numeric and options.separator is None:
                 raise DataError(f"{stray}. If the quotes are right, confirm the {option('separator', 'CHARACTER')}.")
-            warn(f"{stray}, unless they are one cell of {name}.")
+            warn(Kind.FILE, f"{stray}, unless they are one cell of {name}.")
         previous = line
     if short:
         warn(
+            Kind.FILE,
             f"{len(short):,} line(s) of {name} have fewer cells than the header, the first being line {short[0]}. "
-            "Their last columns are taken as missing. Check that no cell was lost or shifted."
+            "Their last columns are taken as missing. Check that no cell was lost or shifted.",
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from drtl_jax.data.files.options import ReadOptions, option
 from drtl_jax.data.files.spelling import is_missing, marks
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 Rows = Sequence[Sequence[str]]
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|overall|mean|average|median)\b", re.IGNORECASE)
@@ -64,8 +64,9 @@ def _under_comments(rows: dict[int, Sequence[str]]) -> int | None:
     if not _is_heading(rows[header], below, ReadOptions()):
         return comments[-1]
     warn(
+        Kind.FILE,
         f"Line {comments[-1] + 1} is taken for a comment, and line {header + 1} for the header. If that is wrong, "
-        f"name the header with {option('header_line', 'N')}."
+        f"name the header with {option('header_line', 'N')}.",
     )
     return header
 
@@ -82,8 +83,9 @@ def extra_headers(rows: Rows, header: int, options: ReadOptions) -> int:
     if count:
         first = next(cell for row in body for cell in row if cell)
         warn(
+            Kind.FILE,
             f"{count} row(s) under the header, beginning '{first:.40}', are taken for labels or units, and left out. "
-            f"Give their number with {option('skip_rows', 'N')}; 0 keeps them."
+            f"Give their number with {option('skip_rows', 'N')}; 0 keeps them.",
         )
     return count
 
@@ -128,7 +130,10 @@ def without_footer(table: pd.DataFrame) -> pd.DataFrame:
     for at, label, cells in _labelled_last_rows(table):
         above = table[cells.index[0]].iloc[:at].dropna().iloc[:20]
         if len(cells) == 1 and at == end - 1 and table.shape[1] > 2:
-            warn(f"Line {table.index[at]} holds only '{label:.60}'. It is taken for a note, and left out. {_KEEP}")
+            warn(
+                Kind.FILE,
+                f"Line {table.index[at]} holds only '{label:.60}'. It is taken for a note, and left out. {_KEEP}",
+            )
             end -= 1
         elif len(cells) > 1 and _TOTAL.match(label) and len(above) and all(marks(str(cell)) for cell in above):
             raise _totals_error(table.index[at], label)

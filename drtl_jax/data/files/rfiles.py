@@ -10,7 +10,7 @@ import pandas as pd
 from drtl_jax.data.files import columns
 from drtl_jax.data.files.guards import chosen, decoded, library_call
 from drtl_jax.data.files.options import ReadOptions, extra_reader
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 _LATIN1, _UTF8 = 4, 8  # flags on a string
 _ORIGIN = datetime.datetime(1970, 1, 1)
@@ -82,7 +82,10 @@ def _column(vector: Any, name: str, rows: int, encoding: str) -> pd.Series:
     classes = _attribute(vector, "class", encoding)
     # Of lubridate's Period, the vector holds only the seconds.
     if _kind(vector) not in ("LGL", "INT", "REAL", "STR") or len(vector.value) != rows or "Period" in classes:
-        warn(f"Column '{name}' is a list, matrix or the like, and is left empty. To use it, save it as plain columns.")
+        warn(
+            Kind.FILE,
+            f"Column '{name}' is a list, matrix or the like, and is left empty. To use it, save it as plain columns.",
+        )
         return pd.Series(np.nan, range(rows), name=name)
     column = _values(vector, encoding).rename(name)
     if "factor" in classes:

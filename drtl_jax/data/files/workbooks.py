@@ -15,7 +15,7 @@ from drtl_jax.data.files.guards import chosen, library_call
 from drtl_jax.data.files.options import ReadOptions, extra_reader, option
 from drtl_jax.data.files.sheet_xml import MERGED, UNCOMPUTED, Fault
 from drtl_jax.data.files.spelling import is_missing
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 _REMEDY = "If it is a workbook, remove any password and save it as .xlsx or CSV."
 _COMPUTE = "Open the workbook in Excel or LibreOffice and save it, so that its formulas are computed."
@@ -141,11 +141,13 @@ def _report(faults: list[Fault], names: list[str], table: pd.DataFrame, options:
     for (name, problem), at in found.items():
         if problem == MERGED:
             warn(
+                Kind.FILE,
                 f"Column '{name}' has merged cells, the first in row {at[0]}. Only the first cell of each holds the "
-                "value, and the rest are taken as missing. Unmerge them, and fill in every cell."
+                "value, and the rest are taken as missing. Unmerge them, and fill in every cell.",
             )
         else:
             warn(
+                Kind.FILE,
                 f"Column '{name}' has {len(at):,} cell(s) with the error {problem}, the first in row {at[0]}. They are "
-                f"taken as missing. Correct them, or accept that with {option('na_values', repr(problem))}."
+                f"taken as missing. Correct them, or accept that with {option('na_values', repr(problem))}.",
             )

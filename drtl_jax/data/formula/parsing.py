@@ -15,7 +15,7 @@ from formulaic.parser.types import Token
 
 from drtl_jax.data.formula import algebra
 from drtl_jax.data.formula import syntax as code
-from drtl_jax.errors import DataError, warn
+from drtl_jax.errors import DataError, Kind, warn
 
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 
@@ -99,7 +99,7 @@ def auxiliary_terms(entries: str | Sequence[str] | None) -> tuple[Term, ...]:
 
 def warn_of_ignored_text(text: str, default: Sequence[Term] = ()) -> None:
     for message in _parse(text, tuple(default)).ignored:
-        warn(message)
+        warn(Kind.FORMULA, message)
 
 
 def has_dot(text: str) -> bool:

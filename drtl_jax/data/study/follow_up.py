@@ -12,13 +12,13 @@ import pandas as pd
 
 from drtl_jax.core.types import Pair
 from drtl_jax.data.columns import frames, times
-from drtl_jax.data.columns.times import Kind
+from drtl_jax.data.columns.times import Measure
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.data.formula.evaluation import value_of
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.study.samples import Rows, StudyRows
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 HAZARD, HAZARD_AT_ENTRY = "nelson_aalen", "nelson_aalen_at_entry"
 _TIED = 1e-12  # times this close, as a share of the longest, differ only by rounding
@@ -43,7 +43,7 @@ class FollowUp:
     strata: np.ndarray  # and the stratum of each
     in_frames: Pair[Places]  # for every row of the user's frames
     default_terms: tuple[Term, ...]  # of the nuisance models, beside the event and Z's
-    in_days: Mapping[str, Kind]  # the columns that held dates or durations
+    in_days: Mapping[str, Measure]  # the columns that held dates or durations
     single_precision: bool  # a sample's times were stored so, and all are rounded to it
     other_endings: list[str]  # the event's columns in which the censored rows have several values
 
@@ -129,9 +129,9 @@ def _each_sample(samples: StudyRows) -> list[Rows]:
     return [*(source.samples.source for source in samples.each_source), samples.target]
 
 
-def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Kind]:
+def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Measure]:
     """They have become days. A date has no zero, so a time must stay as it is when all the dates move."""
-    found: dict[str, Kind] = {}
+    found: dict[str, Measure] = {}
     for rows, factor in itertools.product(_each_sample(samples), surv.times):
         kinds = {name: times.kind_of(rows.frame.taking_part(name)) for name in factor.variables}
         found |= {name: kind for name, kind in kinds.items() if kind != "numbers"}
@@ -209,9 +209,10 @@ def _warn_of_other_units(surv: Surv, samples: StudyRows, length: np.ndarray, eve
         is_longer, is_shorter = in_source > _OTHER_UNITS * in_target, in_target > _OTHER_UNITS * in_source
         if is_longer.all() or is_shorter.all():
             warn(
+                Kind.SAMPLES_DIFFER,
                 f"{source.prefix}The samples' times differ in scale: '{surv.exit.expr}' reaches about "
                 f"{in_source[0]:.3g} in the source and {in_target[0]:.3g} in the target, with one event in every "
-                f"{in_source[1]:.3g} and {in_target[1]:.3g}. Are they in the same units? If not, convert one."
+                f"{in_source[1]:.3g} and {in_target[1]:.3g}. Are they in the same units? If not, convert one.",
             )
 
 
@@ -220,9 +221,10 @@ def _warn_of_episodes(samples: StudyRows, entry: np.ndarray, exit_: np.ndarray) 
     for rows, part in [(samples.target, slice(size, None)), (samples.source, slice(size))]:
         if _are_episodes(rows, entry[part], exit_[part]):
             warn(
+                Kind.DEPENDENT_ROWS,
                 "Some people seem to have several rows, each beginning where the last ended. The working models "
                 "see each episode's outcome and not the person's, which biases the estimates unless every row has "
-                "X; and survival counts a person once for each row. Give one row for each person."
+                "X; and survival counts a person once for each row. Give one row for each person.",
             )
             return
 
@@ -272,7 +274,9 @@ def _censored(
     beyond = exit_ > horizon + _TIED * exit_.max()
     end: np.ndarray | float = horizon
     if entry is not None and (late := np.count_nonzero(entry >= horizon)):
-        warn(f"{late:,} row(s) enter at or after the horizon, {horizon:g}, and so are never at risk.")
+        warn(
+            Kind.ROWS_DROPPED, f"{late:,} row(s) enter at or after the horizon, {horizon:g}, and so are never at risk."
+        )
         end = np.maximum(entry, horizon)
     return np.where(beyond, end, exit_), event * ~beyond
 

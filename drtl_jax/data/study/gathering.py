@@ -15,7 +15,7 @@ from drtl_jax.data.study import gaps, labels, variables
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.samples import OWN_ROWS, Rows, StudyRows, kish
 from drtl_jax.data.study.survey import Units
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 
 class Given(NamedTuple):
@@ -105,7 +105,10 @@ def report_gaps(sample: str, used: int, dropped: int, by_column: Mapping[str, in
     if dropped and not used:
         raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
     if dropped:
-        warn(f"Dropped {dropped:,} of {dropped + used:,} {sample} rows with missing values ({counts}).")
+        warn(
+            Kind.ROWS_DROPPED,
+            f"Dropped {dropped:,} of {dropped + used:,} {sample} rows with missing values ({counts}).",
+        )
 
 
 def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, int]:
@@ -127,8 +130,9 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
     if partly and measured.any():
         counts = ", ".join(f"'{name}' in {lacks[name].sum():,}" for name in missing)
         warn(
+            Kind.GUESS,
             f"{partly:,} row(s) have only some of the missing covariates (missing: {counts}), and count as having "
-            "none. To drop the rows that lack one of them instead, name only the others in missing_covariates."
+            "none. To drop the rows that lack one of them instead, name only the others in missing_covariates.",
         )
     kept = np.zeros(len(target.frame.index), bool)
     kept[target.positions[measured]] = True
@@ -150,7 +154,10 @@ def _check_distinct(sources: Mapping[str, Rows]) -> None:
             raise DataError(f"The sources {listed(pair)} have the same rows, which would count twice. {remedy}")
         # Rows of a few categories match by chance, and then they do so within a source as well.
         if len(np.unique(larger)) > 0.95 * len(larger) and (share := np.isin(smaller, larger).mean()) > 0.3:
-            warn(f"{share:.0%} of the rows of one of {listed(pair)} are in the other too, and count twice. {remedy}")
+            warn(
+                Kind.DEPENDENT_ROWS,
+                f"{share:.0%} of the rows of one of {listed(pair)} are in the other too, and count twice. {remedy}",
+            )
 
 
 def _row_hashes(columns: Sequence[Column]) -> np.ndarray:

@@ -12,7 +12,7 @@ from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.samples import Rows
-from drtl_jax.errors import listed, warn
+from drtl_jax.errors import Kind, listed, warn
 
 _MOST_CODES, _MOST_LABELS = 12, 50
 _EXPECTED_ROWS = 5  # a code is missed in a sample only if its share in the other would give so many there
@@ -73,9 +73,10 @@ def _compare(found: _Comparison, source: Rows, target: Rows, in_source: Column, 
             alone = alone[alone / here.sum() * there.sum() >= _EXPECTED_ROWS]
         if len(alone):
             warn(
+                Kind.SAMPLES_DIFFER,
                 f"Only the {rows.frame.sample} has {listed(alone.index)} in '{found.column}', in {alone.sum():,} "
                 f"row(s), and '{found.text}' does not name that. If the samples spell or code one thing differently, "
-                "code them alike."
+                "code them alike.",
             )
 
 

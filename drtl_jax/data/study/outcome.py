@@ -14,7 +14,7 @@ from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 _NON_EVENT = re.compile(
     r"\s*(no|not|non|n|false|controls?|absent|negative|none|never|without|alive|survived|healthy|normal|censored|0)\b",
@@ -65,9 +65,10 @@ def _default_order(factor: Factor, column: Column) -> list[Any]:
     in_users_order = column.ordered and labels == list(column.categories)
     if len(labels) == 2 and not in_users_order and not _is_plain_pair(*map(str, labels)):
         warn(
+            Kind.GUESS,
             f"The event is taken to be {factor.expr} = '{labels[1]}', and not '{labels[0]}', though the labels do not "
             f"say which it is. To choose it yourself, write the outcome as I({factor.written} == {labels[0]!r}) or "
-            f"I({factor.written} == {labels[1]!r})."
+            f"I({factor.written} == {labels[1]!r}).",
         )
     return labels
 
@@ -140,8 +141,9 @@ def default_link(outcome: OutcomeValues) -> LinkName:
     head = outcome.source[:200]
     if outcome.levels is None and np.mean((head == 0) | (head == 1)) > 0.8:
         warn(
+            Kind.GUESS,
             f"The outcome '{outcome.name}' is mostly 0 or 1, but runs from {outcome.low:g} to {outcome.high:g}, so the "
-            "link is the identity. If the other values are codes for missing, blank them; if not, name the link."
+            "link is the identity. If the other values are codes for missing, blank them; if not, name the link.",
         )
     return "identity"
 

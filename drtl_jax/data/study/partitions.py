@@ -22,7 +22,7 @@ from drtl_jax.data.study import discrete, gathering, variables
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.samples import Rows, Totals
 from drtl_jax.data.study.survey import Survey, read_weights
-from drtl_jax.errors import DataError, recorded, suggestion, warn
+from drtl_jax.errors import DataError, Finding, Kind, recorded, suggestion, warn
 from drtl_jax.nuisance.binding import MOST_LEVELS
 from drtl_jax.speed.cluster import Partitions
 
@@ -40,7 +40,7 @@ class Reader(NamedTuple):
     survey: Survey | None
     types: Mapping[str, Any] = {}  # of the pilot's columns, which every partition's are given
 
-    def read(self, frame: pd.DataFrame) -> tuple[Rows, dict[str, int], list[str]]:
+    def read(self, frame: pd.DataFrame) -> tuple[Rows, dict[str, int], list[Finding]]:
         """The rows, the count of gaps in each column, and any warnings."""
         as_text = self.needs._replace(coded=set(self.names))  # the pilot is checked for numbers stored as text
         with recorded(quiet=True) as warnings:
@@ -119,7 +119,9 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     if not used:
         raise DataError(f"The {reader.sample} has no rows of positive weight. Check its filter and its design.")
     if any(own.has_unknown_subpopulation for own in each):
-        warn(f"Some {reader.sample} rows lack a value that the subpopulation needs, and are left out.")
+        warn(
+            Kind.ROWS_DROPPED, f"Some {reader.sample} rows lack a value that the subpopulation needs, and are left out."
+        )
 
     witnesses = _stacked([own.witnesses for own in each if own.used])
     witnesses = witnesses.iloc[_witnesses(reader.read(witnesses)[0], reader.needs)]
@@ -167,8 +169,9 @@ def _with_partition_types(frame: Any, sample: str) -> Any:
                 )
         elif is_persisted and len(levels) > 2 and pd.to_numeric(levels.astype(str), errors="coerce").notna().all():
             warn(
+                Kind.GUESS,
                 f"'{name}' of the {sample} is a factor whose levels are numbers, as Dask makes of a folder's "
-                "partition column. If it is a number, convert it with .astype(float)."
+                "partition column. If it is a number, convert it with .astype(float).",
             )
     retype = functools.partial(_retyped, found)
     return frame.map_partitions(retype, meta=retype(frame._meta), enforce_metadata=False) if found else frame

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.data.study.survey import Units, check_strata
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn
 
 
 def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
@@ -19,9 +19,10 @@ def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
         declared = {first.survey.shared_clusters, second.survey.shared_clusters}
         if declared <= {None, True} and None in declared and (count := _count_in_common(first, second)):
             warn(
+                Kind.DEPENDENT_ROWS,
                 f"The {one} and the {other} have {count:,} id(s) of '{second.survey.cluster}' in common, and are "
                 "treated as independent. If those are the same clusters, the standard errors are wrong: pass "
-                "shared_clusters=True. If they are not, pass shared_clusters=False."
+                "shared_clusters=True. If they are not, pass shared_clusters=False.",
             )
     sharing = {sample: own for sample, own in clustered.items() if own.survey.shared_clusters}
     if len(sharing) == 1 and len(designs) > 1:

@@ -1,5 +1,6 @@
 """Survey designs: columns in; weights, clusters and strata out."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.conditions import rows_where
-from drtl_jax.errors import DataError, check_choice, listed, suggestion, warn
+from drtl_jax.errors import DataError, Kind, check_choice, listed, suggestion, warn
 
 SingleCluster = Literal["error", "adjust", "certainty"]
 
@@ -45,6 +46,9 @@ class Survey:
             raise DataError(f"shared_clusters={self.shared_clusters!r:.80} must be True or False.")
         if self.shared_clusters and self.cluster is None:
             raise DataError("shared_clusters=True needs the column of their ids. Name it in cluster=.")
+
+
+Surveys = Survey | Sequence[Survey | Sequence[Survey | None] | Mapping[Any, Survey | None] | None] | None
 
 
 class Units(NamedTuple):
@@ -85,7 +89,10 @@ def read_weights(survey: Survey, frame: pd.DataFrame, sample: str) -> np.ndarray
     if survey.subpopulation is not None:
         inside, known = rows_where(frame, survey.subpopulation, f"The {sample}'s subpopulation")
         if not known.all():
-            warn(f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.")
+            warn(
+                Kind.ROWS_DROPPED,
+                f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.",
+            )
     return 1.0 * inside if survey.weights is None else _weights(columns[survey.weights], inside, sample)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from drtl_jax.data.columns.frames import Columns
 from drtl_jax.data.study import gaps
 from drtl_jax.data.study.gaps import Needs
-from drtl_jax.errors import DataError, listed, suggestion, warn
+from drtl_jax.errors import DataError, Kind, listed, suggestion, warn
 
 # Shares of the target's rows. Between those of a Z and those of an X the fit asks, so no one row changes an answer.
 _FEW_GAPS, _MANY_GAPS, _NEARLY_ALL_GAPS = 0.05, 0.2, 0.9
@@ -69,8 +69,9 @@ def _in_one_frame(data: Columns, needs: Needs, declared: str | Sequence[str] | N
     with_gaps = _gaps(data, needs)
     stand_in = min(candidates, key=lambda name: (name in needs.other, name in with_gaps))
     warn(
+        Kind.GUESS,
         "No covariate has more than a few missing values, so DR and IW are the ordinary regression, with "
-        f"'{stand_in}' standing as X. If a code such as -99 marks missing values, blank it."
+        f"'{stand_in}' standing as X. If a code such as -99 marks missing values, blank it.",
     )
     return [stand_in]
 
@@ -182,8 +183,9 @@ def wholly_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
         folded = {_fold(other): other for other in unmatched}
         for close in difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.8):
             warn(
+                Kind.GUESS,
                 f"'{name}' is taken to be missing in the target, which has a column '{folded[close]}'. If they "
-                "are one variable, give them one name; if not, list the missing ones in missing_covariates."
+                "are one variable, give them one name; if not, list the missing ones in missing_covariates.",
             )
     return missing
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from drtl_jax.core import links
-from drtl_jax.core.equations import Params, Problem, psi
+from drtl_jax.core.equations import Method, Params, Problem, psi
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import (
@@ -24,7 +24,7 @@ from drtl_jax.core.integration import (
 from drtl_jax.core.models import Covariates
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Beta, Covariance, Pair
-from drtl_jax.errors import warn
+from drtl_jax.errors import Kind, warn, worded
 
 MATERIAL = 0.1  # an integration error above this share of the standard error is warned of
 _LADDERS = {1: (32, 96, 288, 864), 2: (20, 48, 96), 3: (12, 20)}  # nodes per dimension
@@ -92,10 +92,17 @@ def integration_error(
     return moves.std(axis=0, ddof=1)
 
 
-def warn_if_material(plan: Plan, shares: Beta, names: Sequence[str], method: str) -> None:
+def error_of_sums(problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule) -> Beta:
+    """The same for sums that are not zero, as a derived quantity's are not."""
+    return integration_error(problem, samples, params, bread, check, at_root=False)
+
+
+def warn_if_material(plan: Plan, shares: Beta, names: Sequence[str], method: Method) -> None:
     """`shares` are the integration errors over the standard errors."""
     if shares.max() > MATERIAL:
         warn(
-            f"The integration error of {method.upper()} ({plan.title}) is {shares.max():.0%} of the standard "
-            f"error of '{names[int(shares.argmax())]}'. Pass more draws or nodes in integration=."
+            Kind.INTEGRATION,
+            f"The integration error of {method.label} ({plan.title}) is {shares.max():.0%} of the standard "
+            f"error of '{names[int(shares.argmax())]}'. Pass more "
+            f"{worded('draws or nodes in integration=', '--draws or --nodes')}.",
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core import links
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.estimand import spelled_out
 from drtl_jax.core.integration import Stein
 from drtl_jax.core.newton import Solution, Status
@@ -98,7 +98,7 @@ def check_masses(problem: Problem, samples: Pair[Sample], params: Params) -> Non
         )
 
 
-def check_separation(table: Table, link: object, method: str) -> None:
+def check_separation(table: Table, link: object, method: Method) -> None:
     """Refuse an indicator within which a binary outcome is constant.
 
     DR's weights can be negative, so its equations may have a spurious root there and not diverge.
@@ -108,7 +108,7 @@ def check_separation(table: Table, link: object, method: str) -> None:
     outcome, layout = table.outcome, table.regression
     stored = len(layout.features.design.stored)
     for name, in_source, position in zip(layout.names, layout.source, layout.order, strict=True):
-        sample = "target" if position < stored and method != "iw" else "source"
+        sample = method.outcomes_from if position < stored else "source"
         if sample == table.samples.fixed.stand_in:
             continue
         values = in_source if sample == "source" else table.columns[layout.features.design.stored[position]].target
@@ -131,7 +131,7 @@ def regression_failure(
     problem: Problem, regression: Regression, table: Table, samples: Pair[Sample], at: Params, end: Solution
 ) -> DrtlError:
     """Explain why the solve that began `at` ended as it did."""
-    subject, names = f"The {problem.method.upper()} equation", regression.names
+    subject, names = f"The {problem.method.label} equation", regression.names
     score = problem.score
     if end.status == Status.NOT_FINITE:
         return undefined(problem, table, samples, at)
@@ -177,7 +177,7 @@ def regression_failure(
 def undefined(problem: Problem, table: Table, samples: Pair[Sample], params: Params) -> DrtlError:
     """Explain an equation that is NaN or infinite."""
     design, names = problem.score.design, table.regression.features.names
-    if problem.method != "iw" and not isinstance(problem.rule, Stein):
+    if problem.method.uses_covariate_model and not isinstance(problem.rule, Stein):
         counts = programs.run(_undefined_values, problem, samples, params)
         if terms := [name for name, n in zip(names[len(design.stored) :], np.asarray(counts), strict=True) if n]:
             return UndefinedTerm(

@@ -12,7 +12,7 @@ from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.stages.infer import Inference
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.errors import listed, warn
+from drtl_jax.errors import Kind, listed, warn
 
 FEW_EFFECTIVE_UNITS = 10
 FEW_INFORMATIVE_UNITS = 20
@@ -33,9 +33,10 @@ def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
     if found:
         worst = min(found, key=lambda index: (found[index].units, units[index]))
         warn(
+            Kind.FEW_UNITS,
             f"Few units carry the estimate of {listed(names[index] for index in found)}: for '{names[worst]}', about "
             f"{units[worst]:.0f} in effect, as {found[worst].words}. Intervals are then too narrow, and p-values too "
-            "small. Merge rare levels, or add rows or events."
+            "small. Merge rare levels, or add rows or events.",
         )
 
 
@@ -46,7 +47,7 @@ def _scarcity(prepared: Prepared, name: str, in_source: bool) -> _Scarcity | Non
     rows, y = (
         (table.samples.source, table.outcome.source) if in_source else (table.samples.target, table.outcome.target)
     )
-    is_informative, kind = _informative(y, censored=prepared.study.follow_up is not None)
+    is_informative, kind = prepared.study.outcome.informative(y)
     unit, limit = _units(rows)
     level = np.zeros(len(y), int)
     for column in columns:  # a column that is nowhere zero, as a measurement's is, divides nothing
@@ -73,17 +74,6 @@ def _columns_of_term(table: Table, name: str, in_source: bool) -> tuple[list[np.
     if in_source or table.samples.involves_x(term):
         return [layout.source[place] for place in places], True
     return [table.columns[layout.features.design.stored[layout.order[place]]].target for place in places], False
-
-
-def _informative(y: np.ndarray, censored: bool) -> tuple[np.ndarray, str]:
-    """If most rows have one outcome, it is the others that tell."""
-    if censored:
-        return y == 1, "event(s)"
-    values, counts = np.unique(y, return_counts=True)
-    if 2 * counts.max() < len(y):
-        return np.ones(len(y), bool), "row(s)"
-    usual = values[counts.argmax()]
-    return y != usual, "event(s)" if usual == 0 else "row(s) without the usual outcome"
 
 
 def _units(rows: Rows) -> tuple[np.ndarray, float]:

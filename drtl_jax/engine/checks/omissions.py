@@ -10,7 +10,7 @@ from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Term
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import listed, warn
+from drtl_jax.errors import Kind, listed, warn
 
 _EXPLAINED = 0.95  # of a column's variance, by a model's features, for the model to have that column in effect
 _PROBE_ROWS = 4000
@@ -28,33 +28,31 @@ def warn_of_omissions(study: Study, context: TableContext, table: Table, uses_ra
         if model.needs_outcome and (parts := _parts_of_outcome_left_out(study, table, model)):
             role = "density ratio" if model.of_ratio else "covariate model"
             warn(
+                Kind.WORKING_MODEL,
                 f"The {role} ('{model.formula}') leaves out the outcome, {listed(parts)}, and so is unlikely to be "
-                f"right. {_REMEDY}"
+                f"right. {_REMEDY}",
             )
         without[model.of_ratio] |= set(left_out(table, model, _terms_of_z(study, table), by_name=is_flexible))
     used = [without[of_ratio] for of_ratio, is_used in [(True, uses_ratio), (False, uses_model)] if is_used]
     if by_all := [term.name for term in table.z_terms if all(term in terms for terms in used)]:
         subject = "Both working models leave" if len(used) == 2 else "The working model leaves"
-        warn(f"{subject} out {listed(by_all)}, which the regression has, so the estimates may be biased. {_REMEDY}")
+        warn(
+            Kind.WORKING_MODEL,
+            f"{subject} out {listed(by_all)}, which the regression has, so the estimates may be biased. {_REMEDY}",
+        )
 
 
 def _terms_of_z(study: Study, table: Table) -> list[Term]:
-    of_time = study.follow_up.columns if study.follow_up else []
+    of_time = study.outcome.time_columns
     return [term for term in table.z_terms if term not in table.auxiliary and term.name not in of_time]
 
 
 def _parts_of_outcome_left_out(study: Study, table: Table, model: Written) -> list[str]:
-    """A censored outcome has two: the event, and the time in any form."""
-    parts = [term.name for term in left_out(table, model, table.outcome_terms, by_name=True)]
-    if study.follow_up is None:
-        return parts
-    named = set(parsing.variables(*model.terms))
-    if set(study.follow_up.surv.event.variables) <= named:
-        parts = []
-    hazard = study.follow_up.default_terms[:1]
-    if not named & set(study.follow_up.columns) and left_out(table, model, hazard, by_name=False):
-        parts.append(study.follow_up.surv.exit.expr)
-    return parts
+    def lacks(terms: Sequence[Term]) -> bool:
+        return bool(left_out(table, model, terms, by_name=False))
+
+    names = [term.name for term in left_out(table, model, table.outcome_terms, by_name=True)]
+    return study.outcome.parts_left_out(names, set(parsing.variables(*model.terms)), lacks)
 
 
 def left_out(table: Table, model: Written, terms: Sequence[Term], by_name: bool) -> list[Term]:

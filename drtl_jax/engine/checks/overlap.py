@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.data.columns import frames
-from drtl_jax.data.study.follow_up import FollowUp
 from drtl_jax.data.study.samples import StudyRows, Totals
-from drtl_jax.engine.checks.follow_up import outlasted
+from drtl_jax.engine.outcomes.outcome import Outcome
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import warn
+from drtl_jax.errors import Kind, warn
 
 _REMEDY = "Restrict the target to the range that the source covers."
 
@@ -42,14 +41,14 @@ def uncovered(study: Study) -> list[str]:
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
     each, seen_in = study.rows.each_source, "In the pilot: " * study.rows.is_pilot
-    return [seen_in + own.prefix + message for own in each for message in _uncovered(own.samples, study.follow_up)]
+    return [seen_in + own.prefix + message for own in each for message in _uncovered(own.samples, study.outcome)]
 
 
-def _uncovered(samples: StudyRows, follow_up: FollowUp | None) -> list[str]:
+def _uncovered(samples: StudyRows, outcome: Outcome) -> list[str]:
     material = np.clip(20 / len(samples.source), 0.05, 0.5)
-    messages, about_time = (outlasted(follow_up, samples), follow_up.columns) if follow_up else ([], [])
+    messages = outcome.beyond_the_source(samples)
     for name, low, high, below, above, share in coverage(samples):
-        if share > material and below + above >= 5 and name not in about_time:
+        if share > material and below + above >= 5 and name not in outcome.time_columns:
             sides = [(below, f"below its lowest value, {low:g}"), (above, f"above its highest value, {high:g}")]
             where = ", and ".join(f"{count:,} rows lie {side}" for count, side in sides if count)
             messages.append(
@@ -62,6 +61,7 @@ def _uncovered(samples: StudyRows, follow_up: FollowUp | None) -> list[str]:
 def warn_of_few_effective_rows(source: Totals, size: float) -> None:
     if size < 0.1 * source.effective:
         warn(
+            Kind.OVERLAP,
             f"The samples overlap poorly: after weighting, the source's {source.used:,} rows have an effective "
-            f"sample size of {size:,.1f}. Estimates rest on a few rows, and intervals may be too narrow. {_REMEDY}"
+            f"sample size of {size:,.1f}. Estimates rest on a few rows, and intervals may be too narrow. {_REMEDY}",
         )

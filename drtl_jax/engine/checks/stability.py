@@ -3,7 +3,7 @@
 import numpy as np
 
 from drtl_jax.core.types import Covariance
-from drtl_jax.errors import warn
+from drtl_jax.errors import Kind, warn
 
 LEAST_CURVATURE = 0.25  # of IMP's, in any direction
 FEWEST_ROWS = 10  # effective source rows for each coefficient
@@ -29,6 +29,7 @@ def warn_if_unstable(
         return
     remedy = "Pass stabilise=True, or use" if can_stabilise and not stabilised else "Use"
     warn(
+        Kind.UNSTABLE,
         f"DR is unstable here: {cause}. Its estimates and errors can be far off. {remedy} fewer terms, or "
-        "method='imp', which rests on the covariate model."
+        "method='imp', which rests on the covariate model.",
     )

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from drtl_jax.core.equations import IW
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis, FittedModels, solve_and_infer
-from drtl_jax.engine.stages import cox
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import NO_RATIO, Models, Prepared
 from drtl_jax.nuisance.binding import BoundRatio
@@ -19,7 +19,7 @@ Side = Literal["source", "target"]
 def reweighted(prepared: Prepared, ratio: BoundRatio) -> Analysis:
     """IW under another density ratio."""
     prepared = dataclasses.replace(prepared, models=Models(ratio), cross_fit=None)
-    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], "iw")
+    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], IW)
 
 
 def complete_data(prepared: Prepared, side: Side, x: Sequence[np.ndarray]) -> Analysis:
@@ -27,5 +27,6 @@ def complete_data(prepared: Prepared, side: Side, x: Sequence[np.ndarray]) -> An
     samples = prepared.in_memory("A complete-data fit")
     as_source = dataclasses.replace(getattr(samples, side), x=x)
     sampling = Pair(getattr(prepared.sampling, side), prepared.sampling.target)
-    regression, both = cox.with_source(prepared.regression, side), Pair(as_source, samples.target)
+    regression = prepared.regression._replace(estimand=prepared.regression.estimand.with_source(side))
+    both = Pair(as_source, samples.target)
     return reweighted(dataclasses.replace(prepared, regression=regression, samples=both, sampling=sampling), NO_RATIO)

@@ -30,9 +30,9 @@ class Refits(NamedTuple):
 
 def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     analysis.require_errors()
-    analysis.prepared.in_memory("A sensitivity analysis")
+    analysis.prepared.study.check_derived("sensitivity")
     variables = analysis.prepared.table.variables
-    if analysis.method == "imp" and _own_rows(analysis.prepared.study.rows):
+    if not analysis.method.uses_ratio and _own_rows(analysis.prepared.study.rows):
         raise DataError(
             "IMP imputes X even where the target has it, so it cannot shift only the rest. Use method='dr'."
         )
@@ -47,7 +47,7 @@ def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
             "Reduce it to two levels."
         )
     if variable.kind == "binary":
-        if analysis.method == "iw":
+        if not analysis.method.uses_covariate_model:
             raise DataError("A shift in log-odds needs the covariate model, which IW lacks. Use method='dr'.")
         components = analysis.solved.problem.covariate_model.components
         if any(part.dimension for part in components if variable.position in part.covariates):

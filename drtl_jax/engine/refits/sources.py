@@ -16,7 +16,7 @@ from drtl_jax.engine.stages.prepare import with_one_source
 def alone(dr: Analysis, source: Source) -> Analysis:
     """DR from that source only, with a covariate model of its own unless that is a learned one."""
     each_split = [with_one_source(split.prepared, source) for split in dr.splits]
-    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared)) for prepared in each_split], "dr")
+    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared)) for prepared in each_split], dr.method)
 
 
 def differences(dr: Analysis) -> list[Pair[np.ndarray]]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.design import Design
+from drtl_jax.core.equations import Method
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.core.tree import pytree, unflatten
 from drtl_jax.core.types import Array, Pair
@@ -15,6 +16,7 @@ from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign
 from drtl_jax.errors import DataError, settle_count
 from drtl_jax.nuisance.binding import Folds
+from drtl_jax.options import Options
 
 Model = TypeVar("Model", Ratio, Component)
 NO_STANDARD_ERROR = (
@@ -39,6 +41,15 @@ class CrossFit:
         settle_count(self, "folds", 2)
         settle_count(self, "repeats", 1, 1000)
         settle_count(self, "seed", 0)
+
+
+def plan_for(options: Options, methods: Sequence[Method]) -> CrossFit | None:
+    """DR is cross-fitted on request. IW and IMP lose their errors by it, so they are only if they must be."""
+    ratio = options.density_ratio if any(method.uses_ratio for method in methods) else None
+    model = options.covariate_model if any(method.uses_covariate_model for method in methods) else None
+    if any(spec is not None and spec._is_learned() for spec in (ratio, model)):
+        return options.cross_fit or CrossFit()
+    return options.cross_fit if any(method.doubly_robust for method in methods) else None
 
 
 def draw_folds(plan: CrossFit, samples: StudyRows, samplings: Pair[UnitDesign], repeat: int) -> Folds:

@@ -8,6 +8,7 @@ from drtl_jax.core.bootstrap import Task
 from drtl_jax.core.integration import short_seed
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.derived.quantity import Estimated
 from drtl_jax.errors import DataError
 from drtl_jax.speed import replicates
 
@@ -26,14 +27,18 @@ def draws(
     memory: float = replicates.MEMORY,
     executor: Any = None,
     progress: bool | None = False,
+    derived: Estimated | None = None,
 ) -> np.ndarray:
-    """(replicates, coefficients), NaN where a replicate failed."""
+    """(replicates, coefficients), NaN where a replicate failed. A `derived` quantity takes β's place."""
+    if weights == "multiplier" and derived:
+        return _multiplier_draws(derived.joint, derived.joint_covariance, count, seed)[:, derived.coefficients :]
     if weights == "multiplier":
-        return _multiplier_draws(analysis, count, seed)
+        return _multiplier_draws(analysis.beta, analysis.covariance, count, seed)
     if analysis.prepared.cross_fit:
         raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
-    samples = analysis.prepared.in_memory("Unlike weights='multiplier', a bootstrap that refits")
-    return replicates.refits(make_task(analysis, weights, seed), samples, count, memory, executor, progress)
+    samples = (derived or analysis).prepared.in_memory("Unlike weights='multiplier', a bootstrap that refits")
+    task = make_task(analysis, weights, seed)._replace(quantity=derived.problem if derived else None)
+    return replicates.refits(task, samples, count, memory, executor, progress)
 
 
 def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | None) -> None:
@@ -47,12 +52,12 @@ def make_task(analysis: Analysis, weights: Weights, seed: int) -> Task:
     return Task(analysis.solved.problem, schemes, analysis.solved.solutions.params, short_seed(seed))
 
 
-def _multiplier_draws(analysis: Analysis, count: int, seed: int) -> np.ndarray:
+def _multiplier_draws(estimates: np.ndarray, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
     """β̂ + Σ ε_i · (unit i's influence) for standard normal ε_i.
 
     That sum is exactly normal with the sandwich covariance, so it is drawn as such, without visiting the rows.
     """
-    scale = analysis.errors
-    sizes, directions = np.linalg.eigh(analysis.covariance / np.outer(scale, scale))
+    scale = np.sqrt(np.diagonal(covariance))
+    sizes, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
     root = (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T
-    return analysis.beta + np.random.default_rng(seed).standard_normal((count, len(scale))) @ root * scale
+    return estimates + np.random.default_rng(seed).standard_normal((count, len(scale))) @ root * scale

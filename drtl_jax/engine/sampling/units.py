@@ -14,7 +14,7 @@ from drtl_jax.core import bootstrap
 from drtl_jax.core.types import Pair
 from drtl_jax.data.study.samples import Rows, Source, StudyRows
 from drtl_jax.engine.sampling.variance import Clustered, Independent, Strata, padded, sampling_of
-from drtl_jax.errors import about, listed, warn
+from drtl_jax.errors import Kind, about, listed, warn
 
 _FEW_CLUSTERS = 10  # degrees of freedom
 
@@ -127,8 +127,9 @@ def warn_of_few_clusters(samples: StudyRows, samplings: Pair[UnitDesign]) -> Non
             if source.samples.nested:
                 remedy = f"It is {_own_rows(source)}." if source.name else "Too few clusters have X."
             warn(
+                Kind.FEW_UNITS,
                 f"{source.prefix}The source lies in so few clusters that the intervals have {part.sampling.df:g} "
-                f"degrees of freedom, and not {others:g}. {remedy}"
+                f"degrees of freedom, and not {others:g}. {remedy}",
             )
 
 

@@ -6,20 +6,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from drtl_jax.core import links
 from drtl_jax.core.equations import Method
-from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.table import Table, tabulate
 from drtl_jax.data.columns import frames
 from drtl_jax.data.encoding.estimability import Estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.study import levels
-from drtl_jax.data.study.outcome import default_link, read_outcome
 from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import DataError, listed, recorded, warn
+from drtl_jax.errors import DataError, Kind, listed, recorded, warn
 from drtl_jax.nuisance.binding import CovariateSpec, Variable
 from drtl_jax.nuisance.chain import ByType, Support
 from drtl_jax.nuisance.known_ratio import KnownRatio
@@ -29,17 +26,17 @@ _REACH, _REACH_ALONE = 2.5, 7.0
 
 
 def without_inestimable_levels(study: Study, method: Method) -> Study:
-    """IW uses no outcome of the target, so it judges the outcome in the source."""
-    return _without_levels(study, ["source" if method == "iw" else "target"])
+    """The levels are judged in the sample whose outcomes the method uses."""
+    return _without_levels(study, [method.outcomes_from])
 
 
-def for_iw_beside(study: Study) -> Study:
-    """IW's rows for a comparison with DR or IMP, which use those of this study.
+def for_comparison(study: Study, method: Method) -> Study:
+    """The method's rows for a comparison with another, which uses those of this study.
 
-    If they have lost a reference level that IW would keep, IW gives it up too, so that the coefficients agree.
+    If they have lost a reference level that this one would keep, it gives that up too, so that the coefficients agree.
     """
-    alone = without_inestimable_levels(study, "iw")
-    if same_rows(alone, study) or not (unlike := unlike_terms(alone, study)):
+    alone = without_inestimable_levels(study, method)
+    if method.outcomes_from == "target" or same_rows(alone, study) or not (unlike := unlike_terms(alone, study)):
         return alone
     with contextlib.suppress(DataError):  # too little is left, so the comparison leaves those terms out
         narrower = _without_levels(study, ["source", "target"])
@@ -57,9 +54,8 @@ def unlike_terms(one: Study, other: Study) -> list[str]:
     """The columns whose coefficients have different meanings in the two."""
 
     def estimable(study: Study) -> Estimable:
-        classes = getattr(study.options.score, "categorical", False)
         with recorded(quiet=True):  # the fit will give these warnings
-            table = tabulate(study.rows, study.regression, None, classes, study.follow_up)
+            table = tabulate(study.rows, study.outcome)
         return table.regression.reduction.estimable
 
     return estimable(one).unlike(estimable(other))
@@ -67,27 +63,17 @@ def unlike_terms(one: Study, other: Study) -> list[str]:
 
 @frames.one_thread_at_a_time
 def _without_levels(study: Study, judged_in: Sequence[levels.Side]) -> Study:
-    options, formula = study.options, study.regression
+    options, formula = study.options, study.outcome.formula
     study = dataclasses.replace(study, rows=study.rows.whole) if study.rows.whole else study
     if isinstance(options.density_ratio, KnownRatio) and not options.density_ratio._is_normalised(study.rows.nested):
         return study  # the known ratios would no longer have mean one
-    strata = [term for term in study.follow_up.default_terms if term.factors[0].is_coded] if study.follow_up else []
-    discrete = levels.discrete_factors([*formula.terms, *strata], study.rows)
+    discrete = levels.discrete_factors([*formula.terms, *study.outcome.strata_terms], study.rows)
     if not discrete:
         return study
-    y, ends = _outcome_and_ends(study)
+    y, ends = study.outcome.values_and_ends(study.rows, options)
     rows = levels.set_aside(study.rows, formula.terms, discrete, y, ends, judged_in)
     partitioned.refuse_setting_aside(rows)
     return study if rows is study.rows else dataclasses.replace(study, rows=rows)
-
-
-def _outcome_and_ends(study: Study) -> tuple[Pair[np.ndarray], list[float]]:
-    """The outcome, and the values at which a group that never leaves them has an infinite coefficient."""
-    if study.follow_up:
-        return study.follow_up.events(study.rows), [0.0]
-    options, outcome = study.options, read_outcome(study.regression.outcome, study.rows)
-    link = getattr(options.score, "link", None) if options.score else options.link or default_link(outcome)
-    return Pair(outcome.source, outcome.target), [end for end in links.outcome_range(link) if np.isfinite(end)]
 
 
 def warn_of_rows_set_aside(rows: StudyRows, not_estimable: list[str]) -> None:
@@ -97,10 +83,11 @@ def warn_of_rows_set_aside(rows: StudyRows, not_estimable: list[str]) -> None:
         recoded = list(filter(levels.is_among_levels, dict.fromkeys(recoded)))
         contrasts = "".join(f" The contrasts of '{factor.expr}' are among the other levels." for factor in recoded)
         warn(
+            Kind.NOT_ESTIMABLE,
             f"Set aside {rows.source.set_aside:,} source and {rows.target.set_aside:,} target row(s), with {cells}. "
             f"The fit is for the other rows, and {listed(not_estimable) or 'nothing'} is not estimable. If a reference "
             "level went, the level that is not estimable has taken its place. To keep the rows, merge levels."
-            f"{contrasts}"
+            f"{contrasts}",
         )
 
 

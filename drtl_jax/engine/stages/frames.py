@@ -8,8 +8,9 @@ from drtl_jax.data.study import shared_clusters
 from drtl_jax.data.study.gathering import Given
 from drtl_jax.data.study.samples import OWN_ROWS
 from drtl_jax.data.study.survey import Survey, read_design
-from drtl_jax.engine.options import Options
+from drtl_jax.engine.features import DesignName
 from drtl_jax.errors import DataError, listed
+from drtl_jax.options import Options
 
 MOST_SOURCES = 20
 
@@ -33,6 +34,12 @@ def read_frames(source: Any, target: Any, options: Options) -> Frames:
     each = zip(named.values(), _survey_of_each(for_sources, list(named)), strict=True)
     *sources, last = _with_designs(dict(zip(labels, each, strict=True)) | {"target": (target, for_target)})
     return Frames(dict(zip(named, sources, strict=True)), last)
+
+
+def design_of(source: Any, target: Any) -> DesignName:
+    if target is None:
+        return "one frame"
+    return "several sources" if len(each_source(source)) > 1 else "two samples"
 
 
 def column_names(source: Any) -> list[Any]:

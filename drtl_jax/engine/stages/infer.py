@@ -1,18 +1,21 @@
 """Stage 4: the influence function, and the covariance that each sample's design gives it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.core.sample import ClusteredSample, Sample
-from drtl_jax.core.sandwich import Expansion, RowInfluence, Spread
-from drtl_jax.core.types import Pair
+from drtl_jax.core.sample import Block, ClusteredSample, Sample
+from drtl_jax.core.sandwich import Expansion, RowInfluence, Sandwich, Spread
+from drtl_jax.core.types import Pair, RowTerms
 from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign, covariances_of_shares, shares_of_error
 from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
 from drtl_jax.errors import DataError
 from drtl_jax.speed import programs
+
+PerRowInfluence = Callable[[Block], RowTerms]
 
 
 class Inference(NamedTuple):
@@ -32,25 +35,32 @@ class Inference(NamedTuple):
             return self.errors**4 / self.fourth_powers
 
 
-def infer(prepared: Prepared, solved: Solved) -> Inference:
-    expansion, if_independent = programs.sandwich(solved.problem, prepared.samples, solved.solutions)
+def infer(prepared: Prepared, solved: Solved, known: Sandwich | None = None) -> Inference:
+    expansion, if_independent = known or programs.sandwich(solved.problem, prepared.samples, solved.solutions)
     influence = RowInfluence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
+    return Inference(expansion, influence, *under_the_design(prepared, influence, if_independent))
+
+
+def under_the_design(
+    prepared: Prepared, influence: PerRowInfluence, if_independent: Pair[Spread]
+) -> tuple[Pair[np.ndarray], np.ndarray]:
+    """Each sample's part of the covariance, and the sum of the fourth powers of the units' shares of each error."""
     if isinstance(prepared.sampling.source, LinkedParts):
         shares = shares_of_error(prepared.sampling, by_row(prepared, influence))
         fourth_powers = ((shares.source + shares.target) ** 4).sum(axis=1)
-        return Inference(expansion, influence, covariances_of_shares(prepared.sampling, shares), fourth_powers)
+        return covariances_of_shares(prepared.sampling, shares), fourth_powers
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
     source, target = (_spread(influence, *part) for part in parts)
     covariances = Pair(np.asarray(source.covariance), np.asarray(target.covariance))
-    return Inference(expansion, influence, covariances, np.asarray(source.fourth_powers + target.fourth_powers))
+    return covariances, np.asarray(source.fourth_powers + target.fourth_powers)
 
 
-def by_row(prepared: Prepared, influence: RowInfluence) -> Pair[np.ndarray]:
+def by_row(prepared: Prepared, influence: PerRowInfluence) -> Pair[np.ndarray]:
     """(coefficients, rows) for each sample."""
     return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
 
 
-def _spread(influence: RowInfluence, sampling: UnitDesign, sample: Sample, if_independent: Spread) -> Spread:
+def _spread(influence: PerRowInfluence, sampling: UnitDesign, sample: Sample, if_independent: Spread) -> Spread:
     if isinstance(sampling, Independent):
         covariance, fourth_powers = if_independent
         return Spread(sampling.inflation * covariance, sampling.inflation**2 * fourth_powers)

@@ -12,12 +12,13 @@ from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
 from drtl_jax.core.sample import Sample, column_means
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
+from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine.checks import failures, overlap, stability
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.units import about_source
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared, with_one_source
-from drtl_jax.errors import ConvergenceError, listed, warn
+from drtl_jax.errors import ConvergenceError, Kind, listed, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.nuisance.exponential_tilt import Tilt
 from drtl_jax.speed import programs
@@ -37,9 +38,10 @@ class Nuisances(NamedTuple):
         return sum(self.sizes) if self.sizes else None
 
     def used_by(self, method: Method) -> "Nuisances":
-        if method == "imp":
-            return Nuisances(self.models.used_by(method), NOTHING_TO_SOLVE, self.gamma, ())
-        return self._replace(models=self.models.used_by(method), gamma=() if method == "iw" else self.gamma)
+        gamma = self.gamma if method.uses_covariate_model else ()
+        if method.uses_ratio:
+            return Nuisances(self.models.used_by(method), self.eta, gamma, self.sizes)
+        return Nuisances(self.models.used_by(method), NOTHING_TO_SOLVE, gamma, ())
 
 
 class _FittedRatio(NamedTuple):
@@ -48,7 +50,18 @@ class _FittedRatio(NamedTuple):
     size: float
 
 
-def fit_nuisances(prepared: Prepared) -> Nuisances:
+def fit_nuisances(prepared: Prepared, whole: WholeFit | None = None) -> Nuisances:
+    """If the `whole` fit has been made in one program, they are read from it."""
+    if whole is None:
+        fitted = _one_by_one(prepared)
+    else:
+        fitted = Nuisances(prepared.models, whole.solutions.eta, whole.solutions.gamma, (float(whole.effective_size),))
+    if fitted.sizes:
+        overlap.warn_of_few_effective_rows(prepared.study.rows.source.totals, sum(fitted.sizes))
+    return fitted
+
+
+def _one_by_one(prepared: Prepared) -> Nuisances:
     models, eta, sizes = _with_fitted_ratio(prepared)
     weighting = None
     if models.stabilised:
@@ -56,8 +69,6 @@ def fit_nuisances(prepared: Prepared) -> Nuisances:
         strength = min(1.0, stability.FEWEST_ROWS * len(prepared.regression.names) / sum(sizes))
         models, weighting = _weighted(models, strength), Weighting(models.ratio.model, eta.params, strength)
     parts = [_fitted_or_penalised(component, prepared, weighting) for component in models.components]
-    if sizes:
-        overlap.warn_of_few_effective_rows(prepared.study.rows.source.totals, sum(sizes))
     models = models._replace(components=tuple(component for component, _ in parts))
     return Nuisances(models, eta, tuple(solution for _, solution in parts), sizes)
 
@@ -130,8 +141,9 @@ def _fitted_or_penalised(
     found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))
     names = listed(prepared.study.rows.missing[at] for at in model.covariates)
     warn(
+        Kind.WORKING_MODEL,
         f"The default covariate model for {names} has an empty cell in the source, so a slight ridge keeps it finite. "
-        "The standard errors allow for that. To simplify the model instead, pass covariate_model=."
+        "The standard errors allow for that. To simplify the model instead, pass covariate_model=.",
     )
     return found
 

@@ -18,13 +18,14 @@ from drtl_jax.data.study.gathering import gather
 from drtl_jax.data.study.partitions import Partitioned, Reader, scan
 from drtl_jax.data.study.samples import AllRows, FixedEncoding, Rows, StudyRows
 from drtl_jax.data.study.variables import checked_declaration
-from drtl_jax.engine.options import Options
+from drtl_jax.engine.features import refused_on_dask
 from drtl_jax.engine.stages.frames import each_source, read_frames
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.binding import CovariateSpec
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.nuisance.tilting import Tilting
+from drtl_jax.options import Options
 from drtl_jax.speed.cluster import CHUNK, Summand
 from drtl_jax.speed.memory import InMemory
 
@@ -35,26 +36,14 @@ def any_dask(source: Any, target: Any) -> bool:
     return any(map(frames.is_dask, [*each_source(source).values(), target]))
 
 
-def refusal(what: str, remedy: str = "Leave it out") -> DataError:
-    return DataError(
-        f"{what} needs the rows in memory, and a Dask frame gives only sums. {remedy}, or collect the frame."
-    )
-
-
-def check_supported(source: Any, target: Any, options: Options, censored: bool) -> None:
-    if target is None or len(each_source(source)) > 1:
-        raise refusal(
-            "X in part of one frame" if target is None else "A fit of several sources", "Give one source and a target"
-        )
+def _check_values(source: Any, target: Any, options: Options) -> None:
+    """Options that `features.DASK` allows can still have a value that needs the rows."""
     surveys = [
         own
         for own, frame in zip(options.every_survey, _pair(source, target), strict=False)
         if own and frames.is_dask(frame)
     ]
     for what, is_asked_for in {
-        "A Cox model": censored,
-        "Cross-fitting, or a learned model,": options.cross_fit_for(["dr"]),
-        "stabilise=": options.stabilise,
         "KnownRatio": isinstance(options.density_ratio, KnownRatio),
         "A design with strata or clusters": any(own.strata or own.cluster for own in surveys),
         "A subpopulation that is not written as text": any(
@@ -62,15 +51,15 @@ def check_supported(source: Any, target: Any, options: Options, censored: bool) 
         ),
     }.items():
         if is_asked_for:
-            raise refusal(what)
+            raise refused_on_dask(what)
     if frames.is_dask(_pair(source, target)[0]) and isinstance(options.score, BuiltInScore):
         for name in options.score._left_to_the_data():
-            raise refusal(f"The score's default {name}", f"Give the {name}")
+            raise refused_on_dask(f"The score's default {name}", f"Give the {name}")
 
 
 def check_covariate_model(model: CovariateSpec, rows: StudyRows) -> None:
     if rows.source.pilot_of and any(isinstance(part, Tilting) for part in model._parts()):
-        raise refusal("Tilting, which keeps X to its observed values,", "Choose another covariate_model")
+        raise refused_on_dask("Tilting, which keeps X to its observed values,", "Choose another covariate_model")
 
 
 def _pair(source: Any, target: Any) -> tuple[Any, Any]:
@@ -79,6 +68,7 @@ def _pair(source: Any, target: Any) -> tuple[Any, Any]:
 
 def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     """The pilots, which know the frames that they are of."""
+    _check_values(source, target, options)
     declared = [] if options.missing_covariates is None else checked_declaration(options.missing_covariates, needs)
     (source_frame, target), (source_survey, target_survey) = _pair(source, target), options.every_survey
     for_target = Reader(
@@ -89,7 +79,7 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     for_source = Reader("source", needs.names, needs._replace(missing=missing), source_survey)
     whole_source, first = _scanned(source_frame, for_source, may_lack=[])
     whole = whole_source, whole_target
-    x_in_part = refusal("X in part of the target", "Name it in missing_covariates, to set those values aside")
+    x_in_part = refused_on_dask("X in part of the target", "Name it in missing_covariates, to set those values aside")
     if whole_target and whole_target.totals.dropped and set(needs.covariates) <= set(whole_target.reader.names):
         raise x_in_part
     sources = dict.fromkeys(each_source(source), first) if whole_source else source

@@ -22,17 +22,16 @@ from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.samples import Rows, Source, StudyRows, kish
 from drtl_jax.engine.checks import failures, omissions
-from drtl_jax.engine.options import Options
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
 from drtl_jax.engine.sampling.units import UnitDesign, about_source, samplings_of, warn_of_few_clusters
-from drtl_jax.engine.stages import cox, defaults, partitioned
-from drtl_jax.engine.stages import regression as regressions
+from drtl_jax.engine.stages import defaults, partitioned
 from drtl_jax.engine.stages.reading import Study, offset_of
-from drtl_jax.engine.stages.regression import BuiltInScore, Regression
+from drtl_jax.engine.stages.regression import Regression
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, BoundRatios, Context, Folds
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.options import Options
 from drtl_jax.speed import programs
 from drtl_jax.speed.memory import InMemory
 
@@ -64,9 +63,8 @@ class Models(NamedTuple):
         return Covariates(tuple(component.model for component in self.components), self.strength)
 
     def used_by(self, method: Method) -> "Models":
-        return Models(
-            NO_RATIO if method == "imp" else self.ratio, () if method == "iw" else self.components, self.strength
-        )
+        ratio = self.ratio if method.uses_ratio else NO_RATIO
+        return Models(ratio, self.components if method.uses_covariate_model else (), self.strength)
 
     def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
         own = self.used_by(method)
@@ -107,25 +105,27 @@ class Prepared:
 def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepared:
     """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
     options, rows = study.options, study.rows
-    classes = isinstance(options.score, BuiltInScore) and options.score.categorical
+    study.place.check(method.name for method in methods)
     auxiliary = parsing.auxiliary_terms(options.auxiliary)
-    table = tabulate(rows, study.regression, offset_of(options), classes, study.follow_up, auxiliary)
+    table = tabulate(rows, study.outcome, offset_of(options), auxiliary)
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
-    plan = options.cross_fit_for(methods)
+    plan = crossfit.plan_for(options, methods)
     sampling = samplings_of(rows)
     folds = crossfit.draw_folds(plan, rows, sampling, repeat) if plan else None
     context = TableContext(table, folds)
-    regression = _regression(study, table, context)
+    regression = study.outcome.regression(table, context, options)
     for method in methods:
         failures.check_separation(table, regression.link, method)
 
-    chosen = defaults.covariate_model(study, table, context) if set(methods) - {"iw"} else None
+    uses_ratio = any(method.uses_ratio for method in methods)
+    uses_model = any(method.uses_covariate_model for method in methods)
+    chosen = defaults.covariate_model(study, table, context) if uses_model else None
     if chosen:
         partitioned.check_covariate_model(chosen, rows)
-    stabilise = options.stabilise and "dr" in methods
-    ratio = _ratios(context, rows, options, stabilise) if set(methods) - {"imp"} else NO_RATIO
+    stabilise = _is_stabilised(options, methods)
+    ratio = _ratios(context, rows, options, stabilise) if uses_ratio else NO_RATIO
     components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
-    omissions.warn_of_omissions(study, context, table, ratio is not NO_RATIO, bool(components))
+    omissions.warn_of_omissions(study, context, table, uses_ratio, uses_model)
     warn_of_few_clusters(rows, sampling)
     models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
     cross_fit = None
@@ -148,11 +148,14 @@ def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[UnitDesi
     return Pair(with_the_rest(source, rows.source), with_the_rest(target, rows.target))
 
 
-def _regression(study: Study, table: Table, context: TableContext) -> Regression:
-    if study.follow_up is None:
-        return regressions.from_table(table, study.options)
-    cells = context.store(*cox.cell_columns(study.follow_up, table)).stored
-    return cox.regression(table, study.follow_up, study.options, cells)
+def _is_stabilised(options: Options, methods: Sequence[Method]) -> bool:
+    return options.stabilise and any(method.doubly_robust for method in methods)
+
+
+def can_share_models(options: Options, methods: Sequence[Method], others: Sequence[Method]) -> bool:
+    """Whether the working models are fitted in the same way for both."""
+    same_folds = crossfit.plan_for(options, methods) == crossfit.plan_for(options, others)
+    return same_folds and _is_stabilised(options, methods) == _is_stabilised(options, others)
 
 
 def bind_ratio(context: Context, options: Options) -> BoundRatio:

@@ -18,8 +18,8 @@ from drtl_jax.core.user_code import UserCode, shaped, user_code
 from drtl_jax.core.user_score import AtWrittenPositions, UserScore, call_score
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.study.outcome import check_range, default_link
-from drtl_jax.engine.options import Options
 from drtl_jax.errors import DataError
+from drtl_jax.options import Options
 
 
 class RegressionColumns(NamedTuple):

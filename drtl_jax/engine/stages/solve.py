@@ -1,15 +1,15 @@
 """Stage 3: solve Ψ(β) = 0 at the fitted nuisance models."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import IMP, Params, Problem
 from drtl_jax.core.newton import Status
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Beta
 from drtl_jax.engine.checks import failures
-from drtl_jax.engine.checks.follow_up import check_risk_sets
 from drtl_jax.engine.stages.nuisances import Nuisances
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.speed import programs
@@ -29,14 +29,16 @@ class Solved(NamedTuple):
         return np.asarray(self.problem.score.to_user @ self.solutions.beta.params)
 
 
-def solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
-    """The root, or an error that says why there is none."""
+def solve(
+    problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta, known: Solutions | None = None
+) -> Solved:
+    """The root, or an error that says why there is none. One that is already `known` is only checked."""
     at = _params(problem, nuisances, start)
     if not all(component.trusted for component in nuisances.used_by(problem.method).models.components):
         failures.check_masses(problem, prepared.samples, at)
-    solved = try_to_solve(problem, prepared, nuisances, start)
-    if problem.method == "dr" and (follow_up := prepared.study.follow_up):
-        check_risk_sets(problem, prepared.samples, follow_up, _points_to_check(solved, prepared, nuisances, start))
+    solved = try_to_solve(problem, prepared, nuisances, start) if known is None else solved_at(problem, prepared, known)
+    points = functools.partial(_points_to_check, solved, prepared, nuisances, start)
+    prepared.study.outcome.check_solution(problem, prepared.samples, points)
     if not solved.converged:
         end = solved.solutions.beta
         raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, at, end)
@@ -50,7 +52,7 @@ def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, sta
 
 
 def solved_at(problem: Problem, prepared: Prepared, solutions: Solutions) -> Solved:
-    return Solved(programs.with_baseline(problem, prepared.samples, solutions.params), solutions)
+    return Solved(programs.with_fresh_tables(problem, prepared.samples, solutions.params), solutions)
 
 
 def _points_to_check(solved: Solved, prepared: Prepared, nuisances: Nuisances, start: Beta) -> list[Params]:
@@ -58,7 +60,7 @@ def _points_to_check(solved: Solved, prepared: Prepared, nuisances: Nuisances, s
     end = solved.solutions.params
     if solved.converged:
         return [end]
-    problem = nuisances.models.problem(prepared.regression.estimand, solved.problem.rule, "imp")
+    problem = nuisances.models.problem(prepared.regression.estimand, solved.problem.rule, IMP)
     imputed = try_to_solve(problem, prepared, nuisances, start)
     return [end, end._replace(beta=imputed.solutions.beta.params)] if imputed.converged else []
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 
 from drtl_jax.core.design import Design
-from drtl_jax.errors import DataError, OverlapError, warn
+from drtl_jax.errors import DataError, Kind, OverlapError, warn
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundRatio, Context, Features, RatioSpec, Variable
 from drtl_jax.nuisance.known_ratio import stored_ratio
@@ -62,8 +62,9 @@ class ClassifiedRatio(RatioSpec):
             title += f"; {np.sum(own > self.clip):,} ratio(s) clipped at {self.clip:g}"
             if (own > self.clip).any():
                 warn(
+                    Kind.WORKING_MODEL,
                     f"{np.sum(own > self.clip):,} of {len(own):,} density ratios were clipped at {self.clip:g}; the "
-                    f"largest was {own.max():.3g}. Clipping biases the estimate unless the covariate model is right."
+                    f"largest was {own.max():.3g}. Clipping biases the estimate unless the covariate model is right.",
                 )
             own = np.minimum(own, self.clip)
         if not np.isfinite(own).all():
@@ -74,7 +75,8 @@ class ClassifiedRatio(RatioSpec):
         mean = np.average(own, weights=rows.weights[~rows.in_target])
         if not 2 / 3 < mean < 3 / 2:
             warn(
+                Kind.WORKING_MODEL,
                 f"The learned density ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
-                "The classifier is poorly calibrated, or the samples overlap poorly. Try a smoother classifier."
+                "The classifier is poorly calibrated, or the samples overlap poorly. Try a smoother classifier.",
             )
         return BoundRatio(stored_ratio(context, own, np.minimum(ratios[rows.in_target], 1e300), np.zeros(0)), title, [])

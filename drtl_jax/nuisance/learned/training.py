@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Integer, Shaped
 
 from drtl_jax.core.integration import random_key
 from drtl_jax.core.types import Array, Count, PyTree, Scalar
-from drtl_jax.errors import ConvergenceError, DataError, check_count, settle_count, warn
+from drtl_jax.errors import ConvergenceError, DataError, Kind, check_count, settle_count, warn
 from drtl_jax.nuisance.binding import Folds
 from drtl_jax.nuisance.learned.shared import Pooled
 from drtl_jax.speed.padding import capacity_for
@@ -121,7 +121,10 @@ def out_of_fold(
     if not np.isfinite(losses).all():
         raise ConvergenceError(f"{type(options).__name__}'s training diverged. Lower its learning_rate.")
     if (since_best < _PATIENCE).any():
-        warn(f"{type(options).__name__} was still improving after {options.max_steps:,} steps. Raise its max_steps.")
+        warn(
+            Kind.WORKING_MODEL,
+            f"{type(options).__name__} was still improving after {options.max_steps:,} steps. Raise its max_steps.",
+        )
     return outputs[rows.fold, np.arange(size)].astype(float)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import IMP, IW, Method
 from drtl_jax.core.integration import NO_RULE
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
@@ -13,12 +13,12 @@ from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.solve import solved_at
 from drtl_jax.results.inference import intervals
 
-SUSPECTS: dict[Method, str] = {"iw": "density ratio", "imp": "covariate model"}
+SUSPECTS: dict[Method, str] = {IW: "density ratio", IMP: "covariate model"}
 _FLOOR = 1e-8  # of DR's variance; less than this is rounding
 
 
 def agreement(dr: Analysis) -> pd.DataFrame:
-    rows = [(f"{method.upper()} against DR", model, *_test(dr, method)) for method, model in SUSPECTS.items()]
+    rows = [(f"{method.label} against DR", model, *_test(dr, method)) for method, model in SUSPECTS.items()]
     return pd.DataFrame(rows, columns=["test", "suspect", "statistic", "df", "p_value"])
 
 
@@ -33,11 +33,11 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
         return intervals.WaldTest(np.nan, 0, np.nan)
     prepared, own = dr.prepared, dr.first.nuisances.used_by(method)
     problem = own.models.problem(
-        prepared.regression.estimand, NO_RULE if method == "iw" else dr.solved.problem.rule, method
+        prepared.regression.estimand, dr.solved.problem.rule if method.uses_covariate_model else NO_RULE, method
     )
     solutions = Solutions(dr.solved.solutions.beta, own.eta, own.gamma)
     alone = infer(prepared, solved_at(problem, prepared, solutions)).influence
-    both = dr.first.inference.influence.with_known(eta=method == "imp", gamma=method == "iw")
+    both = dr.first.inference.influence.with_known(eta=not method.uses_ratio, gamma=not method.uses_covariate_model)
     return difference_from_zero(
         dr, Pair(*map(np.subtract, by_row(prepared, alone), by_row(prepared, both))), prepared.df
     )

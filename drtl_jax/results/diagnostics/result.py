@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.equations import DR, IMP
 from drtl_jax.data.study.samples import kish
+from drtl_jax.engine import features
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
+from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
@@ -51,14 +54,14 @@ class Diagnostics(Displayed):
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        analysis.prepared.in_memory("diagnostics()")
-        dr = by_method(analysis, "dr")
+        analysis.prepared.study.check_derived("diagnostics")
+        dr = by_method(analysis, DR)
         own = analysis if analysis.has_errors else dr
         self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
         self._study, self._stabilised = dr.prepared.study, dr.prepared.models.stabilised
         self._ratios = ratios = weighting.density_ratios(dr)
         self.ratio_fit = weighting.ratio_fit(dr)
-        self.covariate_fit, self._calibration = covariate_fit(by_method(dr, "imp") if self._stabilised else dr)
+        self.covariate_fit, self._calibration = covariate_fit(by_method(dr, IMP) if self._stabilised else dr)
         self.tests = agreement(dr)
         share = np.diagonal(own.covariances.source) / own.errors**2
         self.variance = pd.DataFrame({"term": own.names, "source": share, "target": 1 - share})
@@ -73,8 +76,8 @@ class Diagnostics(Displayed):
         if self._rows.sources:
             self.sources, self.estimates_by_source = sources.compared(dr), sources.own_estimates(dr)
             self.reading.insert(0, sources.reading(self.sources, self._rows.missing))
-        if self._study.follow_up:
-            self.follow_up = follow_up.summarised(self._study.follow_up, self._rows)
+        if features.applies("proportional_hazards", self._study.outcome.name):
+            self.follow_up = follow_up.summarised(follow_up_of(own), self._rows)
             self.proportional_hazards = survival.proportional_hazards(own)
             self.reading.append(_read_trends(self.proportional_hazards))
 

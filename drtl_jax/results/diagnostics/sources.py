@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.equations import DR
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.refits import sources as refits
-from drtl_jax.errors import DrtlError, about, listed, recorded, warn
+from drtl_jax.errors import DrtlError, Kind, about, listed, recorded, warn
 from drtl_jax.results.diagnostics.agreement import difference_from_zero
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals
@@ -59,12 +60,12 @@ def warn_if_unlike(analysis: Analysis) -> None:
     if not rows.sources:
         return
     try:
-        message = reading(compared(by_method(analysis, "dr")), rows.missing)
+        table = compared(by_method(analysis, DR))
     except DrtlError as error:
-        warn(f"The sources could not be tested against each other, as that needs DR. {error}")
+        warn(Kind.OUTPUT, f"The sources could not be tested against each other, as that needs DR. {error}")
         return
-    if message.startswith(DISAGREE):
-        warn(message)
+    if table["p_value"].min() < LEVEL:
+        warn(Kind.SOURCES_DISAGREE, reading(table, rows.missing))
 
 
 def own_estimates(dr: Analysis) -> pd.DataFrame:
@@ -80,7 +81,7 @@ def own_estimates(dr: Analysis) -> pd.DataFrame:
             with jax.enable_x64(True), about(source.prefix), recorded(quiet=True):
                 tables.append(tidy(refits.alone(dr, source), source.name))
         except DrtlError as error:
-            warn(f"A source has no estimate of its own. {error}")
+            warn(Kind.OUTPUT, f"A source has no estimate of its own. {error}")
             tables.append(tidy(dr, source.name)[["term", "source"]])
     table = pd.concat([*tables, tidy(dr, TOGETHER)], ignore_index=True)
     return table[["source", *(name for name in tidy(dr, "").columns if name != "source")]]

@@ -80,8 +80,9 @@ def _round_ratios(low: float, high: float) -> list[float]:
 def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     """One coefficient's estimate and interval by each method, from rows of a tidy table."""
     for at, row in enumerate(rows.itertuples()):
-        axes.plot([row.conf_low, row.conf_high], [-at, -at], color=COLOURS[row.method])
-        axes.plot(row.estimate, -at, MARKERS[row.method], color=COLOURS[row.method])
+        colour = COLOURS.get(row.method, "black")
+        axes.plot([row.conf_low, row.conf_high], [-at, -at], color=colour)
+        axes.plot(row.estimate, -at, MARKERS.get(row.method, "P"), color=colour)
     axes.axvline(1 * exponentiated, **GUIDE)
     if exponentiated:
         log_x_axis(axes)

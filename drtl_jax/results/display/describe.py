@@ -4,24 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from drtl_jax.core.equations import Method
-from drtl_jax.data.arrays.table import Table
-from drtl_jax.data.study.follow_up import FollowUp, derived_columns
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
-from drtl_jax.engine.stages.cox import COX
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import listed
 from drtl_jax.results.inference import intervals as inference
-
-METHODS: dict[Method, str] = {
-    "dr": "Doubly robust (DR)",
-    "iw": "Importance weighting (IW)",
-    "imp": "Imputation (IMP)",
-}
 
 
 def facts(*analyses: Analysis) -> dict[str, str]:
@@ -30,8 +20,8 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
     study, found = prepared.study, regression(prepared)
     found |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
-    if prepared.table.outcome.is_binary and not study.follow_up:
-        found["Events"] = _event_counts(prepared.table)
+    if events := study.outcome.event_counts(prepared.table):
+        found["Events"] = events
     if study.unused_values:
         found["Values set aside"] = _unused(study.unused_values, study.rows.target)
     if study.rows.nested:
@@ -49,25 +39,19 @@ def facts(*analyses: Analysis) -> dict[str, str]:
 
 
 def regression(prepared: Prepared) -> dict[str, str]:
-    study, outcome = prepared.study, prepared.table.outcome
+    study = prepared.study
     found = {"Formula": study.formula, "Model": prepared.regression.title}
     if study.options.offset is not None:
         found["Model"] += f", offset {study.options.offset}"
-    if study.follow_up:
-        found["Outcome"] = _events(study.follow_up, study.rows)
-    elif outcome.levels and len(outcome.levels) == 2:
-        reference, event = outcome.levels
-        found["Outcome"] = f"the event is {outcome.name} = {event}, against {reference}"
-    elif outcome.levels:
-        found["Outcome"] = ", ".join(f"{level} = {code}" for code, level in enumerate(outcome.levels))
+    if outcome := study.outcome.in_words(prepared.table):
+        found["Outcome"] = outcome
     found["Missing in target"] = ", ".join(study.rows.missing)
     return found
 
 
 def conditioned_on(study: Study) -> str:
     """The variables that both samples have."""
-    derived = derived_columns(study.follow_up.surv) if study.follow_up else []
-    return listed([name for name in study.rows.target.columns if name not in derived], 30)
+    return listed([name for name in study.rows.target.columns if name not in study.outcome.made_columns], 30)
 
 
 def missing_at_random(study: Study) -> str:
@@ -98,22 +82,6 @@ def _title(source: str) -> str:
     return f"Source '{source}'" if source else "Source"
 
 
-def _events(follow_up: FollowUp, rows: StudyRows) -> str:
-    source, target = (int(events.sum()) for events in follow_up.events(rows))
-    cut = "" if follow_up.horizon is None else f", censored at {follow_up.horizon:g}"
-    unit = f"; dates and durations ({', '.join(follow_up.in_days)}) count in days" if follow_up.in_days else ""
-    return f"{source:,} events in the source and {target:,} in the target{cut}{unit}"
-
-
-def _event_counts(table: Table) -> str:
-    _, event = table.outcome.labels or (0, 1)
-    source, target = (
-        int(values.sum()) if rows.pilot_of is None else rows.pilot_of.outcomes[event]
-        for rows, values in zip(table.samples.rows, (table.outcome.source, table.outcome.target), strict=True)
-    )
-    return f"{source:,} in the source and {target:,} in the target"
-
-
 def _unused(counts: Mapping[str, int], target: Rows) -> str:
     values = ", ".join(f"{count:,} of {name}" for name, count in counts.items())
     if min(counts.values()) >= len(target) + target.dropped + target.set_aside:
@@ -123,14 +91,15 @@ def _unused(counts: Mapping[str, int], target: Rows) -> str:
     )
 
 
-def coefficient_tables(facts: Mapping[str, str], table: pd.DataFrame, exponentiated: bool) -> dict[str, pd.DataFrame]:
-    """A summary's tables by title. A Cox fit's always show the hazard ratios."""
-    if not facts.get("Model", "").startswith(COX):
+def coefficient_tables(ratio_name: str | None, table: pd.DataFrame, exponentiated: bool) -> dict[str, pd.DataFrame]:
+    """A summary's tables by title. If the outcome's ratios have a name, they are always shown."""
+    if ratio_name is None:
         return {"": table}
+    title = f"{ratio_name.capitalize()}s"
     if exponentiated:
-        return {"Hazard ratios": table}
+        return {title: table}
     ratios = inference.exponentiated(table).drop(columns=["std_error", "p_value"])
-    return {"Log hazard ratios": table, "Hazard ratios": ratios}
+    return {f"Log {ratio_name}s": table, title: ratios}
 
 
 def _about_the_errors(analysis: Analysis) -> dict[str, str]:

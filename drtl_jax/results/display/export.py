@@ -8,7 +8,7 @@ from typing import Literal
 
 import pandas as pd
 
-from drtl_jax.errors import DataError, check_choice, listed, printable, warn
+from drtl_jax.errors import DataError, Kind, check_choice, listed, printable, warn
 from drtl_jax.results.display import latex, text
 
 Format = Literal["csv", "latex", "markdown"]
@@ -50,8 +50,9 @@ def as_latex(table: pd.DataFrame) -> str:
     cells = _cells(table)
     if unspelt := latex.unspelt("".join(cell for row in cells for cell in row)):
         warn(
+            Kind.OUTPUT,
             f"pdfLaTeX has no glyph for {printable(listed(unspelt))}, and will print code points such as "
-            f"[U+{ord(unspelt[0]):04X}]. Rename these, or use XeLaTeX or LuaLaTeX with a font that has them."
+            f"[U+{ord(unspelt[0]):04X}]. Rename these, or use XeLaTeX or LuaLaTeX with a font that has them.",
         )
     header, *rows = (" & ".join(map(latex.escaped, row)) + r" \\" for row in cells)
     sides = "".join("r" if text.is_numeric(column) else "l" for _, column in table.items())

@@ -28,7 +28,7 @@ def versions() -> dict[str, str]:
 def call(analysis: Analysis) -> str:
     study = analysis.prepared.study
     data = ["data"] if study.rows.nested else ["sources" if study.rows.sources else "source", "target"]
-    arguments = [repr(study.formula), *data, f"method={analysis.method!r}", *_changed(study.options)]
+    arguments = [repr(study.formula), *data, f"method={analysis.method.name!r}", *_changed(study.options)]
     return f"drtl.fit({', '.join(arguments)})"
 
 

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar, get_args
+from typing import Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import COMPARED, DR, Method
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling.units import is_linked
-from drtl_jax.errors import DataError, DrtlError, listed, warn
+from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.result import Diagnostics
@@ -48,7 +48,7 @@ class _Attempt(Generic[T]):
         try:
             self.result = compute()
         except DrtlError as error:
-            warn(f"The report has no {part}. {error}")
+            warn(Kind.OUTPUT, f"The report has no {part}. {error}")
             self._excuse = markup.paragraph(f"Not available. {error}")
 
     def html(self, show: Callable[[T], str]) -> str:
@@ -57,7 +57,7 @@ class _Attempt(Generic[T]):
 
 class Report(NamedTuple):
     analysis: Analysis
-    warnings: Sequence[str]
+    findings: Sequence[Finding]
     get_bootstrap: Callable[[], Bootstrap | None] = lambda: None  # called late, so that it can compile meanwhile
     sensitivity: Sensitivity | None = None
     exponentiate: bool = False
@@ -66,7 +66,6 @@ class Report(NamedTuple):
     command: str | None = None  # of the command line
     inputs: Mapping[str, str] = {}
     sections: Sequence[Section] = ()
-    reword: Callable[[str], str] = str  # of each warning
 
     @property
     def bootstrap(self) -> Bootstrap | None:
@@ -74,8 +73,8 @@ class Report(NamedTuple):
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
-        self.analysis.prepared.in_memory("The report")
-        shown = self._replace(exponentiate=True) if self.analysis.prepared.study.follow_up else self
+        self.analysis.prepared.study.check_derived("report")
+        shown = self._replace(exponentiate=True) if self.analysis.prepared.study.outcome.ratio_name else self
         export.write_atomically(path, shown._page().encode())
 
     def _page(self) -> str:
@@ -90,12 +89,11 @@ class Report(NamedTuple):
         shifted, diagnosed = [attempt.html(self._sensitivity) for attempt in shifts], checks.html(_diagnostics)
 
         estimates = self._estimates()
-        warnings = list(
-            dict.fromkeys(map(self.reword, [*self.warnings, *(self.bootstrap.warnings if self.bootstrap else ())]))
-        )
-        found = verdict(analysis.method, checks.result, sensitivities, warnings)
+        findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
+        warnings = words_of(findings)
+        found = verdict(analysis.method, checks.result, sensitivities, findings)
 
-        method, outcome = describe.METHODS[analysis.method], parsing.regression(analysis.prepared.study.formula).outcome
+        method, outcome = analysis.method.title, parsing.regression(analysis.prepared.study.formula).outcome
         opening = [
             markup.heading(f"Regression of {outcome.expr} in the target", 1),
             markup.paragraph(f"{method} estimate, where only {self._who} measured {self._x}."),
@@ -143,8 +141,8 @@ class Report(NamedTuple):
 
     @property
     def _ratio(self) -> str:
-        if self.analysis.prepared.study.follow_up:
-            return "hazard ratio"
+        if name := self.analysis.prepared.study.outcome.ratio_name:
+            return name
         return "odds ratio" if self.analysis.prepared.regression.link == "logit" else "ratio"
 
     def _tidy(self, analysis: Analysis) -> pd.DataFrame:
@@ -158,10 +156,11 @@ class Report(NamedTuple):
         return self._tidy(self.analysis)
 
     def _comparison(self) -> pd.DataFrame:
-        dr = by_method(self.analysis, "dr")
-        fitted = {"dr": dr, self.analysis.method: self.analysis}
-        analyses = {method: fitted.get(method) or by_method(dr, method) for method in get_args(Method)}
-        left_out = with_other_reference(analyses, self.analysis.method)
+        dr = by_method(self.analysis, DR)
+        fitted = {DR: dr, self.analysis.method: self.analysis}
+        methods = dict.fromkeys([*COMPARED, self.analysis.method])
+        analyses: dict[str, Analysis] = {method.name: fitted.get(method) or by_method(dr, method) for method in methods}
+        left_out = with_other_reference(analyses, self.analysis.method.name)
         return side_by_side({method: self._tidy(analysis) for method, analysis in analyses.items()}, left_out)
 
     def _shifted(self, covariate: str) -> Sensitivity:
@@ -202,17 +201,11 @@ class Report(NamedTuple):
         terms = [term for term in in_x if term in self.analysis.names]
         forest = markup.image(checks.plot_sources(terms, self.exponentiate), "Each source's own estimate")
         reading = sources.reading(checks.sources, self.analysis.prepared.study.rows.missing)
-        parts = [markup.paragraph(self.reword(reading)), markup.figures([forest]), markup.table(checks.sources)]
+        parts = [markup.paragraph(reading), markup.figures([forest]), markup.table(checks.sources)]
         return markup.heading("The sources") + "".join(parts)
 
     def _assumption(self) -> str:
         study = self.analysis.prepared.study
-        needs = {
-            "dr": "At least one of two working models must be right: the density ratio, which weights the source to "
-            "resemble the target, or the covariate model, which predicts what is missing.",
-            "iw": "The density ratio, which weights the source to resemble the target, must be right.",
-            "imp": "The covariate model, which predicts what is missing, must be right.",
-        }
         alike = f"People who are alike in {describe.conditioned_on(study)} must have the same distribution of {self._x}"
         if study.rows.nested:
             assumed = f"The values must be {describe.missing_at_random(study)}. The data cannot test this."
@@ -229,7 +222,7 @@ class Report(NamedTuple):
                 f"Every kind of person in the target must also occur in the source, and the two samples must {apart}."
             )
         assumed += " The sensitivity analysis below shows how much it matters."
-        return markup.bullets([assumed, covered, needs[self.analysis.method]])
+        return markup.bullets([assumed, covered, _needs(self.analysis.method)])
 
     def _sensitivity(self, result: Sensitivity) -> str:
         def image(term: str) -> str:
@@ -250,6 +243,14 @@ class Report(NamedTuple):
         versions = ", ".join(f"{name} {version}" for name, version in provenance.versions().items())
         files = {name: f"SHA-256 {digest}" for name, digest in self.inputs.items()}
         return markup.code("\n".join(lines)) + markup.facts({"Seed": seed, "Versions": versions, **files})
+
+
+def _needs(method: Method) -> str:
+    ratio = "density ratio, which weights the source to resemble the target"
+    model = "covariate model, which predicts what is missing"
+    if method.doubly_robust:
+        return f"At least one of two working models must be right: the {ratio}, or the {model}."
+    return f"The {ratio if method.uses_ratio else model}, must be right."
 
 
 _METHODS_NOTE = markup.paragraph(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from drtl_jax.core.equations import Method
-from drtl_jax.errors import listed
+from drtl_jax.errors import Finding, Kind, listed, words_of
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.diagnostics.sources import DISAGREE
@@ -16,10 +16,9 @@ _HEADLINES: dict[Grade, str] = {
     "caution": "Read these estimates with care.",
     "doubt": "Do not rely on these estimates as they stand.",
 }
-_RESTS_ON: dict[Method, list[str]] = {"dr": [RATIO, COVARIATE], "iw": [RATIO], "imp": [COVARIATE]}
 
 
-class Finding(NamedTuple):
+class Reason(NamedTuple):
     grade: Grade
     words: str
 
@@ -31,34 +30,36 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    method: Method, checks: Diagnostics | None, sensitivities: Sequence[Sensitivity], warnings: Sequence[str]
+    method: Method, checks: Diagnostics | None, sensitivities: Sequence[Sensitivity], findings: Sequence[Finding]
 ) -> Verdict:
-    """The worst finding sets the grade. Sensitivity has no part in it, as the data cannot say how large a shift is."""
-    findings = []
-    if method == "dr" and any(warning.startswith("DR is unstable") for warning in warnings):
-        findings.append(Finding("doubt", "DR is unstable in these data. The warning below gives the remedies."))
-    elif any(warning.startswith(DISAGREE) for warning in warnings):
-        findings.append(Finding("doubt", f"{DISAGREE}, so the assumption fails for at least one. See the warning."))
+    """The worst reason sets the grade. Sensitivity has no part in it, as the data cannot say how large a shift is."""
+    kinds, warnings = {finding.kind for finding in findings}, words_of(findings)
+    reasons = []
+    if method.doubly_robust and Kind.UNSTABLE in kinds:
+        reasons.append(Reason("doubt", "DR is unstable in these data. The warning below gives the remedies."))
+    elif Kind.SOURCES_DISAGREE in kinds:
+        reasons.append(Reason("doubt", f"{DISAGREE}, so the assumption fails for at least one. See the warning."))
     elif warnings:
-        findings.append(Finding("caution", f"The fit gave {len(warnings)} warning{'s' * (len(warnings) > 1)}, below."))
-    findings.append(_models(method, checks) if checks else Finding("caution", "The models could not be checked."))
-    findings.sort(key=lambda finding: list(_HEADLINES).index(finding.grade), reverse=True)
-    grade = findings[0].grade
-    reasons = [finding.words for finding in findings] + [_tipping(result) for result in sensitivities]
-    return Verdict(grade, _HEADLINES[grade], reasons)
+        reasons.append(Reason("caution", f"The fit gave {len(warnings)} warning{'s' * (len(warnings) > 1)}, below."))
+    reasons.append(_models(method, checks) if checks else Reason("caution", "The models could not be checked."))
+    reasons.sort(key=lambda reason: list(_HEADLINES).index(reason.grade), reverse=True)
+    grade = reasons[0].grade
+    words = [reason.words for reason in reasons] + [_tipping(result) for result in sensitivities]
+    return Verdict(grade, _HEADLINES[grade], words)
 
 
-def _models(method: Method, checks: Diagnostics) -> Finding:
-    needed, name = _RESTS_ON[method], method.upper()
+def _models(method: Method, checks: Diagnostics) -> Reason:
+    uses = {RATIO: method.uses_ratio, COVARIATE: method.uses_covariate_model}
+    needed, name = [model for model in uses if uses[model]], method.label
     doubted = [model for model in needed if model in checks._in_doubt()]
     if not doubted:
-        return Finding("clear", f"The checks give no evidence against the {' or the '.join(needed)}.")
+        return Reason("clear", f"The checks give no evidence against the {' or the '.join(needed)}.")
     evidence = f"The checks give evidence against the {' and the '.join(doubted)}"
     if doubted == needed:
-        needs = "one of them" if method == "dr" else "it"
-        return Finding("doubt", f"{evidence}, and {name} needs {needs} to be right. See Diagnostics.")
+        needs = "one of them" if method.doubly_robust else "it"
+        return Reason("doubt", f"{evidence}, and {name} needs {needs} to be right. See Diagnostics.")
     (other,) = set(needed) - set(doubted)
-    return Finding("caution", f"{evidence}, so {name} rests on the {other}, in which they found no fault.")
+    return Reason("caution", f"{evidence}, so {name} rests on the {other}, in which they found no fault.")
 
 
 def _tipping(result: Sensitivity) -> str:

@@ -57,8 +57,6 @@ def influence(analysis: Analysis) -> Influence:
 
 
 def efficiency_bound(dr: Analysis) -> pd.DataFrame:
-    if dr.prepared.study.follow_up:
-        raise DataError("The efficiency bound is the paper's, and does not cover a Cox fit. Use cov_params().")
     if is_linked(dr.prepared.study.rows):
         raise DataError(
             "The efficiency bound is the paper's, for one source and an independent target. Use cov_params()."

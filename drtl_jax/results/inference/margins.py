@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,13 +16,14 @@ from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.refits.means import MOST_MEANS, Question, check_size, with_means
-from drtl_jax.engine.refits.scenarios import Scenario
+from drtl_jax.engine.derived.means import MOST_MEANS, Question, check_size, standardised
+from drtl_jax.engine.derived.scenarios import Scenario
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import (
     MOST_REPLICATES,
     ConvergenceError,
     DataError,
+    Kind,
     check_choice,
     check_count,
     listed,
@@ -195,14 +195,12 @@ def _solve(analysis: Analysis, question: Question, request: Request) -> _Means:
     intervals.check_alpha(request.alpha)
     replicates = check_count("bootstrap", request.bootstrap, 2 if request.bootstrap else 0, MOST_REPLICATES)
     seed = check_count("seed", request.seed, 0)
-    analysis.require_errors()
-    with jax.enable_x64(True):
-        stacked = with_means(analysis, question)
-    own, draws = slice(len(analysis.beta), None), None
+    found = standardised(analysis, question)
+    draws = None
     if replicates:
-        weights = request.weights or resampling.default_weights(stacked)
-        draws = resampling.draws(stacked, replicates, seed, weights, progress=None)[:, own]
-    return _Means(stacked.beta[own], stacked.covariance[own, own], draws)
+        weights = request.weights or resampling.default_weights(analysis)
+        draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=found)
+    return _Means(found.values, found.covariance, draws)
 
 
 def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
@@ -241,7 +239,7 @@ def _bootstrap_errors(draws: np.ndarray) -> np.ndarray:
         message = f"{(~usable).sum():,} of {len(draws):,} bootstrap replicates failed, and are left out."
         if usable.sum() < 2:
             raise ConvergenceError(f"{message} Leave out bootstrap=, to use the sandwich.")
-        warn(f"{message} The intervals may be too narrow.")
+        warn(Kind.FAILED_REFITS, f"{message} The intervals may be too narrow.")
     return np.asarray(draws[usable].std(axis=0, ddof=1))
 
 

@@ -11,7 +11,7 @@ from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.errors import DataError, check_choice, listed, warn
+from drtl_jax.errors import DataError, Kind, check_choice, listed, warn
 from drtl_jax.results.inference import intervals
 
 Scale = Literal["response", "link"]
@@ -22,12 +22,11 @@ def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) ->
     check_choice("scale", scale, Scale)
     frame, prepared = frames.with_index_as_columns(frames.as_frame(data, "new data")), analysis.prepared
     link = prepared.regression.link
-    if prepared.study.follow_up and scale == "response":
-        raise DataError("A Cox fit predicts no mean. Use fit.survival, or scale='link' for the log relative hazard.")
+    prepared.study.check_derived("predict")
     if analysis.names != prepared.table.regression.names:
         raise DataError("predict needs one coefficient for each design column. Compute from fit.params instead.")
     if link is None and scale == "response":
-        raise DataError("The link of a user's score is not known. Pass scale='link' for the linear predictor.")
+        raise DataError(prepared.study.outcome.no_mean)
 
     complete, rows, offset = _design(prepared.table, frame)
     index = rows @ analysis.beta + offset
@@ -57,7 +56,10 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
         )
     complete = frame[names].notna().all(axis=1).to_numpy()
     if not complete.all():
-        warn(f"{(~complete).sum():,} of {len(frame):,} rows have missing values, and their predictions are NaN.")
+        warn(
+            Kind.ROWS_DROPPED,
+            f"{(~complete).sum():,} of {len(frame):,} rows have missing values, and their predictions are NaN.",
+        )
     if not complete.any():
         return complete, np.zeros((0, len(table.regression.names))), 0.0
     columns = {}

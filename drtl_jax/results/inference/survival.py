@@ -10,9 +10,9 @@ import pandas as pd
 
 from drtl_jax.data.arrays import scenarios
 from drtl_jax.engine.analysis import Analysis
-from drtl_jax.engine.refits import survival
-from drtl_jax.engine.refits.means import MOST_MEANS
-from drtl_jax.errors import DataError, listed, warn
+from drtl_jax.engine.derived import survival
+from drtl_jax.engine.derived.means import MOST_MEANS
+from drtl_jax.errors import DataError, Kind, listed, warn
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals, margins
 
@@ -32,15 +32,16 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
     times, points = _checked_times(analysis, times), _scenarios(analysis, at)
     if len(times) * len(points) > MOST_MEANS:
         raise DataError(f"That asks for {len(times) * len(points):,} points; the limit is {MOST_MEANS}. Use fewer.")
-    follow_up = survival.follow_up_of(analysis, "Survival")
+    follow_up = survival.follow_up_of(analysis)
     if follow_up.other_endings:
         warn(
+            Kind.INTERPRETATION,
             f"This is net survival: rows without the event '{follow_up.surv.event.expr}' have several values of "
             f"{listed(follow_up.other_endings)}, and all count as censored. If one is a competing event, 1 minus "
-            "survival is not the risk of this one, and overstates it."
+            "survival is not the risk of this one, and overstates it.",
         )
-    estimates, covariance = survival.standardised(analysis, follow_up.as_measured(times), points)
-    errors = np.sqrt(np.diagonal(covariance))
+    found = survival.standardised(analysis, follow_up.as_measured(times), points)
+    estimates, errors = found.values, np.sqrt(np.diagonal(found.covariance))
     if not np.isfinite(estimates + errors).all():
         raise DataError("Survival is undefined at these values: their risk overflows. Use values within the data.")
     low, high = _limits(np.where(np.abs(estimates - 1) < 1e-12, 1.0, estimates), critical * errors)
@@ -49,7 +50,7 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
 
 
 def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> Any:
-    follow_up, points = survival.follow_up_of(analysis, "Survival"), _scenarios(analysis, at)
+    follow_up, points = survival.follow_up_of(analysis), _scenarios(analysis, at)
     if times is None:
         times = np.linspace(0, _end_of_follow_up(analysis).time, max(2, min(_PLOTTED_TIMES, MOST_MEANS // len(points))))
     table = curves(analysis, times, at, alpha)
@@ -86,8 +87,8 @@ def proportional_hazards(analysis: Analysis) -> pd.DataFrame:
 
 def _end_of_follow_up(analysis: Analysis) -> _End:
     """In the sample whose events count."""
-    follow_up, samples = survival.follow_up_of(analysis, "Survival"), analysis.prepared.table.samples
-    side = "source" if analysis.method == "iw" else "target"
+    follow_up, samples = survival.follow_up_of(analysis), analysis.prepared.table.samples
+    side = analysis.method.outcomes_from
     exits = pd.Series(getattr(follow_up.exits(samples), side))
     last_rows = exits.groupby(getattr(follow_up.places(samples), side).stratum).idxmax()
     row = exits[last_rows].idxmin()
@@ -104,7 +105,7 @@ def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
         values = np.zeros(0)
-    too_late = survival.follow_up_of(analysis, "Survival").as_measured(values) > end.time * (1 + 1e-12)
+    too_late = survival.follow_up_of(analysis).as_measured(values) > end.time * (1 + 1e-12)
     if end.stratum and too_late.any():
         raise DataError(
             f"Follow-up in the stratum {end.stratum} ends at {end.time:.13g}, so its survival after that is not "
@@ -119,9 +120,7 @@ def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[st
     if not isinstance(at, Mapping | None):
         raise DataError("Give the values by name, as in at={'x': [0, 1]}.")
     values = {name: margins.as_list(given) for name, given in (at or {}).items()}
-    in_strata = {
-        name for factor in survival.follow_up_of(analysis, "Survival").surv.strata for name in factor.variables
-    }
+    in_strata = {name for factor in survival.follow_up_of(analysis).surv.strata for name in factor.variables}
     for name, given in values.items():
         if name in in_strata:
             raise DataError(f"'{name}' defines the strata, and each row keeps its own. Fit one stratum for its curve.")
@@ -137,7 +136,10 @@ def _limits(estimates: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.n
     """On the log(−log) scale, which keeps them between 0 and 1."""
     inside = (estimates > 0) & (estimates < 1)
     if ((estimates < 0) | (estimates > 1)).any():
-        warn("An estimate of survival lies outside 0 to 1, as DR's can where few are at risk. Use earlier times.")
+        warn(
+            Kind.INTERPRETATION,
+            "An estimate of survival lies outside 0 to 1, as DR's can where few are at risk. Use earlier times.",
+        )
     safe = np.where(inside, estimates, 0.5)
     power = np.exp(np.minimum(widths / (-safe * np.log(safe)), 700))
     return np.where(inside, safe**power, estimates - widths), np.where(inside, safe ** (1 / power), estimates + widths)

@@ -2,13 +2,14 @@
 
 import json
 import math
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from drtl_jax import __version__
-from drtl_jax.core.equations import Method
-from drtl_jax.errors import DataError
+from drtl_jax.core.equations import METHODS
+from drtl_jax.errors import DataError, listed
+from drtl_jax.options import MethodName
 from drtl_jax.results.display import export
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.terms import TermNames
@@ -31,7 +32,7 @@ MOST_BYTES = 64_000_000  # a covariance of some 1,500 terms
 
 
 class Contents(NamedTuple):
-    method: Method
+    method: MethodName
     formula: str
     outcome: str
     missing_covariates: tuple[str, ...]
@@ -42,6 +43,11 @@ class Contents(NamedTuple):
     facts: dict[str, str]
     warnings: tuple[str, ...]
     coefficients: Coefficients
+
+    @property
+    def ratio_name(self) -> str | None:
+        """Version 1 tells a Cox fit only by this stored text."""
+        return "hazard ratio" if self.facts.get("Model", "").startswith("Cox proportional hazards") else None
 
 
 def write(contents: Contents, path: export.Destination) -> None:
@@ -91,7 +97,7 @@ def _check_format(fields: dict[str, Any], path: export.Destination) -> None:
 def _contents(fields: dict[str, Any]) -> Contents:
     df = field(fields, "df", "a positive number or null", is_positive_or_null)
     return Contents(
-        method=field(fields, "method", "'dr', 'iw' or 'imp'", lambda value: value in get_args(Method)),
+        method=field(fields, "method", f"one of {listed(METHODS)}", lambda value: value in list(METHODS)),
         formula=field(fields, "formula", "text", is_text),
         outcome=field(fields, "outcome", "text", is_text),
         missing_covariates=tuple(field(fields, "missing_covariates", "a list of names", is_texts)),

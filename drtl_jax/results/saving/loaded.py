@@ -23,6 +23,7 @@ class Loaded(Estimates):
         self.method, self.formula, self.df = contents.method, contents.formula, contents.df
         self.n_source, self.n_target = contents.n_source, contents.n_target
         self.missing_covariates, self.warnings = contents.missing_covariates, contents.warnings
+        self._ratio_name = contents.ratio_name
 
     @property
     def _coefficients(self) -> Coefficients:

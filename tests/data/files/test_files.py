@@ -334,7 +334,9 @@ def test_a_grid_with_dates_units_and_codes():
     with recorded(quiet=True) as given_warnings:
         table = cells.from_grid(grid, ReadOptions())
     assert table.visit.tolist() == days and table.sleep.dropna().to_dict() == {3: 7.5, 5: 6, 6: 8}
-    assert len(given_warnings) == 2 and "beginning 'h'" in given_warnings[0] and "'02115'" in given_warnings[1]
+    assert (
+        len(given_warnings) == 2 and "beginning 'h'" in given_warnings[0].words and "'02115'" in given_warnings[1].words
+    )
 
 
 def test_size_limits_are_stated(read):

@@ -1,21 +1,22 @@
-"""Solves an analysis again with equations for means stacked under it, so that their errors include everything."""
+"""Standardised means of the outcome, and its average slopes."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from drtl_jax.core.means import Direction, WithMeans
+from drtl_jax.core.means import Direction, MeanOutcome
 from drtl_jax.data.arrays import scenarios as scenario_data
 from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns import frames
-from drtl_jax.engine.analysis import Analysis, FittedModels, Split, solve_and_infer
-from drtl_jax.engine.refits.scenarios import Scenario, WiderTable
+from drtl_jax.engine.analysis import Analysis, Split
+from drtl_jax.engine.checks import accuracy, failures
+from drtl_jax.engine.derived.quantity import Estimated, Quantity, estimate
+from drtl_jax.engine.derived.scenarios import Scenario, WiderTable
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.engine.stages.regression import BuiltInScore, Regression
+from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import DataError
 from drtl_jax.speed.widths import width_for
 
@@ -30,11 +31,14 @@ class Question(NamedTuple):
     slope_of: str | None = None
 
 
-def with_means(analysis: Analysis, question: Question) -> Analysis:
-    """An analysis whose last coefficients answer the question."""
+def standardised(analysis: Analysis, question: Question) -> Estimated:
     check_model(analysis.prepared.study)
     check_size(len(question.scenarios) * len(question.groups))
-    return solve_and_infer([_stacked(split, question) for split in analysis.splits], analysis.method)
+    found = estimate(analysis, functools.partial(_quantity, question))
+    if not np.isfinite(found.values.sum() + found.covariance.sum()):
+        prepared, params = found.prepared, analysis.solved.solutions.params
+        raise failures.undefined(found.problem, prepared.table, prepared.samples, params)
+    return found
 
 
 def check_size(count: int) -> None:
@@ -43,10 +47,7 @@ def check_size(count: int) -> None:
 
 
 def check_model(study: Study) -> None:
-    if study.follow_up:
-        raise DataError(
-            "Marginal effects and means do not apply to a Cox fit. In Python, fit.survival gives standardised survival."
-        )
+    study.check_derived("marginal_means")
     score = study.options.score
     # The built-in scores on the identity link are those of a quantile, an expectile and Huber's location.
     if score is None or (isinstance(score, BuiltInScore) and score.link not in (None, "identity")):
@@ -59,7 +60,7 @@ def check_model(study: Study) -> None:
 
 
 def check_question(table: Table, question: Question) -> None:
-    """Refuse what `with_means` would, without solving anything."""
+    """Refuse what `standardised` would, without computing anything."""
     check_size(len(question.scenarios) * len(question.groups))
     for scenario in question.scenarios:
         scenario_data.columns_when(table, scenario.fixed, scenario.raised)
@@ -68,7 +69,7 @@ def check_question(table: Table, question: Question) -> None:
 
 
 @frames.one_thread_at_a_time
-def _stacked(split: Split, question: Question) -> FittedModels:
+def _quantity(question: Question, split: Split) -> Quantity:
     prepared, table = split.prepared, split.prepared.table
     regression, wider = prepared.regression, WiderTable(prepared)
     scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
@@ -77,36 +78,28 @@ def _stacked(split: Split, question: Question) -> FittedModels:
     at_values = wider.add_scenarios(scenarios)
     blank = scenario_data.indicator(table, level=False)
     design = regression.estimand.design
-    direction, unit = None, float(table.outcome.source.std())
+    direction = None
     if slope_of is not None:
         moves = wider.with_changed(
             scenario_data.column_slopes(table, slope_of), [wider.add(blank)] * len(table.columns)
         )
         direction = Direction(np.array(moves), np.array([1.0 * (name == slope_of) for name in table.variables]))
         design = scenario_data.design_for_slope(table, design, slope_of)
-        unit /= float(np.std(table.samples.source.columns[slope_of])) or 1.0
-    marks, columns = list(map(wider.add, groups)), wider.columns
+    marks = [wider.add(group) for group in groups]
+    columns = wider.columns
     columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
-    own, count = regression.estimand, len(scenarios) * len(groups)
-    estimand = WithMeans(
-        design,
-        block_diag(own.to_user, unit * np.eye(count)),
-        np.r_[np.ones(len(own.scale)), unit * np.tile(_shares(table, groups), len(scenarios))],
-        own.outcome,
-        own.offset,
-        own,
-        at_values,
-        direction,
-        np.array(marks),
-        regression.link,
-        len(columns),
+    fitted = split.solved.problem
+    estimand = MeanOutcome(
+        design=design,
+        to_user=fitted.score.to_user,
+        scale=np.ones((len(scenarios) + 1) * len(groups)),
+        outcome=fitted.score.outcome,
+        offset=fitted.score.offset,
+        scenarios=at_values,
+        direction=direction,
+        groups=np.array(marks),
+        link=regression.link,
     )
-    names = [*regression.names, *(f"mean {at + 1}" for at in range(count))]
-    start = np.r_[split.solved.solutions.beta.params, np.zeros(count)]
-    stacked = Regression(estimand, names, start, regression.title, regression.link)
-    return FittedModels(dataclasses.replace(wider.prepared(), regression=stacked), split.nuisances)
-
-
-def _shares(table: Table, groups: Sequence[Encoded]) -> list[float]:
-    return [float(np.average(group.target, weights=table.samples.target.weights)) for group in groups]
+    plans = accuracy.plans(prepared.study.options.integration, estimand, fitted.covariate_model)
+    return Quantity(wider.prepared(), estimand, plans)
