@@ -82,14 +82,14 @@ def integration(arguments: Namespace) -> MonteCarlo | Quadrature | None:
 def surveys(arguments: Namespace, sources: list[str]) -> Any:
     """For these sources, by their files' names. With none, there is one frame."""
     for_sources, for_target = (per_sample(arguments, SURVEY_FLAGS, sample) for sample in ("source", "target"))
-    own = source_designs(arguments)
-    if unknown := set(own) - set(sources):
+    by_file = source_designs(arguments)
+    if unknown := set(by_file) - set(sources):
         raise DataError(f"--source-design names {listed(unknown)}, which is not among the source files. Give its path.")
     if not sources and for_sources != for_target:
         raise DataError("One file has one design. Write its flags without --source- or --target-.")
     if not sources:
         return _survey(for_target)
-    each = [_survey(own.get(path, for_sources)) for path in sources]
+    each = [_survey(by_file.get(path, for_sources)) for path in sources]
     return [each if len(each) > 1 else each[0], _survey(for_target)] if for_target or any(each) else None
 
 
@@ -124,7 +124,9 @@ def _density_ratio(arguments: Namespace) -> Any:
 
 
 def _covariate_model(arguments: Namespace) -> Any:
-    name, formula, variance = arguments.covariate_model, arguments.covariate_formula, arguments.variance_formula
+    name = arguments.covariate_model
+    formula = arguments.covariate_formula
+    variance = arguments.variance_formula
     if name in ("gaussian", "log-gaussian") or (name is None and variance):
         return Gaussian(formula, name == "log-gaussian", variance)
     if variance:

@@ -56,7 +56,8 @@ def _analyse(
     intervals.check_alpha(arguments.alpha)
     if arguments.bootstrap is not None:
         check_count("--bootstrap", arguments.bootstrap, 2, MOST_REPLICATES)
-    options, frames = choices.model_options(arguments), data.arguments
+    options = choices.model_options(arguments)
+    frames = data.arguments
     options |= {"missing_covariates": missing, "survey": choices.surveys(arguments, list(data.sources))}
     folders.check_flags(arguments, [*data.sources.values(), data.target])
     marginal.check(arguments, formula, frames, options)
@@ -67,7 +68,8 @@ def _analyse(
     kind: Interval = arguments.interval or "normal"
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
     result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
-    texts, table = [(fits or result).summary(*shown)], result.tidy(*shown)
+    texts = [(fits or result).summary(*shown)]
+    table = result.tidy(*shown)
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
         warn(
             Kind.INTERPRETATION,
@@ -87,12 +89,14 @@ def _analyse(
     checks = result.diagnostics() if arguments.diagnostics else None
     sensitivity = _sensitivity(arguments, result)
     if arguments.report:
-        command, more = outputs.command_line(arguments), [Section(a.title, a.facts, a.tables) for a in answers.values()]
+        command = outputs.command_line(arguments)
+        more = [Section(a.title, a.facts, a.tables) for a in answers.values()]
         parts = result._analysis, list(findings), bootstrap, sensitivity, *shown, kind
         Report(*parts, command, checksums, more).write(arguments.report)
 
     if boot := bootstrap():
-        texts, table = [*texts * bool(fits), boot.summary(*shown, kind)], boot.tidy(*shown, kind)
+        texts = [*(texts if fits else []), boot.summary(*shown, kind)]
+        table = boot.tidy(*shown, kind)
         counts = {"replicates": boot.replicates, "failed": boot.failed}
         fields["bootstrap"] = counts | {"weights": boot.weights, "interval": kind}
     fields["coefficients"] = table
@@ -129,7 +133,8 @@ def _sensitivity(arguments: Namespace, result: Fit) -> Sensitivity | None:
 def _about(result: Fit) -> dict[str, Any]:
     """The fields of --json that describe the fit."""
     prepared = result._analysis.prepared
-    levels, rows = prepared.table.outcome.levels, prepared.study.rows
+    levels = prepared.table.outcome.levels
+    rows = prepared.study.rows
     sizes = result._analysis.first.nuisances.used_by(result._analysis.method).sizes
     return {
         "formula": result.formula,
@@ -142,11 +147,11 @@ def _about(result: Fit) -> dict[str, Any]:
         "sources": [
             {
                 "name": name,
-                "rows": own.source.totals.used,
-                "in_target": own.nested,
+                "rows": pair.source.totals.used,
+                "in_target": pair.nested,
                 "weight": size and size / sum(sizes),
             }
-            for (name, _, own), size in itertools.zip_longest(rows.each_source, sizes)
+            for (name, _, pair), size in itertools.zip_longest(rows.each_source, sizes)
         ],
         "partly_measured": rows.partly_measured,
         "effective_sample_size": result.effective_sample_size,

@@ -26,7 +26,8 @@ def exchange(arguments: Namespace, findings: list[Finding]) -> None:
         raise DataError("This step makes a message for the other site. Say where to write it, with --send FILE.")
     intervals.check_alpha(arguments.alpha)
     outputs.check_destinations(arguments, [arguments.data, arguments.received])
-    inputs, options = Inputs(arguments), choices.model_options(arguments)
+    inputs = Inputs(arguments)
+    options = choices.model_options(arguments)
     options |= {"missing_covariates": arguments.missing, "survey": choices.surveys(arguments, [])}
     step = arguments.formula, inputs.read(arguments.data), arguments.role, arguments.received, arguments.min_count
     found = take_step(*step, options)
@@ -37,7 +38,8 @@ def exchange(arguments: Namespace, findings: list[Finding]) -> None:
 
 
 def _send(arguments: Namespace, message: Message, findings: list[Finding], inputs: Inputs) -> None:
-    step, to = message["step"], message["to"]
+    step = message["step"]
+    to = message["to"]
     if arguments.send is None:
         state = "The fit needs another round" if step > 4 else "This is not the last step"
         raise DataError(f"{state}. Repeat this command with --send {step}.json, and take that to the source.")
@@ -58,7 +60,9 @@ def _send(arguments: Namespace, message: Message, findings: list[Finding], input
 
 def _conclude(arguments: Namespace, fit: SiteFit, findings: list[Finding], inputs: Inputs) -> None:
     shown = arguments.odds_ratios, arguments.alpha
-    table, compared, texts = fit.tidy(*shown), fit.comparison(*shown), [fit.summary(*shown)]
+    table = fit.tidy(*shown)
+    compared = fit.comparison(*shown)
+    texts = [fit.summary(*shown)]
     if arguments.compare:
         texts.append(text.summary("IW, IMP and DR", {}, {"": describe.by_term(compared)}))
     if arguments.diagnostics:

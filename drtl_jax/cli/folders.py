@@ -23,10 +23,11 @@ def stays_on_disk(path: str, scheduler: str | None, in_use: Callable[[str], bool
     folder = Path(path).expanduser()
     if not folder.is_dir() or scheduler is not None:
         return folder.is_dir()
-    parquet, files = extra_reader("pyarrow.parquet", "Parquet folders"), arrow.parquet_files(folder)
+    parquet = extra_reader("pyarrow.parquet", "Parquet folders")
+    files = arrow.parquet_files(folder)
     with contextlib.suppress(OSError, ValueError):  # the reader will say what is wrong
         footers = map(parquet.read_metadata, files)
-        return bool(sum(own.num_rows * sum(map(in_use, own.schema.names)) for own in footers) > MOST_CELLS)
+        return bool(sum(footer.num_rows * sum(map(in_use, footer.schema.names)) for footer in footers) > MOST_CELLS)
     return False
 
 
@@ -39,7 +40,8 @@ def _module(name: str) -> Any:
 
 def opened(path: str) -> tuple[Any, str]:
     """A Dask frame, and a checksum of its files' names and sizes."""
-    folder, dask_frames = Path(path).expanduser().resolve(), _module("dask.dataframe")
+    folder = Path(path).expanduser().resolve()
+    dask_frames = _module("dask.dataframe")
     files = arrow.parquet_files(folder)
     listing = "".join(f"{file.stat().st_size}  {file.relative_to(folder).as_posix()}\n" for file in files)
     with about(f"{path}: "):

@@ -23,8 +23,11 @@ def per_sample(arguments: Namespace, flags: Iterable[str], sample: str) -> dict[
     """The flags that were given for one sample, or else for both. Repeatable ones add up."""
     values = {}
     for name in flags:
-        both, own = getattr(arguments, name, None), getattr(arguments, f"{sample}_{name}", None)
-        values[name] = both if own is None else own + (both or []) if isinstance(own, list) else own
+        both = getattr(arguments, name, None)
+        for_sample = getattr(arguments, f"{sample}_{name}", None)
+        if isinstance(for_sample, list):
+            for_sample = for_sample + (both or [])
+        values[name] = both if for_sample is None else for_sample
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -110,7 +113,8 @@ class Inputs:
             frame, self.checksums[path] = folders.opened(path)
         else:
             content = reader.load(path)
-            frame, self.checksums[path] = reader.parse(content, path, options), hashlib.sha256(content).hexdigest()
+            frame = reader.parse(content, path, options)
+            self.checksums[path] = hashlib.sha256(content).hexdigest()
         frame = self._with_names_as_typed(frame, path)
         if self._has_dot and len(self.checksums) == 1:
             self._find_names(frame.columns)
@@ -151,7 +155,9 @@ class Inputs:
         source, target = both[known & ~chosen], both[chosen]
         # Any fit warns of ids in common, unless they are numbered within strata. In one file, those count too.
         if arguments.shared_clusters is None and {arguments.strata, arguments.cluster} <= set(both.columns):
-            ids = [set(zip(own[arguments.strata], own[arguments.cluster], strict=True)) for own in (source, target)]
+            ids = [
+                set(zip(frame[arguments.strata], frame[arguments.cluster], strict=True)) for frame in (source, target)
+            ]
             if set.intersection(*ids) and both.groupby(arguments.cluster)[arguments.strata].nunique().max() > 1:
                 warn(
                     Kind.DEPENDENT_ROWS,

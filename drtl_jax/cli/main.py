@@ -14,7 +14,8 @@ from drtl_jax.errors import DrtlError, DrtlWarning, printable, recorded, spellin
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    own_process, argv = argv is None, list(sys.argv[1:] if argv is None else argv)
+    own_process = argv is None
+    argv = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser().parse_args(argv, Namespace(argv=argv))
     if own_process:
         # Imports and tracing make many objects and little garbage, so collecting less shortens a short run.

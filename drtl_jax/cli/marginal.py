@@ -54,7 +54,8 @@ def check(arguments: Namespace, formula: str, samples: tuple[Any, Any], options:
         study = read_study(formula, *samples, Options(**options))
         means.check_model(study)
         rows = defaults.without_inestimable_levels(study, METHODS[arguments.method]).rows
-        table, by = tabulate(rows, study.outcome, offset_of(study.options)), arguments.by
+        table = tabulate(rows, study.outcome, offset_of(study.options))
+        by = arguments.by
         questions = [
             margins.effects_question(table, name, _scale(arguments), by) for name in arguments.marginal_effects or ()
         ]
@@ -71,7 +72,9 @@ def check(arguments: Namespace, formula: str, samples: tuple[Any, Any], options:
 
 def answers(arguments: Namespace, fit: Fit, fits: Mapping[str, Fit] | None) -> dict[str, Answer]:
     """By the name of the flag that asked."""
-    found, table, scale = {}, fit._analysis.prepared.table, _scale(arguments)
+    found = {}
+    table = fit._analysis.prepared.table
+    scale = _scale(arguments)
 
     def effects(analysis: Analysis, request: margins.Request) -> pd.DataFrame:
         names = dict.fromkeys(arguments.marginal_effects)
@@ -104,7 +107,8 @@ def _answer(
     fits: Mapping[str, Fit] | None,
 ) -> Answer:
     request = _request(arguments)
-    table, comparison = compute(fit._analysis, request), None
+    table = compute(fit._analysis, request)
+    comparison = None
     errors = "bootstrap" if request.bootstrap else "sandwich"
     fields = {"by": request.by, "standard_errors": errors, "table": table}
     if fits:

@@ -20,7 +20,8 @@ _MORE_TABLES = ["marginal_effects", "marginal_means"]
 
 def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) -> None:
     """Refuse a bad place to write before any time is spent."""
-    page, plot = getattr(arguments, "report", None), getattr(arguments, "plot", None)
+    page = getattr(arguments, "report", None)
+    plot = getattr(arguments, "plot", None)
     tables = [*arguments.output, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
     taken = {Path(name).expanduser(): "an input" for name in inputs if name}
     for name in filter(None, [*tables, page, plot, getattr(arguments, "save", None), getattr(arguments, "send", None)]):

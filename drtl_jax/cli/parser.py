@@ -167,7 +167,7 @@ def build_parser() -> argparse.ArgumentParser:
                 help="one source's whole design, as in a.csv weights=WT cluster=PSU; repeatable",
             )
     for command, per_sample in [(fit, True), (exchange, False), (validate, False)]:
-        note = "These are worked out from the file unless given. " + "\n" * per_sample
+        note = "These are worked out from the file unless given. " + ("\n" if per_sample else "")
         group = command.add_argument_group("files", note + _PER_SAMPLE.format("--source-decimal") * per_sample)
         _add(group, FILE_FLAGS, per_sample)
         group.add_argument("--letter-case", choices=["ignore", "keep"], help="for levels such as 'Male' and 'male'")
@@ -271,7 +271,8 @@ def _marginal(command: argparse.ArgumentParser) -> None:
 
 
 def _simulation(command: argparse.ArgumentParser) -> None:
-    add, configurations = command.add_argument, ["I", "II", "III", "IV"]
+    add = command.add_argument
+    configurations = ["I", "II", "III", "IV"]
     add(
         "--configurations",
         nargs="+",

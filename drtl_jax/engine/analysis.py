@@ -134,8 +134,10 @@ def _warn_of_unlike_terms(method: Method, last: Method, unlike: list[str]) -> No
 
 
 def _check_stability(split: Split) -> None:
-    nuisances, can_stabilise = split.nuisances, split.prepared.cross_fit is None
-    size, beta = nuisances.effective_sample_size or 0.0, split.solved.solutions.beta
+    nuisances = split.nuisances
+    can_stabilise = split.prepared.cross_fit is None
+    size = nuisances.effective_sample_size or 0.0
+    beta = split.solved.solutions.beta
     stability.warn_if_unstable(beta.jacobian, beta.reference, size, nuisances.models.stabilised, can_stabilise)
 
 
@@ -164,8 +166,11 @@ def solve_and_infer(fitted_models: Sequence[FittedModels], method: Method) -> An
 
 def _to_accuracy(fitted: FittedModels, method: Method) -> Split:
     """With ever finer rules for the integral over X, until one is accurate."""
-    prepared, nuisances, whole = fitted.prepared, fitted.nuisances, fitted.whole.get(method)
-    regression, start = prepared.regression, prepared.regression.start
+    prepared = fitted.prepared
+    nuisances = fitted.nuisances
+    whole = fitted.whole.get(method)
+    regression = prepared.regression
+    start = prepared.regression.start
     for plan in _plans(prepared, method):
         problem = nuisances.models.problem(regression.estimand, plan.rule, method)
         solved = solve(problem, prepared, nuisances, start, whole.solutions if whole else None)
@@ -185,7 +190,9 @@ def _plans(prepared: Prepared, method: Method) -> list[Plan]:
 
 
 def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference: Inference) -> np.ndarray:
-    problem, samples, params = solved.problem, prepared.samples, solved.solutions.params
+    problem = solved.problem
+    samples = prepared.samples
+    params = solved.solutions.params
     error = np.zeros(len(params.beta))
     if plan.check is not None:
         bread = inference.expansion.bread
@@ -223,7 +230,8 @@ def by_method(analysis: Analysis, method: Method) -> Analysis:
     """Another method, as `compare` would fit it. A nuisance model that the analysis did without is fitted now."""
     if method == analysis.method:
         return analysis
-    models, study = analysis.first.nuisances.models, analysis.prepared.study
+    models = analysis.first.nuisances.models
+    study = analysis.prepared.study
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
         usable = defaults.for_comparison(study, method)
         same_rows = defaults.same_rows(usable, study)

@@ -183,7 +183,7 @@ def test_validate(frames, run):
     ("arguments", "message"),
     [
         ("target.csv source.csv", "swapped"),
-        ("source.csv source.csv", "(Flags: --missing.)"),
+        ("source.csv source.csv", "--missing"),
         ("source.csv targte.csv", "Did you mean 'target.csv'"),
         ("source.csv target.csv --target-rows y", "--target-rows"),
         ("source.csv .", "folder with no Parquet files"),

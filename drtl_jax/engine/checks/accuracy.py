@@ -40,7 +40,8 @@ class Plan(NamedTuple):
 
 def plans(integration: Integration | None, estimand: Estimand, covariates: Covariates) -> list[Plan]:
     """The rules to try, coarsest first."""
-    dimension, patterns = covariates.dimension, covariates.patterns
+    dimension = covariates.dimension
+    patterns = covariates.patterns
     if dimension == 0:
         return [Plan(make_rule(Quadrature(1), 0, patterns), f"exact enumeration of {patterns} values")]
     if integration is not None:
@@ -55,7 +56,8 @@ def plans(integration: Integration | None, estimand: Estimand, covariates: Covar
 
 
 def general_plans(estimand: Estimand, covariates: Covariates) -> list[Plan]:
-    dimension, patterns = covariates.dimension, covariates.patterns
+    dimension = covariates.dimension
+    patterns = covariates.patterns
     ladder = [nodes for nodes in _LADDERS.get(dimension, ()) if nodes**dimension * patterns <= MOST_NODES // 8]
     if not ladder or estimand.design.jumps or covariates.jumps:
         return [_plan(MonteCarlo(256, quasi=True), dimension, patterns)]

@@ -17,7 +17,7 @@ from drtl_jax.core.user_score import UserScore
 from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.engine.stages.regression import Regression
-from drtl_jax.errors import ConvergenceError, DataError, DrtlError, OverlapError, listed
+from drtl_jax.errors import ConvergenceError, DataError, DrtlError, OverlapError, listed, worded
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
 
@@ -39,10 +39,10 @@ def ratio_failure(
         return _at_start(f"The density ratio ({ratio.title})", solution, ratio.labels)
     remedy = (
         "Check that the samples have the same units. If so, restrict the target to the range that the source covers, "
-        "or leave the term out of density_ratio."
+        f"or leave the term out of {worded('density_ratio', '--ratio-formula')}."
     )
     outside = []
-    for column in (columns[at] for at in ratio.model.design.stored[1:]):
+    for column in (columns[position] for position in ratio.model.design.stored[1:]):
         low, high = column.source.min(), column.source.max()
         if not low < (mean := np.average(column.target, weights=target_weights)) < high:
             outside.append(
@@ -64,7 +64,7 @@ def component_failure(component: BoundComponent, solution: Solution) -> DrtlErro
     return ConvergenceError(
         f"{subject} has no finite fit, most likely from separation: in part of the source the covariate is "
         f"predicted perfectly, through {_largest(component.labels, solution.step)}. Merge rare levels, or "
-        "leave that term out of covariate_model."
+        f"leave that term out of {worded('covariate_model', '--covariate-formula')}."
     )
 
 
@@ -105,7 +105,8 @@ def check_separation(table: Table, link: object, method: Method) -> None:
     """
     if links.outcome_range(link) != links.PROBABILITY:
         return
-    outcome, layout = table.outcome, table.regression
+    outcome = table.outcome
+    layout = table.regression
     stored = len(layout.features.design.stored)
     for name, in_source, position in zip(layout.names, layout.source, layout.order, strict=True):
         sample = method.outcomes_from if position < stored else "source"
@@ -116,7 +117,8 @@ def check_separation(table: Table, link: object, method: Method) -> None:
         head = values[:32]
         if name == "Intercept" or (head * (1 - head)).any() or (values * (1 - values)).any():
             continue
-        count, events = values.sum(), values @ y
+        count = values.sum()
+        events = values @ y
         groups = [(1, count, events)] + [(0, len(y) - count, y.sum() - events)] * layout.intercept
         for level, size, hits in groups:
             if size and hits in (0, size):
@@ -128,16 +130,18 @@ def check_separation(table: Table, link: object, method: Method) -> None:
 
 
 def regression_failure(
-    problem: Problem, regression: Regression, table: Table, samples: Pair[Sample], at: Params, end: Solution
+    problem: Problem, regression: Regression, table: Table, samples: Pair[Sample], params: Params, end: Solution
 ) -> DrtlError:
-    """Explain why the solve that began `at` ended as it did."""
-    subject, names = f"The {problem.method.label} equation", regression.names
+    """Explain why the solve that began at `params` ended as it did."""
+    subject = f"The {problem.method.label} equation"
+    names = regression.names
     score = problem.score
     if end.status == Status.NOT_FINITE:
-        return undefined(problem, table, samples, at)
+        return undefined(problem, table, samples, params)
     if end.status == Status.SINGULAR and isinstance(score, UserScore):
-        depends = programs.run(_dependence, score, samples, score.to_user @ at.beta) > 0
-        by_parameter, by_equation = depends.any(axis=0), depends.any(axis=1)
+        depends = programs.run(_dependence, score, samples, score.to_user @ params.beta) > 0
+        by_parameter = depends.any(axis=0)
+        by_equation = depends.any(axis=1)
         if by_parameter.any() and not by_parameter.all():
             return DataError(
                 f"The score ignores the parameter {listed(np.array(names)[~by_parameter])}: at the start, no "
@@ -157,7 +161,8 @@ def regression_failure(
         return ConvergenceError(
             f"{subject} is singular at the start in {in_user_terms(_null_direction(end.jacobian))}. "
             + (
-                "If the covariate model never gives X the value that a term tests for, use Tilting()."
+                "If the covariate model never gives X the value that a term tests for, use "
+                + worded("Tilting().", "--covariate-model tilting.")
                 if score.design.jumps
                 else "Remove a redundant term, or give another start=."
             )
@@ -176,14 +181,17 @@ def regression_failure(
 
 def undefined(problem: Problem, table: Table, samples: Pair[Sample], params: Params) -> DrtlError:
     """Explain an equation that is NaN or infinite."""
-    design, names = problem.score.design, table.regression.features.names
+    design = problem.score.design
+    names = table.regression.features.names
     if problem.method.uses_covariate_model and not isinstance(problem.rule, Stein):
         counts = programs.run(_undefined_values, problem, samples, params)
         if terms := [name for name, n in zip(names[len(design.stored) :], np.asarray(counts), strict=True) if n]:
             return UndefinedTerm(
                 f"{listed(terms)} is undefined at values that the covariate model gives to the missing "
-                "covariate. Use a model that keeps to its support: Gaussian(log=True) for a positive covariate, "
-                "Categorical() for levels, or Tilting() for the observed range."
+                "covariate. Use a model that keeps to its support: "
+                f"{worded('Gaussian(log=True)', '--covariate-model log-gaussian')} for a positive covariate, "
+                f"{worded('Categorical()', 'categorical')} for levels, or "
+                f"{worded('Tilting()', 'tilting')} for the observed range."
             )
     subject = "score" if isinstance(problem.score, UserScore) else "link function"
     return DataError(
@@ -208,4 +216,4 @@ def _dependence(score: UserScore, samples: Pair[Sample], beta: Array) -> Array:
 
 
 def _derivative_sizes(score: UserScore, beta: Array, block: Block) -> Array:
-    return jnp.abs(jax.jacfwd(lambda at: spelled_out(score.observed(at, block)))(beta)).sum(axis=1)
+    return jnp.abs(jax.jacfwd(lambda params: spelled_out(score.observed(params, block)))(beta)).sum(axis=1)

@@ -24,7 +24,8 @@ class _Scarcity(NamedTuple):
 
 
 def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
-    names, units = prepared.regression.names, inference.effective_units
+    names = prepared.regression.names
+    units = inference.effective_units
     mostly_source = np.diagonal(inference.covariances.source) > np.diagonal(inference.covariances.target)
     found = {}
     for index in np.flatnonzero(units < FEW_EFFECTIVE_UNITS):

@@ -10,17 +10,17 @@ from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Term
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import Kind, listed, warn
+from drtl_jax.errors import Kind, listed, spelt, warn
 
 _EXPLAINED = 0.95  # of a column's variance, by a model's features, for the model to have that column in effect
 _PROBE_ROWS = 4000
-_REMEDY = "A formula replaces the default terms. To add to them, begin it with '. +', or use auxiliary=."
 
 
 def warn_of_omissions(study: Study, context: TableContext, table: Table, uses_ratio: bool, uses_model: bool) -> None:
     """Without Y, a model is wrong unless Y is irrelevant. Without a term of Z, it leaves DR to rest on the other."""
     if not context.written:
         return
+    remedy = f"A formula replaces the default terms. To add to them, begin it with '. +', or use {spelt('auxiliary')}."
     options, without = study.options, {True: set[Term](), False: set[Term]()}  # by whether it is the ratio
     for model in context.written:
         spec = options.density_ratio if model.of_ratio else options.covariate_model
@@ -30,7 +30,7 @@ def warn_of_omissions(study: Study, context: TableContext, table: Table, uses_ra
             warn(
                 Kind.WORKING_MODEL,
                 f"The {role} ('{model.formula}') leaves out the outcome, {listed(parts)}, and so is unlikely to be "
-                f"right. {_REMEDY}",
+                f"right. {remedy}",
             )
         without[model.of_ratio] |= set(left_out(table, model, _terms_of_z(study, table), by_name=is_flexible))
     used = [without[of_ratio] for of_ratio, is_used in [(True, uses_ratio), (False, uses_model)] if is_used]
@@ -38,7 +38,7 @@ def warn_of_omissions(study: Study, context: TableContext, table: Table, uses_ra
         subject = "Both working models leave" if len(used) == 2 else "The working model leaves"
         warn(
             Kind.WORKING_MODEL,
-            f"{subject} out {listed(by_all)}, which the regression has, so the estimates may be biased. {_REMEDY}",
+            f"{subject} out {listed(by_all)}, which the regression has, so the estimates may be biased. {remedy}",
         )
 
 

@@ -24,7 +24,8 @@ class Coverage(NamedTuple):
 
 def coverage(samples: StudyRows) -> list[Coverage]:
     """For each numeric variable that both samples have, the target's rows beyond the source's range."""
-    found, weights = [], samples.target.weights
+    found = []
+    weights = samples.target.weights
     for name, values in samples.target.columns.items():
         if not frames.is_text(values) and name not in samples.filled:
             low, high = samples.source.columns[name].min(), samples.source.columns[name].max()
@@ -40,8 +41,11 @@ def uncovered(study: Study) -> list[str]:
 
     Two samples of one distribution leave about 2 / n outside by chance, so small sources get more room.
     """
-    each, seen_in = study.rows.each_source, "In the pilot: " * study.rows.is_pilot
-    return [seen_in + own.prefix + message for own in each for message in _uncovered(own.samples, study.outcome)]
+    each = study.rows.each_source
+    seen_in = "In the pilot: " if study.rows.is_pilot else ""
+    return [
+        seen_in + source.prefix + message for source in each for message in _uncovered(source.samples, study.outcome)
+    ]
 
 
 def _uncovered(samples: StudyRows, outcome: Outcome) -> list[str]:

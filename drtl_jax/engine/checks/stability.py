@@ -3,7 +3,7 @@
 import numpy as np
 
 from drtl_jax.core.types import Covariance
-from drtl_jax.errors import Kind, warn
+from drtl_jax.errors import Kind, spelt, warn
 
 LEAST_CURVATURE = 0.25  # of IMP's, in any direction
 FEWEST_ROWS = 10  # effective source rows for each coefficient
@@ -20,16 +20,17 @@ def curvature(jacobian: Covariance, imputed: Covariance) -> float:
 def warn_if_unstable(
     jacobian: Covariance, imputed: Covariance, effective_rows: float, stabilised: bool, can_stabilise: bool
 ) -> None:
-    count, least = len(jacobian), curvature(jacobian, imputed)
+    count = len(jacobian)
+    least = curvature(jacobian, imputed)
     if least < LEAST_CURVATURE:
         cause = f"its Jacobian is nearly singular, at {least:.2g} times IMP's in one direction"
     elif effective_rows < FEWEST_ROWS * count and not stabilised:
         cause = f"after weighting, the source counts as {effective_rows:,.0f} rows, for {count} coefficients"
     else:
         return
-    remedy = "Pass stabilise=True, or use" if can_stabilise and not stabilised else "Use"
+    remedy = f"Pass {spelt('stabilise', True)}, or use" if can_stabilise and not stabilised else "Use"
     warn(
         Kind.UNSTABLE,
         f"DR is unstable here: {cause}. Its estimates and errors can be far off. {remedy} fewer terms, or "
-        "method='imp', which rests on the covariate model.",
+        f"{spelt('method', 'imp')}, which rests on the covariate model.",
     )

@@ -36,7 +36,8 @@ def standardised(analysis: Analysis, question: Question) -> Estimated:
     check_size(len(question.scenarios) * len(question.groups))
     found = estimate(analysis, functools.partial(_quantity, question))
     if not np.isfinite(found.values.sum() + found.covariance.sum()):
-        prepared, params = found.prepared, analysis.solved.solutions.params
+        prepared = found.prepared
+        params = analysis.solved.solutions.params
         raise failures.undefined(found.problem, prepared.table, prepared.samples, params)
     return found
 
@@ -70,9 +71,13 @@ def check_question(table: Table, question: Question) -> None:
 
 @frames.one_thread_at_a_time
 def _quantity(question: Question, split: Split) -> Quantity:
-    prepared, table = split.prepared, split.prepared.table
-    regression, wider = prepared.regression, WiderTable(prepared)
-    scenarios, groups, slope_of = question.scenarios, list(question.groups.values()), question.slope_of
+    prepared = split.prepared
+    table = split.prepared.table
+    regression = prepared.regression
+    wider = WiderTable(prepared)
+    scenarios = question.scenarios
+    groups = list(question.groups.values())
+    slope_of = question.slope_of
     assert regression.link is not None  # as `check_model` has passed
 
     at_values = wider.add_scenarios(scenarios)

@@ -70,7 +70,8 @@ def _to_accuracy(split: Split, quantity: Quantity) -> Estimated:
 
 def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.ndarray]:
     """The estimate under one rule, and each value's integration error as a share of its standard error."""
-    prepared, solutions = quantity.prepared, split.solved.solutions
+    prepared = quantity.prepared
+    solutions = split.solved.solutions
     problem = dataclasses.replace(split.solved.problem, score=quantity.estimand, rule=plan.rule)
     derivation = programs.run(derived.derive, problem, prepared.samples, solutions)
     bread, _, effect = derivation.expansion

@@ -21,7 +21,8 @@ class Scenario(NamedTuple):
 
 class WiderTable:
     def __init__(self, prepared: Prepared) -> None:
-        self._prepared, self.columns = prepared, list(prepared.columns)
+        self._prepared = prepared
+        self.columns = list(prepared.columns)
 
     def add(self, column: Encoded) -> int:
         self.columns.append(column)
@@ -29,10 +30,13 @@ class WiderTable:
 
     def with_changed(self, changed: Mapping[int, Encoded], otherwise: Sequence[int]) -> list[int]:
         """Where each of the regression's columns is, once the changed ones are added."""
-        return [self.add(changed[at]) if at in changed else place for at, place in enumerate(otherwise)]
+        return [self.add(changed[column]) if column in changed else place for column, place in enumerate(otherwise)]
 
     def add_scenarios(self, scenarios: Sequence[Scenario]) -> Scenarios:
-        table, lines, fixed, shift = self._prepared.table, [], [], []
+        table = self._prepared.table
+        lines = []
+        fixed = []
+        shift = []
         for values, raised in scenarios:
             changed = scenario_data.columns_when(table, values, raised)
             lines.append(self.with_changed(changed, range(len(table.columns))))
@@ -44,6 +48,7 @@ class WiderTable:
 
     def prepared(self) -> Prepared:
         """With the columns added so far."""
-        prepared, columns = self._prepared, tuple(self.columns)
+        prepared = self._prepared
+        columns = tuple(self.columns)
         samples = samples_of(prepared.table, columns, prepared.sampling)
         return dataclasses.replace(prepared, columns=columns, samples=samples)

@@ -54,7 +54,9 @@ def _trend(follow_up: FollowUp, split: Split) -> Quantity:
 
 @frames.one_thread_at_a_time
 def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mapping[str, Any]], split: Split) -> Quantity:
-    prepared, table, problem = split.prepared, split.prepared.table, split.solved.problem
+    prepared = split.prepared
+    table = split.prepared.table
+    problem = split.solved.problem
     strata = Pair(*(1.0 * places.stratum for places in follow_up.places(table.samples)))
     wider = WiderTable(prepared)
     score = cox.cox_score(problem)

@@ -103,10 +103,12 @@ class Censored(Outcome):
         return self.follow_up.nuisance_terms(z_terms)
 
     def regression(self, table: Table, context: TableContext, options: Options) -> Regression:
-        places, events = self.follow_up.places(table.samples), self.follow_up.events(table.samples)
+        places = self.follow_up.places(table.samples)
+        events = self.follow_up.events(table.samples)
         # There is room for the event times and for either sample's events, in the buckets that programs share.
         capacity = capacity_for(max(len(self.follow_up.times), *(int(each.sum()) for each in events)))
-        slots, cells = [], []
+        slots = []
+        cells = []
         for place, event in zip(places, events, strict=True):
             slots.append(_slots(place.exit[event == 1], options.ties, capacity))
             at_entry = [place.entry + 2.0 * capacity] if self.follow_up.has_entries else []

@@ -16,7 +16,7 @@ from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved, try_to_solve
-from drtl_jax.errors import DataError, listed, suggestion
+from drtl_jax.errors import DataError, listed, spelt, suggestion, worded
 from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import parallel, programs
 
@@ -34,10 +34,13 @@ def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     variables = analysis.prepared.table.variables
     if not analysis.method.uses_ratio and _own_rows(analysis.prepared.study.rows):
         raise DataError(
-            "IMP imputes X even where the target has it, so it cannot shift only the rest. Use method='dr'."
+            "IMP imputes X even where the target has it, so it cannot shift only the rest. "
+            f"Use {spelt('method', 'dr')}."
         )
     if name is None and len(variables) > 1:
-        raise DataError(f"Several covariates are missing. Name the one to shift in covariate=: {listed(variables)}.")
+        raise DataError(
+            f"Several covariates are missing. Name the one to shift in {spelt('covariate')}: {listed(variables)}."
+        )
     if name is not None and name not in variables:
         raise DataError(f"'{name}' is not a missing covariate. {suggestion(name, variables)}")
     variable = variables[name or next(iter(variables))]
@@ -48,17 +51,23 @@ def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
         )
     if variable.kind == "binary":
         if not analysis.method.uses_covariate_model:
-            raise DataError("A shift in log-odds needs the covariate model, which IW lacks. Use method='dr'.")
+            raise DataError(
+                f"A shift in log-odds needs the covariate model, which IW lacks. Use {spelt('method', 'dr')}."
+            )
         components = analysis.solved.problem.covariate_model.components
         if any(part.dimension for part in components if variable.position in part.covariates):
-            raise DataError(f"A shift in the log-odds of '{variable.name}' needs a discrete model. Use Bernoulli().")
+            raise DataError(
+                f"A shift in the log-odds of '{variable.name}' needs a discrete model. "
+                f"Use {worded('Bernoulli()', '--covariate-model bernoulli')}."
+            )
     return variable
 
 
 def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> Refits:
     """Solve again for each (shift, outcome_shift) in `sizes`. The nuisance models stay as they were fitted."""
     splits = [_refit_split(split, variable, sizes) for split in analysis.splits]
-    estimates, variances = np.array([s.estimates for s in splits]), np.array([s.variances for s in splits])
+    estimates = np.array([s.estimates for s in splits])
+    variances = np.array([s.variances for s in splits])
     return Refits(*crossfit.median_rule(estimates, variances))
 
 
@@ -79,33 +88,39 @@ def _own_rows(rows: StudyRows) -> Source | None:
     return last if last.samples.nested else None
 
 
-def _has_x(own: Source) -> np.ndarray:
+def _has_x(measured: Source) -> np.ndarray:
     """For each target row."""
-    return np.isin(own.samples.target.positions, own.samples.source.positions)
+    return np.isin(measured.samples.target.positions, measured.samples.source.positions)
 
 
 def _measured(rows: StudyRows) -> Measured | None:
-    if (own := _own_rows(rows)) is None:
+    if (measured := _own_rows(rows)) is None:
         return None
-    return Measured(np.int64(own.rows.start), np.average(_has_x(own), weights=rows.target.weights) / rows.shares[-1])
+    return Measured(
+        np.int64(measured.rows.start), np.average(_has_x(measured), weights=rows.target.weights) / rows.shares[-1]
+    )
 
 
 def _variances(prepared: Prepared, solved: Solved) -> np.ndarray:
     """If only the rows without X depart, their share of the target is one more estimate."""
-    inference, problem, own = infer(prepared, solved), solved.problem, _own_rows(prepared.study.rows)
-    if own is None or not isinstance(problem, Departure) or problem.measured is None:
+    inference = infer(prepared, solved)
+    problem = solved.problem
+    measured = _own_rows(prepared.study.rows)
+    if measured is None or not isinstance(problem, Departure) or problem.measured is None:
         return inference.errors**2
     all_depart = dataclasses.replace(problem, measured=problem.measured._replace(weight=np.float64(0)))
     put_back = -programs.run(psi, all_depart, prepared.samples, solved.solutions.params, share=True)  # as Ψ = 0
-    has_x, rows = _has_x(own), by_row(prepared, inference.influence)
+    has_x = _has_x(measured)
+    rows = by_row(prepared, inference.influence)
     through_share = np.outer(
-        inference.expansion.bread @ put_back, has_x / np.average(has_x, weights=own.samples.target.weights)
+        inference.expansion.bread @ put_back, has_x / np.average(has_x, weights=measured.samples.target.weights)
     )
     return np.diagonal(covariance_of_sum(prepared.sampling, rows._replace(target=rows.target + through_share)))
 
 
 def _departure(split: Split, variable: Variable, shift: float, outcome_shift: float) -> Departure:
-    problem, covariate = split.solved.problem, np.eye(len(split.prepared.table.variables))[variable.position]
+    problem = split.solved.problem
+    covariate = np.eye(len(split.prepared.table.variables))[variable.position]
     if isinstance(problem.rule, Stein) and problem.score.design.scales:  # log X is normal, and log(X + shift) is not
         general, *_ = accuracy.general_plans(problem.score, problem.covariate_model)
         problem = dataclasses.replace(problem, rule=general.rule)

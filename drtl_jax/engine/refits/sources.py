@@ -24,12 +24,15 @@ def differences(dr: Analysis) -> list[Pair[np.ndarray]]:
 
     All the corrections have one limit if X given (Y, Z) is alike in the sources and either working model is right.
     """
-    prepared, solved, ratios = dr.prepared, dr.solved, dr.solved.problem.density_ratio
+    prepared = dr.prepared
+    solved = dr.solved
+    ratios = dr.solved.problem.density_ratio
     if not isinstance(ratios, Ratios):
         return []
-    mixed, found = by_row(prepared, dr.first.inference.influence), []
+    mixed = by_row(prepared, dr.first.inference.influence)
+    found = []
     for only in np.eye(len(ratios.each)):
         problem = dataclasses.replace(solved.problem, density_ratio=dataclasses.replace(ratios, mix=only))
-        own = by_row(prepared, infer(prepared, solved._replace(problem=problem)).influence)
-        found.append(Pair(own.source - mixed.source, own.target - mixed.target))
+        alone = by_row(prepared, infer(prepared, solved._replace(problem=problem)).influence)
+        found.append(Pair(alone.source - mixed.source, alone.target - mixed.target))
     return found

@@ -53,9 +53,11 @@ def plan_for(options: Options, methods: Sequence[Method]) -> CrossFit | None:
 
 
 def draw_folds(plan: CrossFit, samples: StudyRows, samplings: Pair[UnitDesign], repeat: int) -> Folds:
-    rng, (source, target) = np.random.default_rng([plan.seed, repeat]), samplings
+    rng = np.random.default_rng([plan.seed, repeat])
+    (source, target) = samplings
     each = [
-        _clusters(rows, plan.folds) for rows in [*(own.samples.source for own in samples.each_source), samples.target]
+        _clusters(rows, plan.folds)
+        for rows in [*(source.samples.source for source in samples.each_source), samples.target]
     ]
     if isinstance(source, LinkedParts) and isinstance(
         target, LinkedParts
@@ -63,13 +65,14 @@ def draw_folds(plan: CrossFit, samples: StudyRows, samplings: Pair[UnitDesign], 
         dealt = _deal(*_linked_clusters(source, target), plan.folds, rng)
         outer, inner = (Pair(*np.split(values, [len(samples.source)])) for values in dealt)
     else:
-        outer, inner = map(Pair._make, zip(*(_deal(*own, plan.folds, rng) for own in each), strict=True))
+        outer, inner = map(Pair._make, zip(*(_deal(*units, plan.folds, rng) for units in each), strict=True))
     return Folds(plan.folds, outer, inner, int(rng.integers(1 << 31)))
 
 
 def _clusters(rows: Rows, folds: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cluster, and each cluster's stratum."""
-    cluster, strata = np.arange(len(rows)), np.zeros(len(rows))
+    cluster = np.arange(len(rows))
+    strata = np.zeros(len(rows))
     if rows.design is not None:
         present, cluster = np.unique(rows.in_use(rows.design.cluster), return_inverse=True)
         strata = rows.design.stratum[present]
@@ -107,9 +110,9 @@ def by_fold(model: Model, fold: Design, fitted: Sequence[Array]) -> Model:
     }
     if isinstance(model, Component):
         return dataclasses.replace(model, **changes, designs=(fold, *model.designs), second_moments=False)
-    own = model.design
+    design = model.design
     return dataclasses.replace(
-        model, **changes, design=Design(np.r_[0, own.centre], np.r_[1, own.scale], fold.stored + own.stored)
+        model, **changes, design=Design(np.r_[0, design.centre], np.r_[1, design.scale], fold.stored + design.stored)
     )
 
 
@@ -151,6 +154,7 @@ def over_repeats(estimates: np.ndarray, covariances: np.ndarray) -> tuple[np.nda
     Medians of whole matrices need not be positive definite, so the correlations stay the mean's.
     """
     variances = np.diagonal(covariances, axis1=1, axis2=2)
-    (middle, wanted), mean = median_rule(estimates, variances), variances.mean(axis=0)
+    (middle, wanted) = median_rule(estimates, variances)
+    mean = variances.mean(axis=0)
     stretch = np.sqrt(np.divide(wanted, mean, out=np.ones(len(mean)), where=mean != 0))
     return middle, np.outer(stretch, stretch)

@@ -9,7 +9,7 @@ from drtl_jax.core.integration import short_seed
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived.quantity import Estimated
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, spelt
 from drtl_jax.speed import replicates
 
 Weights = Literal["multinomial", "bayesian", "multiplier"]
@@ -34,9 +34,10 @@ def draws(
         return _multiplier_draws(derived.joint, derived.joint_covariance, count, seed)[:, derived.coefficients :]
     if weights == "multiplier":
         return _multiplier_draws(analysis.beta, analysis.covariance, count, seed)
+    multiplier = spelt("weights", "multiplier")
     if analysis.prepared.cross_fit:
-        raise DataError("Cross-fitted models cannot be refitted in every replicate. Use weights='multiplier'.")
-    samples = (derived or analysis).prepared.in_memory("Unlike weights='multiplier', a bootstrap that refits")
+        raise DataError(f"Cross-fitted models cannot be refitted in every replicate. Use {multiplier}.")
+    samples = (derived or analysis).prepared.in_memory(f"Unlike {multiplier}, a bootstrap that refits")
     task = make_task(analysis, weights, seed)._replace(quantity=derived.problem if derived else None)
     return replicates.refits(task, samples, count, memory, executor, progress)
 

@@ -76,15 +76,18 @@ def samplings_of(samples: StudyRows) -> Pair[UnitDesign]:
         return Pair(sampling_of(samples.source), sampling_of(samples.target))
     pools: dict[object, Strata] = {}  # each is one draw of units, independent of the others
 
-    def part(own: Rows, rows: slice, share: float) -> Part:
-        sampling, in_target = sampling_of(own), own.frame is samples.target.frame
+    def part(sample: Rows, rows: slice, share: float) -> Part:
+        sampling = sampling_of(sample)
+        in_target = sample.frame is samples.target.frame
         if isinstance(sampling, Clustered):
-            layout, unit, places = sampling.layout, sampling.cluster, np.arange(sampling.layout.sizes.sum())
+            layout = sampling.layout
+            unit = sampling.cluster
+            places = np.arange(sampling.layout.sizes.sum())
         else:
-            drawn = samples.target if in_target else own
+            drawn = samples.target if in_target else sample
             layout = Strata(np.array([len(drawn)]), np.array([len(drawn)]))
-            unit = places = np.searchsorted(drawn.positions, own.positions)
-        pool = "shared" if _shares_clusters(own) else "target" if in_target else rows.start
+            unit = places = np.searchsorted(drawn.positions, sample.positions)
+        pool = "shared" if _shares_clusters(sample) else "target" if in_target else rows.start
         pools.setdefault(pool, layout)
         first = sum(earlier.sizes.sum() for earlier in list(pools.values())[: list(pools).index(pool)])
         return Part(sampling, rows, share, first + unit, first + places)

@@ -68,7 +68,8 @@ class Clustered:
         self._weights = rows.weights / rows.weights.sum()
         cluster = rows.in_use(design.cluster)
         occupied = np.unique(cluster)
-        self.clusters, self.strata = len(occupied), len(np.unique(design.stratum[occupied]))
+        self.clusters = len(occupied)
+        self.strata = len(np.unique(design.stratum[occupied]))
         self.df = float(self.clusters - self.strata)
         if self.df < 1:
             remedy = "Merge strata." if self.strata > 1 else "Rows from at least two clusters are needed."
@@ -80,14 +81,14 @@ class Clustered:
         self.cluster = cluster + (np.cumsum(added) - added)[design.stratum[cluster]]
 
     def terms(self, values: np.ndarray) -> np.ndarray:
-        return self.terms_of_totals(np.array([np.bincount(self.cluster, line * self._weights) for line in values]))
+        return self.terms_of_totals(np.array([np.bincount(self.cluster, row * self._weights) for row in values]))
 
     def terms_of_totals(self, totals: np.ndarray) -> np.ndarray:
         """Independent shares of the error of a mean, from each cluster's weighted total."""
         stratum = self.layout.of_unit
         totals = np.pad(totals, [(0, 0), (0, len(stratum) - totals.shape[1])])
         centred = totals - np.outer(totals.sum(axis=1), np.bincount(self.cluster, self._weights, len(stratum)))
-        means = np.array([np.bincount(stratum, line) for line in centred]) / self.layout.sizes
+        means = np.array([np.bincount(stratum, row) for row in centred]) / self.layout.sizes
         return (centred - means[:, stratum]) * np.sqrt(self.layout.inflation)
 
     def scheme(self, bayesian: bool) -> Scheme:

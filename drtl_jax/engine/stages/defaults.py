@@ -63,7 +63,8 @@ def unlike_terms(one: Study, other: Study) -> list[str]:
 
 @frames.one_thread_at_a_time
 def _without_levels(study: Study, judged_in: Sequence[levels.Side]) -> Study:
-    options, formula = study.options, study.outcome.formula
+    options = study.options
+    formula = study.outcome.formula
     study = dataclasses.replace(study, rows=study.rows.whole) if study.rows.whole else study
     if isinstance(options.density_ratio, KnownRatio) and not options.density_ratio._is_normalised(study.rows.nested):
         return study  # the known ratios would no longer have mean one
@@ -110,11 +111,13 @@ def covariate_model(study: Study, table: Table, context: TableContext) -> Covari
 
 def supports_needed(table: Table) -> dict[str, Support]:
     """For each continuous covariate whose terms are undefined somewhere, the model that avoids those values."""
-    design, found = table.regression.features.design, dict[str, Support]()
+    design = table.regression.features.design
+    found = dict[str, Support]()
     if design.linear and not design.scales:
         return found
     for name, variable in table.variables.items():
-        low, far = variable.values.min(), np.abs(variable.values).max() + 30 * variable.values.std()
+        low = variable.values.min()
+        far = np.abs(variable.values).max() + 30 * variable.values.std()
         if variable.kind != "continuous" or _defined(table, name, np.linspace(-far, far, 61)):
             continue
         written_as_log1p = design.scales and design.scales[variable.position] == "log1p"
@@ -129,7 +132,8 @@ def supports_needed(table: Table) -> dict[str, Support]:
 
 def _defined(table: Table, name: str, values: np.ndarray) -> bool:
     """Whether the formula's columns exist when a covariate takes these values, in any rows of the source."""
-    source, some_rows = table.samples.source.columns, np.arange(len(values)) % len(table.samples.source)
+    source = table.samples.source.columns
+    some_rows = np.arange(len(values)) % len(table.samples.source)
     data: Mapping[str, frames.Column] = {other: column[some_rows] for other, column in source.items()} | {name: values}
     encoding = table.regression.encoding
     try:
@@ -143,12 +147,14 @@ def _defined(table: Table, name: str, values: np.ndarray) -> bool:
 
 def _surely_leaves(table: Table, name: str, context: TableContext, study: Study) -> bool:
     """A cheap forecast of the Gaussian's nodes, which spares the compilation of a fit that would be refused."""
-    default, variables = default_covariate_model(study), list[Variable](table.variables.values())
+    default = default_covariate_model(study)
+    variables = list[Variable](table.variables.values())
     if default is None or study.options.integration is not None:
         return False
     discrete = [variable for variable in variables if variable.kind != "continuous"]
     features = np.asarray(context.features(default.formula, given=discrete).standardised())
-    x, weights = table.variables[name].values, table.samples.source.weights / table.samples.source.weights.sum()
+    x = table.variables[name].values
+    weights = table.samples.source.weights / table.samples.source.weights.sum()
     fitted = np.linalg.solve(features * weights @ features.T, features * weights @ x) @ features
     reach = _REACH_ALONE if len(variables) == 1 and not table.regression.features.design.jumps else _REACH
     spread = reach * np.sqrt(weights @ (x - fitted) ** 2)

@@ -70,7 +70,7 @@ def _named(source: Any) -> dict[str, Any] | None:
 def _survey_of_each(given: Any, names: list[str]) -> list[Survey | None]:
     if isinstance(given, Survey | None):
         return [given] * len(names)
-    by_name = {str(name): own for name, own in given.items()} if isinstance(given, Mapping) else None
+    by_name = {str(name): survey for name, survey in given.items()} if isinstance(given, Mapping) else None
     if len(given) != len(names) or (by_name is not None and set(by_name) != set(names)):
         raise DataError(f"survey= needs a design, or None, for each of the sources {listed(names, MOST_SOURCES)}.")
     return list(given) if by_name is None else [by_name[name] for name in names]
@@ -82,4 +82,4 @@ def _with_designs(given: Mapping[str, tuple[Any, Survey | None]]) -> list[Given]
         sample: None if survey is None else read_design(survey, tables[sample], sample)
         for sample, (_, survey) in given.items()
     }
-    return [Given.of(tables[sample], sample, own) for sample, own in shared_clusters.linked(designs).items()]
+    return [Given.of(tables[sample], sample, design) for sample, design in shared_clusters.linked(designs).items()]

@@ -18,7 +18,7 @@ from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.units import about_source
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.prepare import CrossFitting, Models, Prepared, with_one_source
-from drtl_jax.errors import ConvergenceError, Kind, listed, warn
+from drtl_jax.errors import ConvergenceError, Kind, listed, spelt, warn
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.nuisance.exponential_tilt import Tilt
 from drtl_jax.speed import programs
@@ -75,7 +75,8 @@ def _one_by_one(prepared: Prepared) -> Nuisances:
 
 def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[float, ...]]:
     """Several sources' corrections count in proportion to their effective sizes, which do not depend on X."""
-    models, ratio = prepared.models, prepared.models.ratio
+    models = prepared.models
+    ratio = prepared.models.ratio
     if not models.has_ratio:
         return models, NOTHING_TO_SOLVE, ()
     if isinstance(ratio, BoundRatio):
@@ -85,9 +86,9 @@ def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[floa
     for source in prepared.study.rows.each_source:
         with about_source(source):
             each[source.name] = _fitted_ratio(ratio.each[source.name], with_one_source(prepared, source))
-    sizes = np.array([own.size for own in each.values()])
-    ratio = ratio._replace(each={name: own.bound for name, own in each.items()}, mix=sizes / sizes.sum())
-    eta = _side_by_side([own.eta for own in each.values()], ratio.shares)
+    sizes = np.array([fitted.size for fitted in each.values()])
+    ratio = ratio._replace(each={name: fitted.bound for name, fitted in each.items()}, mix=sizes / sizes.sum())
+    eta = _side_by_side([fitted.eta for fitted in each.values()], ratio.shares)
     return models._replace(ratio=ratio), eta, tuple(sizes.tolist())
 
 
@@ -100,8 +101,8 @@ def _side_by_side(each: list[Solution], shares: np.ndarray) -> Solution:
     """The solution for `Ratios`, whose loss is Σ share · (a source's own)."""
     from scipy.linalg import block_diag
 
-    hessian = block_diag(*(share * own.jacobian for share, own in zip(shares, each, strict=True)))
-    params = np.concatenate([own.params for own in each])
+    hessian = block_diag(*(share * solution.jacobian for share, solution in zip(shares, each, strict=True)))
+    params = np.concatenate([solution.params for solution in each])
     return each[0]._replace(params=params, jacobian=hessian, step=0 * params, reference=hessian)
 
 
@@ -122,16 +123,17 @@ def _fitted_or_penalised(
 ) -> tuple[BoundComponent, Solution]:
     """A default model for a discrete covariate gets a ridge if it has no finite fit without one."""
 
-    def fitted(own: BoundComponent) -> tuple[BoundComponent, Solution]:
+    def fitted(candidate: BoundComponent) -> tuple[BoundComponent, Solution]:
         if weighting is None:
-            return _fitted(own, prepared)
-        weighted = own._replace(model=dataclasses.replace(own.model, weighting=weighting))
-        return own, _fit(weighted, prepared.samples, prepared)
+            return _fitted(candidate, prepared)
+        weighted = candidate._replace(model=dataclasses.replace(candidate.model, weighting=weighting))
+        return candidate, _fit(weighted, prepared.samples, prepared)
 
     try:
         return fitted(component)
     except ConvergenceError:
-        default, model = defaults.default_covariate_model(prepared.study), component.model
+        default = defaults.default_covariate_model(prepared.study)
+        model = component.model
         if default is None or default.formula is not None or not model.has_slopes or model.dimension:
             raise
     # It is a standard normal prior on each standardised slope, and vanishes as 1 / n.
@@ -139,11 +141,11 @@ def _fitted_or_penalised(
     is_slope = np.broadcast_to(np.arange(model.start.shape[-1]) > 0, model.start.shape)
     penalised = dataclasses.replace(model, penalty=size * is_slope.ravel())
     found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))
-    names = listed(prepared.study.rows.missing[at] for at in model.covariates)
+    names = listed(prepared.study.rows.missing[position] for position in model.covariates)
     warn(
         Kind.WORKING_MODEL,
         f"The default covariate model for {names} has an empty cell in the source, so a slight ridge keeps it finite. "
-        "The standard errors allow for that. To simplify the model instead, pass covariate_model=.",
+        f"The standard errors allow for that. To simplify the model instead, pass {spelt('covariate_model')}.",
     )
     return found
 
@@ -173,7 +175,9 @@ def _out_of_fold(bound: Bound, prepared: Prepared, cross_fit: CrossFitting) -> B
     """A model that gives each row the values of a fit without its fold. Learned models already do."""
     if not bound.labels:
         return bound
-    samples, folds, fitted = prepared.in_memory("Cross-fitting"), cross_fit.folds, []
+    samples = prepared.in_memory("Cross-fitting")
+    folds = cross_fit.folds
+    fitted = []
     for held_out in range(folds.total):
         training = [
             dataclasses.replace(sample, weights=sample.weights * (fold != held_out))

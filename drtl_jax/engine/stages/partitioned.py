@@ -21,7 +21,7 @@ from drtl_jax.data.study.variables import checked_declaration
 from drtl_jax.engine.features import refused_on_dask
 from drtl_jax.engine.stages.frames import each_source, read_frames
 from drtl_jax.engine.stages.regression import BuiltInScore
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.nuisance.binding import CovariateSpec
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.nuisance.tilting import Tilting
@@ -39,15 +39,15 @@ def any_dask(source: Any, target: Any) -> bool:
 def _check_values(source: Any, target: Any, options: Options) -> None:
     """Options that `features.DASK` allows can still have a value that needs the rows."""
     surveys = [
-        own
-        for own, frame in zip(options.every_survey, _pair(source, target), strict=False)
-        if own and frames.is_dask(frame)
+        survey
+        for survey, frame in zip(options.every_survey, _pair(source, target), strict=False)
+        if survey and frames.is_dask(frame)
     ]
     for what, is_asked_for in {
         "KnownRatio": isinstance(options.density_ratio, KnownRatio),
-        "A design with strata or clusters": any(own.strata or own.cluster for own in surveys),
+        "A design with strata or clusters": any(survey.strata or survey.cluster for survey in surveys),
         "A subpopulation that is not written as text": any(
-            not isinstance(own.subpopulation, str | None) for own in surveys
+            not isinstance(survey.subpopulation, str | None) for survey in surveys
         ),
     }.items():
         if is_asked_for:
@@ -59,7 +59,10 @@ def _check_values(source: Any, target: Any, options: Options) -> None:
 
 def check_covariate_model(model: CovariateSpec, rows: StudyRows) -> None:
     if rows.source.pilot_of and any(isinstance(part, Tilting) for part in model._parts()):
-        raise refused_on_dask("Tilting, which keeps X to its observed values,", "Choose another covariate_model")
+        raise refused_on_dask(
+            "Tilting, which keeps X to its observed values,",
+            "Choose another " + worded("covariate_model", "--covariate-model"),
+        )
 
 
 def _pair(source: Any, target: Any) -> tuple[Any, Any]:
@@ -70,7 +73,8 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     """The pilots, which know the frames that they are of."""
     _check_values(source, target, options)
     declared = [] if options.missing_covariates is None else checked_declaration(options.missing_covariates, needs)
-    (source_frame, target), (source_survey, target_survey) = _pair(source, target), options.every_survey
+    (source_frame, target) = _pair(source, target)
+    (source_survey, target_survey) = options.every_survey
     for_target = Reader(
         "target", [name for name in needs.names if name not in declared], needs._replace(missing=()), target_survey
     )
@@ -79,7 +83,9 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     for_source = Reader("source", needs.names, needs._replace(missing=missing), source_survey)
     whole_source, first = _scanned(source_frame, for_source, may_lack=[])
     whole = whole_source, whole_target
-    x_in_part = refused_on_dask("X in part of the target", "Name it in missing_covariates, to set those values aside")
+    x_in_part = refused_on_dask(
+        "X in part of the target", f"Name it in {worded('missing_covariates', '--missing')}, to set those values aside"
+    )
     if whole_target and whole_target.totals.dropped and set(needs.covariates) <= set(whole_target.reader.names):
         raise x_in_part
     sources = dict.fromkeys(each_source(source), first) if whole_source else source
@@ -87,8 +93,8 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     if pilots.sources:
         raise x_in_part
     first, second = (
-        dataclasses.replace(rows, pilot_of=own.read_as(rows)) if own else rows
-        for rows, own in zip(pilots.rows, whole, strict=True)
+        dataclasses.replace(rows, pilot_of=frame.read_as(rows)) if frame else rows
+        for rows, frame in zip(pilots.rows, whole, strict=True)
     )
     pilots = dataclasses.replace(pilots, source=first, target=second)
     state = partition_transforms.learn(parsing.factors_of(needs.terms), pilots)

@@ -67,8 +67,8 @@ class Models(NamedTuple):
         return Models(ratio, self.components if method.uses_covariate_model else (), self.strength)
 
     def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
-        own = self.used_by(method)
-        return Problem(estimand, own.ratio.model, own.covariates, rule, method)
+        used = self.used_by(method)
+        return Problem(estimand, used.ratio.model, used.covariates, rule, method)
 
 
 class CrossFitting(NamedTuple):
@@ -104,7 +104,8 @@ class Prepared:
 @frames.one_thread_at_a_time
 def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepared:
     """Everything that the `methods` need. Each `repeat` of cross-fitting draws other folds."""
-    options, rows = study.options, study.rows
+    options = study.options
+    rows = study.rows
     study.place.check(method.name for method in methods)
     auxiliary = parsing.auxiliary_terms(options.auxiliary)
     table = tabulate(rows, study.outcome, offset_of(options), auxiliary)
@@ -130,7 +131,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
     cross_fit = None
     if plan and folds:
-        cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * own[None] for own in folds.outer)))
+        cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * fold[None] for fold in folds.outer)))
 
     columns = context.columns
     samples = samples_of(table, columns, sampling)
@@ -138,10 +139,15 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
 
 
 def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[UnitDesign]) -> Pair[Sample]:
-    rows, recipes = table.samples, [column.recipe for column in columns if column.recipe]
+    rows = table.samples
+    recipes = [column.recipe for column in columns if column.recipe]
 
-    def with_the_rest(at_hand: InMemory, own: Rows) -> Sample:
-        return partitioned.OnDask(own.pilot_of, at_hand, recipes, rows.missing, rows.fixed) if own.pilot_of else at_hand
+    def with_the_rest(in_memory: InMemory, sample: Rows) -> Sample:
+        return (
+            partitioned.OnDask(sample.pilot_of, in_memory, recipes, rows.missing, rows.fixed)
+            if sample.pilot_of
+            else in_memory
+        )
 
     source = InMemory([column.source for column in columns], table.x, rows.source.weights, sampling.source.cluster)
     target = InMemory([column.target for column in columns], [], rows.target.weights, sampling.target.cluster)
@@ -172,8 +178,8 @@ def _ratios(context: TableContext, rows: StudyRows, options: Options, stabilise:
     if not rows.sources:
         return each[""]
     numbers = np.repeat(np.arange(len(each)), [len(source.samples.source) for source in rows.each_source])
-    (line,) = context.store(1.0 * numbers[None], np.zeros((1, len(rows.target)))).stored
-    return BoundRatios(each, line, rows.shares, mix=rows.shares)
+    (source_column,) = context.store(1.0 * numbers[None], np.zeros((1, len(rows.target)))).stored
+    return BoundRatios(each, source_column, rows.shares, mix=rows.shares)
 
 
 def _shrunk(ratio: BoundRatio, rows: float) -> BoundRatio:
@@ -188,14 +194,18 @@ def _shrunk(ratio: BoundRatio, rows: float) -> BoundRatio:
 
 def with_one_source(prepared: Prepared, source: Source) -> Prepared:
     """As if there were no other, but in the same encoding. The `table` still describes them all."""
-    ratio, cross_fit, rows = prepared.models.ratio, prepared.cross_fit, source.rows
+    ratio = prepared.models.ratio
+    cross_fit = prepared.cross_fit
+    rows = source.rows
     if cross_fit:
         outer = cross_fit.folds.outer
         cross_fit = cross_fit._replace(folds=cross_fit.folds._replace(outer=Pair(outer.source[rows], outer.target)))
     columns = tuple(column._replace(source=column.source[rows]) for column in prepared.columns)
-    x = [line[rows] for line in prepared.table.x]
+    x = [values[rows] for values in prepared.table.x]
     sampling = samplings_of(source.samples)
-    own = InMemory([column.source for column in columns], x, source.samples.source.weights, sampling.source.cluster)
+    in_source = InMemory(
+        [column.source for column in columns], x, source.samples.source.weights, sampling.source.cluster
+    )
     target = prepared.in_memory("Several sources").target
     if sampling.target.cluster is not None:
         target = dataclasses.replace(target, clusters=sampling.target.cluster)
@@ -204,7 +214,7 @@ def with_one_source(prepared: Prepared, source: Source) -> Prepared:
         study=dataclasses.replace(prepared.study, rows=source.samples),
         models=prepared.models._replace(ratio=ratio.each[source.name] if isinstance(ratio, BoundRatios) else ratio),
         columns=columns,
-        samples=Pair(own, target),
+        samples=Pair(in_source, target),
         sampling=sampling,
         cross_fit=cross_fit,
     )

@@ -65,7 +65,8 @@ class Setting(NamedTuple):
 
     def least_squares(self, y: Array, quantile: float | None = None) -> tuple[Array, Array]:
         """Coefficients and residuals in the source. The intercept may be moved to a quantile of the residuals."""
-        rows, y = self.rows(), y - self.offset
+        rows = self.rows()
+        y = y - self.offset
         params = np.linalg.solve(rows @ rows.T, rows @ y)
         residuals = y - params @ rows
         if quantile is not None and self.columns.intercept:
@@ -196,7 +197,8 @@ def written_names(names: list[str], columns: list[str], written_columns: list[st
     if not set(columns) - {"Intercept"} <= set(names):  # the user's own names, which say nothing of columns
         return names
     # Some parameters are not columns, as an ordinal score's cuts: each lost column follows its neighbour.
-    written, place = list(names), 0
+    written = list(names)
+    place = 0
     for column in written_columns:
         if column not in columns and column not in written:
             written.insert(place, column)
@@ -250,9 +252,9 @@ def named_start(start: Any, *expected: list[str]) -> tuple[list[str], Array]:
             order = next((names for names in expected if set(names) == set(given)), list(given))
             given = {name: given[name] for name in order}
             names = [
-                name if np.ndim(value) == 0 else f"{name}[{at}]"
+                name if np.ndim(value) == 0 else f"{name}[{index}]"
                 for name, value in given.items()
-                for at in range(np.size(value))
+                for index in range(np.size(value))
             ]
             values = flatten(list(given.values()))
         else:
@@ -261,7 +263,7 @@ def named_start(start: Any, *expected: list[str]) -> tuple[list[str], Array]:
         values = values.astype(float)
     except (TypeError, ValueError) as error:
         raise DataError("start must be a sequence of numbers, or a mapping from names to numbers.") from error
-    return names or [f"beta[{at}]" for at in range(len(values))], values
+    return names or [f"beta[{index}]" for index in range(len(values))], values
 
 
 def _finite_start(names: list[str], given: list[str], values: Array) -> Array:
@@ -286,7 +288,8 @@ def _name(function: Any) -> str:
 
 
 def columns_of(table: Table) -> RegressionColumns:
-    layout, offset = table.regression, table.offset.position if table.offset else None
+    layout = table.regression
+    offset = table.offset.position if table.offset else None
     return RegressionColumns(
         layout.features.design,
         layout.order,
@@ -299,8 +302,11 @@ def columns_of(table: Table) -> RegressionColumns:
 
 
 def from_table(table: Table, options: Options) -> Regression:
-    layout, outcome, score = table.regression, table.outcome, options.score
-    columns, offset = columns_of(table), table.offset.values.source if table.offset else 0.0
+    layout = table.regression
+    outcome = table.outcome
+    score = options.score
+    columns = columns_of(table)
+    offset = table.offset.values.source if table.offset else 0.0
     if score is None:
         link = options.link or default_link(outcome)
         check_range(outcome, link)

@@ -33,22 +33,22 @@ def solve(
     problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta, known: Solutions | None = None
 ) -> Solved:
     """The root, or an error that says why there is none. One that is already `known` is only checked."""
-    at = _params(problem, nuisances, start)
+    params = _params(problem, nuisances, start)
     if not all(component.trusted for component in nuisances.used_by(problem.method).models.components):
-        failures.check_masses(problem, prepared.samples, at)
+        failures.check_masses(problem, prepared.samples, params)
     solved = try_to_solve(problem, prepared, nuisances, start) if known is None else solved_at(problem, prepared, known)
     points = functools.partial(_points_to_check, solved, prepared, nuisances, start)
     prepared.study.outcome.check_solution(problem, prepared.samples, points)
     if not solved.converged:
         end = solved.solutions.beta
-        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, at, end)
+        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, params, end)
     return solved
 
 
 def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
-    own = nuisances.used_by(problem.method)
+    used = nuisances.used_by(problem.method)
     beta = programs.solve_beta(problem, prepared.samples, _params(problem, nuisances, start))
-    return solved_at(problem, prepared, Solutions(beta, own.eta, own.gamma))
+    return solved_at(problem, prepared, Solutions(beta, used.eta, used.gamma))
 
 
 def solved_at(problem: Problem, prepared: Prepared, solutions: Solutions) -> Solved:
@@ -66,5 +66,5 @@ def _points_to_check(solved: Solved, prepared: Prepared, nuisances: Nuisances, s
 
 
 def _params(problem: Problem, nuisances: Nuisances, beta: Beta) -> Params:
-    own = nuisances.used_by(problem.method)
-    return Params(beta, own.eta.params, tuple(part.params for part in own.gamma))
+    used = nuisances.used_by(problem.method)
+    return Params(beta, used.eta.params, tuple(part.params for part in used.gamma))
