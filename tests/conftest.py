@@ -19,6 +19,21 @@ from drtl_jax.speed import compiler, tiers
 
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
+# These files and folders each compile for a minute or so.
+SLOW = """
+    cli core/test_integration.py core/test_shapes.py engine/test_dask.py engine/test_designs.py engine/test_sums.py
+    data/test_terms.py data/test_invariance.py nuisance released sites speed studies
+    results/test_diagnostics.py results/test_estimability.py results/test_margins.py results/test_pickling.py
+    results/test_spread.py results/test_survival.py
+    test_arrays.py test_docs.py test_notebooks.py test_remedies.py test_scores.py
+""".split()  # noqa: SIM905
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(item.path.is_relative_to(Path(__file__).parent / name) for name in SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True, scope="module")
 def quick_compilation(request):
