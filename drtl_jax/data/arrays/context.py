@@ -39,7 +39,9 @@ class TableContext:
     """The `Context` of a table. Its `columns` are the table's, then those that the models have asked for."""
 
     def __init__(self, table: Table, folds: Folds | None = None) -> None:
-        self._table, self._folds, self._samples = table, folds, table.samples
+        self._table = table
+        self._folds = folds
+        self._samples = table.samples
         self._store = ColumnStore(table.samples, table.variables, table.columns)
         self._known: dict[tuple[tuple[Term, ...], bool], Features] = {}
         self.written: list[Written] = []
@@ -102,7 +104,8 @@ class TableContext:
         return self._known[terms, ratio]
 
     def outcome_feature(self) -> Features:
-        design, outcome = Design(np.zeros(1), np.ones(1), (self._table.outcome_column,)), self._table.outcome
+        design = Design(np.zeros(1), np.ones(1), (self._table.outcome_column,))
+        outcome = self._table.outcome
         return Features(design, [outcome.name], lambda: outcome.source[None])
 
     def source_column(self, name: str) -> np.ndarray:
@@ -142,9 +145,12 @@ class SourceContext:
     """The `Context` of one of several sources, for its density ratio. The features are those of all."""
 
     def __init__(self, whole: TableContext, source: Source) -> None:
-        self._whole, self._rows, self.nested = whole, source.rows, source.samples.nested
+        self._whole = whole
+        self._rows = source.rows
+        self.nested = source.samples.nested
         self.sizes = Pair(len(source.samples.source), whole.sizes.target)
-        self.variance_features, self.outcome_feature = whole.variance_features, whole.outcome_feature
+        self.variance_features = whole.variance_features
+        self.outcome_feature = whole.outcome_feature
 
     def features(
         self, formula: str | None, *, ratio: bool = False, given: Sequence[Variable] = (), outcome: bool = True

@@ -53,7 +53,8 @@ class Layout(NamedTuple):
         design, names, values = self.features
         rest = dataclasses.replace(design, centre=design.centre[1:], scale=design.scale[1:], stored=design.stored[1:])
         encoding = dataclasses.replace(self.encoding, terms=self.encoding.terms[1:], columns=self.encoding.columns[1:])
-        features, order = Features(rest, names[1:], lambda: values()[1:]), tuple(at - 1 for at in self.order[1:])
+        features = Features(rest, names[1:], lambda: values()[1:])
+        order = tuple(at - 1 for at in self.order[1:])
         return Layout(features, order, encoding, self.source[1:], self.as_written[1:], self.reduction)
 
 
@@ -64,7 +65,9 @@ class ColumnStore:
     """Collects the columns of an analysis. A design refers to them by position."""
 
     def __init__(self, samples: StudyRows, variables: Mapping[str, Variable], columns: Sequence[Encoded] = ()) -> None:
-        self.samples, self.variables, self.columns = samples, variables, list(columns)
+        self.samples = samples
+        self.variables = variables
+        self.columns = list(columns)
         self._applied: dict[Coding, list[Encoded]] = {}
 
     def add(self, column: Encoded) -> int:
@@ -91,7 +94,8 @@ class ColumnStore:
         has_x = [len(column.target) == 0 for column in values]
         by_position = sorted(range(len(values)), key=has_x.__getitem__)
         columns = [values[at] for at in by_position]
-        free, names = columns[: has_x.count(False)], [column.name for column in columns]
+        free = columns[: has_x.count(False)]
+        names = [column.name for column in columns]
 
         centre, scale = self._standardisation(columns, free, encoding, role)
         recipes = [methodcaller("product", c.parts, c.term.scale, encoding) for c in encoding.columns]
@@ -118,7 +122,8 @@ class ColumnStore:
         self, columns: list[Encoded], free: list[Encoded], encoding: Encoding, role: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """Centres and scales, once the columns have passed the check of their rank. Two sites must use the same."""
-        names, settled = [column.name for column in columns], self.samples.fixed.moments
+        names = [column.name for column in columns]
+        settled = self.samples.fixed.moments
         if settled is None or not set(names) <= set(settled):
             cause = functools.partial(rank.likely_cause, encoding, self.samples)
             found = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
@@ -150,7 +155,8 @@ class ColumnStore:
     def _apply(self, coding: Coding, encoding: Encoding) -> list[Encoded]:
         """A factor's columns. Those of a factor in X are empty in the target."""
         if coding not in self._applied:
-            samples, size = self.samples, len(self.samples.source)
+            samples = self.samples
+            size = len(self.samples.source)
             if samples.involves_x(coding.factor):
                 source = encoding.apply(coding, samples.source.columns)
                 target = [np.zeros(0)] * len(source)

@@ -63,7 +63,8 @@ def columns_when(table: Table, fixed: Mapping[str, Any], raised: str | None) -> 
 
 def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
     """By position, the exact derivative of each stored column that depends on a variable."""
-    encoding, source = table.regression.encoding, table.samples.source.columns
+    encoding = table.regression.encoding
+    source = table.samples.source.columns
     for factor in parsing.factors_of(encoding.terms):
         lifting.check_differentiable(factor, source, encoding.state, name)
     if table.offset:
@@ -103,7 +104,8 @@ class _SlopeStore(ColumnStore):
         return self._in_both_samples([part.coding.factor for part in parts], slope)
 
     def _in_both_samples(self, factors: list[Factor], slope: Callable[[Mapping[str, Column]], np.ndarray]) -> Encoded:
-        names, size = parsing.variables(*factors), len(self.samples.source)
+        names = parsing.variables(*factors)
+        size = len(self.samples.source)
         if self._variable not in names:
             return Encoded("", np.zeros(size), np.zeros(len(self.samples.target)))
         self.met_the_variable = True
@@ -184,12 +186,14 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
     )
     table.regression.encoding.matrix(samples.source.columns)  # which refuses a value at which a term is undefined
     table.regression.reduction.check_rows(samples.source.columns)
-    store, changed = ColumnStore(samples, table.variables), {}
+    store = ColumnStore(samples, table.variables)
+    changed = {}
     for at, observed in enumerate(table.columns):
         if at == table.outcome_column or observed.recipe is None:
             continue
         both = observed.recipe(store)
-        (source_before, source), (target_before, target) = np.split(both.source, 2), np.split(both.target, 2)
+        source_before, source = np.split(both.source, 2)
+        target_before, target = np.split(both.target, 2)
         size = 1e-9 * np.abs(observed.source).max()
         if not (
             np.allclose(source_before, observed.source, 0, size)

@@ -33,7 +33,8 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     for at, token in enumerate(tokens):
         previous = tokens[at - 1] if at else None
         following = tokens[at + 1][0] if at + 1 < len(tokens) else ""
-        piece, kind = token[0], token.lastgroup
+        piece = token[0]
+        kind = token.lastgroup
         if kind == "word" and piece not in _KEYWORDS and following == "(":
             piece = piece.removeprefix("np.").replace(".", "")
         elif in_method[-1] and ((kind == "word" and following == "=") or piece == "="):

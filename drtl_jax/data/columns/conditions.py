@@ -129,7 +129,9 @@ class _Evaluator(ast.NodeVisitor):
     """The value of each kind of node that a condition may have. Nothing is handed to Python's `eval`."""
 
     def __init__(self, columns: dict[str, pd.Series], index: pd.Index, option: str) -> None:
-        self.columns, self.index, self.option = columns, index, option
+        self.columns = columns
+        self.index = index
+        self.option = option
 
     def generic_visit(self, node: ast.AST) -> Any:
         raise DataError(
@@ -188,7 +190,8 @@ class _Evaluator(ast.NodeVisitor):
         return _ARITHMETIC[type(node.op)](self._number(left), self._number(right))
 
     def visit_Compare(self, node: ast.Compare) -> pd.Series:
-        first, relations = node.left, node.ops
+        first = node.left
+        relations = node.ops
         if isinstance(first, ast.UnaryOp) and isinstance(first.op, ast.Invert) and first.col_offset == node.col_offset:
             if len(relations) > 1 or not isinstance(relations[0], ast.In):
                 raise DataError(
@@ -273,7 +276,8 @@ class _Evaluator(ast.NodeVisitor):
         raise DataError(f"{self.option} cannot call '{name}' in this way. Compute it as a column, and name that.")
 
     def _method(self, call: ast.Call, method: ast.Attribute) -> Any:
-        owner, arguments = self.visit(method.value), [self.visit(argument) for argument in call.args]
+        owner = self.visit(method.value)
+        arguments = [self.visit(argument) for argument in call.args]
         settings = {str(keyword.arg): self.visit(keyword.value) for keyword in call.keywords}
         if method.attr == "isin" and len(arguments) == 1 and not settings:
             return self._among(owner, *arguments)

@@ -87,8 +87,10 @@ class Columns:
     """
 
     def __init__(self, data: Any, sample: str, take_part: np.ndarray | None = None) -> None:
-        self._frame, self.sample = with_index_as_columns(as_frame(data, sample)), sample
-        self.names, self.index = self._frame.columns.to_numpy().tolist(), self._frame.index
+        self._frame = with_index_as_columns(as_frame(data, sample))
+        self.sample = sample
+        self.names = self._frame.columns.to_numpy().tolist()
+        self.index = self._frame.index
         self.take_part = None if take_part is None or take_part.all() else take_part
         self._lacks: dict[str, bool] = {}
         self._fetched: dict[str, pd.Series] = {}

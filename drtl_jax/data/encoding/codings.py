@@ -170,7 +170,8 @@ def _learn_factor(factor: Factor, samples: StudyRows, state: State) -> LearnedFa
         return _learn_categories(factor, value, len(samples.source), with_x)
 
     columns = _numeric_columns(factor, value, _length(data))
-    names, places = tuple(columns), tuple(range(len(columns)))
+    names = tuple(columns)
+    places = tuple(range(len(columns)))
     if not metadata.spans_intercept:
         return LearnedFactor(Numbers(factor, names, places))
     return LearnedFactor(Numbers(factor, names, places), Numbers(factor, names[1:], places[1:]))
@@ -221,7 +222,8 @@ def _learn_categories(factor: Factor, value: Any, source_rows: int, with_x: bool
             table = metadata.encoder(each_level, reduced_rank, [], {}, ModelSpec([], output="pandas"))
         except Exception as error:  # the contrasts are the user's
             raise DataError(f"'{factor.expr}' cannot be evaluated: {str(error).splitlines()[0]}") from error
-        pattern, columns = table.__formulaic_metadata__.get_format(), evaluation.unwrapped(as_columns(table))
+        pattern = table.__formulaic_metadata__.get_format()
+        columns = evaluation.unwrapped(as_columns(table))
         names = tuple(pattern.format(name=factor.expr, field=field) for field in columns)
         return Contrasts(factor, names, index, np.array(list(columns.values()), float).reshape(-1, len(levels)))
 

@@ -54,13 +54,15 @@ class Lifted(NamedTuple):
 
 
 def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapping[str, Variable]) -> Lifted:
-    factor, source = coding.factor, samples.source.columns
+    factor = coding.factor
+    source = samples.source.columns
     if factor.is_column and not isinstance(coding, Contrasts):
         return Lifted(
             design.Covariate(variables[factor.expr].position), degree=1, scales=frozenset([(factor.expr, "identity")])
         )
 
-    expected, first = np.array(encoding.apply(coding, source)), factor.variables[0]
+    expected = np.array(encoding.apply(coding, source))
+    first = factor.variables[0]
     if len(factor.variables) == 1 and (frames.is_text(source[first]) or source[first].dtype == bool):
         return _by_level(factor, variables[first], expected)
     if any(frames.is_text(source[name]) for name in factor.variables if name in variables):
@@ -311,7 +313,8 @@ def _logged(node: ast.AST, variables: Mapping[str, Variable]) -> tuple[str, Scal
     """The covariate and the scale, if the node is log(x), log(x / 10), log1p(x), log(x + 1) or the like."""
     if not (isinstance(node, ast.Call) and len(node.args) == 1 and _is_function(node.func)):
         return None
-    (inner,), function = node.args, syntax.called(node)
+    (inner,) = node.args
+    function = syntax.called(node)
     scale: Scale | None = "log1p" if function == "log1p" else "log" if function in ("log", "log2", "log10") else None
     if scale == "log" and isinstance(inner, ast.BinOp):
         flipped = isinstance(inner.left, ast.Constant)
@@ -319,7 +322,8 @@ def _logged(node: ast.AST, variables: Mapping[str, Variable]) -> tuple[str, Scal
         if isinstance(number, ast.Constant) and isinstance(inner.op, ast.Mult | ast.Div):
             inner = other
         elif isinstance(number, ast.Constant) and number.value == 1 and isinstance(inner.op, ast.Add):
-            inner, scale = other, "log1p"
+            inner = other
+            scale = "log1p"
     if scale and isinstance(inner, ast.Name) and inner.id in variables and variables[inner.id].kind == "continuous":
         return inner.id, scale
     return None
@@ -364,7 +368,8 @@ def _tabulate(call: ast.Call, values: np.ndarray, learned: transforms.Learned) -
     for keyword in call.keywords:
         if keyword.arg == "extrapolation" and getattr(keyword.value, "value", None) == "raise":
             keyword.value = ast.Constant("extend")
-    name, count = syntax.called(call), len(transforms.applied(call, values, learned))
+    name = syntax.called(call)
+    count = len(transforms.applied(call, values, learned))
     breaks = np.unique(learned.get("knots", np.zeros(0)))
     if name == "bs":
         degree = int(np.sum(np.array(learned["knots"]) == breaks[0])) - 1
@@ -372,7 +377,8 @@ def _tabulate(call: ast.Call, values: np.ndarray, learned: transforms.Learned) -
         degree = 1 if name in transforms.AFFINE else count if name == "poly" else 3
     span = np.ptp(values) or max(abs(values[0]), 1.0)  # a partition may hold one value
     edges = np.r_[breaks[0] - span, breaks, breaks[-1] + span] if len(breaks) else values.min() + np.r_[0, span]
-    origins, widths = edges[:-1], np.diff(edges)
+    origins = edges[:-1]
+    widths = np.diff(edges)
     local = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
     points = (origins[None] + local[:, None] * widths[None]).ravel()
     table = transforms.applied(call, points, learned).reshape(count, degree + 1, -1)

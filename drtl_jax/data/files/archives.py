@@ -16,7 +16,8 @@ from drtl_jax.data.files.options import ReadOptions
 from drtl_jax.errors import DataError
 
 MOST_BYTES = 2 * 10**9
-_KEPT_BYTES, _CHUNK = 2**27, 2**20
+_KEPT_BYTES = 2**27
+_CHUNK = 2**20
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
@@ -65,7 +66,8 @@ def _member(archive: zipfile.ZipFile, options: ReadOptions) -> tuple[bytes, str,
     if len(names) == 1 and options.sheet not in names:
         name = names[0]  # sheet= is then for the workbook inside
     else:
-        name, options = names[chosen(names, "file", options)], dataclasses.replace(options, sheet=None)
+        name = names[chosen(names, "file", options)]
+        options = dataclasses.replace(options, sheet=None)
     member = archive.getinfo(name)
     _check_size(member.file_size)
     if member.flag_bits & 1:

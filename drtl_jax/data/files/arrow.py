@@ -137,7 +137,8 @@ def partition_values(name: str, spellings: Sequence[str], schema: Any) -> Any:
     text = pyarrow.array(spellings, pyarrow.string())
     # pandas describes a partition column in each file, and Polars stores it there. Spark and Hive do neither.
     stated = {column["name"]: column for column in (schema.pandas_metadata or {}).get("columns", [])}.get(name, {})
-    kind, numpy_type = stated.get("pandas_type", ""), stated.get("numpy_type", "")
+    kind = stated.get("pandas_type", "")
+    numpy_type = stated.get("numpy_type", "")
     candidates = [pyarrow.int64(), pyarrow.float64(), pyarrow.bool_()]
     if name in schema.names and not pyarrow.types.is_dictionary(schema.field(name).type):
         candidates = [schema.field(name).type]
@@ -159,7 +160,8 @@ def as_partitions(folder: Path, dask_frames: Any) -> Any:
     """The same table as a Dask frame: a partition for each file, or for each row group of a large one."""
     import dask
 
-    whole, pieces = as_dataset(folder), list[Any]()
+    whole = as_dataset(folder)
+    pieces = list[Any]()
     with library_call():
         for file in whole.get_fragments():
             pieces += file.split_by_row_group() if file.metadata.num_rows > _MOST_PARTITION_ROWS else [file]
@@ -211,7 +213,8 @@ def _in_counting_order(file: Path) -> str:
 def _frame(schema: Any, read: Callable[..., Any], options: ReadOptions) -> pd.DataFrame:
     # pandas's index is a column if it has a name. One that only counts is described, not stored.
     with library_call():
-        index, stored = (schema.pandas_metadata or {}).get("index_columns", []), schema.names
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        stored = schema.names
     names = sorted((name for name in stored if not _UNNAMED_INDEX.fullmatch(name)), key=lambda name: name not in index)
     used = columns.in_use(names, options)
     with library_call():

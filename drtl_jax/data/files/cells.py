@@ -125,7 +125,8 @@ def _typed(
     A column's own cells decide its decimal mark; failing that, the rest of the table does; then `default_mark`.
     With `dots`, a column that has no commas uses the point, whatever the other columns hold.
     """
-    typed, coded = {}, {}
+    typed = {}
+    coded = {}
     for at, column in columns.items():
         if options.is_text(str(column.name)):
             typed[at] = column.infer_objects()
@@ -165,7 +166,9 @@ def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str 
         line = column.index[np.argmax(codes == at)]
         return f"In column '{column.name}', {column.index.name} {line} holds '{values[at]:.60}'"
 
-    numbers, words, unclear = np.full(len(values) + 1, np.nan), [], []
+    numbers = np.full(len(values) + 1, np.nan)
+    words = []
+    unclear = []
     for at, value in enumerate(values):
         if not isinstance(value, str):
             if not isinstance(value, int | float | np.number):
@@ -227,7 +230,8 @@ def _warn_of_codes(name: str, numbers: dict[Any, float], rows: int, options: Rea
         )
         return
     # Measurements are typed as 1.5 and 1.50 too, but codes are few, and have three digits as diagnoses do.
-    is_category, are_few = options.is_category(name), len(spelt) <= min(100, rows / 4)
+    is_category = options.is_category(name)
+    are_few = len(spelt) <= min(100, rows / 4)
     first: dict[float, str] = {}
     for cell, number in spelt.items() if is_category or are_few else ():
         if first.setdefault(number, cell) != cell and (is_category or number >= 100):

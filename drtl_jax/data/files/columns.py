@@ -81,7 +81,8 @@ def merged_levels(parts: Sequence[Sequence[Any]]) -> list[Any]:
     except graphlib.CycleError:  # the parts disagree, so their order is only that of their rows
         return every
     # Keep the order that each part declares. Where that leaves a choice, sort.
-    merged, ready = [], list[int]()
+    merged = []
+    ready = list[int]()
     while order.is_active():
         for rank in order.get_ready():
             heapq.heappush(ready, rank)

@@ -67,7 +67,8 @@ def _survey(original: bytes, name: str, options: ReadOptions) -> _Text:
     first = at + 1 + layout.extra_headers(head, at, options)
     while first < len(head) and not any(head[first]):
         first += 1
-    header, body = head[at], [row for row in head[first:] if any(row)]
+    header = head[at]
+    body = [row for row in head[first:] if any(row)]
     if not body:
         raise DataError(cells.NO_ROWS)
     _, above = found[first - 1]
@@ -219,8 +220,11 @@ def _lost_something(column: pd.Series, sample: Sequence[str]) -> bool:
 
 def _may_be_ragged(text: _Text, table: pd.DataFrame) -> bool:
     """Cheap counts that spare most files the pass line by line."""
-    content, separator, width = text.content, text.separator.encode(), len(text.names)
-    has_quotes, is_narrowed = content.find(b'"', text.start) >= 0, table.shape[1] < width
+    content = text.content
+    separator = text.separator.encode()
+    width = len(text.names)
+    has_quotes = content.find(b'"', text.start) >= 0
+    is_narrowed = table.shape[1] < width
     if has_quotes and (is_narrowed or dialect.count_lines(content, text.start) != len(table)):
         return True
     if is_narrowed:

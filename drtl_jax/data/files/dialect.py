@@ -11,7 +11,8 @@ from drtl_jax.data.files.options import ReadOptions, option
 from drtl_jax.data.files.spelling import is_missing, marks
 from drtl_jax.errors import DataError, Kind, warn
 
-MOST_COLUMNS, LONGEST_LINE = 100_000, 10_000_000
+MOST_COLUMNS = 100_000
+LONGEST_LINE = 10_000_000
 _SAMPLE_CELLS = 200_000
 _SEPARATORS = "\t;|, "  # where two fit equally, the earlier is the likelier: commas also occur inside numbers
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
@@ -87,7 +88,8 @@ def records(content: bytes, separator: str) -> Iterator[tuple[list[str], int]]:
 
 def first_records(content: bytes, separator: str, most: int, least: int = 0) -> list[tuple[list[str], int]]:
     """A sample to make guesses from: `most` records, or fewer of a wide file, after the first `least`."""
-    found, cells = [], 0
+    found = []
+    cells = 0
     for row, line in records(content, separator):
         found.append((row, line))
         cells += len(row) * (len(found) > least)
@@ -100,7 +102,8 @@ def find_separator(content: bytes) -> str:
     if hint := re.match(rb'"?sep=([ -!#-~\t])"?[\r\n]', content):  # Excel's way of naming it
         return hint[1].decode()
 
-    scores, widths = {}, {}
+    scores = {}
+    widths = {}
     for separator in _SEPARATORS:
         scores[separator], widths[separator] = _regularity(content, separator)
     best = max(_SEPARATORS[:-1], key=lambda separator: (scores[separator], widths[separator]))
@@ -140,7 +143,8 @@ def check_lines(
 
     The data follow `above` lines. Of their `width` columns, `named` have a name, and the `numeric` hold numbers.
     """
-    short, previous = [], above
+    short = []
+    previous = above
     for row, line in records(content, separator):
         if line <= above:
             continue

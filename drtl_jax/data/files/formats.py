@@ -79,7 +79,8 @@ _OTHER_DOCUMENTS = {
 def reader_for(content: bytes, file_name: str) -> Reader:
     if archives.is_zip(content):
         return _document_reader(content)
-    head, suffix = content[:65536], Path(file_name.lower()).suffix
+    head = content[:65536]
+    suffix = Path(file_name.lower()).suffix
     for signature, reader in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return reader

@@ -14,7 +14,9 @@ from drtl_jax.errors import DataError, Kind, warn
 
 Rows = Sequence[Sequence[str]]
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|overall|mean|average|median)\b", re.IGNORECASE)
-_HEADER_SEARCH, _EXTRA_HEADERS, _FOOTER_LINES = 50, 3, 8
+_HEADER_SEARCH = 50
+_EXTRA_HEADERS = 3
+_FOOTER_LINES = 8
 _KEEP = f"If it is data, keep every row with {option('skip_rows', '0')}."
 
 
@@ -75,7 +77,8 @@ def extra_headers(rows: Rows, header: int, options: ReadOptions) -> int:
     """How many rows under the header hold units, labels or questions, as Qualtrics writes them."""
     if options.skip_rows is not None:
         return options.skip_rows
-    body, count = rows[header + 1 :], 0
+    body = rows[header + 1 :]
+    count = 0
     for at, row in enumerate(body[:_EXTRA_HEADERS]):
         is_qualtrics = any(cell.startswith('{"ImportId"') for cell in row)
         if is_qualtrics or (at == count and _is_heading(row, body[at + 1 :], options, rows[header])):
@@ -164,7 +167,8 @@ def _summarises(columns: list[np.ndarray]) -> bool:
     """Whether some column ends in a total or subtotal, or each in its mean or median, allowing for rounding."""
     is_centre = []
     for values in columns:
-        above, last = values[:-1][np.isfinite(values[:-1])], values[-1]
+        above = values[:-1][np.isfinite(values[:-1])]
+        last = values[-1]
         if len(above) and np.isfinite(last):
             sums = np.cumsum(above[::-1])
             if not above.min() <= last <= above.max() and np.isclose(sums, last, rtol=1e-3).any():

@@ -37,8 +37,10 @@ def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     if _kind(frame) != "VEC" or len(names) != len(frame.value):
         raise DataError("Its data frame does not name every column. Name them, and save it again.")
 
-    rows, used = pd.RangeIndex(_row_count(frame)), set(columns.in_use(names, options))
-    read, labels = [], {}
+    rows = pd.RangeIndex(_row_count(frame))
+    used = set(columns.in_use(names, options))
+    read = []
+    labels = {}
     for title, vector in zip(names, frame.value, strict=True):
         if title in used:
             read.append(_column(vector, title, len(rows), encoding))
@@ -121,7 +123,8 @@ def _values(vector: Any, encoding: str) -> pd.Series:
         return pd.Series([_text(cell, encoding) for cell in vector.value], dtype=object)
     if _kind(vector) not in ("LGL", "INT", "REAL"):
         return pd.Series([], dtype=object)
-    values, gaps = np.ma.getdata(vector.value), np.ma.getmaskarray(vector.value)
+    values = np.ma.getdata(vector.value)
+    gaps = np.ma.getmaskarray(vector.value)
     if _kind(vector) == "REAL":
         return pd.Series(values.astype(float))
     return pd.Series(values.astype(np.int64)).astype("boolean" if _kind(vector) == "LGL" else float).mask(gaps)

@@ -33,16 +33,21 @@ class Fault(NamedTuple):
 
 
 def xlsx_faults(document: zipfile.ZipFile, title: str) -> list[Fault]:
-    faults, row, width = [], -1, 0
+    faults = []
+    row = -1
+    width = 0
     for element in _elements(document, _sheet_part(document, title), "row"):
-        row, column = _count(element.get("r"), row + 2) - 1, -1
+        row = _count(element.get("r"), row + 2) - 1
+        column = -1
         space = element.tag.removesuffix("row")
         for cell in element:
             letters = cell.get("r", "").rstrip("0123456789")
             column = _column_number(letters) if letters else column + 1
             if len(cell) == 0:  # it has only a style
                 continue
-            width, kind, value = max(width, column + 1), cell.get("t"), cell.findtext(space + "v")
+            width = max(width, column + 1)
+            kind = cell.get("t")
+            value = cell.findtext(space + "v")
             if kind == "e" and value:
                 faults.append(Fault(row, column, value))
             elif not value and cell.find(space + "f") is not None and (kind != "str" or value is None):
@@ -59,9 +64,12 @@ def ods_faults(document: zipfile.ZipFile) -> dict[str, list[Fault]]:
     for element in _elements(document, "content.xml", "table-row", "table"):
         if element.tag == _TABLE + "table":  # a sheet ends
             sheets[element.get(_TABLE + "name", "")] = faults
-            faults, row, width = [], 0, 0
+            faults = []
+            row = 0
+            width = 0
             continue
-        height, column = _count(element.get(_TABLE + "number-rows-repeated"), 1), 0
+        height = _count(element.get(_TABLE + "number-rows-repeated"), 1)
+        column = 0
         for cell in element:
             end = column + _count(cell.get(_TABLE + "number-columns-repeated"), 1)
             problem = _ods_problem(cell)

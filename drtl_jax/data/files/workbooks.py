@@ -55,7 +55,8 @@ def read_workbook(content: bytes, name: str, options: ReadOptions) -> pd.DataFra
 
 def _table(sheet: Any, faults: list[Fault], options: ReadOptions) -> pd.DataFrame:
     with library_call(_REMEDY):
-        rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges or []
+        rows = sheet.to_python(skip_empty_area=False)
+        merged = sheet.merged_cell_ranges or []
     rows = [[_plain(cell) for cell in row] for row in rows]
     for fault in faults:
         if fault.problem != MERGED and fault.row < len(rows) and fault.column < len(rows[fault.row]):

@@ -64,7 +64,8 @@ def fields(content: bytes, name: str) -> list[Field]:
     if len(content) % _RECORD or _ROWS not in content:
         raise cut_off
 
-    size, count = content[3 * _RECORD + 75 : 3 * _RECORD + 78], content[7 * _RECORD + 54 : 7 * _RECORD + 58]
+    size = content[3 * _RECORD + 75 : 3 * _RECORD + 78]
+    count = content[7 * _RECORD + 54 : 7 * _RECORD + 58]
     if not (size.isdigit() and count.isdigit() and int(size) >= _FIELD.size and int(count)):
         raise damaged
     end = _FIELDS_START + int(size) * int(count)
@@ -76,14 +77,16 @@ def fields(content: bytes, name: str) -> list[Field]:
         raise damaged
 
     # The number of rows is not stored, and blanks fill the last record.
-    body, row_width = content[rows_header + _RECORD :], sum(width for _, width, _, _ in described)
+    body = content[rows_header + _RECORD :]
+    row_width = sum(width for _, width, _, _ in described)
     rows = -(-len(body.rstrip(b" ")) // row_width)
     if rows * row_width > len(body):
         raise cut_off
     if rows == 0:
         raise DataError(f"{name} has no rows. Export it again.")
     stored = np.frombuffer(body, np.uint8, rows * row_width).reshape(rows, row_width)
-    found, start = [], 0
+    found = []
+    start = 0
     for code, width, title, display in described:
         found.append(Field(_word(title), code == _TEXT, _word(display).upper(), stored[:, start : start + width]))
         start += width
@@ -98,6 +101,7 @@ def _from_ibm(stored: np.ndarray) -> np.ndarray:
     """IBM floats: a sign bit, a power of 16 in 7 bits, and a fraction of 56 bits, whose end may be left off."""
     padded = np.zeros((len(stored), 8), np.uint8)
     padded[:, 1 : stored.shape[1]] = stored[:, 1:]
-    first, fraction = stored[:, 0].astype(np.int32), padded.view(">i8")[:, 0]
+    first = stored[:, 0].astype(np.int32)
+    fraction = padded.view(">i8")[:, 0]
     size = np.ldexp(fraction.astype(float), 4 * (first % 128 - 64) - 56)
     return np.where((fraction == 0) & np.isin(first, _MISSING_MARKS), np.nan, np.where(first < 128, size, -size))

@@ -18,7 +18,8 @@ Terms = Any  # formulaic's ordered set of terms
 def expand(text: str, spelled: Callable[[Any], str]) -> tuple[Any, list[str]]:
     """The terms of a right-hand side, and warnings. `spelled` gives a term as the user wrote it."""
     operators = _Operators()
-    operators.notes, operators.spelled = [], spelled
+    operators.notes = []
+    operators.spelled = spelled
     return Formula(text, _parser=DefaultFormulaParser(operators)), operators.notes
 
 

@@ -61,7 +61,8 @@ def check_row_by_row(factors: Sequence[Factor], columns: Mapping[str, Column], s
         if factor.is_column or not factor.variables or not set(factor.variables) <= set(columns):
             continue
         order = np.argsort(columns[factor.variables[0]])
-        order, own_state = order[:: 1 + len(order) // _PROBE_ROWS], dict(state)
+        order = order[:: 1 + len(order) // _PROBE_ROWS]
+        own_state = dict(state)
         whole, *halves = (
             as_lines(evaluation.evaluate(factor.syntax(), {n: columns[n][rows] for n in factor.variables}, own_state))
             for rows in (order, *np.array_split(order, 2))

@@ -20,7 +20,8 @@ from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.errors import DataError, Kind, listed, warn
 
-HAZARD, HAZARD_AT_ENTRY = "nelson_aalen", "nelson_aalen_at_entry"
+HAZARD = "nelson_aalen"
+HAZARD_AT_ENTRY = "nelson_aalen_at_entry"
 _TIED = 1e-12  # times this close, as a share of the longest, differ only by rounding
 _OTHER_UNITS = np.array([3, 2])  # ratios of the longest times, and of the time for each event
 _MOST_EVENT_CODES = 30
@@ -89,7 +90,8 @@ def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowU
     if taken := {HAZARD, HAZARD_AT_ENTRY} & set(samples.source.columns):
         raise DataError(f"A Cox fit makes a column {listed(taken)} of its own. Rename yours.")
     in_days = _dates_and_durations(surv, samples)
-    exit_, event = _times(surv.exit, samples), _events(surv, samples)
+    exit_ = _times(surv.exit, samples)
+    event = _events(surv, samples)
     entry = None if surv.entry is None else _times(surv.entry, samples)
     other_endings = _other_endings(surv.event, samples, event)
     single_precision = _lost_digits(surv, samples)
@@ -206,7 +208,8 @@ def _warn_of_other_units(surv: Surv, samples: StudyRows, length: np.ndarray, eve
     in_target = longest_and_per_event(slice(len(samples.source), None))
     for source in (source for source in samples.each_source if not source.samples.nested):
         in_source = longest_and_per_event(source.rows)
-        is_longer, is_shorter = in_source > _OTHER_UNITS * in_target, in_target > _OTHER_UNITS * in_source
+        is_longer = in_source > _OTHER_UNITS * in_target
+        is_shorter = in_target > _OTHER_UNITS * in_source
         if is_longer.all() or is_shorter.all():
             warn(
                 Kind.SAMPLES_DIFFER,
@@ -239,7 +242,8 @@ def _are_episodes(rows: Rows, entry: np.ndarray, exit_: np.ndarray) -> bool:
             return True
     moments, place = np.unique(np.r_[entry, exit_], return_inverse=True)
     entries, exits = (np.bincount(places, minlength=len(moments)) for places in np.split(place, 2))
-    late, continued = entries[1:].sum(), np.minimum(entries, exits).sum()
+    late = entries[1:].sum()
+    continued = np.minimum(entries, exits).sum()
     by_chance = np.minimum(entries[1:-1], exits[2:]).sum()  # as rounded times do, with the next time's exits
     return bool(continued >= 10 and (continued - by_chance > 0.25 * late or continued == late > len(entry) / 2))
 
@@ -296,12 +300,15 @@ def _sorted(
     """The rows' places, and each place's time and stratum."""
     rows = len(exit_)
     if entry is None and stratum is None:
-        moments, strata, order = exit_, np.zeros(rows, int), np.argsort(exit_)
+        moments = exit_
+        strata = np.zeros(rows, int)
+        order = np.argsort(exit_)
     else:
         moments = np.concatenate([exit_, np.full(rows, -1 - exit_.max()) if entry is None else entry])
         strata = np.zeros(2 * rows, int) if stratum is None else np.tile(stratum, 2)
         order = np.lexsort((moments, strata))
-    times_in_order, strata_in_order = moments[order], strata[order]
+    times_in_order = moments[order]
+    strata_in_order = strata[order]
     is_new = np.r_[True, (np.diff(times_in_order) > _TIED * exit_.max()) | (np.diff(strata_in_order) > 0)]
     moment = np.empty(len(moments), int)
     moment[order] = np.cumsum(is_new) - 1

@@ -53,7 +53,8 @@ class Read(NamedTuple):
 
 def read(frame: Columns, names: Sequence[str], needs: Needs) -> Read:
     """A gap that changes no term's value is filled in, and is no gap."""
-    columns, gaps = {}, {}
+    columns = {}
+    gaps = {}
     for name in names:
         series = frame.taking_part(name)
         if name in needs.times:
@@ -76,7 +77,8 @@ def _without_harmless_gaps(found: Read, needs: Needs) -> Read:
         return found
     filled = found.columns | {name: _filled(found.columns[name], gaps) for name, gaps in found.gaps.items()}
     undecided = {factor: ~_decided(factor.syntax(), filled, found.gaps) for factor in logical}
-    columns, remaining = dict(found.columns), dict(found.gaps)
+    columns = dict(found.columns)
+    remaining = dict(found.gaps)
     for name, gaps in found.gaps.items():
         readers = [factor for factor in factors if name in factor.variables]
         if readers and set(readers) <= set(logical) and not gaps.all():

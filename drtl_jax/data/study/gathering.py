@@ -45,7 +45,8 @@ def gather(
     needs = needs._replace(missing=missing)
     shared = [name for name in needs.names if name not in missing]
     read = {name: complete_rows(own, needs.in_source, needs) for name, own in sources.items()}
-    second, partly_measured = complete_rows(target, shared, needs, guessed=declared is None), 0
+    second = complete_rows(target, shared, needs, guessed=declared is None)
+    partly_measured = 0
     if has_own_rows:
         own_rows, partly_measured = _rows_with_x(second, missing, needs)
         if len(own_rows):
@@ -88,7 +89,8 @@ def usable_rows(
 ) -> tuple[Rows, dict[str, int]]:
     """The complete rows among those that take part, and how many of the others lack each column."""
     columns, lacking, filled = gaps.read(frame, names, needs)
-    kept, dropped = frame.take_part, 0
+    kept = frame.take_part
+    dropped = 0
     if lacking:
         complete = ~functools.reduce(np.logical_or, lacking.values())
         columns = {name: column[complete] for name, column in columns.items()}
@@ -113,7 +115,8 @@ def report_gaps(sample: str, used: int, dropped: int, by_column: Mapping[str, in
 
 def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, int]:
     """The target's rows that have every missing covariate, and the number that have only some."""
-    frame, names = target.frame, [*missing, *needs.source_only]
+    frame = target.frame
+    names = [*missing, *needs.source_only]
     for name in (name for name in names if name not in frame.names):
         raise DataError(f"The {frame.sample} has no column '{name}', which its own rows with X need. Add it.")
     found = gaps.read(frame, names, needs)
@@ -123,7 +126,8 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
     columns = target.columns | {name: column[in_use] for name, column in found.columns.items()}
     lacks = {name: found.gaps[name][in_use] if name in found.gaps else np.zeros(len(target), bool) for name in names}
     has = np.array([~lacks[name] for name in missing])
-    measured, partly = has.all(axis=0), int((has.any(axis=0) & ~has.all(axis=0)).sum())
+    measured = has.all(axis=0)
+    partly = int((has.any(axis=0) & ~has.all(axis=0)).sum())
     for name in needs.source_only:
         if count := (lacks[name] & measured).sum():
             raise DataError(f"'{name}' is missing in {count:,} of the rows that have {listed(missing)}. Fill it in.")

@@ -14,7 +14,8 @@ from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.samples import Rows
 from drtl_jax.errors import Kind, listed, warn
 
-_MOST_CODES, _MOST_LABELS = 12, 50
+_MOST_CODES = 12
+_MOST_LABELS = 50
 _EXPECTED_ROWS = 5  # a code is missed in a sample only if its share in the other would give so many there
 
 

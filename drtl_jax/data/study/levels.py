@@ -85,7 +85,8 @@ def set_aside(
     groups: list[tuple[Factor, ...]] = [(factor,) for factor in discrete]
     groups += [term.factors for term in terms if len(term.factors) > 1 and set(term.factors) <= set(discrete)]
     has_own_mean = {term.factors for term in terms}
-    kept, cells = Pair(np.ones(len(samples.source), bool), np.ones(len(samples.target), bool)), list[Cell]()
+    kept = Pair(np.ones(len(samples.source), bool), np.ones(len(samples.target), bool))
+    cells = list[Cell]()
     while True:
         before = len(cells)
         for factors in groups:

@@ -91,13 +91,16 @@ def _written_order(name: str, options: dict[str, Any], present: pd.Index) -> lis
 
 
 def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
-    name, options = factor.expr, None
+    name = factor.expr
+    options = None
     source, target = samples.evaluate(factor, {})
     if not factor.is_column:
         options = evaluation.coding_options(evaluation.evaluate(factor.syntax(), samples.stacked(factor.variables), {}))
     if options:
         source, target = frames.share_levels(name, pd.Categorical(source), pd.Categorical(target))
-    levels, labels, ordered = None, [], True
+    levels = None
+    labels = []
+    ordered = True
     if frames.is_text(source):
         labels = _written_order(name, options, source.categories) if options else _default_order(factor, source)
         if unseen := [label for label in labels if not (source == label).any()]:
@@ -150,7 +153,8 @@ def default_link(outcome: OutcomeValues) -> LinkName:
 
 def check_range(outcome: OutcomeValues, link: object) -> None:
     """Refuse an outcome that the GLM score cannot take under this link."""
-    name, found = outcome.name, f"runs from {outcome.low:g} to {outcome.high:g}"
+    name = outcome.name
+    found = f"runs from {outcome.low:g} to {outcome.high:g}"
     if outcome.levels is not None and len(outcome.levels) > 2:
         raise DataError(
             f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "

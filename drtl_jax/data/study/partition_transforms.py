@@ -24,7 +24,9 @@ class _Values:
     """The argument of one call, in all the rows that an in-memory fit would learn from."""
 
     def __init__(self, call: ast.Call, samples: Sequence[Rows], state: State) -> None:
-        self._call, self._samples, self._state = call, samples, state
+        self._call = call
+        self._samples = samples
+        self._state = state
         self.at_hand = np.concatenate([transforms.argument(call, rows.columns, state) for rows in samples])
 
     def each(self, summarise: Callable[[np.ndarray], T]) -> list[T]:
@@ -55,21 +57,28 @@ def learn(factors: Sequence[Factor], samples: StudyRows) -> State:
 
 def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
     """The sums of powers give the sum of any polynomial over the rows."""
-    centre, unit, degree = values.at_hand.mean(), values.at_hand.std() or 1.0, len(in_pilot.get("alpha", [0]))
+    centre = values.at_hand.mean()
+    unit = values.at_hand.std() or 1.0
+    degree = len(in_pilot.get("alpha", [0]))
     powers = np.sum(values.each(lambda own: [np.sum(((own - centre) / unit) ** k) for k in range(2 * degree + 1)]), 0)
-    x, count = Polynomial([centre, unit]), powers[0]
+    x = Polynomial([centre, unit])
+    count = powers[0]
 
     def summed(polynomial: Polynomial) -> float:
         return float(polynomial.coef @ powers[: len(polynomial.coef)])
 
     if "alpha" in in_pilot:  # the three-term recurrence of orthogonal polynomials
-        alpha, norms, before, now = {}, {0: count}, 0 * x, x**0
+        alpha = {}
+        norms = {0: count}
+        before = 0 * x
+        now = x**0
         for k in range(degree):
             alpha[k] = summed(x * now**2) / norms[k]
             before, now = now, (x - alpha[k]) * now - (norms[k] / norms[k - 1] if k else 0) * before
             norms[k + 1] = summed(now**2)
         return {"alpha": alpha, "norms2": norms}
-    elsewhere, learned = transforms.learned_from(call, 3 * values.at_hand + 7 * unit - 2 * centre), dict(in_pilot)
+    elsewhere = transforms.learned_from(call, 3 * values.at_hand + 7 * unit - 2 * centre)
+    learned = dict(in_pilot)
     if elsewhere["center"] != in_pilot["center"]:  # or the user gave it
         learned["center"] = summed(x) / count
     if elsewhere["scale"] != in_pilot["scale"]:

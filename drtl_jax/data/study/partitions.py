@@ -126,7 +126,8 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     witnesses = _stacked([own.witnesses for own in each if own.used])
     witnesses = witnesses.iloc[_witnesses(reader.read(witnesses)[0], reader.needs)]
     pilot = _stacked([*(own.spaced for own in each if own.used), witnesses])
-    weight, squared = sum(own.weight for own in each), sum(own.squared_weight for own in each)
+    weight = sum(own.weight for own in each)
+    squared = sum(own.squared_weight for own in each)
     totals = Totals(given, used, dropped, weight**2 / squared)
     # The other columns come along empty, so that a misspelt name is still noticed.
     pilot = pilot.drop(columns=[name for name in reader.needs.names if name in pilot and name not in reader.names])
@@ -209,7 +210,8 @@ def _retyped(keys: Mapping[str, _PartitionKey], rows: pd.DataFrame) -> pd.DataFr
 
 
 def _columns_to_read(frame: Any, reader: Reader) -> list[str]:
-    wanted, survey = list(reader.names), reader.survey or Survey()
+    wanted = list(reader.names)
+    survey = reader.survey or Survey()
     if survey.weights is not None and survey.weights not in frame.columns:
         hint = suggestion(survey.weights, frame.columns)
         raise DataError(f"The {reader.sample} has no design column '{survey.weights}'. {hint}")
@@ -253,7 +255,8 @@ def _check_row_by_row(survey: Survey, frame: pd.DataFrame, sample: str) -> None:
 
 def _witnesses(rows: Rows, needs: Needs) -> np.ndarray:
     """Rows with each number's extremes, and with each kind of outcome in each level and cell."""
-    found, chosen = discrete.few_valued(rows.columns, needs, {}, MOST_LEVELS + 1), []
+    found = discrete.few_valued(rows.columns, needs, {}, MOST_LEVELS + 1)
+    chosen = []
     (outcome,) = needs.terms[0].factors
     y = discrete.one_value_each(outcome, rows.columns, {})
     y = np.zeros(len(rows)) if y is None else y

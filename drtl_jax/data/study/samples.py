@@ -140,14 +140,19 @@ class StudyRows:
         """One without a name, unless there are several."""
         if not self.sources:
             return [Source("", slice(0, len(self.source)), self)]
-        found, kept_of_all, in_frames, start = [], np.asarray(self.source.kept), 0, 0
+        found = []
+        kept_of_all = np.asarray(self.source.kept)
+        in_frames = 0
+        start = 0
         for name, read in self.sources.items():
             kept = kept_of_all[in_frames : in_frames + len(read.frame.index)]
             rows = slice(start, start + int(kept.sum()))
-            part, set_aside = self.source.some(rows), len(read) - int(kept.sum())
+            part = self.source.some(rows)
+            set_aside = len(read) - int(kept.sum())
             own = dataclasses.replace(read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside)
             found.append(Source(name, rows, dataclasses.replace(self, source=own, sources={})))
-            in_frames, start = in_frames + len(kept), rows.stop
+            in_frames = in_frames + len(kept)
+            start = rows.stop
         return found
 
     @property

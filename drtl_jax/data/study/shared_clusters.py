@@ -71,7 +71,8 @@ def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
             "alike in each, or leave it out."
         )
     stratum, stratum_names = pd.factorize(clusters["stratum"])
-    index, found = pd.MultiIndex.from_frame(clusters), {}
+    index = pd.MultiIndex.from_frame(clusters)
+    found = {}
     for sample, own in designs.items():
         number = index.get_indexer(pd.MultiIndex.from_frame(each[sample]))
         found[sample] = Units(own.survey, own.weights, number[own.cluster], stratum, stratum_names, clusters["cluster"])

@@ -64,7 +64,8 @@ class Units(NamedTuple):
 
 def read_design(survey: Survey, data: Any, sample: str) -> Units:
     frame = frames.as_frame(data, sample)
-    columns, weights = frames.Columns(frame, sample), read_weights(survey, frame, sample)
+    columns = frames.Columns(frame, sample)
+    weights = read_weights(survey, frame, sample)
     if len(frame) and not weights.any():
         raise DataError(f"No {sample} row is in the subpopulation with a positive weight. Check the design.")
 
