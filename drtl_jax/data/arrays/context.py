@@ -126,9 +126,11 @@ class TableContext:
 
     def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
         design = features.design
-        columns = [self._store.columns[at] for at in design.stored]
-        values = Pair(np.array([c.source for c in columns]).T, np.array([c.target for c in columns]).T)
-        return Pair(*((own - design.centre) / design.scale for own in values)) if standardise else values
+        columns = [self._store.columns[position] for position in design.stored]
+        values = Pair(
+            np.array([column.source for column in columns]).T, np.array([column.target for column in columns]).T
+        )
+        return Pair(*((matrix - design.centre) / design.scale for matrix in values)) if standardise else values
 
     def folds(self) -> Folds:
         if self._folds is None:
@@ -161,19 +163,19 @@ class SourceContext:
         rank.standardise(list(values), features.names, True, _role(ratio), "source", lambda *_: _TO_COVER)
         return features
 
-    def _own(self, pair: Pair[Any]) -> Pair[Any]:
+    def _for_this_source(self, pair: Pair[Any]) -> Pair[Any]:
         return Pair(pair.source[self._rows], pair.target)
 
     @property
     def weights(self) -> Pair[Array]:
-        return self._own(self._whole.weights)
+        return self._for_this_source(self._whole.weights)
 
     def feature_values(self, features: Features, standardise: bool = True) -> Pair[np.ndarray]:
-        return self._own(self._whole.feature_values(features, standardise))
+        return self._for_this_source(self._whole.feature_values(features, standardise))
 
     def folds(self) -> Folds:
         folds = self._whole.folds()
-        return folds._replace(outer=self._own(folds.outer), inner=self._own(folds.inner))
+        return folds._replace(outer=self._for_this_source(folds.outer), inner=self._for_this_source(folds.inner))
 
     def source_column(self, name: str) -> np.ndarray:
         return self._whole.source_column(name)[self._rows]

@@ -54,7 +54,7 @@ class Layout(NamedTuple):
         rest = dataclasses.replace(design, centre=design.centre[1:], scale=design.scale[1:], stored=design.stored[1:])
         encoding = dataclasses.replace(self.encoding, terms=self.encoding.terms[1:], columns=self.encoding.columns[1:])
         features = Features(rest, names[1:], lambda: values()[1:])
-        order = tuple(at - 1 for at in self.order[1:])
+        order = tuple(position - 1 for position in self.order[1:])
         return Layout(features, order, encoding, self.source[1:], self.as_written[1:], self.reduction)
 
 
@@ -71,9 +71,9 @@ class ColumnStore:
         self._applied: dict[Coding, list[Encoded]] = {}
 
     def add(self, column: Encoded) -> int:
-        for at, known in enumerate(self.columns):
+        for position, known in enumerate(self.columns):
             if known.name == column.name and _same(known.source, column.source) and _same(known.target, column.target):
-                return at
+                return position
         self.columns.append(column)
         return len(self.columns) - 1
 
@@ -93,15 +93,15 @@ class ColumnStore:
         values = self._values(encoding)
         has_x = [len(column.target) == 0 for column in values]
         by_position = sorted(range(len(values)), key=has_x.__getitem__)
-        columns = [values[at] for at in by_position]
+        columns = [values[index] for index in by_position]
         free = columns[: has_x.count(False)]
         names = [column.name for column in columns]
 
         centre, scale = self._standardisation(columns, free, encoding, role)
-        recipes = [methodcaller("product", c.parts, c.term.scale, encoding) for c in encoding.columns]
-        stored = tuple(self.follow(recipes[at], values[at]) for at in by_position[: len(free)])
+        recipes = [methodcaller("product", column.parts, column.term.scale, encoding) for column in encoding.columns]
+        stored = tuple(self.follow(recipes[index], values[index]) for index in by_position[: len(free)])
         design = self._design(
-            centre, scale, stored, [encoding.columns[at] for at in by_position[len(free) :]], encoding
+            centre, scale, stored, [encoding.columns[index] for index in by_position[len(free) :]], encoding
         )
         features = Features(design, names, lambda: np.array([column.source for column in columns]))
         order = tuple(np.argsort(by_position).tolist())
@@ -123,16 +123,20 @@ class ColumnStore:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Centres and scales, once the columns have passed the check of their rank. Two sites must use the same."""
         names = [column.name for column in columns]
-        settled = self.samples.fixed.moments
-        if settled is None or not set(names) <= set(settled):
+        fixed_moments = self.samples.fixed.moments
+        if fixed_moments is None or not set(names) <= set(fixed_moments):
             cause = functools.partial(rank.likely_cause, encoding, self.samples)
-            found = rank.standardise([c.source for c in columns], names, encoding.intercept, role, "source", cause)
+            centre_and_scale = rank.standardise(
+                [column.source for column in columns], names, encoding.intercept, role, "source", cause
+            )
             if free and role == REGRESSION:
-                rank.standardise([c.target for c in free], names, encoding.intercept, role, "target", cause)
-            if settled is None:
-                return found
-            settled.update({column.name: mean_and_sd(column.source, self.samples.source.weights) for column in columns})
-        mean, sd = np.array([settled[name] for name in names]).T
+                rank.standardise([column.target for column in free], names, encoding.intercept, role, "target", cause)
+            if fixed_moments is None:
+                return centre_and_scale
+            fixed_moments.update(
+                {column.name: mean_and_sd(column.source, self.samples.source.weights) for column in columns}
+            )
+        mean, sd = np.array([fixed_moments[name] for name in names]).T
         centre = mean * (encoding.intercept & (np.arange(len(names)) > 0))
         return centre, np.hypot(sd, mean - centre)
 
@@ -161,10 +165,10 @@ class ColumnStore:
                 source = encoding.apply(coding, samples.source.columns)
                 target = [np.zeros(0)] * len(source)
             elif coding.factor.is_column:
-                source, target = (encoding.apply(coding, own.columns) for own in (samples.source, samples.target))
+                source, target = (encoding.apply(coding, rows.columns) for rows in (samples.source, samples.target))
             else:  # together, so that `age - age.mean()` has one meaning
                 both = encoding.apply(coding, samples.stacked(coding.factor.variables))
-                source, target = [line[:size] for line in both], [line[size:] for line in both]
+                source, target = [column[:size] for column in both], [column[size:] for column in both]
             self._applied[coding] = list(map(Encoded, coding.names, source, target))
         return self._applied[coding]
 
@@ -176,7 +180,7 @@ class ColumnStore:
         return Encoded(
             ":".join(column.name for column in columns) or "Intercept",
             product([column.source for column in columns], scale, len(self.samples.source)),
-            np.zeros(0) if with_x else product([c.target for c in columns], scale, len(self.samples.target)),
+            np.zeros(0) if with_x else product([column.target for column in columns], scale, len(self.samples.target)),
         )
 
     def _design(
@@ -189,7 +193,9 @@ class ColumnStore:
     ) -> Design:
         """Split each column in X into its lifted factors and a stored multiplier."""
         involves_x = self.samples.involves_x
-        codings = dict.fromkeys(part.coding for c in with_x for part in c.parts if involves_x(part.coding.factor))
+        codings = dict.fromkeys(
+            part.coding for column in with_x for part in column.parts if involves_x(part.coding.factor)
+        )
         lifted = {coding: lifting.lift(coding, encoding, self.samples, self.variables) for coding in codings}
         products = []
         for column in with_x:
@@ -204,15 +210,15 @@ class ColumnStore:
             return self.follow(methodcaller("evaluated", factor, encoding.state))
 
         occurrences = {pair for factor in lifted.values() for pair in factor.scales}
-        on = dict(sorted(occurrences))
+        scale_of = dict(sorted(occurrences))
         return Design(
             centre,
             scale,
             stored,
             tuple(products),
             tuple(factor.reading(tuple(map(stored_input, factor.inputs))) for factor in lifted.values()),
-            linear=len(on) == len(occurrences) and all(_degree(column, lifted) <= 1 for column in with_x),
-            scales=scales.simplest([on.get(name, "identity") for name in self.variables]),
+            linear=len(scale_of) == len(occurrences) and all(_degree(column, lifted) <= 1 for column in with_x),
+            scales=scales.simplest([scale_of.get(name, "identity") for name in self.variables]),
             uniform=all(p.multiplier is None for p in products) and not any(f.inputs for f in lifted.values()),
             jumps=any(factor.jumps for factor in lifted.values()),
         )

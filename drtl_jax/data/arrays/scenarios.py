@@ -36,16 +36,16 @@ def covariate(table: Table, name: Any) -> Column:
 def levels_of(table: Table, name: str) -> list[Any] | None:
     """A discrete covariate's levels, with the reference first, or None for a continuous one."""
     column = covariate(table, name)
-    found = pd.Categorical(column).remove_unused_categories().categories.tolist()
-    lost_one_of_two = len(found) == 1 and name in table.samples.thinned
-    if not (frames.is_text(column) or name in table.samples.coded or len(found) == 2 or lost_one_of_two):
+    levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
+    lost_one_of_two = len(levels) == 1 and name in table.samples.thinned
+    if not (frames.is_text(column) or name in table.samples.coded or len(levels) == 2 or lost_one_of_two):
         return None
     for factor, learned in table.regression.encoding.factors.items():
         contrasts = getattr(learned.reduced, "table", None)
         if contrasts is not None and parsing.coded_variables(factor) == {name} and not contrasts.any(axis=0).all():
             reference = getattr(learned.reduced, "levels")[contrasts.any(axis=0).argmin()]  # noqa: B009
-            return sorted(found, key=lambda level: level != reference)
-    return found
+            return sorted(levels, key=lambda level: level != reference)
+    return levels
 
 
 def x_code(table: Table, name: str, value: Any) -> float:
@@ -130,7 +130,7 @@ def design_for_slope(table: Table, design: Design, name: str) -> Design:
 
 def _when(recipe: Recipe, changes: Mapping[str, Change], store: ColumnStore) -> Encoded:
     def changed(rows: Rows) -> Rows:
-        columns = {name: changes[name](own) if name in changes else own for name, own in rows.columns.items()}
+        columns = {name: changes[name](column) if name in changes else column for name, column in rows.columns.items()}
         return dataclasses.replace(rows, columns=columns)
 
     source, target = map(changed, store.samples.rows)
@@ -154,7 +154,7 @@ def _indicator(name: str | None, level: Any, store: ColumnStore) -> Encoded:
 def _constant(name: str, column: Column, value: Any) -> Column:
     if frames.is_text(column):
         present = column.categories
-        places = [at for at, level in enumerate(present) if level == value or str(level) == str(value)]
+        places = [place for place, level in enumerate(present) if level == value or str(level) == str(value)]
         if not places:
             raise DataError(f"'{name}' has no level {value!r}. Choose from {listed(present)}.")
         return pd.Categorical.from_codes(np.full(len(column), places[0]), dtype=column.dtype)
@@ -177,7 +177,8 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
     # The rows as observed go along, and must come out as they did: `age - age.mean()` would not.
     def doubled(rows: Rows) -> Rows:
         columns = {
-            name: frames.stack(c, changes[name](c) if name in changes else c) for name, c in rows.columns.items()
+            name: frames.stack(column, changes[name](column) if name in changes else column)
+            for name, column in rows.columns.items()
         }
         return dataclasses.replace(rows, columns=columns, weights=np.tile(rows.weights, 2))
 
@@ -188,21 +189,21 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
     table.regression.reduction.check_rows(samples.source.columns)
     store = ColumnStore(samples, table.variables)
     changed = {}
-    for at, observed in enumerate(table.columns):
-        if at == table.outcome_column or observed.recipe is None:
+    for position, observed in enumerate(table.columns):
+        if position == table.outcome_column or observed.recipe is None:
             continue
         both = observed.recipe(store)
         source_before, source = np.split(both.source, 2)
         target_before, target = np.split(both.target, 2)
-        size = 1e-9 * np.abs(observed.source).max()
+        tolerance = 1e-9 * np.abs(observed.source).max()
         if not (
-            np.allclose(source_before, observed.source, 0, size)
-            and np.allclose(target_before, observed.target, 0, size)
+            np.allclose(source_before, observed.source, 0, tolerance)
+            and np.allclose(target_before, observed.target, 0, tolerance)
         ):
             raise DataError(
                 f"'{observed.name}' depends on the other rows, so it would mean something else at new values. Refit "
                 "with center() or scale(), or with the number written out."
             )
         if not (np.array_equal(source, source_before) and np.array_equal(target, target_before)):
-            changed[at] = Encoded("", source, target, functools.partial(_when, observed.recipe, changes))
+            changed[position] = Encoded("", source, target, functools.partial(_when, observed.recipe, changes))
     return changed

@@ -57,7 +57,7 @@ class Table:
 
     def masked_x(self, target: frames.Columns) -> list[np.ndarray]:
         """X in a target that does have it, coded as in the source."""
-        lines = []
+        columns = []
         for name, variable in self.variables.items():
             values = np.asarray(frames.plain(target[name], "target", as_text=True)[0])
             if name in self.samples.compared:
@@ -67,8 +67,8 @@ class Table:
             values = np.asarray(self.samples.target.in_use(values), float)
             if variable.kind != "continuous" and not np.isin(values, variable.values).all():
                 raise DataError(f"'{name}' has a level in the target that the source lacks. Merge it with another.")
-            lines.append(values)
-        return lines
+            columns.append(values)
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ def tabulate(
 ) -> Table:
     """Learn the formula's encoding, and apply it."""
     formula = coding.formula
-    variables = {name: _variable(name, at, samples) for at, name in enumerate(samples.missing)}
+    variables = {name: _variable(name, position, samples) for position, name in enumerate(samples.missing)}
     if len(formula.terms) == 0 or any(formula.outcome in term.factors for term in formula.terms):
         raise DataError(f"The outcome '{formula.outcome.expr}' cannot also be a covariate. Remove it from the terms.")
     outcome = coding.values(samples)
@@ -136,8 +136,8 @@ def _new_auxiliary_terms(
 def _coded_outcome(factor: Factor, labels: tuple[Any, ...] | None, store: ColumnStore) -> Encoded:
     if labels is None:
         return store.evaluated(factor, {})
-    codes = [pd.Categorical(own).set_categories(labels).codes for own in store.samples.evaluate(factor, {})]
-    return Encoded(factor.expr, *Pair(*(own.astype(float) for own in codes)))
+    codes = [pd.Categorical(values).set_categories(labels).codes for values in store.samples.evaluate(factor, {})]
+    return Encoded(factor.expr, *Pair(*(values.astype(float) for values in codes)))
 
 
 def _offset(factor: Factor, samples: StudyRows, store: ColumnStore) -> Offset:

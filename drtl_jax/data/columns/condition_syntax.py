@@ -30,9 +30,9 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
     aliases: dict[str, str] = {}
     code: list[str] = []
     in_method = [False]  # for each open bracket; only a method takes settings such as case=False
-    for at, token in enumerate(tokens):
-        previous = tokens[at - 1] if at else None
-        following = tokens[at + 1][0] if at + 1 < len(tokens) else ""
+    for position, token in enumerate(tokens):
+        previous = tokens[position - 1] if position else None
+        following = tokens[position + 1][0] if position + 1 < len(tokens) else ""
         piece = token[0]
         kind = token.lastgroup
         if kind == "word" and piece not in _KEYWORDS and following == "(":

@@ -105,8 +105,8 @@ def _plain(column: pd.Series) -> pd.Series:
         return pd.Series(values, column.index, name=column.name)
     if types.is_float_dtype(column) and column.dtype.itemsize < 8:
         # The shortest decimal that gives a float32 is the one that was typed: 5.7, not 5.6999998.
-        distinct, at = np.unique(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan), return_inverse=True)
-        return pd.Series(distinct.astype(str).astype(float)[at], column.index, name=column.name)
+        distinct, places = np.unique(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan), return_inverse=True)
+        return pd.Series(distinct.astype(str).astype(float)[places], column.index, name=column.name)
     content = types.infer_dtype(column)
     if content == "decimal":
         return column.astype("Float64")

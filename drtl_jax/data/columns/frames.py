@@ -176,11 +176,11 @@ def _refuse_misread_numbers(text: pd.Categorical, series: pd.Series, sample: str
     words = (text.codes >= 0) & ~numerals[text.codes]
     remedy = f"If it does hold categories, write C({_in_formula(series.name)}) in the formula."
     if words.any() and numerals.sum() > 1 and words.sum() < 0.1 * (text.codes >= 0).sum():
-        at = words.argmax()
+        first_word = words.argmax()
         raise DataError(
             f"Column '{series.name}' of the {sample} holds numbers, but {series.index.name or 'row'} "
-            f"{series.index[at]} holds '{text[at]}' ({words.sum():,} such cell(s) in all). Correct the cell, "
-            f"or mark it as missing. {remedy}"
+            f"{series.index[first_word]} holds '{text[first_word]}' ({words.sum():,} such cell(s) in all). "
+            f"Correct the cell, or mark it as missing. {remedy}"
         )
     if (numerals | text.categories.str.fullmatch(_DECORATED_NUMBER)).sum() > MOST_NUMERALS:
         stray = f", such as '{text[words.argmax()]}'" if words.any() else ""

@@ -41,7 +41,7 @@ class Numbers:
         if self.factor.is_column:
             return [np.asarray(value, float)]
         every = list(_numeric_columns(self.factor, value, rows).values())
-        return [every[at] for at in self.kept]
+        return [every[index] for index in self.kept]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,12 @@ class Contrasts:
 
     def positions(self, value: Any) -> np.ndarray:
         """Each row's place among the levels."""
-        codes, found = pd.factorize(_as_series(value))
+        codes, distinct = pd.factorize(_as_series(value))
         if (codes < 0).any():
             raise evaluation.undefined(self.factor.expr)
-        places = self.levels.get_indexer(np.asarray(found, object))
+        places = self.levels.get_indexer(np.asarray(distinct, object))
         if (places < 0).any():
-            unseen = sorted(np.asarray(found)[places < 0], key=str)
+            unseen = sorted(np.asarray(distinct)[places < 0], key=str)
             raise DataError(f"'{self.factor.expr}' has level {listed(unseen)}, which the fit never saw. Recode it.")
         return np.asarray(places[codes])
 
@@ -114,11 +114,11 @@ class Encoding:
     def matrix(self, data: Mapping[str, Column]) -> np.ndarray:
         """All the columns, as (rows, columns), for rows that have every variable."""
         applied = functools.cache(lambda coding: self.apply(coding, data))
-        lines = [
+        columns = [
             product([applied(part.coding)[part.at] for part in column.parts], column.term.scale, _length(data))
             for column in self.columns
         ]
-        return np.column_stack(lines)
+        return np.column_stack(columns)
 
 
 def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding | None = None) -> Encoding:
@@ -135,7 +135,7 @@ def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding 
     columns = []
     for term, pieces in zip(terms, _full_rank_pieces(terms, factors), strict=True):
         for codings in () if term.absorbed else pieces:
-            choices = [[Part(coding, at) for at in range(len(coding.names))] for coding in reversed(codings)]
+            choices = [[Part(coding, index) for index in range(len(coding.names))] for coding in reversed(codings)]
             for backwards in itertools.product(*choices):  # the first factor's columns vary fastest
                 parts = backwards[::-1]
                 name = ":".join(part.coding.names[part.at] for part in parts) or "Intercept"
@@ -198,7 +198,9 @@ def _learn_categories(factor: Factor, value: Any, source_rows: int, with_x: bool
     if (values.codes < 0).any():
         raise evaluation.undefined(factor.expr)
     levels = values.categories
-    in_source, in_target = (np.bincount(c, minlength=len(levels)) > 0 for c in np.split(values.codes, [source_rows]))
+    in_source, in_target = (
+        np.bincount(codes, minlength=len(levels)) > 0 for codes in np.split(values.codes, [source_rows])
+    )
     if in_source.sum() > MOST_COLUMNS:
         raise _too_wide(factor.expr, int(in_source.sum()))
     if not in_source.all():
@@ -250,8 +252,8 @@ def _full_rank_pieces(terms: Sequence[Term], factors: Mapping[Factor, LearnedFac
     if not any(spans):
         return [[[factors[factor].full for factor in term.factors]] for term in terms]
 
-    def coding(at: int, reduced: bool) -> Coding:
-        learned = factors[used[at]]
+    def coding(index: int, reduced: bool) -> Coding:
+        learned = factors[used[index]]
         return learned.reduced if reduced and learned.reduced else learned.full
 
     plan = _ask_formulaic(tuple(tuple(map(used.index, term.factors)) for term in terms), spans)
@@ -261,10 +263,10 @@ def _full_rank_pieces(terms: Sequence[Term], factors: Mapping[Factor, LearnedFac
 @functools.lru_cache(maxsize=256)
 def _ask_formulaic(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
     """Which factors drop their reference level. That depends only on which span the intercept, so stand-ins serve."""
-    stand_ins = {f"f{at}": pd.Categorical([0]) if spanning else [0.0] for at, spanning in enumerate(spans)}
+    stand_ins = {f"f{index}": pd.Categorical([0]) if spanning else [0.0] for index, spanning in enumerate(spans)}
     one = formulaic_types.Factor("1", eval_method="literal")
     formula = [
-        formulaic_types.Term([formulaic_types.Factor(f"f{at}", eval_method="lookup") for at in term] or [one])
+        formulaic_types.Term([formulaic_types.Factor(f"f{index}", eval_method="lookup") for index in term] or [one])
         for term in terms
     ]
     spec = ModelSpec(SimpleFormula(formula, _ordering="none"), output="numpy", na_action="ignore")

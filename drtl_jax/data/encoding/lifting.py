@@ -85,10 +85,10 @@ def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapp
     x = np.array([variable.values for variable in variables.values()])
     try:
         reading = lifted.reading(tuple(range(len(rewriter.inputs))))
-        found = _row_by_row(_on_each_row, reading, x, list(rewriter.inputs.values()))
+        computed = _row_by_row(_on_each_row, reading, x, list(rewriter.inputs.values()))
     except Exception as error:  # the user's code, run on JAX arrays
         raise _unsupported(factor) from error
-    _check_against(expected, found, factor)
+    _check_against(expected, computed, factor)
     return lifted
 
 
@@ -110,10 +110,10 @@ def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifte
     )
 
 
-def _check_against(expected: np.ndarray, found: np.ndarray, factor: Factor) -> None:
+def _check_against(expected: np.ndarray, computed: np.ndarray, factor: Factor) -> None:
     """The guard against a rewrite that means something else, such as `x - x.mean()`."""
     size = np.abs(expected).max(axis=1, keepdims=True)
-    if found.shape != expected.shape or not np.all(np.abs(found - expected) <= 1e-8 * size):
+    if computed.shape != expected.shape or not np.all(np.abs(computed - expected) <= 1e-8 * size):
         raise _unsupported(factor)
 
 
@@ -171,8 +171,8 @@ def check_differentiable(factor: Factor, data: Mapping[str, Column], state: Stat
         raise _has_step(factor, variable)
     expected = transforms.as_lines(evaluation.evaluate(factor.syntax(), data, state)).astype(float)
     try:
-        found, _ = _differentiated(factor, data, state, variable)
-        _check_against(expected, found, factor)
+        computed, _ = _differentiated(factor, data, state, variable)
+        _check_against(expected, computed, factor)
     except Exception as error:  # the user's code, run on JAX arrays
         transforms.check_row_by_row([factor], data, state, "scenario")
         raise DataError(
@@ -296,8 +296,8 @@ class _Rewriter:
         if frames.is_text(values):
             raise DataError(f"'{factor.expr}' holds text, and cannot be combined with a missing covariate. Use ':'.")
         self.inputs[factor] = np.asarray(values, float)
-        at = list(self.inputs).index(factor)
-        return _code(f"(stored[{at}] != 0)" if values.dtype == bool else f"stored[{at}]")
+        position = list(self.inputs).index(factor)
+        return _code(f"(stored[{position}] != 0)" if values.dtype == bool else f"stored[{position}]")
 
 
 def _is_function(node: ast.AST) -> bool:

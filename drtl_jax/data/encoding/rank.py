@@ -73,16 +73,16 @@ def check_within_strata(columns: Sequence[np.ndarray], names: Sequence[str], str
 
 def aliased(columns: Sequence[np.ndarray], suspects: Sequence[int]) -> set[int]:
     """Those of the `suspects`, taken in their order, that add nothing to the other columns."""
-    trusted = [column for at, column in enumerate(columns) if at not in suspects]
+    trusted = [column for index, column in enumerate(columns) if index not in suspects]
     basis, _ = np.linalg.qr(np.reshape(trusted, (len(trusted), len(columns[0]))).T)
-    found = set()
-    for at in suspects:
-        rest = columns[at] - basis @ (columns[at] @ basis)
-        if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(columns[at]):
-            found.add(at)
+    redundant = set()
+    for index in suspects:
+        rest = columns[index] - basis @ (columns[index] @ basis)
+        if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(columns[index]):
+            redundant.add(index)
         else:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return found
+    return redundant
 
 
 def likely_cause(encoding: Encoding, samples: StudyRows, at_fault: Sequence[str], sample: str) -> str | None:
@@ -116,7 +116,7 @@ def _empty_cell(term: Term, encoding: Encoding, samples: StudyRows, sample: str)
     seen = set(map(tuple, np.unique(places, axis=1).T.tolist()))
     for cell in itertools.product(*(range(len(coding.levels)) for coding in codings)):
         if cell not in seen:
-            return " and ".join(f"{c.factor.expr} = {c.levels[at]}" for c, at in zip(codings, cell, strict=True))
+            return " and ".join(f"{c.factor.expr} = {c.levels[place]}" for c, place in zip(codings, cell, strict=True))
     return None
 
 

@@ -45,7 +45,7 @@ def read_feather(content: bytes, name: str, options: ReadOptions) -> pd.DataFram
 
     def batches(columns: list[str]) -> Iterator[Any]:
         wanted = pyarrow.ipc.IpcReadOptions(
-            included_fields=[at for at, name in enumerate(schema.names) if name in columns]
+            included_fields=[position for position, name in enumerate(schema.names) if name in columns]
         )
         file = pyarrow.ipc.open_file(content, options=wanted)
         return map(file.get_batch, range(file.num_record_batches))
@@ -76,14 +76,14 @@ def read_folder(folder: Path, options: ReadOptions) -> pd.DataFrame:
 def _with_merged_levels(table: Any) -> Any:
     """Where files list different levels, Arrow would order them by the file in which each first appears."""
     pyarrow = extra_reader("pyarrow", "Parquet folders")
-    for at, field in enumerate(table.schema):
-        if pyarrow.types.is_dictionary(field.type) and (chunks := table.column(at).chunks):
+    for position, field in enumerate(table.schema):
+        if pyarrow.types.is_dictionary(field.type) and (chunks := table.column(position).chunks):
             levels = columns.merged_levels([chunk.dictionary.to_pylist() for chunk in chunks])
             # A first chunk without rows sets the order.
             first = pyarrow.DictionaryArray.from_arrays(
                 chunks[0].indices[:0], pyarrow.array(levels, field.type.value_type), ordered=field.type.ordered
             )
-            table = table.set_column(at, field, pyarrow.chunked_array([first, *chunks]))
+            table = table.set_column(position, field, pyarrow.chunked_array([first, *chunks]))
     return table
 
 
@@ -125,7 +125,7 @@ def as_dataset(folder: Path) -> Any:
     with library_call("Export its files again, with the same column types."):
         # The first file's types need not fit the rest: a column may be empty there.
         stored = pyarrow.unify_schemas(schemas, promote_options="permissive")
-        keys = pyarrow.schema({name: partition_values(name, found, stored).type for name, found in spellings.items()})
+        keys = pyarrow.schema({name: partition_values(name, values, stored).type for name, values in spellings.items()})
         layout = {"partitioning": datasets.partitioning(keys, flavor="hive"), "partition_base_dir": folder.as_posix()}
         schema = pyarrow.unify_schemas([stored, keys], promote_options="permissive")
         return datasets.dataset(files, schema, format="parquet", **layout)
@@ -218,8 +218,8 @@ def _frame(schema: Any, read: Callable[..., Any], options: ReadOptions) -> pd.Da
     names = sorted((name for name in stored if not _UNNAMED_INDEX.fullmatch(name)), key=lambda name: name not in index)
     used = columns.in_use(names, options)
     with library_call():
-        found = read(columns=None if len(used) == len(stored) else used)
-        table = found.to_pandas(ignore_metadata=True, types_mapper=_exact_integers)
+        arrow_table = read(columns=None if len(used) == len(stored) else used)
+        table = arrow_table.to_pandas(ignore_metadata=True, types_mapper=_exact_integers)
     for counter in index:
         if isinstance(counter, dict) and counter["name"] is not None and str(counter["name"]) not in names:
             counts = range(counter["start"], counter["stop"], counter["step"])

@@ -109,7 +109,7 @@ def read_stata(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
             sets = reader.value_labels()
     for column in used:
         table[column] = _as_displayed(table[column], displays[column], _STATA, options)
-    labels = {column: sets[own] for column, own in label_sets.items() if own in sets}
+    labels = {column: sets[set_name] for column, set_name in label_sets.items() if set_name in sets}
     return columns.tidied(table, names, labels, options)
 
 
@@ -135,14 +135,14 @@ def _by_readstat(function: str, kind: str, content: bytes, options: ReadOptions)
 
 def _as_displayed(column: pd.Series, display: str, calendar: _Calendar, options: ReadOptions) -> pd.Series:
     """Numbers as dates, times or durations, if their display format says that they are such."""
-    found = next((known for known in calendar.displays if re.fullmatch(rf"({known.names})[\d.]*", display)), None)
-    if found is None or column.dtype.kind not in "fi":
+    time_format = next((known for known in calendar.displays if re.fullmatch(rf"({known.names})[\d.]*", display)), None)
+    if time_format is None or column.dtype.kind not in "fi":
         return column
-    wants_dates = found.kind != "duration" and options.is_text(str(column.name))
-    if wants_dates or not found.stays_number:
-        return columns.dated(column, found.kind, found.unit, calendar.origin)
-    reading = f"Column '{column.name}' has the format {display}, and is read as a number of {found.unit}"
-    if found.kind == "duration":
+    wants_dates = time_format.kind != "duration" and options.is_text(str(column.name))
+    if wants_dates or not time_format.stays_number:
+        return columns.dated(column, time_format.kind, time_format.unit, calendar.origin)
+    reading = f"Column '{column.name}' has the format {display}, and is read as a number of {time_format.unit}"
+    if time_format.kind == "duration":
         warn(Kind.FILE, f"{reading}. Check that the other sample has the same unit.")
     else:
         warn(

@@ -22,9 +22,9 @@ _AS_TEXT = f"keep the column as text with {option('text', 'COLUMN')}"
 def from_grid(grid: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """A sheet's raw cells, with "" for the empty ones, as a table indexed by row."""
     head = [[clean(str(cell)) for cell in row] for row in grid.head(200 + (options.header_line or 0)).to_numpy()]
-    at = layout.find_header(head, options)
-    start = at + 1 + layout.extra_headers(head, at, options)
-    names = column_names(head[at], grid.shape[1], options)
+    header_row = layout.find_header(head, options)
+    start = header_row + 1 + layout.extra_headers(head, header_row, options)
+    names = column_names(head[header_row], grid.shape[1], options)
     grid = grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name="row")).set_axis(range(len(names)), axis=1)
     return finished(grid.iloc[start:, columns_to_read(names, options)], names, options, ".")
 
@@ -32,17 +32,17 @@ def from_grid(grid: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
 def column_names(header: Sequence[str], width: int, options: ReadOptions) -> list[str]:
     """Each column's name, or "" if it has none."""
     names = [" ".join(name.split()) for name in header] + [""] * (width - len(header))
-    options.check_names(name_at(names, at) for at in range(len(names)))
+    options.check_names(name_at(names, index) for index in range(len(names)))
     return names
 
 
-def name_at(names: Sequence[str], at: int) -> str:
-    return names[at] or f"column {at + 1}"
+def name_at(names: Sequence[str], index: int) -> str:
+    return names[index] or f"column {index + 1}"
 
 
 def columns_to_read(names: Sequence[str], options: ReadOptions) -> list[int]:
     """The columns in use, and the first three, which show whether a row is a note or a total."""
-    return [at for at in range(len(names)) if at < 3 or options.in_use(name_at(names, at))]
+    return [index for index in range(len(names)) if index < 3 or options.in_use(name_at(names, index))]
 
 
 def finished(
@@ -57,21 +57,29 @@ def finished(
 
     The columns in `decimals` were written with a decimal mark, and stay floats even if all are whole.
     """
-    tidy = {at: tidy_text(cells[at].rename(name_at(names, at)), options) for at in cells}
+    tidy = {index: tidy_text(cells[index].rename(name_at(names, index)), options) for index in cells}
     table = layout.without_blank_rows(pd.DataFrame(tidy, copy=False))
     if table.empty:
         raise DataError(NO_ROWS)
     keep_every_row = options.skip_rows == 0
     table = table if keep_every_row else layout.without_footer(table)
     # An unnamed first column holds row names, and other unnamed ones are mostly trailing separators.
-    kept = [at for at, name in enumerate(names) if name or (at > 0 and at in table and table[at].notna().any())]
-    in_use = {at: table[at].rename(name_at(names, at)) for at in kept if options.in_use(name_at(names, at))}
-    columns = {at: table[at] for at in table} | _typed(in_use, options, default_mark, dots, decimals)
+    kept = [
+        index
+        for index, name in enumerate(names)
+        if name or (index > 0 and index in table and table[index].notna().any())
+    ]
+    in_use = {
+        index: table[index].rename(name_at(names, index)) for index in kept if options.in_use(name_at(names, index))
+    }
+    columns = {index: table[index] for index in table} | _typed(in_use, options, default_mark, dots, decimals)
     if not keep_every_row:
-        layout.check_totals(pd.DataFrame({at: columns[at].infer_objects() for at in columns}, copy=False))
+        layout.check_totals(pd.DataFrame({index: columns[index].infer_objects() for index in columns}, copy=False))
     unread = pd.Series(pd.Categorical.from_codes(np.full(len(table), -1), []), table.index)  # a byte a row
-    table = pd.DataFrame({at: columns[at] if at in in_use else unread for at in kept}, table.index, copy=False)
-    table.columns = pd.Index([name_at(names, at) for at in kept])
+    table = pd.DataFrame(
+        {index: columns[index] if index in in_use else unread for index in kept}, table.index, copy=False
+    )
+    table.columns = pd.Index([name_at(names, index) for index in kept])
     return table
 
 
@@ -91,10 +99,10 @@ def tidy_text(column: pd.Series, options: ReadOptions) -> pd.Series:
     missing = {"", *options.na_values, *([] if as_written else MISSING)}
     if isinstance(column.dtype, pd.StringDtype):  # the usual case, settled without a loop in Python
         few = column.iloc[:1000].nunique() < 100
-        found = (pd.Series(column.unique()) if few else column).dropna()
-        unusual = found[found.str.contains("[^ -~]")]
-        trimmed = found.str.strip().equals(found) and all(clean(value) == value for value in unusual)
-        if trimmed and not found.isin(missing).any():
+        words = (pd.Series(column.unique()) if few else column).dropna()
+        unusual = words[words.str.contains("[^ -~]")]
+        trimmed = words.str.strip().equals(words) and all(clean(value) == value for value in unusual)
+        if trimmed and not words.isin(missing).any():
             return column
     codes, distinct = pd.factorize(column)
     values = [clean(value) if isinstance(value, str) else value for value in distinct.tolist()]
@@ -127,26 +135,26 @@ def _typed(
     """
     typed = {}
     coded = {}
-    for at, column in columns.items():
+    for key, column in columns.items():
         if options.is_text(str(column.name)):
-            typed[at] = column.infer_objects()
+            typed[key] = column.infer_objects()
         elif column.dtype.kind in "fi":
             parsed = without_codes(column.to_numpy(), options)
-            typed[at] = pd.Series(parsed if at in decimals else whole_if_possible(parsed), column.index, copy=False)
+            typed[key] = pd.Series(parsed if key in decimals else whole_if_possible(parsed), column.index, copy=False)
         elif looks_numeric(column) or _may_be_boolean(column):
             codes, values = pd.factorize(column)
-            coded[at] = codes, values.tolist()
+            coded[key] = codes, values.tolist()
         else:
-            typed[at] = column.infer_objects()
-    proven = {at: proven_marks(v for v in values if isinstance(v, str)) for at, (_, values) in coded.items()}
+            typed[key] = column.infer_objects()
+    proven = {key: proven_marks(v for v in values if isinstance(v, str)) for key, (_, values) in coded.items()}
     overall = set().union(*proven.values())
-    for at, (codes, values) in coded.items():
-        found = [options.decimal] if options.decimal else list(proven[at] or overall or [default_mark])
+    for key, (codes, values) in coded.items():
+        candidates = [options.decimal] if options.decimal else list(proven[key] or overall or [default_mark])
         if dots and not options.decimal and not any("," in str(value) for value in values):
-            found = ["."]
-        column = columns[at]
-        numbers = _numbers(column, codes, values, found[0] if len(found) == 1 else None, options)
-        typed[at] = column.infer_objects() if numbers is None else pd.Series(numbers, column.index)
+            candidates = ["."]
+        column = columns[key]
+        numbers = _numbers(column, codes, values, candidates[0] if len(candidates) == 1 else None, options)
+        typed[key] = column.infer_objects() if numbers is None else pd.Series(numbers, column.index)
     return typed
 
 
@@ -162,27 +170,27 @@ def _numbers(column: pd.Series, codes: np.ndarray, values: list[Any], mark: str 
         flags = np.array([*(str(value).lower() == "true" for value in values), None])[codes]
         return flags if (codes < 0).any() else flags.astype(bool)
 
-    def where(at: int) -> str:
-        line = column.index[np.argmax(codes == at)]
-        return f"In column '{column.name}', {column.index.name} {line} holds '{values[at]:.60}'"
+    def where(code: int) -> str:
+        line = column.index[np.argmax(codes == code)]
+        return f"In column '{column.name}', {column.index.name} {line} holds '{values[code]:.60}'"
 
     numbers = np.full(len(values) + 1, np.nan)
     words = []
     unclear = []
-    for at, value in enumerate(values):
+    for code, value in enumerate(values):
         if not isinstance(value, str):
             if not isinstance(value, int | float | np.number):
                 return None  # dates and times
-            numbers[at] = value
+            numbers[code] = value
         elif (possible := marks(value)) and not (mark in tuple(possible) or not {".", ","} & set(value)):
-            unclear.append(at)
+            unclear.append(code)
         elif possible or INFINITY.fullmatch(value):
-            numbers[at] = as_number(value, mark or ".")
+            numbers[code] = as_number(value, mark or ".")
         elif not is_missing(value, options):
-            words.append(at)
+            words.append(code)
     counts = np.bincount(codes[codes >= 0], minlength=len(values))
     distinct = int(np.count_nonzero(~np.isnan(numbers))) + len(unclear)
-    if values and _is_text(distinct, [values[at] for at in words], counts[words].sum(), counts.sum()):
+    if values and _is_text(distinct, [values[code] for code in words], counts[words].sum(), counts.sum()):
         return None
     if words:
         raise DataError(

@@ -31,12 +31,12 @@ def tidied(table: pd.DataFrame, names: list[str], labels: Labels, options: ReadO
     options.check_names(clean_names)
     rows = pd.RangeIndex(1, len(table) + 1, name="row")
     used = set(in_use(names, options))
-    found: dict[str, list[pd.Series]] = {}  # a name may be repeated
+    by_name: dict[str, list[pd.Series]] = {}  # a name may be repeated
     for name, column in table.set_axis(rows).items():
         if name in used:
             column = plain(column.rename(cells.clean(name)))
-            found.setdefault(name, []).append(_with_options(column, labels.get(name, {}), options))
-    kept = {at: found[name].pop(0) for at, name in enumerate(names) if name in used}
+            by_name.setdefault(name, []).append(_with_options(column, labels.get(name, {}), options))
+    kept = {index: by_name[name].pop(0) for index, name in enumerate(names) if name in used}
     return pd.DataFrame(kept, rows).reindex(columns=range(len(names))).set_axis(clean_names, axis=1)
 
 

@@ -39,19 +39,23 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> pd.DataFr
     """The table, indexed by line."""
     text = _survey(content, name, options)
     wanted = cells.columns_to_read(text.names, options)
-    in_use = [at for at in wanted if options.in_use(cells.name_at(text.names, at))]
+    in_use = [index for index in wanted if options.in_use(cells.name_at(text.names, index))]
     mark, default_mark = _decimal_marks(text, in_use, options)
-    plain = [at for at in wanted if mark not in (None, text.separator) and _is_plain(text, at, str(mark), options)]
+    plain = [
+        index for index in wanted if mark not in (None, text.separator) and _is_plain(text, index, str(mark), options)
+    ]
     table = _read_cells(text, wanted, plain, mark or ".", options)
     if _may_be_ragged(text, table):
         _check_lines(text, options)
 
     other_mark = "," if mark == "." else "."
-    as_text = [table[at] for at in in_use if table[at].dtype.kind not in "fi" and cells.looks_numeric(table[at])]
+    as_text = [
+        table[index] for index in in_use if table[index].dtype.kind not in "fi" and cells.looks_numeric(table[index])
+    ]
     if plain and not options.decimal and any(_has_number_with(other_mark, column.dropna()) for column in as_text):
         plain, table = [], _read_cells(text, wanted, [], ".", options)  # every cell must have its say on the mark
     table = table if table.shape[1] == len(wanted) else table[wanted]
-    decimals = {at for at in plain if _has_number_with(str(mark), text.sample[at])}
+    decimals = {index for index in plain if _has_number_with(str(mark), text.sample[index])}
     return cells.finished(table, text.names, options, default_mark, dots=text.separator == ",", decimals=decimals)
 
 
@@ -59,19 +63,19 @@ def _survey(original: bytes, name: str, options: ReadOptions) -> _Text:
     content = dialect.as_utf8(original, name, options.encoding)
     separator = options.separator or dialect.find_separator(content)
     skipped = (options.header_line or 0) + (options.skip_rows or 0)
-    found = dialect.first_records(content, separator, _SAMPLE_ROWS, least=skipped)
-    if any(len(row) > dialect.MOST_COLUMNS for row, _ in found):
+    records = dialect.first_records(content, separator, _SAMPLE_ROWS, least=skipped)
+    if any(len(row) > dialect.MOST_COLUMNS for row, _ in records):
         raise DataError(f"It has more than the limit of {dialect.MOST_COLUMNS:,} columns. Save only those you need.")
-    head = [[spelling.clean(cell) for cell in row] for row, _ in found]
-    at = layout.find_header(head, options)
-    first = at + 1 + layout.extra_headers(head, at, options)
+    head = [[spelling.clean(cell) for cell in row] for row, _ in records]
+    header_row = layout.find_header(head, options)
+    first = header_row + 1 + layout.extra_headers(head, header_row, options)
     while first < len(head) and not any(head[first]):
         first += 1
-    header = head[at]
+    header = head[header_row]
     body = [row for row in head[first:] if any(row)]
     if not body:
         raise DataError(cells.NO_ROWS)
-    _, above = found[first - 1]
+    _, above = records[first - 1]
     start = next(itertools.islice(re.finditer(rb"\r\n|\r|\n", content), above - 1, None)).end()
 
     width = max(len(header), Counter(map(len, body)).most_common(1)[0][0])
@@ -116,14 +120,14 @@ def _decimal_marks(text: _Text, in_use: list[int], options: ReadOptions) -> tupl
     """The mark that the first rows point to, and the mark for a column that nothing settles."""
     if options.decimal:
         return options.decimal, options.decimal
-    used = [cell for at in in_use for cell in text.sample[at]]
+    used = [cell for index in in_use for cell in text.sample[index]]
     proven = spelling.proven_marks(set(used)) or spelling.proven_marks(set().union(*text.sample))
     # Semicolons suggest a locale in which 1.234 may be a thousand, so there nothing is assumed.
     usual = None if text.separator == ";" else "."
     mark = next(iter(proven)) if len(proven) == 1 else None if proven else usual
     if mark == ".":
-        for at in in_use:
-            _check_thousands(cells.name_at(text.names, at), text.sample[at], options)
+        for index in in_use:
+            _check_thousands(cells.name_at(text.names, index), text.sample[index], options)
     return mark, None if not proven and _has_number_with(",", used) else mark
 
 
@@ -144,11 +148,11 @@ def _has_number_with(mark: str, column: Iterable[str]) -> bool:
     return any(mark in cell and spelling.marks(cell.strip()) for cell in column)
 
 
-def _is_plain(text: _Text, at: int, mark: str, options: ReadOptions) -> bool:
+def _is_plain(text: _Text, index: int, mark: str, options: ReadOptions) -> bool:
     """Whether a column begins with numbers that pandas can parse, and whose spelling does not matter."""
-    name = cells.name_at(text.names, at)
+    name = cells.name_at(text.names, index)
     plain = re.compile(rf"[-+]?(?!0[0-9])(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
-    distinct = {cell for cell in set(text.sample[at]) if not spelling.is_missing(cell, options)}
+    distinct = {cell for cell in set(text.sample[index]) if not spelling.is_missing(cell, options)}
     if options.is_text(name) or options.is_category(name) or not all(map(plain.fullmatch, distinct)):
         return False
     # A few cells, of which some would merge as numbers, are codes.
@@ -159,8 +163,11 @@ def _read_cells(text: _Text, wanted: list[int], plain: list[int], mark: str, opt
     """At least the wanted columns: the plain ones as floats where all their cells allow it, and the others as text."""
     numbers = set(plain)
     gaps = [*spelling.MISSING, *spelling.MISSING_NUMBER, *options.na_values]
-    settings: dict[str, Any] = {"decimal": mark, "na_values": {at: gaps if at in numbers else [""] for at in wanted}}
-    words: dict[int, Any] = {at: str for at in wanted if at not in numbers}
+    settings: dict[str, Any] = {
+        "decimal": mark,
+        "na_values": {index: gaps if index in numbers else [""] for index in wanted},
+    }
+    words: dict[int, Any] = {index: str for index in wanted if index not in numbers}
     # Leaving columns out costs a pass of our own, as pandas then no longer counts each line's cells.
     is_narrowed = len(text.names) > len(wanted) + 10
     if is_narrowed:
@@ -172,7 +179,7 @@ def _read_cells(text: _Text, wanted: list[int], plain: list[int], mark: str, opt
             table = _parse(text, dtype=words | dict.fromkeys(plain, np.float64), **settings)
         except ValueError:  # a word among the numbers; parsing in one piece gives each column a single type
             table = _parse(text, dtype=words, low_memory=False, skipinitialspace=True, **settings)
-        if again := [at for at in plain if _lost_something(table[at], text.sample[at])]:
+        if again := [index for index in plain if _lost_something(table[index], text.sample[index])]:
             reread = _parse(text, dtype=str, usecols=again, na_values=[""], low_memory=False, skipinitialspace=True)
             table[again] = reread
     except (ValueError, OverflowError) as error:
@@ -237,7 +244,7 @@ def _may_be_ragged(text: _Text, table: pd.DataFrame) -> bool:
 
 def _check_lines(text: _Text, options: ReadOptions) -> None:
     filled = [[cell for cell in column if not spelling.is_missing(cell, options)] for column in text.sample[:50]]
-    numeric = [at for at, column in enumerate(filled) if column and all(map(spelling.marks, column))]
+    numeric = [index for index, column in enumerate(filled) if column and all(map(spelling.marks, column))]
     dialect.check_lines(
         text.content, text.name, text.separator, text.above, text.named, len(text.names), numeric, options
     )

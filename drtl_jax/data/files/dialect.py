@@ -88,14 +88,15 @@ def records(content: bytes, separator: str) -> Iterator[tuple[list[str], int]]:
 
 def first_records(content: bytes, separator: str, most: int, least: int = 0) -> list[tuple[list[str], int]]:
     """A sample to make guesses from: `most` records, or fewer of a wide file, after the first `least`."""
-    found = []
+    sample = []
     cells = 0
     for row, line in records(content, separator):
-        found.append((row, line))
-        cells += len(row) * (len(found) > least)
-        if len(found) >= least + most or cells > _SAMPLE_CELLS or len(row) > MOST_COLUMNS:
+        sample.append((row, line))
+        if len(sample) > least:
+            cells += len(row)
+        if len(sample) >= least + most or cells > _SAMPLE_CELLS or len(row) > MOST_COLUMNS:
             break
-    return found
+    return sample
 
 
 def find_separator(content: bytes) -> str:
@@ -174,7 +175,9 @@ def _folds_rows(row: list[str], separator: str, width: int, numeric: list[int], 
     for cell in row:
         for line in cell.splitlines()[1:]:
             parts = [part.strip() for part in line.split(separator)]
-            fits = all(marks(parts[at]) or is_missing(parts[at], options) for at in numeric if at < len(parts))
+            fits = all(
+                marks(parts[index]) or is_missing(parts[index], options) for index in numeric if index < len(parts)
+            )
             if len(parts) >= max(width, 3) and fits:
                 return True
     return False

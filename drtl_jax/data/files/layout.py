@@ -26,7 +26,7 @@ def find_header(rows: Rows, options: ReadOptions) -> int:
         if options.header_line > len(rows) or not any(rows[options.header_line - 1]):
             raise DataError(f"Line {options.header_line} is empty, so it cannot be the header. Count lines from 1.")
         return options.header_line - 1
-    filled = dict(itertools.islice(((at, row) for at, row in enumerate(rows) if any(row)), _HEADER_SEARCH))
+    filled = dict(itertools.islice(((index, row) for index, row in enumerate(rows) if any(row)), _HEADER_SEARCH))
     if not filled:
         raise DataError("It is empty. Check that it was saved in full.")
     header = _under_comments(filled)
@@ -41,28 +41,30 @@ def find_header(rows: Rows, options: ReadOptions) -> int:
 
 def _fullest_text(rows: dict[int, Sequence[str]]) -> int | None:
     """The first of the fullest rows of text above the numbers."""
-    filled = {at: sum(map(bool, row)) for at, row in rows.items()}
+    filled = {index: sum(map(bool, row)) for index, row in rows.items()}
     widest = max(filled.values())
-    numbers = {at: sum(bool(marks(cell)) for cell in row) for at, row in rows.items()}
+    numbers = {index: sum(bool(marks(cell)) for cell in row) for index, row in rows.items()}
     # A header may leave its first cell blank, above row names.
-    width = {at: min(widest, filled[at] + (not row[0])) for at, row in rows.items()}
-    first_data = next((at for at in rows if numbers[at] and width[at] == widest), max(rows) + 1)
-    found = [at for at in rows if at < first_data and not numbers[at] and 2 * width[at] > widest]
-    found = found or [at for at in rows if at == first_data and 2 * numbers[at] < filled[at]]
-    return max(found, key=width.__getitem__, default=None)
+    width = {index: min(widest, filled[index] + (not row[0])) for index, row in rows.items()}
+    first_data = next((index for index in rows if numbers[index] and width[index] == widest), max(rows) + 1)
+    candidates = [index for index in rows if index < first_data and not numbers[index] and 2 * width[index] > widest]
+    candidates = candidates or [index for index in rows if index == first_data and 2 * numbers[index] < filled[index]]
+    return max(candidates, key=width.__getitem__, default=None)
 
 
 def _under_comments(rows: dict[int, Sequence[str]]) -> int | None:
     """The header under leading lines of #, unless the last of those is itself the header."""
-    comments = list(itertools.takewhile(lambda at: rows[at][0].startswith("#"), rows))
-    rest = {at: row for at, row in rows.items() if at not in comments}
+    comments = list(itertools.takewhile(lambda index: rows[index][0].startswith("#"), rows))
+    rest = {index: row for index, row in rows.items() if index not in comments}
     header = _fullest_text(rest) if comments and rest else None
     if header is None or len(rows[comments[-1]]) != len(rows[header]):
         return header
-    unnamed = [at for at, cell in enumerate(rows[comments[-1]]) if not cell]
-    if any(row[at] for row in rest.values() for at in unnamed if at < len(row)):  # not just a trailing separator
+    unnamed = [index for index, cell in enumerate(rows[comments[-1]]) if not cell]
+    if any(
+        row[index] for row in rest.values() for index in unnamed if index < len(row)
+    ):  # not just a trailing separator
         return header
-    below = [row for at, row in rest.items() if at > header]
+    below = [row for index, row in rest.items() if index > header]
     if not _is_heading(rows[header], below, ReadOptions()):
         return comments[-1]
     warn(
@@ -79,10 +81,10 @@ def extra_headers(rows: Rows, header: int, options: ReadOptions) -> int:
         return options.skip_rows
     body = rows[header + 1 :]
     count = 0
-    for at, row in enumerate(body[:_EXTRA_HEADERS]):
+    for index, row in enumerate(body[:_EXTRA_HEADERS]):
         is_qualtrics = any(cell.startswith('{"ImportId"') for cell in row)
-        if is_qualtrics or (at == count and _is_heading(row, body[at + 1 :], options, rows[header])):
-            count = at + 1
+        if is_qualtrics or (index == count and _is_heading(row, body[index + 1 :], options, rows[header])):
+            count = index + 1
     if count:
         first = next(cell for row in body for cell in row if cell)
         warn(
@@ -98,13 +100,13 @@ def _is_heading(row: Sequence[str], below: Rows, options: ReadOptions, names: Se
     if any(marks(cell) for cell in row):
         return False
     above_numbers = False
-    for at, cell in enumerate(row):
+    for index, cell in enumerate(row):
         if is_missing(cell, options):
             continue
-        column = [other[at] for other in below if at < len(other)]
+        column = [other[index] for other in below if index < len(other)]
         if cell in column[_EXTRA_HEADERS:]:
             return False
-        if not above_numbers and not (at < len(names) and options.is_text(names[at])):
+        if not above_numbers and not (index < len(names) and options.is_text(names[index])):
             values = [value for value in column if not is_missing(value, options)]
             words = [position for position, value in enumerate(values) if not marks(value)]
             above_numbers = len(values) > len(words) + 1 and max(words, default=0) < _EXTRA_HEADERS - 1
@@ -114,8 +116,8 @@ def _is_heading(row: Sequence[str], below: Rows, options: ReadOptions, names: Se
 def without_blank_rows(table: pd.DataFrame) -> pd.DataFrame:
     """Leave out empty rows, and lines of dashes."""
     blank = np.arange(len(table))
-    for at in np.argsort([dtype.kind not in "fi" for dtype in table.dtypes]):  # numbers rule most rows out quickly
-        column = table.iloc[:, at] if len(blank) == len(table) else table.iloc[blank, at]
+    for index in np.argsort([dtype.kind not in "fi" for dtype in table.dtypes]):  # numbers rule most rows out quickly
+        column = table.iloc[:, index] if len(blank) == len(table) else table.iloc[blank, index]
         is_blank = column.isna() if column.dtype.kind in "fi" else [_is_rule(cell) for cell in column.tolist()]
         blank = blank[np.asarray(is_blank, bool)]
         if not len(blank):
@@ -130,16 +132,16 @@ def _is_rule(cell: Any) -> bool:
 def without_footer(table: pd.DataFrame) -> pd.DataFrame:
     """Leave out notes under the data, and refuse a label such as 'Total' under a column of numbers."""
     end = len(table)
-    for at, label, cells in _labelled_last_rows(table):
-        above = table[cells.index[0]].iloc[:at].dropna().iloc[:20]
-        if len(cells) == 1 and at == end - 1 and table.shape[1] > 2:
+    for position, label, cells in _labelled_last_rows(table):
+        above = table[cells.index[0]].iloc[:position].dropna().iloc[:20]
+        if len(cells) == 1 and position == end - 1 and table.shape[1] > 2:
             warn(
                 Kind.FILE,
-                f"Line {table.index[at]} holds only '{label:.60}'. It is taken for a note, and left out. {_KEEP}",
+                f"Line {table.index[position]} holds only '{label:.60}'. It is taken for a note, and left out. {_KEEP}",
             )
             end -= 1
         elif len(cells) > 1 and _TOTAL.match(label) and len(above) and all(marks(str(cell)) for cell in above):
-            raise _totals_error(table.index[at], label)
+            raise _totals_error(table.index[position], label)
     return table.iloc[:end]
 
 
@@ -147,12 +149,12 @@ def check_totals(table: pd.DataFrame) -> None:
     """Refuse a last row whose numbers sum up those above. A label alone, as in 'Total hip replacement', is no proof."""
     is_number = np.array([dtype.kind in "fi" for dtype in table.dtypes])
     numbers = [table[key].to_numpy() for key in table.columns[is_number]]
-    for at, label, cells in _labelled_last_rows(table):
+    for position, label, cells in _labelled_last_rows(table):
         if _TOTAL.match(label):
             others = [key for key in cells.index[1:] if isinstance(cells[key], str)]
-            has_levels = any((table[key].iloc[:at] == cells[key]).any() for key in others)
-            if not has_levels and _summarises([values[: at + 1] for values in numbers]):
-                raise _totals_error(table.index[at], label)
+            has_levels = any((table[key].iloc[:position] == cells[key]).any() for key in others)
+            if not has_levels and _summarises([values[: position + 1] for values in numbers]):
+                raise _totals_error(table.index[position], label)
     filled = [values for values in numbers if len(values) > 3 and np.isfinite(values[-1])]
     if len(filled) > 1 and all(values[-1] and _is_sum(values) for values in filled):
         raise DataError(f"Line {table.index[-1]} holds the totals of the lines above. Delete it. {_KEEP}")
@@ -180,14 +182,14 @@ def _summarises(columns: list[np.ndarray]) -> bool:
 
 def _labelled_last_rows(table: pd.DataFrame) -> list[tuple[int, str, pd.Series]]:
     """From the bottom up, the position, label and filled cells of rows that may be notes or totals."""
-    found = []
-    for at in range(len(table) - 1, max(len(table) - _FOOTER_LINES, 1) - 1, -1):
-        cells = table.iloc[at].dropna()
+    labelled = []
+    for position in range(len(table) - 1, max(len(table) - _FOOTER_LINES, 1) - 1, -1):
+        cells = table.iloc[position].dropna()
         label = cells.iloc[0] if len(cells) else None
         is_label = isinstance(label, str) and not marks(label) and (len(cells) == 1 or _TOTAL.match(label))
-        if is_label and not (table[cells.index[0]].iloc[:at] == label).any():
-            found.append((at, str(label), cells))
-    return found
+        if is_label and not (table[cells.index[0]].iloc[:position] == label).any():
+            labelled.append((position, str(label), cells))
+    return labelled
 
 
 def _totals_error(line: int, label: str) -> DataError:

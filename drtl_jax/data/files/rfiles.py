@@ -30,7 +30,11 @@ def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
 
     # rdata's own conversion reads every object and column, and warns of each class that it does not know.
     objects = _pairs(parsed.object) if is_workspace else {"": parsed.object}
-    frames = {title: found for title, found in objects.items() if "data.frame" in _attribute(found, "class", encoding)}
+    frames = {
+        title: r_object
+        for title, r_object in objects.items()
+        if "data.frame" in _attribute(r_object, "class", encoding)
+    }
     titles = list(frames)
     frame = frames[titles[0 if titles == [""] else chosen(titles, "data frame", options)]]
     names = [title or "" for title in _attribute(frame, "names", encoding)]
@@ -144,21 +148,21 @@ def _row_count(frame: Any) -> int:
     return abs(int(row_names.value[1])) if is_count else len(row_names.value)
 
 
-def _attribute(found: Any, name: str, encoding: str) -> list[Any]:
-    vector = _pairs(found.attributes).get(name)
+def _attribute(r_object: Any, name: str, encoding: str) -> list[Any]:
+    vector = _pairs(r_object.attributes).get(name)
     return [] if vector is None else _values(vector, encoding).tolist()
 
 
 def _pairs(link: Any) -> dict[str, Any]:
     """R keeps attributes, and a workspace's objects, in a linked list of named values."""
-    found = {}
+    by_name = {}
     while link is not None and _kind(link) == "LIST":
         tag, (value, link) = link.tag, link.value
         if tag is not None:
             symbol = tag.referenced_object or tag
-            found[symbol.value.value.decode(errors="replace")] = value
-    return found
+            by_name[symbol.value.value.decode(errors="replace")] = value
+    return by_name
 
 
-def _kind(found: Any) -> str:
-    return found.info.type.name
+def _kind(r_object: Any) -> str:
+    return r_object.info.type.name

@@ -76,7 +76,7 @@ def ods_faults(document: zipfile.ZipFile) -> dict[str, list[Fault]]:
             if cell.get(_VALUE_TYPE) or problem not in (None, MERGED):
                 _check_reach("", row + height, width := max(width, end))
             if problem:
-                faults += [Fault(row, at, problem) for at in range(column, min(end, 2**14))]
+                faults += [Fault(row, index, problem) for index in range(column, min(end, 2**14))]
             column = end
         row += height
     return sheets
@@ -123,7 +123,7 @@ def _workbook_stream(content: bytes) -> bytes:
     for _ in range(min(index_count, len(sectors))):  # the header has room only for a file of 7 MB
         *more, index_start = _integers(sectors[index_start])
         link_sectors += more
-    links = _integers(b"".join(sectors[at] for at in link_sectors if at >= 0))
+    links = _integers(b"".join(sectors[sector] for sector in link_sectors if sector >= 0))
     entries = _split(_chain(sectors, links, directory_start), 128)
     names = [entry[:64].decode("utf-16-le", "replace").partition("\0")[0].lower() for entry in entries]
     start, length = _integers(entries[names.index("workbook" if "workbook" in names else "book")][116:124])
@@ -134,16 +134,16 @@ def _workbook_stream(content: bytes) -> bytes:
     return _chain(sectors, links, start)
 
 
-def _chain(sectors: list[bytes], links: list[int], at: int) -> bytes:
-    found: list[bytes] = []
-    while at >= 0 and len(found) < len(sectors):  # a damaged chain may be a loop
-        found.append(sectors[at])
-        at = links[at]
-    return b"".join(found)
+def _chain(sectors: list[bytes], links: list[int], sector: int) -> bytes:
+    parts: list[bytes] = []
+    while sector >= 0 and len(parts) < len(sectors):  # a damaged chain may be a loop
+        parts.append(sectors[sector])
+        sector = links[sector]
+    return b"".join(parts)
 
 
 def _split(content: bytes, size: int) -> list[bytes]:
-    return [content[at : at + size] for at in range(0, len(content), size)]
+    return [content[start : start + size] for start in range(0, len(content), size)]
 
 
 def _integers(content: bytes) -> list[int]:

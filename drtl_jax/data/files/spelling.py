@@ -47,7 +47,7 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
     """Marks that some cell leaves no doubt of, as 0,5 does and 1,234 does not."""
     marked = {cell for cell in cells if "." in cell or "," in cell}
     others = set(itertools.filterfalse(_PLAIN_DECIMAL.fullmatch, marked))  # most files have few, or none
-    return {found for cell in others if len(found := marks(cell)) == 1} | ({"."} if others != marked else set())
+    return {possible for cell in others if len(possible := marks(cell)) == 1} | ({"."} if others != marked else set())
 
 
 def as_number(cell: str, mark: str) -> float:

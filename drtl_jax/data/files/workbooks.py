@@ -73,16 +73,18 @@ def _table(sheet: Any, faults: list[Fault], options: ReadOptions) -> pd.DataFram
     names = [" ".join(name.split()) for name in head[header]]
     grid = pd.DataFrame(rows, dtype=object)
     codes = [
-        name for at, name in enumerate(names) if name and options.in_use(name) and _is_codes(grid[at][header + 1 :])
+        name
+        for index, name in enumerate(names)
+        if name and options.in_use(name) and _is_codes(grid[index][header + 1 :])
     ]
     codes = [name for name in codes if not options.is_text(name)]
     table = cells.from_grid(grid, dataclasses.replace(options, text=[*options.text, *codes]))
-    for at, name in enumerate(table):
+    for index, name in enumerate(table):
         if name in codes or options.is_text(name):
-            words = columns.spelt_out(table.iloc[:, at])
-            table.isetitem(at, words.mask(words.isin(cells.MISSING if name in codes else [])).infer_objects())
-        elif options.in_use(name) and table.dtypes.iloc[at] == np.dtype(object):
-            table.isetitem(at, _with_one_type_of_time(table.iloc[:, at], options))
+            words = columns.spelt_out(table.iloc[:, index])
+            table.isetitem(index, words.mask(words.isin(cells.MISSING if name in codes else [])).infer_objects())
+        elif options.in_use(name) and table.dtypes.iloc[index] == np.dtype(object):
+            table.isetitem(index, _with_one_type_of_time(table.iloc[:, index], options))
     _report([fault for fault in faults if fault.row > header + (options.skip_rows or 0)], names, table, options)
     return table
 
@@ -123,32 +125,33 @@ def _with_one_type_of_time(column: pd.Series, options: ReadOptions) -> pd.Series
             return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
         return cell
 
-    found = pd.Series(list(map(converted, column)), column.index, object).infer_objects()
-    return found if found.dtype.kind in "mM" else column
+    times = pd.Series(list(map(converted, column)), column.index, object).infer_objects()
+    return times if times.dtype.kind in "mM" else column
 
 
 def _report(faults: list[Fault], names: list[str], table: pd.DataFrame, options: ReadOptions) -> None:
-    found: dict[tuple[str, str], list[int]] = {}
+    rows_by_fault: dict[tuple[str, str], list[int]] = {}
     for fault in sorted(faults):
         name = (names[fault.column] if fault.column < len(names) else "") or f"column {fault.column + 1}"
         is_data = name in table.columns and (fault.problem != MERGED or fault.row + 1 in table.index)  # not a note
         if is_data and options.in_use(name) and fault.problem not in (*cells.MISSING, *options.na_values):
-            found.setdefault((name, fault.problem), []).append(fault.row + 1)
-    for (name, problem), at in found.items():
+            rows_by_fault.setdefault((name, fault.problem), []).append(fault.row + 1)
+    for (name, problem), rows in rows_by_fault.items():
         if problem == UNCOMPUTED:
             raise DataError(
-                f"Column '{name}' has {len(at):,} formula(s) with no stored value, the first in row {at[0]}. {_COMPUTE}"
+                f"Column '{name}' has {len(rows):,} formula(s) with no stored value, the first in row {rows[0]}. "
+                f"{_COMPUTE}"
             )
-    for (name, problem), at in found.items():
+    for (name, problem), rows in rows_by_fault.items():
         if problem == MERGED:
             warn(
                 Kind.FILE,
-                f"Column '{name}' has merged cells, the first in row {at[0]}. Only the first cell of each holds the "
-                "value, and the rest are taken as missing. Unmerge them, and fill in every cell.",
+                f"Column '{name}' has merged cells, the first in row {rows[0]}. Only the first cell of each holds "
+                "the value, and the rest are taken as missing. Unmerge them, and fill in every cell.",
             )
         else:
             warn(
                 Kind.FILE,
-                f"Column '{name}' has {len(at):,} cell(s) with the error {problem}, the first in row {at[0]}. They are "
-                f"taken as missing. Correct them, or accept that with {option('na_values', repr(problem))}.",
+                f"Column '{name}' has {len(rows):,} cell(s) with the error {problem}, the first in row {rows[0]}. They "
+                f"are taken as missing. Correct them, or accept that with {option('na_values', repr(problem))}.",
             )

@@ -46,12 +46,12 @@ def read_xport(content: bytes, name: str, encoding: str = "latin-1") -> pd.DataF
 def data_sets(content: bytes) -> list[tuple[str, bytes]]:
     """Each data set of a library, of version 5 or 8: its name, and a file that holds it alone."""
     members = [member for member in _MEMBER.finditer(content) if member.start() % _RECORD == 0]
-    found = []
-    for at, member in enumerate(members):
-        own = content[member.start() : members[at + 1].start() if at + 1 < len(members) else None]
-        title = own[2 * _RECORD + 8 :][: 8 if member[1] == b"ER" else 32]
-        found.append((title.decode("latin-1").strip(" \0"), content[: 3 * _RECORD] + own))
-    return found
+    named_files = []
+    for index, member in enumerate(members):
+        body = content[member.start() : members[index + 1].start() if index + 1 < len(members) else None]
+        title = body[2 * _RECORD + 8 :][: 8 if member[1] == b"ER" else 32]
+        named_files.append((title.decode("latin-1").strip(" \0"), content[: 3 * _RECORD] + body))
+    return named_files
 
 
 def fields(content: bytes, name: str) -> list[Field]:
@@ -72,7 +72,7 @@ def fields(content: bytes, name: str) -> list[Field]:
     rows_header = end + -end % _RECORD
     if not content.startswith(_ROWS, rows_header):
         raise damaged
-    described = [_FIELD.unpack_from(content, at) for at in range(_FIELDS_START, end, int(size))]
+    described = [_FIELD.unpack_from(content, offset) for offset in range(_FIELDS_START, end, int(size))]
     if not all((kind == _TEXT and width) or (kind == _NUMBER and 2 <= width <= 8) for kind, width, _, _ in described):
         raise damaged
 
@@ -85,12 +85,12 @@ def fields(content: bytes, name: str) -> list[Field]:
     if rows == 0:
         raise DataError(f"{name} has no rows. Export it again.")
     stored = np.frombuffer(body, np.uint8, rows * row_width).reshape(rows, row_width)
-    found = []
+    columns = []
     start = 0
     for code, width, title, display in described:
-        found.append(Field(_word(title), code == _TEXT, _word(display).upper(), stored[:, start : start + width]))
+        columns.append(Field(_word(title), code == _TEXT, _word(display).upper(), stored[:, start : start + width]))
         start += width
-    return found
+    return columns
 
 
 def _word(stored: bytes) -> str:

@@ -209,7 +209,7 @@ def _parse(text: str, default: tuple[Term, ...] = ()) -> _Parsed:
             f"The formula '{text}' has a '|', as for a random effect or several parts. Leave it out. To adjust for "
             "a site, write C(site); for errors that allow for clusters, pass survey=drtl.Survey(cluster='site')."
         )
-    tilde = next((at for at, operator in enumerate(operators) if "~" in operator), 0)
+    tilde = next((position for position, operator in enumerate(operators) if "~" in operator), 0)
     outcome = _outcome(tokens[:tilde], text) if tilde else None
     return _Parsed(outcome, *_terms(tokens[tilde:], text, default))
 

@@ -88,7 +88,9 @@ def _parse_hidden(code: str) -> ast.expr:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         refuse_other_spellings(code)
         remedy = "Correct the expression, and put a name that has spaces or symbols in backticks."
-        if words := [w for w in re.findall(r"\w+", hidden) if w in ("lambda", "class", "yield", "from", "return")]:
+        if words := [
+            word for word in re.findall(r"\w+", hidden) if word in ("lambda", "class", "yield", "from", "return")
+        ]:
             remedy = f"'{words[0]}' is a word of Python's, so write the column as `{words[0]}`, in backticks."
         raise DataError(f"'{code:.200}' cannot be read: {getattr(error, 'msg', 'it is too deep')}. {remedy}") from error
 

@@ -62,12 +62,16 @@ def check_row_by_row(factors: Sequence[Factor], columns: Mapping[str, Column], s
             continue
         order = np.argsort(columns[factor.variables[0]])
         order = order[:: 1 + len(order) // _PROBE_ROWS]
-        own_state = dict(state)
+        probe_state = dict(state)
         whole, *halves = (
-            as_lines(evaluation.evaluate(factor.syntax(), {n: columns[n][rows] for n in factor.variables}, own_state))
+            as_lines(
+                evaluation.evaluate(
+                    factor.syntax(), {name: columns[name][rows] for name in factor.variables}, probe_state
+                )
+            )
             for rows in (order, *np.array_split(order, 2))
         )
-        learned_more = any(own_state[key] for key in own_state.keys() - state.keys())
+        learned_more = any(probe_state[key] for key in probe_state.keys() - state.keys())
         if learned_more or not _same(whole, np.hstack(halves)):
             raise DataError(
                 f"'{factor.expr}' depends on other rows, so it would mean something else in each {where}. Use "

@@ -29,28 +29,28 @@ def one_value_each(factor: Factor, columns: Mapping[str, Column], state: State) 
 
 def few_valued(columns: Mapping[str, Column], needs: Needs, state: State, most: int) -> dict[str, pd.Categorical]:
     """By name: text, whatever the formula codes, and numbers of at most so many values."""
-    found = {}
+    by_name = {}
     for factor in dict.fromkeys([*(Factor(name, True) for name in columns), *parsing.factors_of(needs.terms)]):
         values = one_value_each(factor, columns, state)
         if values is None:
             continue
         has_levels = frames.is_text(values) or factor.expr in needs.coded
         if has_levels or all(len(pd.unique(part)) <= most for part in (values[:_PROBE_ROWS], values)):
-            found[factor.expr] = pd.Categorical(values).remove_unused_categories()
-    return found
+            by_name[factor.expr] = pd.Categorical(values).remove_unused_categories()
+    return by_name
 
 
-def groupings(found: Mapping[str, pd.Categorical], terms: Sequence[Term]) -> list[tuple[str, ...]]:
+def groupings(few_valued_factors: Mapping[str, pd.Categorical], terms: Sequence[Term]) -> list[tuple[str, ...]]:
     """Each of them alone, and those that a term multiplies together."""
-    in_terms = [tuple(factor.expr for factor in term.factors if factor.expr in found) for term in terms]
-    return list(dict.fromkeys([*((name,) for name in found), *filter(None, in_terms)]))
+    in_terms = [tuple(factor.expr for factor in term.factors if factor.expr in few_valued_factors) for term in terms]
+    return list(dict.fromkeys([*((name,) for name in few_valued_factors), *filter(None, in_terms)]))
 
 
 def cell_numbers(values: Sequence[pd.Categorical]) -> np.ndarray:
     """Each row's cell. They are numbered as they first appear."""
     number = np.zeros(len(values[0]), np.int64)
-    for own in values:
-        number = pd.factorize(number * len(own.categories) + own.codes)[0]
+    for factor in values:
+        number = pd.factorize(number * len(factor.categories) + factor.codes)[0]
     return number
 
 

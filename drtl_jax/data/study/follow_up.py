@@ -71,7 +71,9 @@ class FollowUp:
         return tuple(dict.fromkeys(term._replace(absorbed=False) for term in terms))
 
     def places(self, samples: StudyRows) -> Pair[Places]:
-        return Pair(*(Places(*map(r.in_use, own)) for r, own in zip(samples.rows, self.in_frames, strict=True)))
+        return Pair(
+            *(Places(*map(rows.in_use, in_frame)) for rows, in_frame in zip(samples.rows, self.in_frames, strict=True))
+        )
 
     def exits(self, samples: StudyRows) -> Pair[np.ndarray]:
         return Pair(*(rows.columns[self.surv.exit.expr] for rows in samples.rows))
@@ -95,20 +97,20 @@ def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowU
     entry = None if surv.entry is None else _times(surv.entry, samples)
     other_endings = _other_endings(surv.event, samples, event)
     single_precision = _lost_digits(surv, samples)
-    cut = horizon
+    stored_horizon = horizon
     if single_precision:
         exit_ = times.to_single_precision(exit_)
         entry = None if entry is None else times.to_single_precision(entry)
-        cut = None if horizon is None else float(np.float32(horizon))
+        stored_horizon = None if horizon is None else float(np.float32(horizon))
     _check_order(surv, entry, exit_)
     _warn_of_other_units(surv, samples, exit_ if entry is None else exit_ - entry, event)
     if entry is not None:
         _warn_of_episodes(samples, entry, exit_)
-    if cut is not None:
-        exit_, event = _censored(entry, exit_, event, cut)
+    if stored_horizon is not None:
+        exit_, event = _censored(entry, exit_, event, stored_horizon)
     size = len(samples.source)
-    for name, own in [("source", event[:size]), ("target", event[size:])]:
-        if not own.any():
+    for name, events in [("source", event[:size]), ("target", event[size:])]:
+        if not events.any():
             remedy = "Check the event's coding." if horizon is None else "Check its coding, and the horizon's units."
             raise DataError(f"The {name} has no event in '{surv.event.expr}'. {remedy}")
 
@@ -133,10 +135,10 @@ def _each_sample(samples: StudyRows) -> list[Rows]:
 
 def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Measure]:
     """They have become days. A date has no zero, so a time must stay as it is when all the dates move."""
-    found: dict[str, Measure] = {}
+    measures: dict[str, Measure] = {}
     for rows, factor in itertools.product(_each_sample(samples), surv.times):
         kinds = {name: times.kind_of(rows.frame.taking_part(name)) for name in factor.variables}
-        found |= {name: kind for name, kind in kinds.items() if kind != "numbers"}
+        measures |= {name: kind for name, kind in kinds.items() if kind != "numbers"}
         if any(getattr(node, "attr", None) in ("dt", "days") for node in ast.walk(factor.syntax())):
             raise DataError(
                 f"In '{factor.expr}', dates and durations are numbers of days already. Leave out '.dt.days'."
@@ -148,7 +150,7 @@ def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Measure]:
                 f"The time '{factor.expr}' is a date in the {rows.frame.sample}, and not a length of follow-up. "
                 "Subtract the date at which the clock starts, as in Surv(end - start, died)."
             )
-    return found
+    return measures
 
 
 def _lost_digits(surv: Surv, samples: StudyRows) -> bool:
@@ -175,22 +177,22 @@ def _events(surv: Surv, samples: StudyRows) -> np.ndarray:
     factor = surv.event
     values = frames.stack(*samples.evaluate(factor, {}))
     if frames.is_text(values):
-        found = list(values.categories)
-        if all(str(label).casefold() in _ZERO_OR_ONE for label in found):
-            return np.array([_ZERO_OR_ONE[str(label).casefold()] for label in found])[values.codes]
+        labels = list(values.categories)
+        if all(str(label).casefold() in _ZERO_OR_ONE for label in labels):
+            return np.array([_ZERO_OR_ONE[str(label).casefold()] for label in labels])[values.codes]
     elif np.all((values == 0) | (values == 1)):
         return values.astype(float)
     else:
-        found = [f"{value:g}" for value in np.unique(values)]
+        labels = [f"{value:g}" for value in np.unique(values)]
     written = ", ".join(time.written for time in surv.times)
     remedy = (
         "Code it alike in both samples, and blank any code for missing. Then, if need be, say which is the event: "
         f"Surv({written}, {factor.written} == ...)."
     )
-    if len(found) > _MOST_EVENT_CODES:
+    if len(labels) > _MOST_EVENT_CODES:
         remedy = "The event comes last, as in Surv(time, event)."
     raise DataError(
-        f"The event '{factor.expr}' takes the values {listed(found)}, and must be 0/1 or true/false. {remedy}"
+        f"The event '{factor.expr}' takes the values {listed(labels)}, and must be 0/1 or true/false. {remedy}"
     )
 
 

@@ -66,25 +66,27 @@ def read(frame: Columns, names: Sequence[str], needs: Needs) -> Read:
     return _without_harmless_gaps(Read(columns, gaps), needs) if gaps else Read(columns, gaps)
 
 
-def _without_harmless_gaps(found: Read, needs: Needs) -> Read:
+def _without_harmless_gaps(as_read: Read, needs: Needs) -> Read:
     factors = parsing.factors_of(needs.terms)
     # The working models read X, and whatever shares a factor with it, as columns of their own.
     may_be_x = set(needs.covariates if needs.missing is None else needs.missing)
     logical = [
-        factor for factor in factors if _has_logic(factor) and set(factor.variables) <= found.columns.keys() - may_be_x
+        factor
+        for factor in factors
+        if _has_logic(factor) and set(factor.variables) <= as_read.columns.keys() - may_be_x
     ]
     if not logical:
-        return found
-    filled = found.columns | {name: _filled(found.columns[name], gaps) for name, gaps in found.gaps.items()}
-    undecided = {factor: ~_decided(factor.syntax(), filled, found.gaps) for factor in logical}
-    columns = dict(found.columns)
-    remaining = dict(found.gaps)
-    for name, gaps in found.gaps.items():
+        return as_read
+    filled = as_read.columns | {name: _filled(as_read.columns[name], gaps) for name, gaps in as_read.gaps.items()}
+    undecided = {factor: ~_decided(factor.syntax(), filled, as_read.gaps) for factor in logical}
+    columns = dict(as_read.columns)
+    remaining = dict(as_read.gaps)
+    for name, gaps in as_read.gaps.items():
         readers = [factor for factor in factors if name in factor.variables]
         if readers and set(readers) <= set(logical) and not gaps.all():
             columns[name] = filled[name]
             remaining[name] = gaps & np.any([undecided[factor] for factor in readers], axis=0)
-    harmless = frozenset(name for name, gaps in found.gaps.items() if remaining[name].sum() < gaps.sum())
+    harmless = frozenset(name for name, gaps in as_read.gaps.items() if remaining[name].sum() < gaps.sum())
     return Read(columns, {name: gaps for name, gaps in remaining.items() if gaps.any()}, harmless)
 
 

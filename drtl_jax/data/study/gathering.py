@@ -40,15 +40,15 @@ def gather(
         if len(frame.index) == 0:
             raise DataError(f"The {frame.sample} has no rows. Check the filter or file that produced it.")
     missing, has_own_rows = variables.find_missing(
-        [own.frame for own in sources.values()], target.frame, needs, declared
+        [given.frame for given in sources.values()], target.frame, needs, declared
     )
     needs = needs._replace(missing=missing)
     shared = [name for name in needs.names if name not in missing]
-    read = {name: complete_rows(own, needs.in_source, needs) for name, own in sources.items()}
-    second = complete_rows(target, shared, needs, guessed=declared is None)
+    read = {name: complete_rows(given, needs.in_source, needs) for name, given in sources.items()}
+    target_rows = complete_rows(target, shared, needs, guessed=declared is None)
     partly_measured = 0
     if has_own_rows:
-        own_rows, partly_measured = _rows_with_x(second, missing, needs)
+        own_rows, partly_measured = _rows_with_x(target_rows, missing, needs)
         if len(own_rows):
             read[OWN_ROWS] = own_rows
     if not read:
@@ -59,18 +59,20 @@ def gather(
 
     _check_distinct(read)
     for name in sources:
-        labels.warn_of_unshared(read[name], second, needs)
-    first = _stacked(read) if len(read) > 1 else next(iter(read.values()))
+        labels.warn_of_unshared(read[name], target_rows, needs)
+    source_rows = _stacked(read) if len(read) > 1 else next(iter(read.values()))
     for name in shared:
-        first.columns[name], second.columns[name] = frames.share_levels(name, first.columns[name], second.columns[name])
+        source_rows.columns[name], target_rows.columns[name] = frames.share_levels(
+            name, source_rows.columns[name], target_rows.columns[name]
+        )
     for name in missing:
-        if frames.is_text(first.columns[name]):
-            first.columns[name] = first.columns[name].remove_unused_categories()
+        if frames.is_text(source_rows.columns[name]):
+            source_rows.columns[name] = source_rows.columns[name].remove_unused_categories()
     for name in needs.names:
-        frames.warn_of_similar_levels(name, first.columns[name])
+        frames.warn_of_similar_levels(name, source_rows.columns[name])
     several = {name: dataclasses.replace(rows, columns={}) for name, rows in read.items()} if len(read) > 1 else {}
     return StudyRows(
-        first, second, missing, needs.coded, needs.compared, sources=several, partly_measured=partly_measured
+        source_rows, target_rows, missing, needs.coded, needs.compared, sources=several, partly_measured=partly_measured
     )
 
 
@@ -119,12 +121,14 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
     names = [*missing, *needs.source_only]
     for name in (name for name in names if name not in frame.names):
         raise DataError(f"The {frame.sample} has no column '{name}', which its own rows with X need. Add it.")
-    found = gaps.read(frame, names, needs)
+    as_read = gaps.read(frame, names, needs)
     in_use = slice(None) if target.kept is None else target.kept
     if target.kept is not None and frame.take_part is not None:
         in_use = target.kept[frame.take_part]
-    columns = target.columns | {name: column[in_use] for name, column in found.columns.items()}
-    lacks = {name: found.gaps[name][in_use] if name in found.gaps else np.zeros(len(target), bool) for name in names}
+    columns = target.columns | {name: column[in_use] for name, column in as_read.columns.items()}
+    lacks = {
+        name: as_read.gaps[name][in_use] if name in as_read.gaps else np.zeros(len(target), bool) for name in names
+    }
     has = np.array([~lacks[name] for name in missing])
     measured = has.all(axis=0)
     partly = int((has.any(axis=0) & ~has.all(axis=0)).sum())
@@ -146,13 +150,13 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
 
 def _check_distinct(sources: Mapping[str, Rows]) -> None:
     """People who are in two sources would count twice, and narrow the intervals."""
-    each = {
+    hashes = {
         name: _row_hashes([rows.columns[key] for key in sorted(rows.columns)])
         for name, rows in sources.items()
         if len(sources) > 1
     }
-    for pair in itertools.combinations(each, 2):
-        smaller, larger = sorted((each[name] for name in pair), key=len)
+    for pair in itertools.combinations(hashes, 2):
+        smaller, larger = sorted((hashes[name] for name in pair), key=len)
         remedy = "Give each person once. A substudy of the target needs no frame of its own: pass the cohort alone."
         if np.array_equal(smaller, larger):
             raise DataError(f"The sources {listed(pair)} have the same rows, which would count twice. {remedy}")
@@ -166,7 +170,10 @@ def _check_distinct(sources: Mapping[str, Rows]) -> None:
 
 def _row_hashes(columns: Sequence[Column]) -> np.ndarray:
     """Sorted, and the same however the numbers or the text are stored."""
-    plain = {at: np.asarray(own, str if frames.is_text(own) else np.float32) for at, own in enumerate(columns)}
+    plain = {
+        position: np.asarray(column, str if frames.is_text(column) else np.float32)
+        for position, column in enumerate(columns)
+    }
     return np.sort(pd.util.hash_pandas_object(pd.DataFrame(plain), index=False))
 
 

@@ -29,15 +29,17 @@ class _Comparison(NamedTuple):
 def warn_of_unshared(source: Rows, target: Rows, needs: Needs) -> None:
     """For each expression in the formulas, and for a subpopulation that both samples have."""
     for factor in parsing.factors_of(needs.terms):
-        for found in () if factor.is_column else _comparisons(factor.syntax(), {}):
-            if found.column in target.columns:
-                _compare(found, source, target, source.columns[found.column], target.columns[found.column])
+        for comparison in () if factor.is_column else _comparisons(factor.syntax(), {}):
+            if comparison.column in target.columns:
+                _compare(
+                    comparison, source, target, source.columns[comparison.column], target.columns[comparison.column]
+                )
     text, other = (rows.design.survey.subpopulation if rows.design else None for rows in (source, target))
     if isinstance(text, str) and isinstance(other, str) and text == other and text not in source.frame.names:
-        for found in _comparisons(*condition_syntax.parse(text)):
-            columns = [rows.frame[found.column].dropna() for rows in (source, target)]
+        for comparison in _comparisons(*condition_syntax.parse(text)):
+            columns = [rows.frame[comparison.column].dropna() for rows in (source, target)]
             if not any(map(pd.api.types.is_numeric_dtype, columns)):
-                _compare(found._replace(text=text), source, target, *map(pd.Categorical, columns))
+                _compare(comparison._replace(text=text), source, target, *map(pd.Categorical, columns))
 
 
 def _comparisons(tree: ast.expr, aliases: dict[str, str]) -> Iterator[_Comparison]:
@@ -61,23 +63,23 @@ def _is_equality(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn)
 
 
-def _compare(found: _Comparison, source: Rows, target: Rows, in_source: Column, in_target: Column) -> None:
+def _compare(comparison: _Comparison, source: Rows, target: Rows, in_source: Column, in_target: Column) -> None:
     is_text = frames.is_text(in_source) and frames.is_text(in_target)
-    if not is_text and not (found.by_equality and all(map(_holds_codes, (in_source, in_target)))):
+    if not is_text and not (comparison.by_equality and all(map(_holds_codes, (in_source, in_target)))):
         return
     counts = [pd.Series(column).value_counts().loc[lambda count: count > 0] for column in (in_source, in_target)]
     if max(map(len, counts)) > _MOST_LABELS:
         return
     for rows, here, there in zip((source, target), counts, counts[::-1], strict=True):
-        alone = here[[label not in there.index and label not in found.named for label in here.index]]
+        alone = here[[label not in there.index and label not in comparison.named for label in here.index]]
         if not is_text:
             alone = alone[alone / here.sum() * there.sum() >= _EXPECTED_ROWS]
         if len(alone):
             warn(
                 Kind.SAMPLES_DIFFER,
-                f"Only the {rows.frame.sample} has {listed(alone.index)} in '{found.column}', in {alone.sum():,} "
-                f"row(s), and '{found.text}' does not name that. If the samples spell or code one thing differently, "
-                "code them alike.",
+                f"Only the {rows.frame.sample} has {listed(alone.index)} in '{comparison.column}', in "
+                f"{alone.sum():,} row(s), and '{comparison.text}' does not name that. If the samples spell or code "
+                "one thing differently, code them alike.",
             )
 
 

@@ -41,11 +41,11 @@ def discrete_factors(terms: Sequence[Term], samples: StudyRows) -> Discrete:
         except DataError:  # the encoding will say why
             continue
     categorical = {factor for factor, values in evaluated.items() if factor.is_coded or frames.is_text(values.source)}
-    found = {}
+    discrete = {}
     for factor, (source, target) in evaluated.items():
         if factor in categorical or (_acts_as_a_factor(factor, terms, categorical) and _two_valued(source, target)):
-            found[factor] = Pair(*frames.share_levels(factor.expr, pd.Categorical(source), pd.Categorical(target)))
-    return {factor: own for factor, own in found.items() if len(own.source.categories) <= MOST_COLUMNS}
+            discrete[factor] = Pair(*frames.share_levels(factor.expr, pd.Categorical(source), pd.Categorical(target)))
+    return {factor: both for factor, both in discrete.items() if len(both.source.categories) <= MOST_COLUMNS}
 
 
 def _acts_as_a_factor(number: Factor, terms: Sequence[Term], categorical: set[Factor]) -> bool:
@@ -121,14 +121,16 @@ def _check_each_source_has_rows(samples: StudyRows) -> None:
 
 def _codes(values: Sequence[Pair[pd.Categorical]]) -> tuple[Pair[np.ndarray], tuple[int, ...]]:
     """Each row's cell as one number, and the counts of levels."""
-    shape = tuple(len(own.source.categories) for own in values)
-    source = np.ravel_multi_index([own.source.codes for own in values], shape)
-    return Pair(source, np.ravel_multi_index([own.target.codes for own in values], shape)), shape
+    shape = tuple(len(both.source.categories) for both in values)
+    source = np.ravel_multi_index([both.source.codes for both in values], shape)
+    return Pair(source, np.ravel_multi_index([both.target.codes for both in values], shape)), shape
 
 
 def _cell(factors: tuple[Factor, ...], values: Sequence[Pair[pd.Categorical]], code: int, reason: str) -> Cell:
-    places = np.unravel_index(code, [len(own.source.categories) for own in values])
-    return Cell(factors, tuple(own.source.categories[at] for own, at in zip(values, places, strict=True)), reason)
+    places = np.unravel_index(code, [len(both.source.categories) for both in values])
+    return Cell(
+        factors, tuple(both.source.categories[place] for both, place in zip(values, places, strict=True)), reason
+    )
 
 
 def _from_group(
@@ -140,10 +142,10 @@ def _from_group(
     judged_in: Sequence[Side],
 ) -> list[Cell]:
     """The cells to set aside among the rows still `kept`, from which they are struck."""
-    if np.prod([float(len(own.source.categories)) for own in values]) > _MOST_CELLS:  # the encoding will refuse it
+    if np.prod([float(len(both.source.categories)) for both in values]) > _MOST_CELLS:  # the encoding will refuse it
         return []
     codes, shape = _codes(values)
-    counts = Pair(*(np.bincount(own[left], minlength=np.prod(shape)) for own, left in zip(codes, kept, strict=True)))
+    counts = Pair(*(np.bincount(both[left], minlength=np.prod(shape)) for both, left in zip(codes, kept, strict=True)))
     reasons = dict.fromkeys(np.flatnonzero((counts.source > 0) & (counts.target == 0)), "the target has no such row")
     for side, end in itertools.product(judged_in, ends):
         cell_of_row, left, y, count = (getattr(pair, side) for pair in (codes, kept, outcome, counts))
@@ -159,12 +161,12 @@ def _left_empty(
     factors: tuple[Factor, ...], values: Sequence[Pair[pd.Categorical]], kept: Pair[np.ndarray], known: list[Cell]
 ) -> list[Cell]:
     """Further cells without a row, whose coefficients go too."""
-    if np.prod([float(len(own.source.categories)) for own in values]) > _MOST_CELLS:
+    if np.prod([float(len(both.source.categories)) for both in values]) > _MOST_CELLS:
         return []
     codes, shape = _codes(values)
     empty = np.setdiff1d(np.arange(np.prod(shape)), codes.source[kept.source])
-    found = [_cell(factors, values, int(code), "no row is left there") for code in empty]
-    return [cell for cell in found if not any(_parts(other) <= _parts(cell) for other in known)]
+    empty_cells = [_cell(factors, values, int(code), "no row is left there") for code in empty]
+    return [cell for cell in empty_cells if not any(_parts(other) <= _parts(cell) for other in known)]
 
 
 def _parts(cell: Cell) -> set[tuple[Factor, Any]]:

@@ -154,7 +154,7 @@ def default_link(outcome: OutcomeValues) -> LinkName:
 def check_range(outcome: OutcomeValues, link: object) -> None:
     """Refuse an outcome that the GLM score cannot take under this link."""
     name = outcome.name
-    found = f"runs from {outcome.low:g} to {outcome.high:g}"
+    extent = f"runs from {outcome.low:g} to {outcome.high:g}"
     if outcome.levels is not None and len(outcome.levels) > 2:
         raise DataError(
             f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "
@@ -176,7 +176,7 @@ def check_range(outcome: OutcomeValues, link: object) -> None:
                 f"If it counts successes out of n trials, write 'I({outcome.written} / n) ~ ...', with the trials as "
                 "weights: survey=drtl.Survey(weights='n'). If it holds slips, or codes for missing, correct those."
             )
-        raise DataError(f"The outcome '{name}' {found}, and the {link} link needs values from 0 to 1. {remedy}")
+        raise DataError(f"The outcome '{name}' {extent}, and the {link} link needs values from 0 to 1. {remedy}")
     if outcome.low < low or outcome.high > high:
         needs = f"none below {low:g}" if outcome.low < low else f"none above {high:g}"
-        raise DataError(f"The outcome '{name}' {found}, and the {link} link needs {needs}. Use another link.")
+        raise DataError(f"The outcome '{name}' {extent}, and the {link} link needs {needs}. Use another link.")

@@ -27,13 +27,15 @@ class _Values:
         self._call = call
         self._samples = samples
         self._state = state
-        self.at_hand = np.concatenate([transforms.argument(call, rows.columns, state) for rows in samples])
+        self.in_memory = np.concatenate([transforms.argument(call, rows.columns, state) for rows in samples])
 
     def each(self, summarise: Callable[[np.ndarray], T]) -> list[T]:
         """One pass."""
         work = functools.partial(_summarised, self._call, self._state, summarise)
         return [
-            own for rows in self._samples for own in (rows.pilot_of.map(work) if rows.pilot_of else [work(rows, 0)])
+            summary
+            for rows in self._samples
+            for summary in (rows.pilot_of.map(work) if rows.pilot_of else [work(rows, 0)])
         ]
 
 
@@ -47,7 +49,7 @@ def learn(factors: Sequence[Factor], samples: StudyRows) -> State:
         has_x = set(syntax.names_in(call)) & set(samples.missing)
         involved = [samples.source] if has_x else list(samples.rows)
         values = _Values(call, involved, state)
-        learned = transforms.learned_from(call, values.at_hand)
+        learned = transforms.learned_from(call, values.in_memory)
         if learned and any(rows.pilot_of for rows in involved):
             learned = (_spline if syntax.called(call) in evaluation.SPLINES else _from_moments)(call, values, learned)
         state[evaluation.runnable(call)] = learned
@@ -57,10 +59,10 @@ def learn(factors: Sequence[Factor], samples: StudyRows) -> State:
 
 def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
     """The sums of powers give the sum of any polynomial over the rows."""
-    centre = values.at_hand.mean()
-    unit = values.at_hand.std() or 1.0
+    centre = values.in_memory.mean()
+    unit = values.in_memory.std() or 1.0
     degree = len(in_pilot.get("alpha", [0]))
-    powers = np.sum(values.each(lambda own: [np.sum(((own - centre) / unit) ** k) for k in range(2 * degree + 1)]), 0)
+    powers = np.sum(values.each(lambda part: [np.sum(((part - centre) / unit) ** k) for k in range(2 * degree + 1)]), 0)
     x = Polynomial([centre, unit])
     count = powers[0]
 
@@ -77,7 +79,7 @@ def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned
             before, now = now, (x - alpha[k]) * now - (norms[k] / norms[k - 1] if k else 0) * before
             norms[k + 1] = summed(now**2)
         return {"alpha": alpha, "norms2": norms}
-    elsewhere = transforms.learned_from(call, 3 * values.at_hand + 7 * unit - 2 * centre)
+    elsewhere = transforms.learned_from(call, 3 * values.in_memory + 7 * unit - 2 * centre)
     learned = dict(in_pilot)
     if elsewhere["center"] != in_pilot["center"]:  # or the user gave it
         learned["center"] = summed(x) / count
@@ -91,27 +93,27 @@ def _spline(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
     if any(keyword.arg == "constraints" and isinstance(keyword.value, ast.Constant) for keyword in call.keywords):
         raise DataError(f"With a Dask frame, '{syntax.unparse(call)}' cannot take constraints='center'. Leave it out.")
     if syntax.called(call) != "bs":  # the others take the quantiles of the distinct values
-        distinct = np.unique(np.concatenate(values.each(lambda own: np.unique(own)[: MOST_DISTINCT + 1])))
+        distinct = np.unique(np.concatenate(values.each(lambda part: np.unique(part)[: MOST_DISTINCT + 1])))
         if len(distinct) <= MOST_DISTINCT:
             return transforms.learned_from(call, distinct)
-    evenly = np.linspace(values.at_hand.min(), values.at_hand.max(), 1000)
+    evenly = np.linspace(values.in_memory.min(), values.in_memory.max(), 1000)
     count = len(np.unique(transforms.learned_from(call, evenly)["knots"]))
     return transforms.learned_from(call, _quantiles(values, np.linspace(0, 1, count)))
 
 
 def _quantiles(values: _Values, levels: np.ndarray) -> np.ndarray:
     """Exactly: a histogram shows which bins hold them, and a second pass counts each value in those."""
-    edges = np.unique(np.quantile(values.at_hand, np.linspace(0, 1, _BINS)))
+    edges = np.unique(np.quantile(values.in_memory, np.linspace(0, 1, _BINS)))
 
-    def bins(own: np.ndarray) -> Any:
-        return np.searchsorted(edges, own, "right")
+    def bins(part: np.ndarray) -> Any:
+        return np.searchsorted(edges, part, "right")
 
-    histogram = np.sum(values.each(lambda own: np.bincount(bins(own), minlength=len(edges) + 1)), axis=0)
+    histogram = np.sum(values.each(lambda part: np.bincount(bins(part), minlength=len(edges) + 1)), axis=0)
     positions = levels * (histogram.sum() - 1)
     ranks = np.array([np.floor(positions), np.ceil(positions)])
     is_wanted = np.isin(np.arange(len(histogram)), np.searchsorted(np.cumsum(histogram), ranks, "right"))
-    found, counts = np.hstack(values.each(lambda own: np.unique(own[is_wanted[bins(own)]], return_counts=True)))
-    order = np.argsort(found)
-    rows_up_to = np.cumsum(counts[order]) + np.cumsum(histogram * ~is_wanted)[bins(found[order])]
-    low, high = found[order][np.searchsorted(rows_up_to, ranks, "right")]
+    candidates, counts = np.hstack(values.each(lambda part: np.unique(part[is_wanted[bins(part)]], return_counts=True)))
+    order = np.argsort(candidates)
+    rows_up_to = np.cumsum(counts[order]) + np.cumsum(histogram * ~is_wanted)[bins(candidates[order])]
+    low, high = candidates[order][np.searchsorted(rows_up_to, ranks, "right")]
     return low + (positions % 1) * (high - low)

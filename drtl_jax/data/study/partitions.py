@@ -89,8 +89,8 @@ class Partitioned:
 
     def map(self, work: Callable[[Rows, int], T]) -> list[T]:
         """`work(rows, the first one's place in the sample)` for each partition that has any."""
-        found = self.partitions.map(functools.partial(_on_rows, self.reader, np.cumsum([0, *self.sizes]), work))
-        return [answer for answer in found if answer is not None]
+        answers = self.partitions.map(functools.partial(_on_rows, self.reader, np.cumsum([0, *self.sizes]), work))
+        return [answer for answer in answers if answer is not None]
 
 
 def _on_rows(reader: Reader, starts: np.ndarray, work: Callable[[Rows, int], T], number: int, frame: Any) -> T | None:
@@ -107,9 +107,9 @@ def _on_rows(reader: Reader, starts: np.ndarray, work: Callable[[Rows, int], T],
 def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, pd.DataFrame]:
     """The frame, and its pilot. Of the columns that it `may_lack`, any that is empty is left unread."""
     partitions = Partitions(_with_partition_types(frame[_columns_to_read(frame, reader)], reader.sample))
-    each = partitions.map(functools.partial(_scan, reader, -(-PILOT_ROWS // partitions.count)))
-    given, used, dropped = (sum(getattr(own, count) for own in each) for count in ("given", "used", "dropped"))
-    gaps = sum((Counter(own.gaps) for own in each), Counter[str]())
+    scanned = partitions.map(functools.partial(_scan, reader, -(-PILOT_ROWS // partitions.count)))
+    given, used, dropped = (sum(getattr(part, count) for part in scanned) for count in ("given", "used", "dropped"))
+    gaps = sum((Counter(part.gaps) for part in scanned), Counter[str]())
     if not used and (empty := [name for name in may_lack if gaps[name] == dropped > 0]):
         return scan(frame, reader._replace(names=[name for name in reader.names if name not in empty]), may_lack)
     if may_lack:
@@ -118,21 +118,21 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
     gathering.report_gaps(reader.sample, used, dropped, gaps)
     if not used:
         raise DataError(f"The {reader.sample} has no rows of positive weight. Check its filter and its design.")
-    if any(own.has_unknown_subpopulation for own in each):
+    if any(part.has_unknown_subpopulation for part in scanned):
         warn(
             Kind.ROWS_DROPPED, f"Some {reader.sample} rows lack a value that the subpopulation needs, and are left out."
         )
 
-    witnesses = _stacked([own.witnesses for own in each if own.used])
+    witnesses = _stacked([part.witnesses for part in scanned if part.used])
     witnesses = witnesses.iloc[_witnesses(reader.read(witnesses)[0], reader.needs)]
-    pilot = _stacked([*(own.spaced for own in each if own.used), witnesses])
-    weight = sum(own.weight for own in each)
-    squared = sum(own.squared_weight for own in each)
+    pilot = _stacked([*(part.spaced for part in scanned if part.used), witnesses])
+    weight = sum(part.weight for part in scanned)
+    squared = sum(part.squared_weight for part in scanned)
     totals = Totals(given, used, dropped, weight**2 / squared)
     # The other columns come along empty, so that a misspelt name is still noticed.
     pilot = pilot.drop(columns=[name for name in reader.needs.names if name in pilot and name not in reader.names])
-    outcomes = sum((part.outcomes for part in each), Counter[Any]())
-    whole = Partitioned(partitions, reader, [own.used for own in each], weight, totals, outcomes)
+    outcomes = sum((part.outcomes for part in scanned), Counter[Any]())
+    whole = Partitioned(partitions, reader, [part.used for part in scanned], weight, totals, outcomes)
     return whole, pilot.reindex(columns=frame.columns)
 
 
@@ -153,7 +153,7 @@ def _with_partition_types(frame: Any, sample: str) -> Any:
     steps = list(frame.expr.walk())
     keys = [key for step in steps if type(step).__name__.startswith("ReadParquet") for key in _partition_keys(step)]
     is_persisted = any(type(step).__name__ == "FromGraph" for step in steps)
-    found = {}
+    key_of_column = {}
     for name, dtype in frame.dtypes.items():
         if not isinstance(dtype, pd.CategoricalDtype) or dtype.ordered:
             continue
@@ -162,8 +162,8 @@ def _with_partition_types(frame: Any, sample: str) -> Any:
         # A column that was renamed is known by its levels.
         alike = [key for key in keys if key.dtype == dtype and (key.name == name or len(levels) or are_integers)]
         if alike:
-            found[name] = next((key for key in alike if key.name == name), alike[0])
-            if are_integers and len(levels) and found[name].values(levels).dtype.kind == "O":
+            key_of_column[name] = next((key for key in alike if key.name == name), alike[0])
+            if are_integers and len(levels) and key_of_column[name].values(levels).dtype.kind == "O":
                 raise DataError(
                     f"The {sample}'s partition column '{name}' is text that looks like numbers, and Dask loses such "
                     "values. Pass filesystem='arrow' to dd.read_parquet."
@@ -174,8 +174,8 @@ def _with_partition_types(frame: Any, sample: str) -> Any:
                 f"'{name}' of the {sample} is a factor whose levels are numbers, as Dask makes of a folder's "
                 "partition column. If it is a number, convert it with .astype(float).",
             )
-    retype = functools.partial(_retyped, found)
-    return frame.map_partitions(retype, meta=retype(frame._meta), enforce_metadata=False) if found else frame
+    retype = functools.partial(_retyped, key_of_column)
+    return frame.map_partitions(retype, meta=retype(frame._meta), enforce_metadata=False) if key_of_column else frame
 
 
 class _PartitionKey(NamedTuple):
@@ -255,19 +255,19 @@ def _check_row_by_row(survey: Survey, frame: pd.DataFrame, sample: str) -> None:
 
 def _witnesses(rows: Rows, needs: Needs) -> np.ndarray:
     """Rows with each number's extremes, and with each kind of outcome in each level and cell."""
-    found = discrete.few_valued(rows.columns, needs, {}, MOST_LEVELS + 1)
+    factors = discrete.few_valued(rows.columns, needs, {}, MOST_LEVELS + 1)
     chosen = []
     (outcome,) = needs.terms[0].factors
     y = discrete.one_value_each(outcome, rows.columns, {})
     y = np.zeros(len(rows)) if y is None else y
-    kind = found[outcome.expr] if outcome.expr in found else pd.Categorical(np.select([y == 0, y == 1], [0, 1], 2))
-    for names in [(), *discrete.groupings(found, needs.terms)]:
-        first_rows, _ = discrete.cells([kind, *(found[name] for name in names)])
+    kind = factors[outcome.expr] if outcome.expr in factors else pd.Categorical(np.select([y == 0, y == 1], [0, 1], 2))
+    for names in [(), *discrete.groupings(factors, needs.terms)]:
+        first_rows, _ = discrete.cells([kind, *(factors[name] for name in names)])
         chosen += list(first_rows[:_MOST_WITNESSES])
     for values in [y, *rows.columns.values()]:
         if not frames.is_text(values):
             chosen += [values.argmin(), values.argmax()]
-    for name in rows.columns.keys() - found.keys():  # enough of its values to show that it has many
+    for name in rows.columns.keys() - factors.keys():  # enough of its values to show that it has many
         if len(np.unique(rows.columns[name][chosen])) <= 2:
             chosen += list(np.unique(rows.columns[name], return_index=True)[1][:3])
     return np.unique(chosen)

@@ -102,7 +102,7 @@ class Cell(NamedTuple):
     reason: str
 
     def __str__(self) -> str:
-        return " and ".join(f"{f.expr} = {level}" for f, level in zip(self.factors, self.levels, strict=True))
+        return " and ".join(f"{factor.expr} = {level}" for factor, level in zip(self.factors, self.levels, strict=True))
 
 
 class FixedEncoding(NamedTuple):
@@ -140,25 +140,30 @@ class StudyRows:
         """One without a name, unless there are several."""
         if not self.sources:
             return [Source("", slice(0, len(self.source)), self)]
-        found = []
+        sources = []
         kept_of_all = np.asarray(self.source.kept)
-        in_frames = 0
+        frame_start = 0
         start = 0
         for name, read in self.sources.items():
-            kept = kept_of_all[in_frames : in_frames + len(read.frame.index)]
+            kept = kept_of_all[frame_start : frame_start + len(read.frame.index)]
             rows = slice(start, start + int(kept.sum()))
             part = self.source.some(rows)
             set_aside = len(read) - int(kept.sum())
-            own = dataclasses.replace(read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside)
-            found.append(Source(name, rows, dataclasses.replace(self, source=own, sources={})))
-            in_frames = in_frames + len(kept)
+            source_rows = dataclasses.replace(
+                read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside
+            )
+            sources.append(Source(name, rows, dataclasses.replace(self, source=source_rows, sources={})))
+            frame_start = frame_start + len(kept)
             start = rows.stop
-        return found
+        return sources
 
     @property
     def shares(self) -> np.ndarray:
         """Each source's, of the stacked source's weight."""
-        return np.array([self.source.weights[own.rows].sum() for own in self.each_source]) / self.source.weights.sum()
+        return (
+            np.array([self.source.weights[source.rows].sum() for source in self.each_source])
+            / self.source.weights.sum()
+        )
 
     @property
     def filled(self) -> frozenset[str]:

@@ -14,7 +14,7 @@ from drtl_jax.errors import DataError, Kind, listed, warn
 
 def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
     """The samples' designs, in which those that declare shared clusters have one numbering of them."""
-    clustered = {sample: own for sample, own in designs.items() if own and own.survey.cluster}
+    clustered = {sample: design for sample, design in designs.items() if design and design.survey.cluster}
     for (one, first), (other, second) in itertools.combinations(clustered.items(), 2):
         declared = {first.survey.shared_clusters, second.survey.shared_clusters}
         if declared <= {None, True} and None in declared and (count := _count_in_common(first, second)):
@@ -24,7 +24,7 @@ def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
                 "treated as independent. If those are the same clusters, the standard errors are wrong: pass "
                 "shared_clusters=True. If they are not, pass shared_clusters=False.",
             )
-    sharing = {sample: own for sample, own in clustered.items() if own.survey.shared_clusters}
+    sharing = {sample: design for sample, design in clustered.items() if design.survey.shared_clusters}
     if len(sharing) == 1 and len(designs) > 1:
         raise DataError(
             f"Only the {next(iter(sharing))} has shared_clusters=True. Set it for each sample that has these clusters."
@@ -50,31 +50,36 @@ def _count_in_common(first: Units, second: Units) -> int:
 
 
 def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
-    if len({(own.survey.strata is None, own.survey.single_cluster) for own in designs.values()}) > 1:
+    if len({(design.survey.strata is None, design.survey.single_cluster) for design in designs.values()}) > 1:
         raise DataError("Samples that share clusters share their strata and single_cluster=. Give each the same.")
-    each = {
+    clusters_by_sample = {
         sample: pd.DataFrame(
-            {"stratum": np.array(_as_text(own.stratum_names))[own.stratum], "cluster": _as_text(own.cluster_names)}
+            {
+                "stratum": np.array(_as_text(design.stratum_names))[design.stratum],
+                "cluster": _as_text(design.cluster_names),
+            }
         )
-        for sample, own in designs.items()
+        for sample, design in designs.items()
     }
-    clusters = pd.concat(each.values()).drop_duplicates().sort_values(["stratum", "cluster"])
+    clusters = pd.concat(clusters_by_sample.values()).drop_duplicates().sort_values(["stratum", "cluster"])
     moved = clusters["cluster"][clusters["cluster"].duplicated()]
     if len(moved) and not any(map(_numbered_within_strata, designs.values())):
         raise DataError(
             f"Cluster {listed(moved.unique(), 4)} lies in different strata in different samples. Give shared "
             "clusters the same strata, or none."
         )
-    if len(designs) > 1 and len(clusters) == sum(map(len, each.values())):
+    if len(designs) > 1 and len(clusters) == sum(map(len, clusters_by_sample.values())):
         raise DataError(
             "shared_clusters=True, but the samples have no cluster in common. Spell the ids of clusters and strata "
             "alike in each, or leave it out."
         )
     stratum, stratum_names = pd.factorize(clusters["stratum"])
     index = pd.MultiIndex.from_frame(clusters)
-    found = {}
-    for sample, own in designs.items():
-        number = index.get_indexer(pd.MultiIndex.from_frame(each[sample]))
-        found[sample] = Units(own.survey, own.weights, number[own.cluster], stratum, stratum_names, clusters["cluster"])
-        check_strata(found[sample], "shared design")
-    return found
+    renumbered = {}
+    for sample, design in designs.items():
+        number = index.get_indexer(pd.MultiIndex.from_frame(clusters_by_sample[sample]))
+        renumbered[sample] = Units(
+            design.survey, design.weights, number[design.cluster], stratum, stratum_names, clusters["cluster"]
+        )
+        check_strata(renumbered[sample], "shared design")
+    return renumbered

@@ -100,8 +100,9 @@ def read_weights(survey: Survey, frame: pd.DataFrame, sample: str) -> np.ndarray
 def check_strata(design: Units, sample: str) -> None:
     single = np.flatnonzero(np.bincount(design.stratum) == 1)
     if len(single) and design.survey.single_cluster == "error":
+        names = listed(design.stratum_names[stratum] for stratum in single)
         raise DataError(
-            f"Stratum {listed(design.stratum_names[at] for at in single)} of the {sample} has only one cluster, so its "
+            f"Stratum {names} of the {sample} has only one cluster, so its "
             "variance cannot be estimated. If you filtered the rows, pass them all with subpopulation=. Otherwise "
             "merge it with another stratum, or set single_cluster='adjust' or 'certainty'."
         )
@@ -123,7 +124,7 @@ def _weights(series: pd.Series, inside: np.ndarray, sample: str) -> np.ndarray:
 
 def _codes(series: pd.Series, sample: str) -> tuple[np.ndarray, Any]:
     codes, names = pd.factorize(series, sort=True)
-    blank = [at for at, name in enumerate(names) if not str(name).strip()] if names.dtype.kind == "O" else []
+    blank = [code for code, name in enumerate(names) if not str(name).strip()] if names.dtype.kind == "O" else []
     codes[np.isin(codes, blank)] = -1
     if (codes < 0).any():
         raise DataError(

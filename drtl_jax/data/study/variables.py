@@ -35,18 +35,18 @@ def find_missing(
         names = checked_declaration(declared, needs)
         # With one source, naming them sets their values aside.
         may_be_a_source = len(sources) > 1 and not any(map(target.lacks, names))
-        found = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))))
+        missing = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))))
     elif names := wholly_missing(sources[0], target, needs):
-        found = Missing(names, False)
+        missing = Missing(names, False)
     else:
-        found = Missing(_by_their_gaps(target, needs), True)
-    if not found.names:
+        missing = Missing(_by_their_gaps(target, needs), True)
+    if not missing.names:
         raise DataError(
             "No covariate is missing: the target has every variable in the formula, in all or nearly all rows. Fit an "
             "ordinary regression to it, or name the covariates to set aside in missing_covariates."
         )
-    check_target(target, [name for name in needs.names if name not in found.names], needs)
-    return found
+    check_target(target, [name for name in needs.names if name not in missing.names], needs)
+    return missing
 
 
 def _in_one_frame(data: Columns, needs: Needs, declared: str | Sequence[str] | None) -> list[str]:
@@ -79,24 +79,24 @@ def _in_one_frame(data: Columns, needs: Needs, declared: str | Sequence[str] | N
 def _gaps(target: Columns, needs: Needs) -> dict[str, np.ndarray]:
     """The covariates' gaps, among the rows that take part and have the outcome."""
     present = [name for name in (*needs.outcome, *needs.covariates) if not target.lacks(name)]
-    found = gaps.read(target, present, needs._replace(coded=set(present), compared=set(), missing=())).gaps
-    without_outcome = [found[name] for name in needs.outcome if name in found]
+    lacking = gaps.read(target, present, needs._replace(coded=set(present), compared=set(), missing=())).gaps
+    without_outcome = [lacking[name] for name in needs.outcome if name in lacking]
     if without_outcome:
         has_outcome = ~np.any(without_outcome, axis=0)
-        found = {name: rows[has_outcome] for name, rows in found.items()}
-    return {name: found[name] for name in needs.covariates if name in found and found[name].any()}
+        lacking = {name: rows[has_outcome] for name, rows in lacking.items()}
+    return {name: lacking[name] for name in needs.covariates if name in lacking and lacking[name].any()}
 
 
 def _by_their_gaps(target: Columns, needs: Needs) -> list[str]:
     """X is the covariate with most gaps, and any that has many, or has them in the same rows. A few make no X."""
-    found = {name: rows for name, rows in _gaps(target, needs).items() if name not in needs.never_x}
-    found = {name: rows for name, rows in found.items() if rows.sum() > _STRAY_GAPS or rows.mean() > _FEW_GAPS}
-    if not found:
+    lacking = {name: rows for name, rows in _gaps(target, needs).items() if name not in needs.never_x}
+    lacking = {name: rows for name, rows in lacking.items() if rows.sum() > _STRAY_GAPS or rows.mean() > _FEW_GAPS}
+    if not lacking:
         return []
-    most = max(sorted(found), key=lambda name: found[name].sum())
-    missing = [name for name, rows in found.items() if rows.mean() >= _MANY_GAPS or rows[found[most]].mean() >= 0.5]
-    if unclear := [name for name, rows in found.items() if name not in missing and rows.mean() > _FEW_GAPS]:
-        raise _unclear({name: int(rows.sum()) for name, rows in found.items()}, len(found[most]), missing, unclear)
+    most = max(sorted(lacking), key=lambda name: lacking[name].sum())
+    missing = [name for name, rows in lacking.items() if rows.mean() >= _MANY_GAPS or rows[lacking[most]].mean() >= 0.5]
+    if unclear := [name for name, rows in lacking.items() if name not in missing and rows.mean() > _FEW_GAPS]:
+        raise _unclear({name: int(rows.sum()) for name, rows in lacking.items()}, len(lacking[most]), missing, unclear)
     return missing
 
 
