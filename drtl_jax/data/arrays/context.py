@@ -16,7 +16,7 @@ from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.study.samples import Source
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, worded
 from drtl_jax.nuisance.binding import Features, Folds, Variable
 
 _TO_COVER = (
@@ -134,7 +134,8 @@ class TableContext:
 
     def folds(self) -> Folds:
         if self._folds is None:
-            raise DataError("This model must be cross-fitted. Pass cross_fit=drtl.CrossFit().")
+            cross_fitting = worded("cross_fit=drtl.CrossFit()", "--folds 5")
+            raise DataError(f"This model must be cross-fitted. Pass {cross_fitting}.")
         return self._folds
 
     def store(self, source: Array, target: Array) -> Design:

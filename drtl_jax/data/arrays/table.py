@@ -18,7 +18,7 @@ from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.study.outcome import OutcomeValues, read_outcome
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, spelt
 from drtl_jax.nuisance.binding import Variable
 
 
@@ -129,7 +129,7 @@ def _new_auxiliary_terms(
     terms: Sequence[Term], present: Sequence[Term | Factor], samples: StudyRows
 ) -> tuple[Term, ...]:
     for term in filter(samples.involves_x, terms):
-        raise DataError(f"auxiliary= names '{term.name}', which is missing in the target. Leave it out.")
+        raise DataError(f"{spelt('auxiliary')} names '{term.name}', which is missing in the target. Leave it out.")
     return tuple(parsing.not_yet_in(terms, present))
 
 

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.condition_syntax import parse
-from drtl_jax.errors import DataError, listed, suggestion
+from drtl_jax.errors import DataError, listed, suggestion, worded
 
 _Operators = dict[type, Callable[[Any, Any], Any]]
 _ORDERINGS: _Operators = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
@@ -91,7 +91,8 @@ def _evaluate(frame: pd.DataFrame, text: str, option: str) -> tuple[Any, np.ndar
     except RecursionError as error:
         raise DataError(f"{option} is nested too deeply. Compute it as a column, and name that.") from error
     except Exception as error:  # a pandas method can raise anything at the user's arguments
-        raise DataError(f"{option}={text[:200]!r} cannot be evaluated: {error}. Correct the condition.") from error
+        as_typed = option + worded("=", " ") + repr(text[:200])
+        raise DataError(f"{as_typed} cannot be evaluated: {error}. Correct the condition.") from error
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -245,7 +246,8 @@ class _Evaluator(ast.NodeVisitor):
         levels = dict.fromkeys(column.dropna().unique()) if kind == "text" and equality else None
         for value in other if isinstance(other, list) else [other]:
             if levels is not None and value not in levels:
-                raise DataError(f"{compares} with {value!r}. Use one of its values: {listed(levels)}.")
+                hint = worded("", " To compare a Stata or SPSS file's codes, pass --codes.")
+                raise DataError(f"{compares} with {value!r}. Use one of its values: {listed(levels)}.{hint}")
             if kind == "numbers" and isinstance(value, str):
                 raise DataError(f"{compares}, which holds numbers, with {value!r}. Use a number.")
             if kind == "dates" and _kind(value) == "numbers":

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import pandas as pd
 
-from drtl_jax.errors import DataError, Kind, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn, worded
 
 Column = Any  # a NumPy array, or a pandas Categorical
 _DECORATED_NUMBER = r"[-+(<>]?[$€£¥]? ?[-+]?[0-9][0-9.,' ]*\)? ?(?:[%$€£¥]|[A-Za-z/]{0,6})"
@@ -228,6 +228,11 @@ def warn_of_similar_levels(name: str, column: Column) -> None:
             )
 
 
+def hint_of_codes() -> str:
+    """A sentence for the command line, which reads a file's value labels in place of its codes by default."""
+    return worded("", " If a Stata or SPSS file's codes match the other sample's numbers, pass --codes.")
+
+
 def share_levels(
     name: str, source: Column, target: Column, samples: tuple[str, str] = ("source", "target")
 ) -> tuple[Column, Column]:
@@ -238,7 +243,7 @@ def share_levels(
         if not is_text(one) and other.categories.dtype.kind not in "fiub":
             raise DataError(
                 f"Column '{name}' holds numbers in the {sample} and text, such as '{other[0]}', in the other "
-                "sample. Code it the same way in both."
+                f"sample. Code it the same way in both.{hint_of_codes()}"
             )
     parts = [pd.Categorical(part).remove_unused_categories() for part in (source, target)]
     levels = parts[0].categories.append(parts[1].categories.difference(parts[0].categories, sort=False))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.data.columns import frames
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, worded
 
 Measure = Literal["numbers", "dates", "durations"]
 
@@ -60,7 +60,7 @@ def _parsed(series: pd.Series, kind: Measure, sample: str) -> pd.Series:
         raise DataError(
             f"Column '{series.name}' of the {sample} holds {kind}, but {series.index.name or 'row'} "
             f"{series.index[first]} holds '{values.iloc[first]}' ({unread.sum():,} such cell(s) in all). Correct the "
-            "cell, or blank it. In a file, na_values names a word for missing."
+            f"cell, or blank it. In a file, {worded('na_values', '--na-values')} names a word for missing."
         )
     return parsed
 

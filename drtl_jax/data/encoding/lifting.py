@@ -25,7 +25,7 @@ from drtl_jax.data.formula import evaluation, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, worded
 from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import compiler
 from drtl_jax.speed.padding import capacity_for
@@ -158,7 +158,7 @@ def finite_slope(slope: np.ndarray, factor: Factor, variable: str) -> np.ndarray
     if not np.isfinite(slope).all():
         raise DataError(
             f"'{factor.expr}' is infinitely steep in '{variable}' in some rows, as a square root is at zero, so there "
-            "is no average slope. Compare marginal_means at values of your choice."
+            f"is no average slope. Compare {_marginal_means()} at values of your choice."
         )
     return slope
 
@@ -177,7 +177,7 @@ def check_differentiable(factor: Factor, data: Mapping[str, Column], state: Stat
         transforms.check_row_by_row([factor], data, state, "scenario")
         raise DataError(
             f"'{factor.expr}' cannot be differentiated by '{variable}'. Write it with arithmetic and np functions of a "
-            "single row, or compare marginal_means at values of your choice."
+            f"single row, or compare {_marginal_means()} at values of your choice."
         ) from error
 
 
@@ -243,9 +243,14 @@ class _ForSlopes(ast.NodeTransformer):
 
 def _has_step(factor: Factor, variable: str) -> DataError:
     return DataError(
-        f"'{factor.expr}' has a step in '{variable}', which an average slope would miss. Compare marginal_means at "
-        f"values of your choice. If the term only bends, write it as np.maximum({syntax.quoted(variable)} - knot, 0)."
+        f"'{factor.expr}' has a step in '{variable}', which an average slope would miss. Compare {_marginal_means()} "
+        "at values of your choice. If the term only bends, write it as "
+        f"np.maximum({syntax.quoted(variable)} - knot, 0)."
     )
+
+
+def _marginal_means() -> str:
+    return worded("marginal_means", "--marginal-means")
 
 
 class _Rewriter:

@@ -199,17 +199,25 @@ def _tokens(text: str) -> list[Token]:
         raise _unreadable(text, error) from error
 
 
-@functools.lru_cache(maxsize=256)
+def _operator(token: Token) -> str:
+    """The token's text if it is an operator, and otherwise an empty string."""
+    return str(token.token) if token.kind is Token.Kind.OPERATOR else ""
+
+
 def _parse(text: str, default: tuple[Term, ...] = ()) -> _Parsed:
     code.refuse_other_spellings(text)
-    tokens = _tokens(text)
-    operators = [token.token if token.kind is Token.Kind.OPERATOR else "" for token in tokens]
-    if any("|" in operator for operator in operators):
+    if "|" in text and any("|" in _operator(token) for token in _tokens(text)):
         raise DataError(
             f"The formula '{text}' has a '|', as for a random effect or several parts. Leave it out. To adjust for "
-            "a site, write C(site); for errors that allow for clusters, pass survey=drtl.Survey(cluster='site')."
+            f"a site, write C(site); for errors that allow for clusters, pass {code.clustered_by_site()}."
         )
-    tilde = next((position for position, operator in enumerate(operators) if "~" in operator), 0)
+    return _outcome_and_terms(text, default)
+
+
+@functools.lru_cache(maxsize=256)
+def _outcome_and_terms(text: str, default: tuple[Term, ...]) -> _Parsed:
+    tokens = _tokens(text)
+    tilde = next((position for position, token in enumerate(tokens) if "~" in _operator(token)), 0)
     outcome = _outcome(tokens[:tilde], text) if tilde else None
     return _Parsed(outcome, *_terms(tokens[tilde:], text, default))
 

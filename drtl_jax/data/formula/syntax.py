@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from formulaic.transforms import TRANSFORMS
 
-from drtl_jax.errors import DataError, suggestion
+from drtl_jax.errors import DataError, spelt, suggestion, worded
 
 _MODULES = {"np", "contr"}
 _CONTRASTS_AND_TYPES = {"Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool"}
@@ -24,9 +24,6 @@ _OUR_SPELLING = {
     **dict.fromkeys(["as.numeric", "as.integer"], "I(1 * (condition)), or convert the column beforehand"),
     **{name: f"np.{name}(z)" for name in ("sqrt", "log1p", "expm1", "floor", "sin", "cos", "tanh")},
     "splines::bs": "bs(age, df=4)",
-    "offset": "the offset outside the formula, as offset='np.log(years)'",
-    "cbind": "the share, I(successes / trials) ~ ..., with link='logit' and survey=drtl.Survey(weights='trials')",
-    "cluster": "the clusters outside the formula, as survey=drtl.Survey(cluster='site')",
     "survival::Surv": "Surv(time, event)",
     "ifelse": "np.where(condition, a, b)",
     "cut": "C(np.digitize(age, [40, 60], right=True))",
@@ -150,12 +147,29 @@ def names_in(tree: ast.AST) -> list[str]:
     return list(dict.fromkeys(node.id for node in column_nodes(tree)))
 
 
+def clustered_by_site() -> str:
+    """An example, for a message, of how clusters are declared."""
+    return worded("survey=drtl.Survey(cluster='site')", "--cluster site")
+
+
+def _written_as_options() -> dict[str, str]:
+    """What to write for the functions of R's formulas that are options of the fit here."""
+    offset = worded("offset='np.log(years)'", '--offset "np.log(years)"')
+    weights = worded("survey=drtl.Survey(weights='trials')", "--weights trials")
+    return {
+        "offset": f"the offset outside the formula, as {offset}",
+        "cbind": f"the share, I(successes / trials) ~ ..., with {spelt('link', 'logit')} and {weights}",
+        "cluster": f"the clusters outside the formula, as {clustered_by_site()}",
+    }
+
+
 def refuse_other_spellings(code: str) -> None:
     """Answer a function of R's with ours."""
+    spellings = _OUR_SPELLING | _written_as_options()
     without_strings = re.sub(_STRING, "", hide_names(code))
     for name in re.findall(r"(?<![\w.])((?:splines::|survival::)?[\w.]+)\(", without_strings):
-        if name in _OUR_SPELLING:
-            raise DataError(f"'{name}(...)' is not a function of these formulas. Write {_OUR_SPELLING[name]}.")
+        if name in spellings:
+            raise DataError(f"'{name}(...)' is not a function of these formulas. Write {spellings[name]}.")
 
 
 def check_functions(tree: ast.AST) -> None:

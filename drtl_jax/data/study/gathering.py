@@ -140,7 +140,8 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
         warn(
             Kind.GUESS,
             f"{partly:,} row(s) have only some of the missing covariates (missing: {counts}), and count as having "
-            "none. To drop the rows that lack one of them instead, name only the others in missing_covariates.",
+            "none. To drop the rows that lack one of them instead, name only the others in "
+            f"{variables.missing_option()}.",
         )
     kept = np.zeros(len(target.frame.index), bool)
     kept[target.positions[measured]] = True

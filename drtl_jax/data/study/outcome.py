@@ -14,7 +14,7 @@ from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import evaluation, syntax
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.errors import DataError, Kind, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, warn, worded
 
 _NON_EVENT = re.compile(
     r"\s*(no|not|non|n|false|controls?|absent|negative|none|never|without|alive|survived|healthy|normal|censored|0)\b",
@@ -106,7 +106,7 @@ def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
         if unseen := [label for label in labels if not (source == label).any()]:
             raise DataError(
                 f"The outcome '{name}' takes the value {listed(unseen)} in the target only. "
-                "Code it the same way in both samples."
+                f"Code it the same way in both samples.{frames.hint_of_codes()}"
             )
         levels = tuple(f"{label:g}" if options and isinstance(label, float) else str(label) for label in labels)
         ordered = options.get("levels") is not None and "contrasts" not in options if options else bool(source.ordered)
@@ -155,15 +155,18 @@ def check_range(outcome: OutcomeValues, link: object) -> None:
     """Refuse an outcome that the GLM score cannot take under this link."""
     name = outcome.name
     extent = f"runs from {outcome.low:g} to {outcome.high:g}"
+    scores_for_classes = worded(
+        "score=drtl.scores.multinomial() or drtl.scores.ordinal()", "--score multinomial or --score ordinal"
+    )
     if outcome.levels is not None and len(outcome.levels) > 2:
         raise DataError(
             f"The outcome '{name}' has {len(outcome.levels)} levels: {listed(outcome.levels)}. Reduce them to "
-            "two, or pass score=drtl.scores.multinomial() or drtl.scores.ordinal() in place of any link."
+            f"two, or pass {scores_for_classes} in place of any link."
         )
     if outcome.coded and not outcome.two_valued:
         raise DataError(
             f"The outcome '{name}' has more than two categories. Leave out the C() to take them as numbers, or pass "
-            "score=drtl.scores.multinomial() or drtl.scores.ordinal() in place of any link."
+            f"{scores_for_classes} in place of any link."
         )
     low, high = links.outcome_range(link)
     if (low, high) == links.PROBABILITY and (outcome.low < 0 or outcome.high > 1):
@@ -172,9 +175,10 @@ def check_range(outcome: OutcomeValues, link: object) -> None:
             f"'I({outcome.written} == ...) ~ ...'."
         )
         if not outcome.two_valued and outcome.low >= 0:
+            weights = worded("survey=drtl.Survey(weights='n')", "--weights n")
             remedy = (
                 f"If it counts successes out of n trials, write 'I({outcome.written} / n) ~ ...', with the trials as "
-                "weights: survey=drtl.Survey(weights='n'). If it holds slips, or codes for missing, correct those."
+                f"weights: {weights}. If it holds slips, or codes for missing, correct those."
             )
         raise DataError(f"The outcome '{name}' {extent}, and the {link} link needs values from 0 to 1. {remedy}")
     if outcome.low < low or outcome.high > high:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.data.study.survey import Units, check_strata
-from drtl_jax.errors import DataError, Kind, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, spelt, warn
 
 
 def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
@@ -22,12 +22,13 @@ def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
                 Kind.DEPENDENT_ROWS,
                 f"The {one} and the {other} have {count:,} id(s) of '{second.survey.cluster}' in common, and are "
                 "treated as independent. If those are the same clusters, the standard errors are wrong: pass "
-                "shared_clusters=True. If they are not, pass shared_clusters=False.",
+                f"{spelt('shared_clusters', True)}. If they are not, pass {spelt('shared_clusters', False)}.",
             )
     sharing = {sample: design for sample, design in clustered.items() if design.survey.shared_clusters}
     if len(sharing) == 1 and len(designs) > 1:
         raise DataError(
-            f"Only the {next(iter(sharing))} has shared_clusters=True. Set it for each sample that has these clusters."
+            f"Only the {next(iter(sharing))} has {spelt('shared_clusters', True)}. Set it for each sample that has "
+            "these clusters."
         )
     return {**designs, **(_numbered_together(sharing) if sharing else {})}
 
@@ -51,7 +52,9 @@ def _count_in_common(first: Units, second: Units) -> int:
 
 def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
     if len({(design.survey.strata is None, design.survey.single_cluster) for design in designs.values()}) > 1:
-        raise DataError("Samples that share clusters share their strata and single_cluster=. Give each the same.")
+        raise DataError(
+            f"Samples that share clusters share their strata and {spelt('single_cluster')}. Give each the same."
+        )
     clusters_by_sample = {
         sample: pd.DataFrame(
             {
@@ -70,8 +73,8 @@ def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
         )
     if len(designs) > 1 and len(clusters) == sum(map(len, clusters_by_sample.values())):
         raise DataError(
-            "shared_clusters=True, but the samples have no cluster in common. Spell the ids of clusters and strata "
-            "alike in each, or leave it out."
+            f"{spelt('shared_clusters', True)}, but the samples have no cluster in common. Spell the ids of clusters "
+            "and strata alike in each, or leave it out."
         )
     stratum, stratum_names = pd.factorize(clusters["stratum"])
     index = pd.MultiIndex.from_frame(clusters)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.conditions import rows_where
-from drtl_jax.errors import DataError, Kind, check_choice, listed, suggestion, warn
+from drtl_jax.errors import DataError, Kind, check_choice, listed, spelt, suggestion, warn, worded
 
 SingleCluster = Literal["error", "adjust", "certainty"]
 
@@ -43,9 +43,11 @@ class Survey:
             if not isinstance(getattr(self, option), str | None):
                 raise DataError(f"Survey's {option} must be the name of a column. Add the values to the frame.")
         if self.shared_clusters not in (True, False, None):
-            raise DataError(f"shared_clusters={self.shared_clusters!r:.80} must be True or False.")
+            raise DataError(f"{spelt('shared_clusters', self.shared_clusters)} must be True or False.")
         if self.shared_clusters and self.cluster is None:
-            raise DataError("shared_clusters=True needs the column of their ids. Name it in cluster=.")
+            raise DataError(
+                f"{spelt('shared_clusters', True)} needs the column of their ids. Name it in {spelt('cluster')}."
+            )
 
 
 Surveys = Survey | Sequence[Survey | Sequence[Survey | None] | Mapping[Any, Survey | None] | None] | None
@@ -102,9 +104,9 @@ def check_strata(design: Units, sample: str) -> None:
     if len(single) and design.survey.single_cluster == "error":
         names = listed(design.stratum_names[stratum] for stratum in single)
         raise DataError(
-            f"Stratum {names} of the {sample} has only one cluster, so its "
-            "variance cannot be estimated. If you filtered the rows, pass them all with subpopulation=. Otherwise "
-            "merge it with another stratum, or set single_cluster='adjust' or 'certainty'."
+            f"Stratum {names} of the {sample} has only one cluster, so its variance cannot be estimated. If you "
+            f"filtered the rows, pass them all with {spelt('subpopulation')}. Otherwise merge it with another "
+            f"stratum, or set {spelt('single_cluster', 'adjust')} or {worded(repr('certainty'), 'certainty')}."
         )
 
 

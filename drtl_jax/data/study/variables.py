@@ -1,6 +1,7 @@
 """Which frame has which of the variables, and so which covariates are the missing ones."""
 
 import difflib
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from drtl_jax.data.columns.frames import Columns
 from drtl_jax.data.study import gaps
 from drtl_jax.data.study.gaps import Needs
-from drtl_jax.errors import DataError, Kind, listed, suggestion, warn
+from drtl_jax.errors import DataError, Kind, listed, suggestion, warn, worded
 
 # Shares of the target's rows. Between those of a Z and those of an X the fit asks, so no one row changes an answer.
 _FEW_GAPS, _MANY_GAPS, _NEARLY_ALL_GAPS = 0.05, 0.2, 0.9
@@ -19,6 +20,16 @@ _STRAY_GAPS = 5  # rows
 class Missing(NamedTuple):
     names: list[str]
     in_own_rows: bool  # the target's own rows that have them are a source
+
+
+def missing_option() -> str:
+    """The name, for a message, of the option that lists the missing covariates."""
+    return worded("missing_covariates", "--missing")
+
+
+def _declaring(names: list[str]) -> str:
+    """What the user would type to declare these covariates missing."""
+    return worded(f"missing_covariates={names}", f"--missing {shlex.join(names)}")
 
 
 def find_missing(
@@ -43,7 +54,7 @@ def find_missing(
     if not missing.names:
         raise DataError(
             "No covariate is missing: the target has every variable in the formula, in all or nearly all rows. Fit an "
-            "ordinary regression to it, or name the covariates to set aside in missing_covariates."
+            f"ordinary regression to it, or name the covariates to set aside in {missing_option()}."
         )
     check_target(target, [name for name in needs.names if name not in missing.names], needs)
     return missing
@@ -110,8 +121,8 @@ def _unclear(counts: Mapping[str, int], rows: int, missing: list[str], unclear: 
     each = ", ".join(f"'{name}' in {count:,}" for name, count in counts.items())
     return DataError(
         f"It is unclear whether {listed(unclear)} is one of the missing covariates (gaps among {rows:,} rows: {each}). "
-        f"Pass missing_covariates={missing} to drop the rows that lack it, or "
-        f"missing_covariates={missing + unclear} to take it as missing too."
+        f"Pass {_declaring(missing)} to drop the rows that lack it, or "
+        f"{_declaring(missing + unclear)} to take it as missing too."
     )
 
 
@@ -178,14 +189,14 @@ def wholly_missing(source: Columns, target: Columns, needs: Needs) -> list[str]:
         if (twin := _twin(name, target)) in unmatched:
             raise DataError(
                 f"The source has '{name}' and the target has '{twin}'. If they are one variable, give them one "
-                f"name. If '{name}' is truly missing in the target, list it in missing_covariates."
+                f"name. If '{name}' is truly missing in the target, list it in {missing_option()}."
             )
         folded = {_fold(other): other for other in unmatched}
         for close in difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.8):
             warn(
                 Kind.GUESS,
                 f"'{name}' is taken to be missing in the target, which has a column '{folded[close]}'. If they "
-                "are one variable, give them one name; if not, list the missing ones in missing_covariates.",
+                f"are one variable, give them one name; if not, list the missing ones in {missing_option()}.",
             )
     return missing
 
@@ -194,11 +205,11 @@ def checked_declaration(missing: str | Sequence[str], needs: Needs) -> list[str]
     missing = [missing] if isinstance(missing, str) else list(missing)
     covariates = needs.covariates
     if not missing:
-        raise DataError("missing_covariates is empty. Name at least one, or leave the option out.")
+        raise DataError(f"{missing_option()} is empty. Name at least one, or leave the option out.")
     for name in missing:
         if name not in covariates:
             raise DataError(
-                f"missing_covariates names '{name}', which is not a covariate in the formula. "
+                f"{missing_option()} names '{name}', which is not a covariate in the formula. "
                 + suggestion(str(name), covariates)
             )
     return [name for name in covariates if name in missing]
@@ -211,7 +222,7 @@ def check_target(target: Columns, shared: list[str], needs: Needs) -> None:
         if name in needs.outcome:
             remedy = "The outcome must be measured in both samples."
         elif name in needs.regression:
-            remedy = "Add it to missing_covariates if the target never measured it."
+            remedy = f"Add it to {missing_option()} if the target never measured it."
         else:
             remedy = "Nuisance formulas and the offset can use only variables that both samples have."
         twin = _twin(name, target)
