@@ -32,7 +32,7 @@ class Written(NamedTuple):
     of_ratio: bool
     terms: tuple[Term, ...]
     features: Features
-    needs_outcome: bool  # which it does not if the model takes Y in another way
+    needs_outcome: bool  # false if the model takes Y in another way than through this formula
 
 
 class TableContext:

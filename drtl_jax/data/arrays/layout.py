@@ -49,7 +49,7 @@ class Layout(NamedTuple):
         return self.encoding.intercept
 
     def without_intercept(self) -> "Layout":
-        """The other columns stay coded and centred as they were beside it. It is the first of each list."""
+        """Drop the intercept, which is the first column. The others stay coded and centred as they were beside it."""
         design, names, values = self.features
         rest = dataclasses.replace(design, centre=design.centre[1:], scale=design.scale[1:], stored=design.stored[1:])
         encoding = dataclasses.replace(self.encoding, terms=self.encoding.terms[1:], columns=self.encoding.columns[1:])
@@ -78,7 +78,7 @@ class ColumnStore:
         return len(self.columns) - 1
 
     def follow(self, recipe: Recipe, result: Encoded | None = None) -> int:
-        """Add a recipe's column, which may be at hand as its `result`, and keep the recipe."""
+        """Store a recipe's column with the recipe, and return its position. Pass `result` if it is computed already."""
         return self.add((result or recipe(self))._replace(recipe=recipe))
 
     def evaluated(self, factor: Factor, state: State) -> Encoded:

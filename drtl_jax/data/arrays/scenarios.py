@@ -26,7 +26,7 @@ Change = Callable[[Column], Column]
 
 
 def covariate(table: Table, name: Any) -> Column:
-    """Its values in the source."""
+    """A covariate's values in the source. A name that neither the formula nor the offset uses is refused."""
     factors = [*parsing.factors_of(table.regression.encoding.terms), *([table.offset.factor] if table.offset else [])]
     if name not in (known := parsing.variables(*factors)):
         raise DataError(f"'{name}' is not a covariate in the formula. {suggestion(str(name), known)}")
@@ -54,7 +54,10 @@ def x_code(table: Table, name: str, value: Any) -> float:
 
 
 def columns_when(table: Table, fixed: Mapping[str, Any], raised: str | None) -> dict[int, Encoded]:
-    """By position, the columns that change. Those in X are not stored, and are only checked to exist."""
+    """The stored columns that change, by position, when variables are `fixed` or one is `raised` by 1.
+
+    Columns in X are not stored, so they are only checked to be defined at the new values.
+    """
     changes: dict[str, Change] = {name: lambda c, n=name, v=value: _constant(n, c, v) for name, value in fixed.items()}  # type: ignore[misc]
     if raised is not None:
         changes[raised] = lambda column: column + 1.0
@@ -71,7 +74,7 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
         lifting.check_differentiable(table.offset.factor, source, table.offset.state, name)
     table.regression.reduction.check_slopes(source, name)
     for in_x in (column for column in encoding.columns if table.samples.involves_x(column.term)):
-        lifting.product_slope(in_x.parts, in_x.term.scale, encoding, source, name)  # which refuses an infinite one
+        lifting.product_slope(in_x.parts, in_x.term.scale, encoding, source, name)  # refuses an infinite slope
 
     slopes = {}
     for position, column in enumerate(table.columns):
@@ -174,7 +177,8 @@ def _changed_columns(table: Table, changes: Mapping[str, Change]) -> dict[int, E
                 "Give that a value too, or fill it in."
             )
 
-    # The rows as observed go along, and must come out as they did: `age - age.mean()` would not.
+    # The observed rows are evaluated together with the changed ones, and must keep their values. They do not if a
+    # term depends on other rows, as `age - age.mean()` does.
     def doubled(rows: Rows) -> Rows:
         columns = {
             name: frames.stack(column, changes[name](column) if name in changes else column)

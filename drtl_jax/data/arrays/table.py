@@ -44,7 +44,7 @@ class Table:
 
     @property
     def outcome_terms(self) -> list[Term]:
-        """None if every row is an event, with no censoring."""
+        """The outcome's term for the nuisance models. There is none if every row is an event, with no censoring."""
         return [self.outcome_term] if self.outcome.low < self.outcome.high else []
 
     @property
@@ -152,7 +152,7 @@ def _offset(factor: Factor, samples: StudyRows, store: ColumnStore) -> Offset:
 
 
 def terms_in_z(terms: Sequence[Term], offset: Offset | None, samples: StudyRows) -> tuple[Term, ...]:
-    """They cover every Z, also one that occurs only beside X."""
+    """The terms free of X, with one more for any Z that occurs only beside X or in the offset."""
     chosen = [term for term in terms if term != parsing.INTERCEPT and not samples.involves_x(term)]
     extra = [factor for term in terms if samples.involves_x(term) for factor in term.factors]
     if offset and np.ptp(offset.values.source) > 0:

@@ -172,7 +172,7 @@ class _Evaluator(ast.NodeVisitor):
         return -value if isinstance(node.op, ast.USub) else value
 
     def _number(self, value: Any) -> Any:
-        """As a float, so that true + true is 2, small integers do not wrap, and a huge power is just infinite."""
+        """The value as a float, so that true + true is 2, small integers do not wrap, and a huge power is infinite."""
         if _kind(value) == "text":
             raise DataError(f"{self.option} does arithmetic on text or a list. Use numbers.")
         if _kind(value) == "dates":
@@ -231,7 +231,7 @@ class _Evaluator(ast.NodeVisitor):
         return self._logical(column.isin(values))
 
     def _check_comparable(self, left: Any, right: Any, equality: bool) -> None:
-        """`pregnant != 1` on a column of "No" and "Yes" would hold in every row."""
+        """Refuse a comparison of unlike values: `pregnant != 1` would hold in every row of "No" and "Yes"."""
         column, other = (left, right) if isinstance(left, pd.Series) else (right, left)
         if not isinstance(column, pd.Series) or column.isna().all():
             return

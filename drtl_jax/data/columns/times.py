@@ -66,7 +66,7 @@ def _parsed(series: pd.Series, kind: Measure, sample: str) -> pd.Series:
 
 
 def _is_bare_number(value: object) -> bool:
-    """Among durations, pandas would take one for nanoseconds."""
+    """Whether a cell is a number without a unit. Among durations, pandas would take it for nanoseconds."""
     return isinstance(value, int | float) or (isinstance(value, str) and value.replace(".", "").isdecimal())
 
 

@@ -81,7 +81,7 @@ class Part(NamedTuple):
     """One of a factor's columns."""
 
     coding: Coding
-    at: int
+    at: int  # the column's index among the coding's names
 
 
 class DesignColumn(NamedTuple):
@@ -262,7 +262,10 @@ def _full_rank_pieces(terms: Sequence[Term], factors: Mapping[Factor, LearnedFac
 
 @functools.lru_cache(maxsize=256)
 def _ask_formulaic(terms: tuple[tuple[int, ...], ...], spans: tuple[bool, ...]) -> list[list[list[tuple[int, bool]]]]:
-    """Which factors drop their reference level. That depends only on which span the intercept, so stand-ins serve."""
+    """Ask formulaic which factors drop their reference level in each term.
+
+    That depends only on which factors span the intercept, so one row of stand-ins serves for the data.
+    """
     stand_ins = {f"f{index}": pd.Categorical([0]) if spanning else [0.0] for index, spanning in enumerate(spans)}
     one = formulaic_types.Factor("1", eval_method="literal")
     formula = [

@@ -33,7 +33,7 @@ class Estimable:
 
     @classmethod
     def as_reported(cls, written: list[str], fitted: list[str]) -> "Estimable":
-        """For questions about `params`, in which each coefficient stands for itself or is NaN."""
+        """The version for questions about `params`, in which each coefficient stands for itself or is NaN."""
         return cls(written, fitted, np.eye(len(written))[np.isin(written, fitted)])
 
     def check(self, on_written: np.ndarray, on_fitted: np.ndarray) -> None:
@@ -83,7 +83,7 @@ class Reduction:
 
 
 def recoded(encoding: Encoding, samples: StudyRows) -> Encoding:
-    """With sum, polynomial and like contrasts taken among the levels that remain. A column left over is zero."""
+    """Take sum, polynomial and like contrasts anew among the levels that remain. A column left over is zero."""
     replaced: dict[Coding, Coding] = {}
     for factor in dict.fromkeys(cell.factors[0] for cell in samples.set_aside if len(cell.factors) == 1):
         coding = encoding.factors[factor].reduced if factor in encoding.factors else None
@@ -99,7 +99,7 @@ def recoded(encoding: Encoding, samples: StudyRows) -> Encoding:
 def _among_remaining_levels(coding: Contrasts, samples: StudyRows) -> Contrasts:
     terms = [parsing.INTERCEPT, Term((coding.factor,))]
     remaining = learn_encoding(terms, dataclasses.replace(samples, whole=None)).factors[coding.factor].reduced
-    assert isinstance(remaining, Contrasts)  # as the same factor was with all its levels
+    assert isinstance(remaining, Contrasts)  # a factor stays categorical when it loses levels
     table = np.zeros_like(coding.table)
     for name, weights in zip(remaining.names, remaining.table, strict=True):
         table[coding.names.index(name), coding.levels.get_indexer(remaining.levels)] = weights

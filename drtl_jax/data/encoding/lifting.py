@@ -42,7 +42,7 @@ class Lifted(NamedTuple):
     degree: float  # in x; infinite if it is no polynomial
     jumps: bool = False
     inputs: tuple[Factor, ...] = ()  # its parts free of X, which it reads as stored columns
-    scales: frozenset[tuple[str, Scale]] = frozenset()  # on which each covariate occurs; the degree is on these
+    scales: frozenset[tuple[str, Scale]] = frozenset()  # each covariate's scales, to which `degree` refers
 
     def reading(self, positions: tuple[int, ...]) -> design.FunctionOfX:
         """The function, told where in the table its inputs are."""
@@ -93,7 +93,7 @@ def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapp
 
 
 def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifted:
-    """Any function of a discrete covariate is a table."""
+    """Lift a function of one discrete covariate, as a table of its values at each level."""
     levels, first_rows, places = np.unique(variable.values, return_index=True, return_inverse=True)
     table = expected[:, first_rows]
     _check_against(expected, table[:, places], factor)
@@ -111,7 +111,7 @@ def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifte
 
 
 def _check_against(expected: np.ndarray, computed: np.ndarray, factor: Factor) -> None:
-    """The guard against a rewrite that means something else, such as `x - x.mean()`."""
+    """Refuse a rewritten factor that does not reproduce its columns, as happens for `x - x.mean()`."""
     size = np.abs(expected).max(axis=1, keepdims=True)
     if computed.shape != expected.shape or not np.all(np.abs(computed - expected) <= 1e-8 * size):
         raise _unsupported(factor)

@@ -62,7 +62,7 @@ def standardise(
 
 
 def check_within_strata(columns: Sequence[np.ndarray], names: Sequence[str], stratum: np.ndarray) -> None:
-    """A Cox model compares rows only within a stratum."""
+    """Refuse columns that do not vary within the strata, since a Cox model compares rows only within one."""
     sizes = np.maximum(np.bincount(stratum), 1)
     within = np.array([(column - (np.bincount(stratum, column) / sizes)[stratum]) / column.std() for column in columns])
     spreads, directions = np.linalg.eigh(within @ within.T / len(stratum))

@@ -41,7 +41,7 @@ class Factor:
 
     @property
     def written(self) -> str:
-        """As it can be pasted into a formula."""
+        """The factor as it must be written in a formula."""
         return code.quoted(self.expr) if self.is_column else self.expr
 
 
@@ -155,7 +155,7 @@ def variables(*items: Term | Factor) -> list[str]:
 
 
 def not_yet_in(terms: Sequence[Term], present: Sequence[Term | Factor]) -> list[Term]:
-    """Without those that are present, and without a bare column that is there in any form."""
+    """The terms that are not yet `present`. A bare column counts as present if any term there reads it."""
     in_some_form = [lookup(name) for name in variables(*present)]
     return [term for term in terms if term not in present and term not in in_some_form]
 
@@ -244,7 +244,7 @@ def _factor(token: Token) -> Factor:
 
 
 def _terms(tokens: Sequence[Token], text: str, default: Sequence[Term]) -> tuple[tuple[Term, ...], tuple[str, ...]]:
-    """formulaic expands the operators. It sees each factor as f0, f1, …, because it garbles some names."""
+    """The terms, and any warnings. formulaic expands them with each factor called f0, f1, …, as it garbles names."""
     labels: dict[Factor, str] = {}
 
     def label(factor: Factor) -> str:

@@ -15,7 +15,7 @@ class Surv(NamedTuple):
     exit: Factor
     event: Factor
     strata: tuple[Factor, ...]
-    terms: tuple[Term, ...]  # the others, after an intercept that the baseline hazard will absorb
+    terms: tuple[Term, ...]  # the terms other than strata, after an intercept that the baseline hazard will absorb
 
     @property
     def times(self) -> tuple[Factor, ...]:
@@ -23,7 +23,7 @@ class Surv(NamedTuple):
 
 
 def read(formula: Formula) -> Surv | None:
-    """None for any other kind of outcome."""
+    """The parts of a Cox model's formula, or None if the outcome is not Surv(...)."""
     strata_calls = [factor for factor in parsing.factors_of(formula.terms) if _calls(factor, "strata")]
     if not _calls(formula.outcome, "Surv"):
         if strata_calls:
@@ -72,7 +72,7 @@ def _call(factor: Factor) -> ast.Call:
 
 
 def _arguments(outcome: Factor) -> list[Factor]:
-    """In order. They may have R's names."""
+    """The arguments of Surv(...), in order. They may be given by R's names: time, time2 and event."""
     call = _call(outcome)
     named = {keyword.arg: keyword.value for keyword in call.keywords}
     if getattr(named.get("type"), "value", "right") not in ("right", "counting"):

@@ -164,7 +164,7 @@ def _written_as_options() -> dict[str, str]:
 
 
 def refuse_other_spellings(code: str) -> None:
-    """Answer a function of R's with ours."""
+    """Refuse a function of R's formulas, and say what to write in its place."""
     spellings = _OUR_SPELLING | _written_as_options()
     without_strings = re.sub(_STRING, "", hide_names(code))
     for name in re.findall(r"(?<![\w.])((?:splines::|survival::)?[\w.]+)\(", without_strings):

@@ -20,7 +20,7 @@ from drtl_jax.errors import DataError
 AFFINE = {"center", "scale", "standardize"}
 _PROBE_ROWS = 2000
 
-Learned = dict[str, Any]  # by one call
+Learned = dict[str, Any]  # what one call has learned, such as its knots
 
 
 def learns(node: Any) -> bool:
@@ -28,7 +28,7 @@ def learns(node: Any) -> bool:
 
 
 def learning_calls(factors: Sequence[Factor]) -> list[ast.Call]:
-    """Each once, and after those inside it."""
+    """The distinct calls that learn from the rows. Each comes after any that is nested inside it."""
     nodes = [node for factor in factors for node in reversed(list(ast.walk(factor.syntax())))]
     return list({ast.unparse(node): node for node in nodes if isinstance(node, ast.Call) and learns(node)}.values())
 
@@ -51,6 +51,7 @@ def learned_from(call: ast.Call, values: np.ndarray) -> Learned:
 
 
 def as_lines(value: Any) -> np.ndarray:
+    """A factor's value as an array of shape (columns, rows)."""
     value = evaluation.unwrapped(value)
     return np.atleast_2d(np.asarray(list(value.values())) if isinstance(value, dict) else np.asarray(value).T)
 

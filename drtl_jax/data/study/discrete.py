@@ -16,7 +16,7 @@ _PROBE_ROWS = 2000
 
 
 def one_value_each(factor: Factor, columns: Mapping[str, Column], state: State) -> Column | None:
-    """None if these columns do not give the factor, or it is a basis."""
+    """The factor's value in each row. It is None for a basis, and if the factor needs a column that is not here."""
     if not factor.variables or not set(factor.variables) <= set(columns):
         return None
     if factor.is_column:
@@ -28,7 +28,7 @@ def one_value_each(factor: Factor, columns: Mapping[str, Column], state: State) 
 
 
 def few_valued(columns: Mapping[str, Column], needs: Needs, state: State, most: int) -> dict[str, pd.Categorical]:
-    """By name: text, whatever the formula codes, and numbers of at most so many values."""
+    """The discrete columns and factors, by name: text, whatever is inside C(...), and numbers of few values."""
     by_name = {}
     for factor in dict.fromkeys([*(Factor(name, True) for name in columns), *parsing.factors_of(needs.terms)]):
         values = one_value_each(factor, columns, state)
@@ -41,13 +41,13 @@ def few_valued(columns: Mapping[str, Column], needs: Needs, state: State, most: 
 
 
 def groupings(few_valued_factors: Mapping[str, pd.Categorical], terms: Sequence[Term]) -> list[tuple[str, ...]]:
-    """Each of them alone, and those that a term multiplies together."""
+    """The names of each discrete factor alone, and of those that a term multiplies together."""
     in_terms = [tuple(factor.expr for factor in term.factors if factor.expr in few_valued_factors) for term in terms]
     return list(dict.fromkeys([*((name,) for name in few_valued_factors), *filter(None, in_terms)]))
 
 
 def cell_numbers(values: Sequence[pd.Categorical]) -> np.ndarray:
-    """Each row's cell. They are numbered as they first appear."""
+    """Each row's combination of levels, as a number. Cells are numbered in the order in which they first appear."""
     number = np.zeros(len(values[0]), np.int64)
     for factor in values:
         number = pd.factorize(number * len(factor.categories) + factor.codes)[0]
@@ -55,6 +55,9 @@ def cell_numbers(values: Sequence[pd.Categorical]) -> np.ndarray:
 
 
 def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell that has rows, its first row, where the running maximum rises, and its count."""
+    """The first row of each cell that has rows, and its count of rows.
+
+    Cells are numbered as they appear, so a new one begins wherever the running maximum of the numbers rises.
+    """
     number = cell_numbers(values)
     return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1)), np.bincount(number)

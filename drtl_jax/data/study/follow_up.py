@@ -41,15 +41,15 @@ class FollowUp:
     surv: Surv
     horizon: float | None
     times: np.ndarray  # of the events in either sample, after a dummy at place 0
-    strata: np.ndarray  # and the stratum of each
+    strata: np.ndarray  # the stratum of each of those times
     in_frames: Pair[Places]  # for every row of the user's frames
-    default_terms: tuple[Term, ...]  # of the nuisance models, beside the event and Z's
+    default_terms: tuple[Term, ...]  # the nuisance models' defaults, beside the event and Z's terms
     in_days: Mapping[str, Measure]  # the columns that held dates or durations
-    single_precision: bool  # a sample's times were stored so, and all are rounded to it
+    single_precision: bool  # whether a sample stored its times as float32, so that all are rounded to that
     other_endings: list[str]  # the event's columns in which the censored rows have several values
 
     def as_measured(self, values: np.ndarray) -> np.ndarray:
-        """Times that a user gives, as they compare with the rows'."""
+        """Round times that a user gives as the rows' times were rounded, so that the two can be compared."""
         return times.to_single_precision(values) if self.single_precision else values
 
     @property
@@ -58,7 +58,7 @@ class FollowUp:
 
     @property
     def columns(self) -> list[str]:
-        """Those of the samples that hold the time of exit, in one form or another."""
+        """The names of the samples' columns that hold the time of exit, in one form or another."""
         inside = [name for name in self.surv.exit.variables if name not in parsing.variables(*self.surv.terms)]
         return [*inside, *self.in_days, *derived_columns(self.surv)]
 
@@ -83,12 +83,12 @@ class FollowUp:
 
 
 def derived_columns(surv: Surv) -> list[str]:
-    """What a nuisance formula may name, though the frames lack it."""
+    """The columns that a Cox fit computes. A nuisance formula may name them, though the frames lack them."""
     return [HAZARD, HAZARD_AT_ENTRY, *(factor.expr for factor in (surv.exit, surv.event) if not factor.is_column)]
 
 
 def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowUp, StudyRows]:
-    """The samples gain the censored time and event as columns, and the pooled Nelson–Aalen hazard."""
+    """Check the follow-up, and add the censored time, the event and the pooled Nelson–Aalen hazard as columns."""
     if taken := {HAZARD, HAZARD_AT_ENTRY} & set(samples.source.columns):
         raise DataError(f"A Cox fit makes a column {listed(taken)} of its own. Rename yours.")
     in_days = _dates_and_durations(surv, samples)
@@ -134,7 +134,10 @@ def _each_sample(samples: StudyRows) -> list[Rows]:
 
 
 def _dates_and_durations(surv: Surv, samples: StudyRows) -> dict[str, Measure]:
-    """They have become days. A date has no zero, so a time must stay as it is when all the dates move."""
+    """The time columns that held dates or durations, and are now numbers of days.
+
+    A date has no natural zero, so a time is refused if it would change when all the dates move together.
+    """
     measures: dict[str, Measure] = {}
     for rows, factor in itertools.product(_each_sample(samples), surv.times):
         kinds = {name: times.kind_of(rows.frame.taking_part(name)) for name in factor.variables}
@@ -173,7 +176,7 @@ def _times(factor: Factor, samples: StudyRows) -> np.ndarray:
 
 
 def _events(surv: Surv, samples: StudyRows) -> np.ndarray:
-    """The values' order says nothing of which is the event, so none is offered."""
+    """The event indicator, as 0 or 1. Other codes are refused, since their order does not say which is the event."""
     factor = surv.event
     values = frames.stack(*samples.evaluate(factor, {}))
     if frames.is_text(values):
@@ -202,7 +205,11 @@ def _other_endings(factor: Factor, samples: StudyRows, event: np.ndarray) -> lis
 
 
 def _warn_of_other_units(surv: Surv, samples: StudyRows, length: np.ndarray, event: np.ndarray) -> None:
-    """Shorter follow-up leaves the rate of events alone, and sampling the events leaves the longest times alone."""
+    """Warn if a source's times seem to be in other units than the target's.
+
+    Both the longest times and the time for each event must differ. Shorter follow-up changes only the first, and
+    sampling the events changes only the second.
+    """
 
     def longest_and_per_event(rows: slice) -> np.ndarray:
         return np.array([np.quantile(length[rows], 0.95), length[rows].sum() / max(event[rows].sum(), 1)])
@@ -235,7 +242,11 @@ def _warn_of_episodes(samples: StudyRows, entry: np.ndarray, exit_: np.ndarray) 
 
 
 def _are_episodes(rows: Rows, entry: np.ndarray, exit_: np.ndarray) -> bool:
-    """A person's intervals never overlap, as a hospital's do. Without ids, late entries that follow an exit tell."""
+    """Whether some people seem to have several rows, one for each episode of follow-up.
+
+    If a cluster's intervals hardly ever overlap, the cluster is a person and not, say, a hospital. Failing that, the
+    sign is that many late entries fall exactly on another row's exit.
+    """
     if rows.design is not None and rows.design.survey.cluster:
         cluster = rows.in_use(rows.design.cluster)
         order = np.lexsort((entry, cluster))
@@ -246,12 +257,16 @@ def _are_episodes(rows: Rows, entry: np.ndarray, exit_: np.ndarray) -> bool:
     entries, exits = (np.bincount(places, minlength=len(moments)) for places in np.split(place, 2))
     late = entries[1:].sum()
     continued = np.minimum(entries, exits).sum()
-    by_chance = np.minimum(entries[1:-1], exits[2:]).sum()  # as rounded times do, with the next time's exits
+    # Rounded times also match by chance. Pairing each time's entries with the next time's exits shows how often.
+    by_chance = np.minimum(entries[1:-1], exits[2:]).sum()
     return bool(continued >= 10 and (continued - by_chance > 0.25 * late or continued == late > len(entry) / 2))
 
 
 def _with_absorbed_terms(surv: Surv, samples: StudyRows) -> tuple[Term, ...]:
-    """`group:site` would span the sites' own effects, which the strata have. So those come first, as absorbed."""
+    """The regression's terms, preceded by those that the strata absorb.
+
+    Without them, `group:site` would be coded to span the sites' main effects, which the baseline hazards hold.
+    """
 
     def has_levels(factor: Factor) -> bool:
         return factor.is_coded or (factor.is_column and frames.is_text(samples.source.columns[factor.expr]))
@@ -299,7 +314,7 @@ def _strata(surv: Surv, samples: StudyRows) -> np.ndarray | None:
 def _sorted(
     entry: np.ndarray | None, exit_: np.ndarray, event: np.ndarray, stratum: np.ndarray | None
 ) -> tuple[Places, np.ndarray, np.ndarray]:
-    """The rows' places, and each place's time and stratum."""
+    """Each row's place among the sorted event times, and the time and stratum of each place."""
     rows = len(exit_)
     if entry is None and stratum is None:
         moments = exit_
@@ -321,7 +336,7 @@ def _sorted(
 
 
 def _nelson_aalen(places: Places, strata: np.ndarray, event: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """Within each row's stratum."""
+    """The Nelson–Aalen cumulative hazard at each row's exit and entry, within that row's stratum."""
     count = len(strata)
     leaving = np.bincount(places.exit, weights, count) - np.bincount(places.entry, weights, count)
     at_risk = np.cumsum(leaving[::-1])[::-1]

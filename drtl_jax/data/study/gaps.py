@@ -23,10 +23,10 @@ class Needs(NamedTuple):
     regression: list[str]
     other: list[str]  # in nuisance formulas and the offset
     source_only: list[str]
-    coded: set[str]  # inside C(...)
-    compared: set[str]  # with a number
+    coded: set[str]  # the columns that stand alone inside C(...)
+    compared: set[str]  # the columns that a comparison or a cut reads
     terms: list[Term]  # of all the formulas; the first is the outcome
-    times: frozenset[str] = frozenset()  # of follow-up, which may be dates or durations
+    times: frozenset[str] = frozenset()  # the columns of follow-up times, which may be dates or durations
     never_x: frozenset[str] = frozenset()  # covariates that every row needs, such as strata
     missing: Sequence[str] | None = None  # X, once it is known
 
@@ -52,7 +52,7 @@ class Read(NamedTuple):
 
 
 def read(frame: Columns, names: Sequence[str], needs: Needs) -> Read:
-    """A gap that changes no term's value is filled in, and is no gap."""
+    """Read the named columns and find their gaps. A gap that changes no term's value is filled in, and not counted."""
     columns = {}
     gaps = {}
     for name in names:
@@ -91,7 +91,7 @@ def _without_harmless_gaps(as_read: Read, needs: Needs) -> Read:
 
 
 def _filled(column: Column, gaps: np.ndarray) -> Column:
-    """With the first value that it has in each gap."""
+    """The column, with its first observed value in each gap."""
     return column[np.where(gaps, gaps.argmin(), np.arange(len(gaps)))]
 
 

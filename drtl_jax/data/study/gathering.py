@@ -77,7 +77,11 @@ def gather(
 
 
 def complete_rows(given: Given, names: list[str], needs: Needs, guessed: bool = False) -> Rows:
-    """If this is the target, and which covariates it lacks was `guessed`, its gaps may put that in doubt."""
+    """The frame's complete rows, with a warning if any are dropped.
+
+    For the target, `guessed` says that the user did not name the missing covariates. A covariate that is nearly all
+    gaps is then an error, since it may be one of them.
+    """
     frame, design = given
     rows, counts = usable_rows(frame, None if design is None else design.weights, names, needs)
     if guessed and counts:
@@ -150,7 +154,7 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
 
 
 def _check_distinct(sources: Mapping[str, Rows]) -> None:
-    """People who are in two sources would count twice, and narrow the intervals."""
+    """Refuse identical sources, and warn of overlapping ones: people who count twice narrow the intervals."""
     hashes = {
         name: _row_hashes([rows.columns[key] for key in sorted(rows.columns)])
         for name, rows in sources.items()
@@ -170,7 +174,7 @@ def _check_distinct(sources: Mapping[str, Rows]) -> None:
 
 
 def _row_hashes(columns: Sequence[Column]) -> np.ndarray:
-    """Sorted, and the same however the numbers or the text are stored."""
+    """The rows' hashes, sorted. They do not depend on how the numbers or the text are stored."""
     plain = {
         position: np.asarray(column, str if frames.is_text(column) else np.float32)
         for position, column in enumerate(columns)
@@ -179,7 +183,7 @@ def _row_hashes(columns: Sequence[Column]) -> np.ndarray:
 
 
 def _stacked(sources: Mapping[str, Rows]) -> Rows:
-    """End to end. Each source's weights add up to its effective size, whatever their own scale."""
+    """The sources' rows, one source after another. Each one's weights are scaled to add up to its effective size."""
     first, *others = each = list(sources.values())
     columns = dict(first.columns)
     for rows in others:

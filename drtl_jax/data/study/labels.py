@@ -16,7 +16,8 @@ from drtl_jax.errors import Kind, listed, warn
 
 _MOST_CODES = 12
 _MOST_LABELS = 50
-_EXPECTED_ROWS = 5  # a code is missed in a sample only if its share in the other would give so many there
+# A sample is said to lack a code only if the code's share of the other sample predicts at least so many rows in it.
+_EXPECTED_ROWS = 5
 
 
 class _Comparison(NamedTuple):
@@ -27,7 +28,7 @@ class _Comparison(NamedTuple):
 
 
 def warn_of_unshared(source: Rows, target: Rows, needs: Needs) -> None:
-    """For each expression in the formulas, and for a subpopulation that both samples have."""
+    """Warn of labels that only one sample has, in a column that a formula or a common subpopulation compares."""
     for factor in parsing.factors_of(needs.terms):
         for comparison in () if factor.is_column else _comparisons(factor.syntax(), {}):
             if comparison.column in target.columns:
@@ -43,7 +44,7 @@ def warn_of_unshared(source: Rows, target: Rows, needs: Needs) -> None:
 
 
 def _comparisons(tree: ast.expr, aliases: dict[str, str]) -> Iterator[_Comparison]:
-    """One for each column that is compared with constants, with all of those that the code compares it with."""
+    """Each column that the code compares with constants, together with all of those constants."""
     named: dict[str, set[Any]] = {}
     by_equality = set()
     for node in ast.walk(tree):

@@ -20,7 +20,7 @@ from drtl_jax.errors import DataError, listed
 _BASES = re.compile(r"(bs|cr|cs|cc|poly|scale|center|standardize|np\.log\w*|np\.sqrt)\(")
 # These contrasts compare a level with several others, so they are made anew for the levels that remain.
 _AMONG_LEVELS = re.compile(r"contr\.(?!treatment|SAS)|\b(Sum|Poly|Helmert|Diff)\b")
-# Contrasts that spell out their levels or weights cannot be, and would keep their names with another meaning.
+# Contrasts that spell out their levels or weights cannot be made anew: their names would take another meaning.
 _SPELLED_OUT = re.compile(r"contr\.custom|\b(levels|scores)=|(poly|Poly)\([^)]")
 _MOST_CELLS = 10_000
 
@@ -49,7 +49,10 @@ def discrete_factors(terms: Sequence[Term], samples: StudyRows) -> Discrete:
 
 
 def _acts_as_a_factor(number: Factor, terms: Sequence[Term], categorical: set[Factor]) -> bool:
-    """As `treated` does in `1 + treated`, `0 + g + treated` and `g + g:treated`."""
+    """Whether the terms give each value of a two-valued number its own mean.
+
+    They do so for `treated` in `1 + treated`, `0 + g + treated` and `g + g:treated`.
+    """
     with_means = [set(term.factors) for term in terms if set(term.factors) <= categorical]
     beside = [set(term.factors) - {number} for term in terms if number in term.factors]
     has_mean = [any(others <= factors for factors in with_means) for others in beside if others <= categorical]
@@ -78,9 +81,10 @@ def set_aside(
     ends: Sequence[float],
     judged_in: Sequence[Side],
 ) -> StudyRows:
-    """Without the levels that the target lacks, or in which the outcome stays at one of the `ends` of its range.
+    """Set aside the levels that the target lacks, or in which the outcome stays at one of the `ends` of its range.
 
-    The same goes for the cells of an interaction of such factors. One level's going can empty another, so it repeats.
+    The same goes for the cells of an interaction of such factors. Removing one level can empty another, so the
+    search is repeated until it finds no more.
     """
     groups: list[tuple[Factor, ...]] = [(factor,) for factor in discrete]
     groups += [term.factors for term in terms if len(term.factors) > 1 and set(term.factors) <= set(discrete)]
@@ -120,7 +124,7 @@ def _check_each_source_has_rows(samples: StudyRows) -> None:
 
 
 def _codes(values: Sequence[Pair[pd.Categorical]]) -> tuple[Pair[np.ndarray], tuple[int, ...]]:
-    """Each row's cell as one number, and the counts of levels."""
+    """Each row's cell as one number, and each factor's count of levels."""
     shape = tuple(len(both.source.categories) for both in values)
     source = np.ravel_multi_index([both.source.codes for both in values], shape)
     return Pair(source, np.ravel_multi_index([both.target.codes for both in values], shape)), shape
@@ -141,7 +145,7 @@ def _from_group(
     ends: Sequence[float],
     judged_in: Sequence[Side],
 ) -> list[Cell]:
-    """The cells to set aside among the rows still `kept`, from which they are struck."""
+    """The cells to set aside among the rows still `kept`. Their rows are struck from `kept`, in place."""
     if np.prod([float(len(both.source.categories)) for both in values]) > _MOST_CELLS:  # the encoding will refuse it
         return []
     codes, shape = _codes(values)
@@ -160,7 +164,7 @@ def _from_group(
 def _left_empty(
     factors: tuple[Factor, ...], values: Sequence[Pair[pd.Categorical]], kept: Pair[np.ndarray], known: list[Cell]
 ) -> list[Cell]:
-    """Further cells without a row, whose coefficients go too."""
+    """The cells that have no row left, apart from those already `known`. They lose their coefficients too."""
     if np.prod([float(len(both.source.categories)) for both in values]) > _MOST_CELLS:
         return []
     codes, shape = _codes(values)

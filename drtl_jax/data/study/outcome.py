@@ -36,7 +36,7 @@ class OutcomeValues(NamedTuple):
 
     @property
     def written(self) -> str:
-        """As it can be pasted into a formula."""
+        """The outcome's name as it must be written in a formula."""
         return self.name if re.match(r"[\w.]+\(", self.name) else syntax.quoted(self.name)
 
     @property
@@ -49,7 +49,10 @@ def _is_negation(label: object) -> bool:
 
 
 def _is_plain_pair(other: str, event: str) -> bool:
-    """As "no" and "yes" are, or "non-smoker" and "smoker", and as "N" and "M" are not."""
+    """Whether the labels say which is the event. "no" and "yes" do, as do "non-smoker" and "smoker".
+
+    "N" and "M" do not, since "N" need not mean "no".
+    """
     other, event = other.strip().casefold(), event.strip().casefold()
     if other == "n":
         return event == "y"
@@ -58,7 +61,10 @@ def _is_plain_pair(other: str, event: str) -> bool:
 
 
 def _default_order(factor: Factor, column: Column) -> list[Any]:
-    """The event comes second: the level that is no negation, or else the later one."""
+    """The outcome's labels in the order of their codes. Of two, the event comes second.
+
+    The event is the label that is not a negation or, if that does not decide, the later one.
+    """
     labels = list(column.categories)
     if len(labels) == 2 and _is_negation(labels[1]) and not _is_negation(labels[0]):
         labels.reverse()
@@ -122,7 +128,7 @@ def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
                 "regress. Check its coding, and how the sample was chosen."
             )
     low, high = float(np.min(ranges)), float(np.max(ranges))
-    # One sample decides, so that a stray 9 or another coding in the other is an error and no linear model.
+    # Two values in either sample are enough. A stray 9 in the other then gives an error, and not a linear model.
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)
     return OutcomeValues(
@@ -131,7 +137,7 @@ def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
 
 
 def events_as_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
-    """A censored outcome's events, which are checked already, and may be ones in every row."""
+    """The event indicator of a censored outcome. It has been checked already, and may be 1 in every row."""
     source, target = samples.evaluate(factor, {})
     return OutcomeValues(
         factor.expr, source, target, None, True, True, float(min(source.min(), target.min())), 1.0, False

@@ -30,7 +30,7 @@ class _Values:
         self.in_memory = np.concatenate([transforms.argument(call, rows.columns, state) for rows in samples])
 
     def each(self, summarise: Callable[[np.ndarray], T]) -> list[T]:
-        """One pass."""
+        """Summarise the values of each partition, in one pass over the data."""
         work = functools.partial(_summarised, self._call, self._state, summarise)
         return [
             summary
@@ -58,7 +58,10 @@ def learn(factors: Sequence[Factor], samples: StudyRows) -> State:
 
 
 def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
-    """The sums of powers give the sum of any polynomial over the rows."""
+    """What center(), scale() or poly() would learn from all the rows.
+
+    One pass finds the sums of the values' powers, and those give the sum of any polynomial over the rows.
+    """
     centre = values.in_memory.mean()
     unit = values.in_memory.std() or 1.0
     degree = len(in_pilot.get("alpha", [0]))
@@ -72,24 +75,25 @@ def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned
     if "alpha" in in_pilot:  # the three-term recurrence of orthogonal polynomials
         alpha = {}
         norms = {0: count}
-        before = 0 * x
-        now = x**0
+        previous = 0 * x
+        current = x**0
         for k in range(degree):
-            alpha[k] = summed(x * now**2) / norms[k]
-            before, now = now, (x - alpha[k]) * now - (norms[k] / norms[k - 1] if k else 0) * before
-            norms[k + 1] = summed(now**2)
+            alpha[k] = summed(x * current**2) / norms[k]
+            previous, current = current, (x - alpha[k]) * current - (norms[k] / norms[k - 1] if k else 0) * previous
+            norms[k + 1] = summed(current**2)
         return {"alpha": alpha, "norms2": norms}
-    elsewhere = transforms.learned_from(call, 3 * values.in_memory + 7 * unit - 2 * centre)
+    from_other_values = transforms.learned_from(call, 3 * values.in_memory + 7 * unit - 2 * centre)
     learned = dict(in_pilot)
-    if elsewhere["center"] != in_pilot["center"]:  # or the user gave it
+    # A centre or scale that stays the same for other values was given by the user, and is kept.
+    if from_other_values["center"] != in_pilot["center"]:
         learned["center"] = summed(x) / count
-    if elsewhere["scale"] != in_pilot["scale"]:
+    if from_other_values["scale"] != in_pilot["scale"]:
         learned["scale"] = np.sqrt(summed((x - float(learned["center"] or 0)) ** 2) / (count - learned["ddof"]))
     return learned
 
 
 def _spline(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
-    """formulaic places the knots, on a short list of values that has the same ends and quantiles as the rows."""
+    """A spline's knots for all the rows. formulaic places them, from a few values with the same ends and quantiles."""
     if any(keyword.arg == "constraints" and isinstance(keyword.value, ast.Constant) for keyword in call.keywords):
         raise DataError(f"With a Dask frame, '{syntax.unparse(call)}' cannot take constraints='center'. Leave it out.")
     if syntax.called(call) != "bs":  # the others take the quantiles of the distinct values
@@ -102,7 +106,7 @@ def _spline(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
 
 
 def _quantiles(values: _Values, levels: np.ndarray) -> np.ndarray:
-    """Exactly: a histogram shows which bins hold them, and a second pass counts each value in those."""
+    """The exact quantiles. A histogram shows which bins hold them, and a second pass counts each value in those."""
     edges = np.unique(np.quantile(values.in_memory, np.linspace(0, 1, _BINS)))
 
     def bins(part: np.ndarray) -> Any:

@@ -28,7 +28,7 @@ from drtl_jax.speed.cluster import Partitions
 
 T = TypeVar("T")
 PILOT_ROWS = 6000
-_MOST_WITNESSES = 2000  # of one column or term; more levels than that are refused later
+_MOST_WITNESSES = 2000  # for one column or term; a factor with more levels is refused later
 
 
 class Reader(NamedTuple):
@@ -38,7 +38,7 @@ class Reader(NamedTuple):
     names: list[str]
     needs: Needs
     survey: Survey | None
-    types: Mapping[str, Any] = {}  # of the pilot's columns, which every partition's are given
+    types: Mapping[str, Any] = {}  # the pilot's column types, to which every partition is converted
 
     def read(self, frame: pd.DataFrame) -> tuple[Rows, dict[str, int], list[Finding]]:
         """The rows, the count of gaps in each column, and any warnings."""
@@ -60,7 +60,7 @@ def _as_type(column: Column, dtype: Any) -> Column:
 
 
 class _Scanned(NamedTuple):
-    """One partition."""
+    """What the first pass learns from one partition."""
 
     given: int
     used: int
@@ -88,7 +88,7 @@ class Partitioned:
         return dataclasses.replace(self, reader=self.reader._replace(types=types))
 
     def map(self, work: Callable[[Rows, int], T]) -> list[T]:
-        """`work(rows, the first one's place in the sample)` for each partition that has any."""
+        """Call `work(rows, start)` on each partition that has usable rows; `start` is their place in the sample."""
         answers = self.partitions.map(functools.partial(_on_rows, self.reader, np.cumsum([0, *self.sizes]), work))
         return [answer for answer in answers if answer is not None]
 
@@ -105,7 +105,7 @@ def _on_rows(reader: Reader, starts: np.ndarray, work: Callable[[Rows, int], T],
 
 
 def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, pd.DataFrame]:
-    """The frame, and its pilot. Of the columns that it `may_lack`, any that is empty is left unread."""
+    """Count a Dask frame's rows, and draw its pilot. A column in `may_lack` that proves empty is left unread."""
     partitions = Partitions(_with_partition_types(frame[_columns_to_read(frame, reader)], reader.sample))
     scanned = partitions.map(functools.partial(_scan, reader, -(-PILOT_ROWS // partitions.count)))
     given, used, dropped = (sum(getattr(part, count) for part in scanned) for count in ("given", "used", "dropped"))
@@ -137,7 +137,7 @@ def scan(frame: Any, reader: Reader, may_lack: list[str]) -> tuple[Partitioned, 
 
 
 def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """Where partitions list different levels, the order of the partitions must not choose the reference."""
+    """Join rows from several partitions. Their levels are merged, so that their order does not pick the reference."""
     shared = {}
     for name in parts[0].columns:
         dtypes = [part[name].dtype for part in parts]
@@ -190,7 +190,7 @@ class _PartitionKey(NamedTuple):
 
 
 def _partition_keys(reading: Any) -> list[_PartitionKey]:
-    """From Dask's own notes on a folder, which differ between its two Parquet readers."""
+    """The columns that a folder's subfolders name, from Dask's notes, which differ between its two Parquet readers."""
     notes = reading._dataset_info
     names = notes.get("partition_names")
     if names is None:

@@ -28,7 +28,7 @@ def kish(weights: np.ndarray) -> float:
 class Totals(NamedTuple):
     given: int  # rows in the user's frame
     used: int
-    dropped: int  # for missing values
+    dropped: int  # the number of rows dropped for missing values
     effective: float  # Kish's size
 
 
@@ -59,10 +59,10 @@ class Rows:
     frame: Columns
     columns: dict[str, Column]
     kept: np.ndarray | None  # a mask over the user's rows; None keeps all
-    dropped: int  # for missing values
+    dropped: int  # the number of rows dropped for missing values
     weights: np.ndarray
     design: Units | None
-    set_aside: int = 0  # for a level without a coefficient
+    set_aside: int = 0  # the number of rows set aside because their level has no coefficient
     pilot_of: AllRows | None = None  # the Dask frame, if these rows are only a few of it
     filled: frozenset[str] = frozenset()  # columns with gaps that change no term, and hold a stand-in
 
@@ -73,7 +73,7 @@ class Rows:
         return Totals(len(self.frame.index), len(self), self.dropped, kish(self.weights))
 
     def some(self, rows: slice) -> "Rows":
-        """Their columns and weights."""
+        """A slice of the rows. Only the columns and the weights are cut; the other fields still describe all rows."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         return dataclasses.replace(self, columns=columns, weights=self.weights[rows])
 
@@ -81,7 +81,7 @@ class Rows:
         return len(self.weights)
 
     def in_use(self, values: Any) -> Any:
-        """Of one value for each of the user's rows, those of the rows here."""
+        """From one value for each row of the user's frame, select the values of the rows that enter the fit."""
         return values if self.kept is None else values[self.kept]
 
     @property
@@ -106,7 +106,7 @@ class Cell(NamedTuple):
 
 
 class FixedEncoding(NamedTuple):
-    """What the encoding is given, because the rows at hand are not all of them."""
+    """The parts of an encoding that are fixed beforehand, when only some of the rows are in memory."""
 
     state: Mapping[str, Any] = {}  # of the formula's transforms
     moments: dict[str, tuple[float, float]] | None = None  # each column's mean and SD; any that it lacks are added
@@ -121,7 +121,7 @@ class StudyRows:
     coded: set[str]
     compared: set[str]
     set_aside: tuple[Cell, ...] = ()
-    whole: "StudyRows | None" = None  # before any were
+    whole: "StudyRows | None" = None  # the samples before any rows were set aside
     sources: Mapping[str, Rows] = field(default_factory=dict)  # as they were read, if `source` stacks several
     partly_measured: int = 0  # target rows that have some of the missing covariates, and count as having none
     fixed: FixedEncoding = field(default_factory=FixedEncoding)
@@ -137,7 +137,7 @@ class StudyRows:
 
     @property
     def each_source(self) -> list["Source"]:
-        """One without a name, unless there are several."""
+        """The sources, one by one. A single source has an empty name."""
         if not self.sources:
             return [Source("", slice(0, len(self.source)), self)]
         sources = []
@@ -159,7 +159,7 @@ class StudyRows:
 
     @property
     def shares(self) -> np.ndarray:
-        """Each source's, of the stacked source's weight."""
+        """Each source's share of the total weight of the stacked source."""
         return (
             np.array([self.source.weights[source.rows].sum() for source in self.each_source])
             / self.source.weights.sum()
@@ -191,7 +191,7 @@ class StudyRows:
         return {name: frames.stack(self.source.columns[name], self.target.columns[name]) for name in names}
 
     def evaluate(self, factor: Factor, state: evaluation.State) -> Pair[Column]:
-        """A factor free of X, before any contrasts."""
+        """The values in both samples of a factor that is free of X, before any contrasts are applied."""
         if factor.is_column:
             return Pair(self.source.columns[factor.expr], self.target.columns[factor.expr])
         state.update(self.fixed.state)
@@ -208,9 +208,9 @@ class StudyRows:
 class Source(NamedTuple):
     name: str
     rows: slice  # where it lies in the stacked source
-    samples: StudyRows  # with it as the only source
+    samples: StudyRows  # the study with this as its only source
 
     @property
     def prefix(self) -> str:
-        """For a message about it."""
+        """The words that begin a message about this source."""
         return f"With source '{self.name}': " if self.name else ""

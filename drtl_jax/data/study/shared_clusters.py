@@ -34,7 +34,7 @@ def linked(designs: Mapping[str, Units | None]) -> dict[str, Units | None]:
 
 
 def _as_text(names: Iterable[Any]) -> list[str]:
-    """So that 7, 7.0, "7" and "07" are one id, unless one file tells the last two apart."""
+    """The ids as text, so that 7, 7.0, "7" and "07" are one id, unless one file tells the last two apart."""
     texts = [str(int(name)) if isinstance(name, float) and name.is_integer() else str(name).strip() for name in names]
     unpadded = [re.sub(r"^0+(?=[0-9]+$)", "", text) for text in texts]
     return unpadded if len(set(unpadded)) == len(set(texts)) else texts

@@ -61,7 +61,7 @@ class Units(NamedTuple):
     cluster: np.ndarray  # of each row
     stratum: np.ndarray  # of each cluster
     stratum_names: Any  # as the user wrote them, for each stratum
-    cluster_names: Any  # and for each cluster, if a column gives them
+    cluster_names: Any  # as the user wrote them, for each cluster; None without a cluster column
 
 
 def read_design(survey: Survey, data: Any, sample: str) -> Units:
@@ -77,13 +77,13 @@ def read_design(survey: Survey, data: Any, sample: str) -> Units:
     within, ids = (np.arange(len(frame)), None) if survey.cluster is None else _codes(columns[survey.cluster], sample)
     _, first, cluster = np.unique(strata * len(frame) + within, return_index=True, return_inverse=True)
     design = Units(survey, weights, cluster, strata[first], names, None if ids is None else ids[within[first]])
-    if not survey.shared_clusters:  # or the other samples may bring more clusters
+    if not survey.shared_clusters:  # shared strata are checked later, with the clusters of all samples
         check_strata(design, sample)
     return design
 
 
 def read_weights(survey: Survey, frame: pd.DataFrame, sample: str) -> np.ndarray:
-    """Zero outside the subpopulation."""
+    """Each row's sampling weight, which is zero outside the subpopulation."""
     columns = frames.Columns(frame, sample)
     for name in (survey.weights, survey.strata, survey.cluster):
         if name is not None and name not in columns.names:

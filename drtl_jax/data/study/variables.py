@@ -12,7 +12,8 @@ from drtl_jax.data.study import gaps
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.errors import DataError, Kind, listed, suggestion, warn, worded
 
-# Shares of the target's rows. Between those of a Z and those of an X the fit asks, so no one row changes an answer.
+# Shares of the target's rows that lack a covariate. With few gaps it is a Z, and with many an X. In between, the user
+# must say which, so that one more gap never changes the estimates in silence.
 _FEW_GAPS, _MANY_GAPS, _NEARLY_ALL_GAPS = 0.05, 0.2, 0.9
 _STRAY_GAPS = 5  # rows
 
@@ -44,7 +45,7 @@ def find_missing(
         _check_source(source, target, needs.in_source)
     if declared is not None:
         names = checked_declaration(declared, needs)
-        # With one source, naming them sets their values aside.
+        # With one source, the target's values of a covariate that is declared missing go unused.
         may_be_a_source = len(sources) > 1 and not any(map(target.lacks, names))
         missing = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))))
     elif names := wholly_missing(sources[0], target, needs):
@@ -99,7 +100,10 @@ def _gaps(target: Columns, needs: Needs) -> dict[str, np.ndarray]:
 
 
 def _by_their_gaps(target: Columns, needs: Needs) -> list[str]:
-    """X is the covariate with most gaps, and any that has many, or has them in the same rows. A few make no X."""
+    """Choose X by the target's gaps: the covariate with most, and any that has many, or has them in the same rows.
+
+    A covariate with only a few gaps is never chosen.
+    """
     lacking = {name: rows for name, rows in _gaps(target, needs).items() if name not in needs.never_x}
     lacking = {name: rows for name, rows in lacking.items() if rows.sum() > _STRAY_GAPS or rows.mean() > _FEW_GAPS}
     if not lacking:
@@ -112,7 +116,10 @@ def _by_their_gaps(target: Columns, needs: Needs) -> list[str]:
 
 
 def check_the_rest_are_measured(counts: Mapping[str, int], rows: int, needs: Needs, missing: list[str]) -> None:
-    """From the target's `counts` of gaps. A stray value would make an X a Z, and leave only the rows that have one."""
+    """Refuse a covariate taken as measured if the target's `counts` of gaps show that nearly all rows lack it.
+
+    Otherwise one stray value would turn an X into a Z, and every row without a value would be dropped.
+    """
     if unclear := [name for name in needs.covariates if _NEARLY_ALL_GAPS * rows <= counts.get(name, -1)]:
         raise _unclear(counts, rows, missing, unclear)
 
