@@ -153,17 +153,15 @@ class StudyRows:
                 read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside
             )
             sources.append(Source(name, rows, dataclasses.replace(self, source=source_rows, sources={})))
-            frame_start = frame_start + len(kept)
+            frame_start += len(kept)
             start = rows.stop
         return sources
 
     @property
     def shares(self) -> np.ndarray:
         """Each source's share of the total weight of the stacked source."""
-        return (
-            np.array([self.source.weights[source.rows].sum() for source in self.each_source])
-            / self.source.weights.sum()
-        )
+        weights = self.source.weights
+        return np.array([weights[source.rows].sum() for source in self.each_source]) / weights.sum()
 
     @property
     def filled(self) -> frozenset[str]:
