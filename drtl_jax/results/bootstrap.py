@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from drtl_jax.errors import ConvergenceError, Finding, Kind, check_choice, warn
+from drtl_jax.errors import ConvergenceError, Finding, Kind, check_choice, warn, worded
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.display.tabled import Tabled
 from drtl_jax.results.display.text import Displayed, Summary
@@ -42,10 +42,11 @@ class Bootstrap(Displayed, Tabled):
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:
+            bayesian = worded("Bayesian weights", "Bayesian weights (--bootstrap-weights bayesian)")
             message = (
                 f"{self.failed:,} of {self.replicates:,} bootstrap replicates failed and are left out, so the "
                 "intervals may be too narrow. A resample fails when it loses a rare level, separates, or has no "
-                "overlap. Merge rare levels, or use Bayesian weights, which leave no row out."
+                f"overlap. Merge rare levels, or use {bayesian}, which leave no row out."
             )
             if len(self.draws) < 2:
                 raise ConvergenceError(message)

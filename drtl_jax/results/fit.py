@@ -10,7 +10,7 @@ import pandas as pd
 from drtl_jax.core.equations import DR
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling import resampling
-from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, check_count, words_of
+from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, check_count, worded, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import describe, export
@@ -162,7 +162,8 @@ class Fit(Estimates):
             memory: the working memory that chunks are sized to, in megabytes per device.
             progress: show a bar on long runs. Default: in a terminal or notebook.
         """
-        replicates, seed = check_count("replicates", replicates, 2, MOST_REPLICATES), check_count("seed", seed, 0)
+        replicates = check_count(worded("replicates", "--bootstrap"), replicates, 2, MOST_REPLICATES)
+        seed = check_count(worded("seed", "--seed"), seed, 0)
         self._analysis.prepared.study.check_derived("bootstrap")
         self._analysis.require_errors()
         weights = weights or resampling.default_weights(self._analysis)

@@ -12,7 +12,7 @@ from drtl_jax.data.encoding.estimability import refuse_not_estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures
-from drtl_jax.errors import DataError, Kind, recorded, suggestion, warn, words_of
+from drtl_jax.errors import DataError, Kind, recorded, spelt, suggestion, warn, worded, words_of
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
@@ -176,7 +176,7 @@ def _grid_values(name: str, given: Any) -> np.ndarray:
     except (TypeError, ValueError):
         values = np.zeros(0)
     if not len(values) or not np.isfinite(values).all():
-        raise DataError(f"{name} must be a finite number, or a sequence of them.")
+        raise DataError(f"{worded(name, spelt(name))} must be a finite number, or a sequence of them.")
     return values
 
 

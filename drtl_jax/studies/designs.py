@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from drtl_jax.errors import check_choice, check_count
+from drtl_jax.errors import check_choice, check_count, worded
 
 Configuration = Literal["I", "II", "III", "IV"]
 Membership = Literal["tables", "printed"]
@@ -75,6 +75,6 @@ def simulated(
     With the default models, both are right in I; the covariate model is wrong in II, the density ratio
     in III, and both in IV.
     """
-    rows, seed = check_count("rows", rows, 1, MOST_ROWS), check_count("seed", seed, 0)
+    rows, seed = check_count("rows", rows, 1, MOST_ROWS), check_count(worded("seed", "--seed"), seed, 0)
     source, target = PaperDesign(configuration, membership)(np.random.default_rng(seed), rows)
     return source, target.drop(columns="x")

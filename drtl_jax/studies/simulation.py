@@ -27,6 +27,7 @@ from drtl_jax.errors import (
     listed,
     recorded,
     warn,
+    worded,
     words_of,
 )
 from drtl_jax.options import FitOptions, MethodName, Options
@@ -88,10 +89,11 @@ def simulate(
         executor: a `concurrent.futures.Executor` or Dask client for batches of replications.
         **options: as for `drtl.fit`.
     """
-    sizes = [check_count("rows", size, 1, designs.MOST_ROWS) for size in np.atleast_1d(rows).tolist() or [None]]
-    sizes, seed = list(dict.fromkeys(sizes)), check_count("seed", seed, 0)
-    replications = check_count("replications", replications, 2, MOST_REPLICATES)
-    bootstrap = check_count("bootstrap", bootstrap, 2 if bootstrap else 0, MOST_REPLICATES)
+    sizes = np.atleast_1d(rows).tolist() or [None]  # None stands for an empty list, so that the check refuses it
+    sizes = [check_count(worded("rows", "--rows"), size, 1, designs.MOST_ROWS) for size in sizes]
+    sizes, seed = list(dict.fromkeys(sizes)), check_count(worded("seed", "--seed"), seed, 0)
+    replications = check_count(worded("replications", "--replications"), replications, 2, MOST_REPLICATES)
+    bootstrap = check_count(worded("bootstrap", "--bootstrap"), bootstrap, 2 if bootstrap else 0, MOST_REPLICATES)
     generators: dict[str, Any]
     if callable(design):
         if formula is None:

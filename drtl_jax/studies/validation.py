@@ -18,7 +18,7 @@ from drtl_jax.engine.refits.complete import Side, complete_data
 from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.engine.stages.reading import read_study
-from drtl_jax.errors import MOST_REPLICATES, DataError, Kind, check_count, recorded, suggestion, warn, words_of
+from drtl_jax.errors import MOST_REPLICATES, DataError, Kind, check_count, recorded, suggestion, warn, worded, words_of
 from drtl_jax.options import FitOptions, Options
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.display import describe, text
@@ -99,7 +99,10 @@ def validate(
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
-    bootstrap, seed = check_count("bootstrap", bootstrap, 0, MOST_REPLICATES), check_count("seed", seed, 0)
+    bootstrap, seed = (
+        check_count(worded("bootstrap", "--bootstrap"), bootstrap, 0, MOST_REPLICATES),
+        check_count(worded("seed", "--seed"), seed, 0),
+    )
     with jax.enable_x64(True), recorded() as findings:
         settings = Options.of({"missing_covariates": mask, **options})
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
@@ -165,7 +168,8 @@ def _error_of_difference(masked: Analysis, complete: Analysis) -> np.ndarray:
 def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name in mask:
         if name not in frame.columns:
-            raise DataError(f"mask names '{name}', which is not a column. {suggestion(name, frame.columns)}")
+            option = worded("mask", "--mask")
+            raise DataError(f"{option} names '{name}', which is not a column. {suggestion(name, frame.columns)}")
     chosen, known = rows_where(frame, target, "target")
     usable = known & frame[mask].notna().all(axis=1).to_numpy()
     if not usable.all():

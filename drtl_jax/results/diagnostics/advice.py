@@ -32,10 +32,14 @@ _MOST_NEW_COLUMNS = 6  # a wider term, such as a spline by a spline, gives way t
 
 class Advice(NamedTuple):
     model: str
-    covariate: str | None  # whose model it is
+    covariate: str | None  # the missing covariate that the model is for, or None for the density ratio
     add: str
     formula: str  # the model's terms with those added
-    is_link: bool = False  # of a chain, which has a formula for each
+    is_link: bool = False  # whether the model is one link of a chain, which has a formula for each covariate
+
+    @property
+    def model_in_words(self) -> str:
+        return f"{self.model} of '{self.covariate}'" if self.covariate else self.model
 
 
 def for_the_ratio(prepared: Prepared, columns: Sequence[str]) -> list[Advice]:

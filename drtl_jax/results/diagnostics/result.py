@@ -13,7 +13,7 @@ from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.errors import DataError, listed, suggestion
+from drtl_jax.errors import DataError, listed, suggestion, worded
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
 from drtl_jax.results.diagnostics.agreement import agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
@@ -106,14 +106,17 @@ class Diagnostics(Displayed):
         return found
 
     def _read_advice(self, model: str) -> list[str]:
-        return [
-            f"Consider adding {own.add} to the {model}"
-            + (f" of '{own.covariate}'" if own.covariate else "")
-            + f", whose formula is then {own.formula}"
-            + (", as a link of a Chain." if own.is_link else ".")
-            for own in self._advice
-            if own.model == model
-        ]
+        sentences = []
+        for change in self._advice:
+            if change.model != model:
+                continue
+            sentence = (
+                f"Consider adding {change.add} to the {change.model_in_words}, whose formula is then {change.formula}"
+            )
+            if change.is_link:
+                sentence += f", as a link of {worded('a Chain', 'a Chain in Python')}"
+            sentences.append(f"{sentence}.")
+        return sentences
 
     def _read_overlap(self) -> list[str]:
         heaviest = self.largest_weights["share_of_weight"].iloc[0]
@@ -240,5 +243,5 @@ def _read_trends(tests: pd.DataFrame) -> str:
         return f"There is no evidence that the hazard ratios change with time (p {stated(overall)})."
     return (
         f"The hazard ratios change with time (p {stated(overall)}), most clearly that of '{worst}'. They are then "
-        "averages over this follow-up; a shorter horizon, or strata, may help."
+        f"averages over this follow-up; a shorter {worded('horizon', '--horizon')}, or strata, may help."
     )

@@ -10,7 +10,7 @@ from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.errors import listed
+from drtl_jax.errors import listed, worded
 from drtl_jax.results.inference import intervals as inference
 
 
@@ -86,9 +86,8 @@ def _unused(counts: Mapping[str, int], target: Rows) -> str:
     values = ", ".join(f"{count:,} of {name}" for name, count in counts.items())
     if min(counts.values()) >= len(target) + target.dropped + target.set_aside:
         return f"the target's own, {values}. To use them, fit the target alone"
-    return (
-        f"the target's own, {values}. To use the rows that have every missing covariate, leave out missing_covariates"
-    )
+    option = worded("missing_covariates", "--missing")
+    return f"the target's own, {values}. To use the rows that have every missing covariate, leave out {option}"
 
 
 def coefficient_tables(ratio_name: str | None, table: pd.DataFrame, exponentiated: bool) -> dict[str, pd.DataFrame]:

@@ -278,8 +278,6 @@ def _terms_in_x(analysis: Analysis) -> list[str]:
 def _diagnostics(checks: Diagnostics) -> str:
     parts = [markup.bullets(checks.reading)]
     for advice in checks._advice:
-        model = advice.model + (f" of '{advice.covariate}'" if advice.covariate else "")
-        lead = f"A formula to try for the {model}:" if advice.formula else f"Terms to add to the {model}, in a Chain:"
-        parts += [markup.paragraph(lead), markup.code(advice.formula or advice.add)]
+        parts += [markup.paragraph(f"A formula to try for the {advice.model_in_words}:"), markup.code(advice.formula)]
     images = (markup.panel(draw, title, (4.6, 3.6)) for title, draw in checks._panels().items())
     return "".join([*parts, markup.figures(images)])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, worded
 
 
 class WaldTest(NamedTuple):
@@ -20,7 +20,8 @@ class WaldTest(NamedTuple):
 
 def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
-        raise DataError(f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval; it is {alpha}.")
+        option = worded("alpha", "--alpha")
+        raise DataError(f"{option} must lie between 0 and 1, as 0.05 does for a 95% interval; it is {alpha}.")
 
 
 def critical_value(alpha: float, df: float) -> float:

@@ -27,8 +27,10 @@ from drtl_jax.errors import (
     check_choice,
     check_count,
     listed,
+    spelt,
     suggestion,
     warn,
+    worded,
 )
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals
@@ -61,8 +63,8 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
     check_choice("scale", scale, Scale)
     if scale == "odds_ratio" and not 0 <= table.outcome.source.min() <= table.outcome.source.max() <= 1:
         raise DataError(
-            f"An odds ratio needs an outcome between 0 and 1, and '{table.outcome.name}' is not. Use scale='ratio' "
-            "or scale='difference'."
+            f"An odds ratio needs an outcome between 0 and 1, and '{table.outcome.name}' is not. "
+            f"Use {spelt('scale', 'ratio')} or {spelt('scale', 'difference')}."
         )
     levels, groups = scenarios.levels_of(table, variable), _groups(table, by)
     if by == variable:
@@ -100,7 +102,8 @@ def means_question(table: Table, at: Mapping[str, Any], by: str | None) -> Quest
 def plotted_values(table: Table, variable: str | None, by: str | None) -> dict[str, list[Any]]:
     """One covariate, with its levels or points over the middle 95% of its values in the source."""
     if variable is None and len(table.variables) > 1:
-        raise DataError(f"Several covariates are missing. Name the one to plot: {listed(table.variables)}.")
+        remedy = worded("Name the one to plot", "Name the one to plot with --plot-against")
+        raise DataError(f"Several covariates are missing. {remedy}: {listed(table.variables)}.")
     variable = next(iter(table.variables)) if variable is None else variable
     if levels := scenarios.levels_of(table, variable):
         return {variable: levels}
@@ -116,7 +119,10 @@ def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -
     values, slopes = _on_scale(found.estimates, scale)
     if not np.isfinite(values).all():
         needs = "between 0 and 1" if scale == "odds_ratio" else "above 0"
-        raise DataError(f"scale='{scale}' needs means {needs}, and these are not all so. Use scale='difference'.")
+        raise DataError(
+            f"{spelt('scale', scale)} needs means {needs}, and these are not all so. "
+            f"Use {spelt('scale', 'difference')}."
+        )
     errors = intervals.standard_errors(weights * slopes, found.covariance)
     if found.draws is not None:
         draws, _ = _on_scale(found.draws, scale)
@@ -193,8 +199,9 @@ def _contrasts(question: Question, variable: str) -> tuple[Sequence[str], np.nda
 
 def _solve(analysis: Analysis, question: Question, request: Request) -> _Means:
     intervals.check_alpha(request.alpha)
-    replicates = check_count("bootstrap", request.bootstrap, 2 if request.bootstrap else 0, MOST_REPLICATES)
-    seed = check_count("seed", request.seed, 0)
+    least = 2 if request.bootstrap else 0
+    replicates = check_count(worded("bootstrap", "--bootstrap"), request.bootstrap, least, MOST_REPLICATES)
+    seed = check_count(worded("seed", "--seed"), request.seed, 0)
     found = standardised(analysis, question)
     draws = None
     if replicates:
@@ -211,17 +218,18 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
     excluded = {*parsing.variables(table.outcome_term), *table.samples.filled}
     allowed = [name for name in target.columns if name not in excluded]
+    option = worded(f"by={by!r}", f"--by {by!r}")
     if not isinstance(by, str) or by not in allowed:
         choices = suggestion(str(by), allowed) if allowed else "There is none."
         raise DataError(
-            f"by={by!r} must be one covariate that the fit uses and the target has in every row. {choices} To group "
+            f"{option} must be one covariate that the fit uses and the target has in every row. {choices} To group "
             "by another, add it to the formula."
         )
     if by in _OWN_COLUMNS:
-        raise DataError(f"by={by!r} is also a column of the result. Rename it in the data and the formula, and refit.")
+        raise DataError(f"{option} is also a column of the result. Rename it in the data and the formula, and refit.")
     found = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
     if len(found) > _MOST_GROUPS or not set(found) <= set(source.columns[by]):
-        raise DataError(f"by={by!r} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")
+        raise DataError(f"{option} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")
     return {group: scenarios.indicator(table, by, group) for group in found}
 
 
@@ -238,7 +246,7 @@ def _bootstrap_errors(draws: np.ndarray) -> np.ndarray:
     if not usable.all():
         message = f"{(~usable).sum():,} of {len(draws):,} bootstrap replicates failed, and are left out."
         if usable.sum() < 2:
-            raise ConvergenceError(f"{message} Leave out bootstrap=, to use the sandwich.")
+            raise ConvergenceError(f"{message} Leave out {spelt('bootstrap')}, to use the sandwich.")
         warn(Kind.FAILED_REFITS, f"{message} The intervals may be too narrow.")
     return np.asarray(draws[usable].std(axis=0, ddof=1))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from drtl_jax import __version__
 from drtl_jax.core.equations import METHODS
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.options import MethodName
 from drtl_jax.results.display import export
 from drtl_jax.results.inference.coefficients import Coefficients
@@ -64,7 +64,8 @@ def write(contents: Contents, path: export.Destination) -> None:
     lines = [f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in fields.items()]
     content = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     if len(content) > MOST_BYTES:
-        raise DataError(f"The file would be over the limit of {MOST_BYTES:,} bytes. Write tidy() with write_table.")
+        remedy = worded("Write tidy() with write_table", "Write the table with --output")
+        raise DataError(f"The file would be over the limit of {MOST_BYTES:,} bytes. {remedy}.")
     export.write_atomically(path, content)
 
 
