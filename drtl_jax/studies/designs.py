@@ -13,7 +13,8 @@ Configuration = Literal["I", "II", "III", "IV"]
 Membership = Literal["tables", "printed"]
 FORMULA = "y ~ x + z2 + z3"
 MOST_ROWS = 200_000_000
-_CORRELATION, _NOISE = 0.2, 0.5
+_CORRELATION = 0.2
+_NOISE = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class PaperDesign:
         return expit(0.5 + 0.8 * z2 - 0.3 * z3)
 
     def _x(self, y: np.ndarray, z2: np.ndarray, z3: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        curved = self.configuration in ("II", "IV")
-        return 1 + 0.4 * y - 0.6 * z2 + 0.2 * z3 + curved * z2**2 + _NOISE * noise
+        curvature = z2**2 if self.configuration in ("II", "IV") else 0.0
+        return 1 + 0.4 * y - 0.6 * z2 + 0.2 * z3 + curvature + _NOISE * noise
 
     def _source_probability(self, y: np.ndarray, z2: np.ndarray, z3: np.ndarray) -> np.ndarray:
         # The paper prints −0.8 + 0.8 Y, and its tables follow from the opposite sign.
@@ -45,7 +46,9 @@ class PaperDesign:
         y = 1.0 * (rng.random(rows) < self._outcome_probability(z2, z3))
         columns = {"y": y, "x": self._x(y, z2, z3, noise), "z2": z2, "z3": z3}
         in_source = rng.random(rows) < self._source_probability(y, z2, z3)
-        source, target = (pd.DataFrame({k: v[side] for k, v in columns.items()}) for side in (in_source, ~in_source))
+        source, target = (
+            pd.DataFrame({name: values[side] for name, values in columns.items()}) for side in (in_source, ~in_source)
+        )
         return source, target
 
     def truth(self) -> pd.Series:
@@ -56,7 +59,8 @@ class PaperDesign:
         z3 = _correlated(z2, other)
         event = self._outcome_probability(z2, z3)
         weights = masses[index].prod(axis=0) * np.where(y, event, 1 - event) * (1 - self._source_probability(y, z2, z3))
-        rows, beta = np.array([np.ones(len(y)), self._x(y, z2, z3, noise), z2, z3]), np.zeros(4)
+        rows = np.array([np.ones(len(y)), self._x(y, z2, z3, noise), z2, z3])
+        beta = np.zeros(4)
         for _ in range(10):  # Newton's method, which is at rounding error by the seventh step
             mean = expit(beta @ rows)
             beta += np.linalg.solve(rows * (weights * mean * (1 - mean)) @ rows.T, rows @ (weights * (y - mean)))
@@ -75,6 +79,7 @@ def simulated(
     With the default models, both are right in I; the covariate model is wrong in II, the density ratio
     in III, and both in IV.
     """
-    rows, seed = check_count("rows", rows, 1, MOST_ROWS), check_count(worded("seed", "--seed"), seed, 0)
+    rows = check_count("rows", rows, 1, MOST_ROWS)
+    seed = check_count(worded("seed", "--seed"), seed, 0)
     source, target = PaperDesign(configuration, membership)(np.random.default_rng(seed), rows)
     return source, target.drop(columns="x")

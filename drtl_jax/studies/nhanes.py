@@ -48,7 +48,8 @@ def nhanes_hdl(folder: Folder = None) -> pd.DataFrame:
     Columns: `obese`, `hdl` (10 mg/dL), `energy` (1,000 kcal), `female`, `age` (years) and `smoker` (ever).
     Files are found as by `nhanes_sleep`.
     """
-    cycle, smoking = _cycle("I", folder), _read("SMQ_I", ["SMQ020"], folder)["SMQ020"]
+    cycle = _cycle("I", folder)
+    smoking = _read("SMQ_I", ["SMQ020"], folder)["SMQ020"]
     cycle = cycle.assign(
         hdl=_read("HDL_I", ["LBDHDD"], folder)["LBDHDD"] / 10, age=cycle["RIDAGEYR"], smoker=smoking.map({1: 1, 2: 0})
     )

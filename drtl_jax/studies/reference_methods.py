@@ -18,18 +18,18 @@ from drtl_jax.errors import DataError
 from drtl_jax.nuisance.logistic_ratio import LogisticRatio, Membership
 
 
-class Answer(NamedTuple):
+class MethodResult(NamedTuple):
     names: list[str]
     estimate: np.ndarray
     std_error: np.ndarray
     draws: np.ndarray | None  # bootstrap replicates, NaN where one failed
 
 
-def answer(analysis: Analysis, replicates: int, seed: int) -> Answer:
+def result_of(analysis: Analysis, replicates: int, seed: int) -> MethodResult:
     draws = None
     if replicates and analysis.has_errors:
         draws = resampling.draws(analysis, replicates, seed, resampling.default_weights(analysis))
-    return Answer(analysis.names, analysis.beta, analysis.errors, draws)
+    return MethodResult(analysis.names, analysis.beta, analysis.errors, draws)
 
 
 @pytree
@@ -39,14 +39,14 @@ class _InverseProbability(Membership):
         return (1 + self.prior_odds * super().ratio(params, features)) / (1 + self.prior_odds)
 
 
-def inverse_probability_weighting(study: Study, replicates: int, seed: int) -> Answer:
+def inverse_probability_weighting(study: Study, replicates: int, seed: int) -> MethodResult:
     """Lipsitz et al.: the complete rows, weighted by the inverse of a logistic probability of being complete."""
     options = dataclasses.replace(study.options, density_ratio=LogisticRatio())
     prepared = prepare(dataclasses.replace(study, options=options), [IW])
     logistic = prepared.models.each_ratio[0]
     inverse = _InverseProbability(np.float64(len(study.rows.target) / len(study.rows.source)))
     ratio = logistic._replace(model=dataclasses.replace(logistic.model, model=inverse), title="IPW")
-    return answer(reweighted(prepared, ratio), replicates, seed)
+    return result_of(reweighted(prepared, ratio), replicates, seed)
 
 
 def proxies(prepared: Prepared, seed: int) -> Pair[list[np.ndarray]]:
@@ -57,22 +57,24 @@ def proxies(prepared: Prepared, seed: int) -> Pair[list[np.ndarray]]:
     table = prepared.table
     if any(variable.kind != "continuous" for variable in table.variables.values()):
         raise DataError("Predict-then-debias is built here for continuous covariates only. Leave out 'ptd'.")
-    x, context = np.array(table.x).T, TableContext(table)
+    x = np.array(table.x).T
+    context = TableContext(table)
     features = context.feature_values(context.features(None))
     slopes, *_ = np.linalg.lstsq(features.source, x)
-    residuals, rng = x - features.source @ slopes, np.random.default_rng(seed)
+    residuals = x - features.source @ slopes
+    rng = np.random.default_rng(seed)
     return Pair(*(list((rows @ slopes + rng.choice(residuals, len(rows))).T) for rows in features))
 
 
-def predict_then_debias(study: Study, replicates: int, seed: int) -> Answer:
+def predict_then_debias(study: Study, replicates: int, seed: int) -> MethodResult:
     """Kluger et al.: θ + Ω (γ_target − γ_source), where θ uses X, the γ use its proxy, and Ω is the best diagonal."""
     prepared = prepare(study, [])
     proxy_x = proxies(prepared, seed)
 
-    def regression(side: Side, x: list[np.ndarray], seed: int) -> tuple[Answer, np.ndarray]:
+    def regression(side: Side, x: list[np.ndarray], seed: int) -> tuple[MethodResult, np.ndarray]:
         fit = complete_data(prepared, side, x)
         influence = fit.prepared.in_memory("Predict-then-debias").source.collect(fit.first.inference.influence)
-        return answer(fit, replicates, seed), fit.prepared.sampling.source.terms(influence)
+        return result_of(fit, replicates, seed), fit.prepared.sampling.source.terms(influence)
 
     # The first two share a seed, and so their resamples.
     true, true_terms = regression("source", prepared.table.x, seed)
@@ -84,4 +86,4 @@ def predict_then_debias(study: Study, replicates: int, seed: int) -> Answer:
     def combined(field: str) -> np.ndarray:
         return getattr(true, field) + tuning * (getattr(other, field) - getattr(proxy, field))
 
-    return Answer(true.names, combined("estimate"), np.sqrt(variance), combined("draws") if replicates else None)
+    return MethodResult(true.names, combined("estimate"), np.sqrt(variance), combined("draws") if replicates else None)

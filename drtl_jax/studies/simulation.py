@@ -40,10 +40,13 @@ Generator = Callable[[np.random.Generator, int], tuple[Any, Any]]
 StudyMethod = Literal["ipw", "ptd", MethodName]
 _REFERENCE = {"ipw": reference_methods.inverse_probability_weighting, "ptd": reference_methods.predict_then_debias}
 _TRUTH_ROWS = 2_000_000
-_BATCH, _MOST_BATCHES = 5, 64
+_BATCH = 5
+_MOST_BATCHES = 64
 
 
-class _Cell(NamedTuple):
+class _Experiment(NamedTuple):
+    """One design at one sample size, and how each of its samples is analysed."""
+
     generator: Generator
     rows: int
     formula: str
@@ -53,7 +56,7 @@ class _Cell(NamedTuple):
     seed: int
 
 
-class _Outcome(NamedTuple):
+class _BatchResults(NamedTuple):
     records: list[tuple[Any, ...]]
     errors: list[str]
     warnings: list[str]
@@ -91,32 +94,39 @@ def simulate(
     """
     sizes = np.atleast_1d(rows).tolist() or [None]  # None stands for an empty list, so that the check refuses it
     sizes = [check_count(worded("rows", "--rows"), size, 1, designs.MOST_ROWS) for size in sizes]
-    sizes, seed = list(dict.fromkeys(sizes)), check_count(worded("seed", "--seed"), seed, 0)
+    sizes = list(dict.fromkeys(sizes))
+    seed = check_count(worded("seed", "--seed"), seed, 0)
     replications = check_count(worded("replications", "--replications"), replications, 2, MOST_REPLICATES)
     bootstrap = check_count(worded("bootstrap", "--bootstrap"), bootstrap, 2 if bootstrap else 0, MOST_REPLICATES)
     generators: dict[str, Any]
     if callable(design):
         if formula is None:
             raise DataError("Your own generator needs formula=, such as 'y ~ x + z'.")
-        generators, methods = {getattr(design, "__name__", "custom"): design}, methods or ["iw", "imp", "dr"]
+        generators = {getattr(design, "__name__", "custom"): design}
+        methods = methods or ["iw", "imp", "dr"]
     else:
         names: Any = [design] if isinstance(design, str) else design
         generators = {name: PaperDesign(name, membership) for name in names}
-        options, methods = {"missing_covariates": "x", **options}, methods or ["ipw", "ptd", "iw", "imp", "dr"]
+        options = {"missing_covariates": "x", **options}
+        methods = methods or ["ipw", "ptd", "iw", "imp", "dr"]
     for method in methods:
         check_choice("methods", method, StudyMethod)
     # The integral and the published figures are for the paper's own regression.
     as_published = not callable(design) and formula is None and not options.keys() & {"link", "score", "offset"}
-    settings, methods = Options.of(options), list(dict.fromkeys(methods))
-    base = _Cell(None, 0, formula or designs.FORMULA, settings, methods, bootstrap, seed)  # type: ignore[arg-type]
+    settings = Options.of(options)
+    methods = list(dict.fromkeys(methods))
+    base = _Experiment(None, 0, formula or designs.FORMULA, settings, methods, bootstrap, seed)  # type: ignore[arg-type]
 
-    tables, total = [], len(generators) * len(sizes) * replications
+    tables = []
+    total = len(generators) * len(sizes) * replications
     with jax.enable_x64(True), recorded() as notes, parallel.progress_bar(total, "replications", progress) as bar:
         for name, generator in generators.items():
-            cell = base._replace(generator=generator)
-            true = truth if truth is not None else generator.truth() if as_published else _large_sample_truth(cell)
+            experiment = base._replace(generator=generator)
+            true = truth
+            if true is None:
+                true = generator.truth() if as_published else _large_sample_truth(experiment)
             for size in sizes:
-                table = _run(cell._replace(rows=size), replications, executor, bar.update, name)
+                table = _run(experiment._replace(rows=size), replications, executor, bar.update, name)
                 tables.append(table.assign(design=name, rows=size, truth=_aligned(true, table["term"])))
     facts = {"Formula": base.formula, "Replications": f"{replications:,}, seed {seed}"}
     if not callable(design):
@@ -139,10 +149,10 @@ def _aligned(truth: Any, terms: pd.Series) -> np.ndarray:
     return values.to_numpy()
 
 
-def _large_sample_truth(cell: _Cell) -> pd.Series:
-    source, target = cell.generator(np.random.default_rng([cell.seed, 0]), _TRUTH_ROWS)
+def _large_sample_truth(experiment: _Experiment) -> pd.Series:
+    source, target = experiment.generator(np.random.default_rng([experiment.seed, 0]), _TRUTH_ROWS)
     with recorded(quiet=True):
-        prepared = prepare(read_study(cell.formula, source, target, cell.options), [])
+        prepared = prepare(read_study(experiment.formula, source, target, experiment.options), [])
         target = frames.Columns(target, "target")
         if any(map(target.lacks, prepared.study.rows.missing)):
             raise DataError("The generator's target has no X to compute the truth from. Keep X in it, or pass truth=.")
@@ -150,17 +160,19 @@ def _large_sample_truth(cell: _Cell) -> pd.Series:
     return pd.Series(complete.beta, complete.names)
 
 
-def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], Any], name: str) -> pd.DataFrame:
+def _run(
+    experiment: _Experiment, replications: int, executor: Any, done: Callable[[int], Any], name: str
+) -> pd.DataFrame:
     if executor is not None:
         batches = parallel.split(range(replications), max(_BATCH, replications // _MOST_BATCHES))
-        outcomes = parallel.Workers(executor).map(_batch, cell, batches, done)
+        results = parallel.Workers(executor).map(_batch, experiment, batches, done)
     else:
-        outcomes = []
+        results = []
         for batch in parallel.split(range(replications), _BATCH):
-            outcomes.append(_batch(cell, batch))
+            results.append(_batch(experiment, batch))
             done(len(batch))
-    records, errors, warnings = ([item for part in parts for item in part] for parts in zip(*outcomes, strict=True))
-    where = f"In design {name} at {cell.rows:,} rows"
+    records, errors, warnings = ([item for part in parts for item in part] for parts in zip(*results, strict=True))
+    where = f"In design {name} at {experiment.rows:,} rows"
     if not records:
         raise ConvergenceError(f"{where}, every fit failed. The first: {errors[0]}")
     if errors:
@@ -168,44 +180,47 @@ def _run(cell: _Cell, replications: int, executor: Any, done: Callable[[int], An
     if warnings:
         warn(Kind.FAILED_REFITS, f"{where}, {len(warnings):,} replication(s) gave warnings. The first: {warnings[0]}")
     columns = ["replication", "method", "term", "estimate", "std_error", "boot_std_error", "boot_failed"]
-    return pd.DataFrame(records, columns=columns).iloc[:, : None if cell.bootstrap else -2]
+    table = pd.DataFrame(records, columns=columns)
+    return table if experiment.bootstrap else table.drop(columns=["boot_std_error", "boot_failed"])
 
 
-def _batch(cell: _Cell, indices: range) -> _Outcome:
-    outcome = _Outcome([], [], [])
+def _batch(experiment: _Experiment, indices: range) -> _BatchResults:
+    results = _BatchResults([], [], [])
     for index in indices:
         with recorded(quiet=True) as findings:
-            _replicate(cell, index, outcome)
-        outcome.warnings.extend(words_of(findings[:1]))
-    return outcome
+            _replicate(experiment, index, results)
+        results.warnings.extend(words_of(findings[:1]))
+    return results
 
 
-def _replicate(cell: _Cell, index: int, outcome: _Outcome) -> None:
-    rng = np.random.default_rng([cell.seed, cell.rows, index])
-    (source, target), seed, options = cell.generator(rng, cell.rows), int(rng.integers(1 << 62)), cell.options
+def _replicate(experiment: _Experiment, index: int, results: _BatchResults) -> None:
+    rng = np.random.default_rng([experiment.seed, experiment.rows, index])
+    source, target = experiment.generator(rng, experiment.rows)
+    seed = int(rng.integers(1 << 62))
+    options = experiment.options
     if isinstance(options.integration, MonteCarlo):
         options = dataclasses.replace(options, integration=dataclasses.replace(options.integration, seed=seed))
-    own = [METHODS[name] for name in METHODS if name in cell.methods]
-    study = functools.cache(lambda: read_study(cell.formula, source, target, options))
+    transfer_methods = [METHODS[name] for name in METHODS if name in experiment.methods]
+    study = functools.cache(lambda: read_study(experiment.formula, source, target, options))
     try:
-        shared = fit_working_models(study(), own)
+        shared = fit_working_models(study(), transfer_methods)
     except DrtlError:  # one nuisance model's failure must not count against the methods that do without it
         shared = []
 
-    def fitted(name: Any) -> reference_methods.Answer:
+    def fitted(name: Any) -> reference_methods.MethodResult:
         if name in _REFERENCE:
-            return _REFERENCE[name](study(), cell.bootstrap, seed)
+            return _REFERENCE[name](study(), experiment.bootstrap, seed)
         method = METHODS[name]
-        can_share = shared and can_share_models(options, own, [method])
+        can_share = shared and can_share_models(options, transfer_methods, [method])
         fitted_models = shared if can_share else fit_working_models(study(), [method])
-        return reference_methods.answer(solve_and_infer(fitted_models, method), cell.bootstrap, seed)
+        return reference_methods.result_of(solve_and_infer(fitted_models, method), experiment.bootstrap, seed)
 
-    for method in cell.methods:
+    for method in experiment.methods:
         try:
-            found = fitted(method)
+            result = fitted(method)
         except DrtlError as error:
-            outcome.errors.append(f"{method.upper()}: {error}")
+            results.errors.append(f"{method.upper()}: {error}")
             continue
-        draws = pd.DataFrame(np.zeros((0, len(found.estimate))) if found.draws is None else found.draws).dropna()
-        rows = zip(found.names, found.estimate, found.std_error, draws.std(), strict=True)
-        outcome.records.extend((index, method, *row, cell.bootstrap - len(draws)) for row in rows)
+        draws = pd.DataFrame(np.zeros((0, len(result.estimate))) if result.draws is None else result.draws).dropna()
+        rows = zip(result.names, result.estimate, result.std_error, draws.std(), strict=True)
+        results.records.extend((index, method, *row, experiment.bootstrap - len(draws)) for row in rows)

@@ -28,7 +28,9 @@ class Simulation(Displayed):
     ) -> None:
         self.estimates = estimates[[*_KEYS, *(name for name in estimates if name not in _KEYS)]]
         self.warnings = tuple(warnings)
-        self._replications, self._as_published, self._facts = replications, as_published, facts
+        self._replications = replications
+        self._as_published = as_published
+        self._facts = facts
 
     def tidy(self) -> pd.DataFrame:
         """Bias, RMSE, mean standard error and 95% coverage, each with its Monte Carlo error (`_mcse`).
@@ -46,19 +48,20 @@ class Simulation(Displayed):
     def _performance(self, rows: pd.DataFrame) -> dict[str, Any]:
         error = rows["estimate"] - rows["truth"]
         rmse = np.sqrt((error**2).mean())
-        found = {"truth": rows["truth"].iloc[0], "bias": error.mean(), "bias_mcse": error.sem()}
-        found |= {"rmse": rmse, "rmse_mcse": (error**2).sem() / (2 * rmse)}
+        measures = {"truth": rows["truth"].iloc[0], "bias": error.mean(), "bias_mcse": error.sem()}
+        measures |= {"rmse": rmse, "rmse_mcse": (error**2).sem() / (2 * rmse)}
         for prefix in ("", "boot_") if "boot_std_error" in rows else ("",):
             se = rows[prefix + "std_error"].dropna()
             covered = 1.0 * (error[se.index].abs() <= intervals.critical_value(0.05, np.inf) * se)
             for name, values in [("se", se), ("coverage", covered)]:
-                found |= {prefix + name: values.mean(), f"{prefix}{name}_mcse": values.sem()}
+                measures |= {prefix + name: values.mean(), f"{prefix}{name}_mcse": values.sem()}
         if "boot_failed" in rows:
-            found["boot_failed"] = int(rows["boot_failed"].sum())
-        return found | {"failed": self._replications - len(rows)}
+            measures["boot_failed"] = int(rows["boot_failed"].sum())
+        return measures | {"failed": self._replications - len(rows)}
 
     def summary(self) -> Summary:
-        table, tables = self.tidy(), {}
+        table = self.tidy()
+        tables = {}
         for (design, rows), part in table.groupby(["design", "rows"], sort=False):
             shown = {
                 "method": part["method"].str.upper(),
@@ -82,22 +85,26 @@ class Simulation(Displayed):
         """Bias, RMSE and coverage for each design, as a matplotlib figure. Crosses are the paper's figures."""
         groups = self.tidy().groupby(["design", "rows"], sort=False)
         figure, panels = canvas.panels(3 * len(groups), size=(3.4, 2.5))
-        for at, ((design, rows), part) in enumerate(groups):
-            terms, methods = list(part["term"].unique()), list(part["method"].unique())
-            for axes, metric, guide in zip(panels[3 * at :], ["bias", "rmse", "coverage"], [0, 0, 0.95], strict=False):
+        for index, ((design, rows), part) in enumerate(groups):
+            terms = list(part["term"].unique())
+            methods = list(part["method"].unique())
+            for axes, metric, guide in zip(
+                panels[3 * index :], ["bias", "rmse", "coverage"], [0, 0, 0.95], strict=False
+            ):
                 for place, method in enumerate(methods):
-                    own = part[part["method"] == method]
-                    x = own["term"].map(terms.index) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
+                    method_rows = part[part["method"] == method]
+                    x = method_rows["term"].map(terms.index) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
                     style = {"color": canvas.COLOURS[method], "markersize": 4, "linestyle": "none"}
-                    margin, marker = 1.96 * own[metric + "_mcse"], canvas.MARKERS[method]
-                    axes.errorbar(x, own[metric], margin, marker=marker, label=method.upper(), **style)
-                    if method not in ("ipw", "ptd") and f"paper_{metric}" in own:  # those two are off the scale
-                        axes.plot(x, own[f"paper_{metric}"], marker="x", **style)
+                    margin = 1.96 * method_rows[metric + "_mcse"]
+                    marker = canvas.MARKERS[method]
+                    axes.errorbar(x, method_rows[metric], margin, marker=marker, label=method.upper(), **style)
+                    # The paper's figures for IPW and PTD would be off the scale.
+                    if method not in ("ipw", "ptd") and f"paper_{metric}" in method_rows:
+                        axes.plot(x, method_rows[f"paper_{metric}"], marker="x", **style)
                 axes.axhline(guide, **canvas.GUIDE)
                 axes.set_xticks(range(len(terms)), map(canvas.literal, terms))
-                axes.set_title(
-                    f"{canvas.literal(design)}, {rows:,} rows: {metric.replace('rmse', 'RMSE')}", fontsize=10
-                )
+                title = "RMSE" if metric == "rmse" else metric
+                axes.set_title(f"{canvas.literal(design)}, {rows:,} rows: {title}", fontsize=10)
         if self._as_published:
             panels[0].plot([], [], "kx", label="paper")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)

@@ -51,8 +51,12 @@ class Validation(Displayed):
         facts: dict[str, str],
         warnings: Sequence[str],
     ) -> None:
-        self.fits, self.complete, (self.regressions, self.tests) = fits, complete, checks
-        self.warnings, self._table, self._facts = tuple(dict.fromkeys(warnings)), table, facts
+        self.fits = fits
+        self.complete = complete
+        self.regressions, self.tests = checks
+        self.warnings = tuple(dict.fromkeys(warnings))
+        self._table = table
+        self._facts = facts
 
     def tidy(self) -> pd.DataFrame:
         """Each method's tidy table, with its `difference` from the `benchmark` and a test of that difference."""
@@ -99,10 +103,8 @@ def validate(
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
-    bootstrap, seed = (
-        check_count(worded("bootstrap", "--bootstrap"), bootstrap, 0, MOST_REPLICATES),
-        check_count(worded("seed", "--seed"), seed, 0),
-    )
+    bootstrap = check_count(worded("bootstrap", "--bootstrap"), bootstrap, 0, MOST_REPLICATES)
+    seed = check_count(worded("seed", "--seed"), seed, 0)
     with jax.enable_x64(True), recorded() as findings:
         settings = Options.of({"missing_covariates": mask, **options})
         source, masked = _split(frames.as_frame(data, "data"), target, [mask] if isinstance(mask, str) else list(mask))
@@ -114,7 +116,7 @@ def validate(
             "target": prepared.table.masked_x(frames.Columns(masked, "target")),
             "source": prepared.table.x,
         }
-        # IW's rows are those in which the outcome varies in the source, as the source's own fit needs.
+        # A fit to the source alone needs the outcome to vary there at every level. IW keeps just those levels.
         for_source = prepared if _same_rows(analyses[IW], analyses[DR]) else analyses[IW].prepared
         complete = {
             "target": Fit(complete_data(prepared, "target", x["target"]), ()),
@@ -124,13 +126,14 @@ def validate(
 
     tables = []
     for method, fit in fits.items():
-        with recorded() as own:
+        with recorded() as method_findings:
             table = (fit.bootstrap(bootstrap, seed) if bootstrap and fit._analysis.has_errors else fit).tidy()
             table.insert(0, "method", method)
             tables.append(table.assign(**_against(complete["target"], fit)))
-        findings += [finding.about(f"{method.upper()}: ") for finding in own]
+        findings += [finding.about(f"{method.upper()}: ") for finding in method_findings]
     facts = describe.facts(*analyses.values())
-    facts["Target"] += f"; the rows with {target}" if isinstance(target, str) else ""
+    if isinstance(target, str):
+        facts["Target"] += f"; the rows with {target}"
     if bootstrap:
         facts["Standard errors"] = f"bootstrap, {bootstrap:,} replicates, seed {seed}"
     both = text.stacked({side: fit.tidy() for side, fit in complete.items()}, "population")
@@ -160,9 +163,10 @@ def _against(benchmark: Fit, fit: Fit) -> dict[str, Any]:
 
 def _error_of_difference(masked: Analysis, complete: Analysis) -> np.ndarray:
     """The two share the target's rows, so their influences are subtracted row by row."""
-    own = by_row(masked.prepared, masked.first.inference.influence)
-    other = complete.prepared.in_memory("validate").source.collect(complete.first.inference.influence)
-    return np.sqrt(np.diagonal(covariance_of_sum(masked.prepared.sampling, own._replace(target=own.target - other))))
+    masked_influence = by_row(masked.prepared, masked.first.inference.influence)
+    complete_influence = complete.prepared.in_memory("validate").source.collect(complete.first.inference.influence)
+    difference = masked_influence._replace(target=masked_influence.target - complete_influence)
+    return np.sqrt(np.diagonal(covariance_of_sum(masked.prepared.sampling, difference)))
 
 
 def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -183,7 +187,9 @@ def _split(frame: pd.DataFrame, target: Any, mask: list[str]) -> tuple[pd.DataFr
 def _check_assumption(table: Table, x: dict[Side, list[np.ndarray]]) -> _Checks:
     from scipy import stats  # slow to import
 
-    context, regressions, tests = TableContext(table), {}, []
+    context = TableContext(table)
+    regressions = {}
+    tests = []
     features = context.features(None)
     rows: dict[Side, np.ndarray] = dict(zip(get_args(Side), context.feature_values(features), strict=True))
     to_user = np.asarray(features.to_user)
