@@ -32,13 +32,19 @@ class Bootstrap(Displayed, Tabled):
 
     def __init__(self, fit: Estimates, draws: np.ndarray, seed: int, weights: str, facts: Mapping[str, str]) -> None:
         succeeded = np.isfinite(draws).all(axis=1)
-        self.params, self.replicates, self.failed = fit.params, len(draws), int((~succeeded).sum())
+        self.params = fit.params
+        self.replicates = len(draws)
+        self.failed = int((~succeeded).sum())
         numbers = pd.Index(np.flatnonzero(succeeded), name="replicate")
         self.draws = pd.DataFrame(fit._coefficients.terms.spread(draws[succeeded]), numbers, self.params.index)
-        self.seed, self.weights, self.warnings, self._df = seed, weights, fit.warnings, fit.df
+        self.seed = seed
+        self.weights = weights
+        self.warnings = fit.warnings
+        self._df = fit.df
         self._findings = fit._findings
         self._ratio_name = fit._ratio_name
-        self._outcome, self._n_target = fit.endog_names, fit.n_target
+        self._outcome = fit.endog_names
+        self._n_target = fit.n_target
         self._facts = {**facts, "Failed replicates": f"{self.failed:,}"}
         self._call = f"bootstrap({self.replicates}, seed={seed}, weights={weights!r})"
         if self.failed:
@@ -51,8 +57,8 @@ class Bootstrap(Displayed, Tabled):
             if len(self.draws) < 2:
                 raise ConvergenceError(message)
             self._warn(Finding(Kind.FAILED_REFITS, message))
-        own = fit._coefficients
-        if disagreement := spread.disagreement(own.terms.estimable, draws[succeeded], own.errors):
+        coefficients = fit._coefficients
+        if disagreement := spread.disagreement(coefficients.terms.estimable, draws[succeeded], coefficients.errors):
             self._warn(Finding(Kind.ERRORS_DISAGREE, disagreement))
 
     def _warn(self, finding: Finding) -> None:

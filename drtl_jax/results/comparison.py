@@ -71,7 +71,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         """As `Fit.summary`, with the three methods together under each term."""
         fit = self["dr"]
-        facts = describe.facts(*(part._analysis for part in self.values()))
+        facts = describe.facts(*(each_fit._analysis for each_fit in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit.df)
         tables = describe.coefficient_tables(fit._ratio_name, table, exponentiate)
@@ -83,7 +83,9 @@ class Comparison(Displayed, Mapping[str, Fit]):
         figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
         for axes, (_, rows) in zip(panels, groups, strict=True):
             canvas.intervals(axes, rows, exponentiate)
-            for at in np.flatnonzero(rows["estimate"].isna()):
-                axes.text(0.5, -at, text.NOT_ESTIMABLE, transform=axes.get_yaxis_transform(), ha="center", va="center")
+            for position in np.flatnonzero(rows["estimate"].isna()):
+                axes.text(
+                    0.5, -position, text.NOT_ESTIMABLE, transform=axes.get_yaxis_transform(), ha="center", va="center"
+                )
         figure.supxlabel(f"{'ratio' if exponentiate else 'estimate'} and {100 * (1 - alpha):g}% interval", fontsize=10)
         return figure

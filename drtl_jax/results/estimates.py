@@ -23,7 +23,7 @@ from drtl_jax.results.saving import document
 
 @functools.lru_cache(maxsize=16)
 def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)  # building one takes a twentieth of a small fit
+    return pd.Index(names)  # cached, because building an index takes a twentieth of a small fit's time
 
 
 class Estimates(Displayed, Tabled):
@@ -77,8 +77,8 @@ class Estimates(Displayed, Tabled):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, as a Series by coefficient."""
-        own = self._coefficients
-        return self._series(intervals.p_values(own.beta, own.errors, self.df), "p_value")
+        coefficients = self._coefficients
+        return self._series(intervals.p_values(coefficients.beta, coefficients.errors, self.df), "p_value")
 
     @property
     def integration_error(self) -> pd.Series:
@@ -119,9 +119,10 @@ class Estimates(Displayed, Tabled):
 
         The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
         """
-        own = self._coefficients
-        beta, errors = own.terms.spread(own.beta), own.terms.spread(own.errors)
-        return intervals.tidy(own.terms.written, beta, errors, self.df, alpha, exponentiate)
+        coefficients = self._coefficients
+        beta = coefficients.terms.spread(coefficients.beta)
+        errors = coefficients.terms.spread(coefficients.errors)
+        return intervals.tidy(coefficients.terms.written, beta, errors, self.df, alpha, exponentiate)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
@@ -135,23 +136,26 @@ class Estimates(Displayed, Tabled):
 
         A matrix has a column for each entry of `params`.
         """
-        own, (labels, matrix, constants) = self._coefficients, self._forms(weights)
-        errors = intervals.standard_errors(matrix, own.covariance)
-        return intervals.tidy(labels, matrix @ own.beta - constants, errors, self.df, alpha, exponentiate)
+        coefficients = self._coefficients
+        labels, matrix, constants = self._forms(weights)
+        errors = intervals.standard_errors(matrix, coefficients.covariance)
+        return intervals.tidy(labels, matrix @ coefficients.beta - constants, errors, self.df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
         """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
 
         A term stands for those of its columns that are estimable. The result has `statistic`, `df` and `p_value`.
         """
-        own = self._coefficients
-        if not own.has_errors:
+        coefficients = self._coefficients
+        if not coefficients.has_errors:
             raise DataError(NO_STANDARD_ERROR.format(method=self.method.upper()))
         _, matrix, constants = self._forms(hypotheses)
-        return intervals.wald(matrix @ own.beta - constants, matrix @ own.covariance @ matrix.T, self.df)
+        return intervals.wald(
+            matrix @ coefficients.beta - constants, matrix @ coefficients.covariance @ matrix.T, self.df
+        )
 
     def _forms(self, spec: Any) -> LinearForms:
-        """With a column for each estimable coefficient."""
+        """Read `spec` as linear forms whose matrix has a column for each estimable coefficient."""
         terms = self._coefficients.terms
         forms = linear_forms(spec, terms.written, terms.not_estimable)
         return forms._replace(matrix=terms.narrowed(forms.matrix))
@@ -161,9 +165,11 @@ class Estimates(Displayed, Tabled):
 
         It may index its argument by position or by name, and return a number, a vector or a dict of them.
         """
-        own = self._coefficients
-        labels, values, jacobian = transforms.linearised(function, own.terms, own.beta)
-        return intervals.tidy(labels, values, intervals.standard_errors(jacobian, own.covariance), self.df, alpha)
+        coefficients = self._coefficients
+        labels, values, jacobian = transforms.linearised(function, coefficients.terms, coefficients.beta)
+        return intervals.tidy(
+            labels, values, intervals.standard_errors(jacobian, coefficients.covariance), self.df, alpha
+        )
 
     def save(self, path: export.Destination) -> None:
         """Write the estimates, covariance, facts and warnings as JSON, for `drtl.load`. It holds no rows or code."""

@@ -37,7 +37,8 @@ class Fit(Estimates):
         self.method = analysis.method.name
         self.formula = study.formula
         self.missing_covariates = tuple(study.rows.missing)
-        self.n_source, self.n_target = study.rows.source.totals.used, study.rows.target.totals.used
+        self.n_source = study.rows.source.totals.used
+        self.n_target = study.rows.target.totals.used
         self.df = analysis.prepared.df
         self._findings = tuple(findings)
         self.warnings = words_of(findings)
@@ -52,7 +53,7 @@ class Fit(Estimates):
     @functools.cached_property
     def _coefficients(self) -> Coefficients:
         analysis = self._analysis
-        # Laid out as a loaded one is, because the layout decides how a product rounds.
+        # A loaded result's covariance is contiguous. Memory layout affects rounding, so this one must be too.
         covariance = np.ascontiguousarray(analysis.covariance)
         return Coefficients(terms_of(analysis), analysis.beta, covariance, analysis.first.integration_error)
 

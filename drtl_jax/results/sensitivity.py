@@ -29,7 +29,9 @@ class Sensitivity(Displayed):
 
     def __init__(self, analysis: Analysis, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float) -> None:
         intervals.check_alpha(alpha)
-        self._analysis, self._alpha, self._terms = analysis, alpha, terms_of(analysis)
+        self._analysis = analysis
+        self._alpha = alpha
+        self._terms = terms_of(analysis)
         self._variable = departures.departing_covariate(analysis, covariate)
         if shift is None and outcome_shift is None:
             outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
@@ -56,14 +58,20 @@ class Sensitivity(Displayed):
         vars(self).update(unpack(state))
 
     def _default_reach(self) -> float:
-        """One unit of log-odds, or half of X's standard deviation, per event or standard deviation of Y."""
+        """The largest `outcome_shift` of the default grid, to two significant digits.
+
+        It moves X by half its standard deviation, or a binary X by one unit of log-odds, for each step in Y. A step
+        is the gap between Y's values if it has only two, and otherwise Y's standard deviation.
+        """
         outcome = self._analysis.prepared.table.outcome
         reach = 1.0 if self._variable.kind == "binary" else self._variable.values.std() / 2
-        return float(f"{reach / ((np.ptp(outcome.source) or 1) if outcome.two_valued else outcome.source.std()):.2g}")
+        outcome_change = (np.ptp(outcome.source) or 1) if outcome.two_valued else outcome.source.std()
+        return float(f"{reach / outcome_change:.2g}")
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
         estimates, variances = departures.refit(self._analysis, self._variable, sizes)
-        estimates, errors = self._terms.spread(estimates).ravel(), self._terms.spread(np.sqrt(variances)).ravel()
+        estimates = self._terms.spread(estimates).ravel()
+        errors = self._terms.spread(np.sqrt(variances)).ravel()
         names = self._terms.written
         table = intervals.tidy(names * len(sizes), estimates, errors, self._analysis.prepared.df, self._alpha)
         return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
@@ -85,7 +93,8 @@ class Sensitivity(Displayed):
         for axis, values in zip(_AXES, self._values, strict=True):
             for edge in [edge for edge in (min(values.min(), 0), max(values.max(), 0)) if edge]:
                 for term, path in self._along(axis, 0, edge).groupby("term", sort=False):
-                    point, step = np.nan, _first_crossing(path)
+                    point = np.nan
+                    step = _first_crossing(path)
                     if step is not None:
                         finer = self._along(axis, *path[axis].iloc[[step[0], step[0] + 1]])
                         point = _interpolate(finer[finer["term"] == term], axis)
@@ -96,8 +105,9 @@ class Sensitivity(Displayed):
                     rows.append((term, axis, edge, point, _change(path)))
         table = pd.DataFrame(rows, columns=["term", "parameter", "searched_to", "tipping_point", "interval_then"])
         table.loc[table["tipping_point"].isna(), "interval_then"] = "unchanged"
-        lost = table["term"].isin(self._terms.not_estimable)
-        table.loc[lost, "searched_to"], table.loc[lost, "interval_then"] = np.nan, text.NOT_ESTIMABLE
+        not_estimable = table["term"].isin(self._terms.not_estimable)
+        table.loc[not_estimable, "searched_to"] = np.nan
+        table.loc[not_estimable, "interval_then"] = text.NOT_ESTIMABLE
         return table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")].reset_index(drop=True)
 
     def _along(self, axis: str, start: float, end: float) -> pd.DataFrame:
@@ -106,13 +116,14 @@ class Sensitivity(Displayed):
     @property
     def reading(self) -> list[str]:
         """What the shift means, in plain words."""
-        has_own_rows = any(own.samples.nested for own in self._analysis.prepared.study.rows.each_source)
-        return (
-            self._meaning() + [f"The target's rows that have '{self._variable.name}' keep their values."] * has_own_rows
-        )
+        sentences = self._meaning()
+        if any(source.samples.nested for source in self._analysis.prepared.study.rows.each_source):
+            sentences.append(f"The target's rows that have '{self._variable.name}' keep their values.")
+        return sentences
 
     def _meaning(self) -> list[str]:
-        x, y = self._variable.name, self._analysis.prepared.table.outcome.name
+        x = self._variable.name
+        y = self._analysis.prepared.table.outcome.name
         if self._variable.kind == "binary":
             level = self._variable.labels[1] if self._variable.labels else f"{self._variable.values.max():g}"
             return [
@@ -127,10 +138,11 @@ class Sensitivity(Displayed):
         ]
 
     def _terms_in_x(self) -> list[str]:
-        layout, names = self._analysis.prepared.table.regression, self._analysis.names
+        layout = self._analysis.prepared.table.regression
+        names = self._analysis.names
         columns = layout.encoding.columns
-        own = [column.name for column in columns if self._variable.name in parsing.variables(column.term)]
-        return [name for name in names if name in own or name.split(": ", 1)[-1] in own] or names
+        x_columns = [column.name for column in columns if self._variable.name in parsing.variables(column.term)]
+        return [name for name in names if name in x_columns or name.split(": ", 1)[-1] in x_columns] or names
 
     def summary(self) -> Summary:
         facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
@@ -148,14 +160,14 @@ class Sensitivity(Displayed):
         for term in terms:
             if term not in self._analysis.names:
                 raise DataError(f"There is no coefficient '{term}'. {suggestion(term, self._analysis.names)}")
-        across, lines = _AXES if len(self._values[0]) > len(self._values[1]) else _AXES[::-1]
+        across, by_curve = _AXES if len(self._values[0]) > len(self._values[1]) else _AXES[::-1]
         figure, panels = canvas.panels(len(terms), 2, (5.0, 3.3))
         for axes, term in zip(panels, terms, strict=True):
-            groups = self._table[self._table["term"] == term].groupby(lines)
+            groups = self._table[self._table["term"] == term].groupby(by_curve)
             for value, rows in groups:
-                (line,) = axes.plot(rows[across], rows["estimate"], ".-", label=f"{lines} = {value:.3g}")
+                (curve,) = axes.plot(rows[across], rows["estimate"], ".-", label=f"{by_curve} = {value:.3g}")
                 axes.fill_between(
-                    rows[across], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0
+                    rows[across], rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0
                 )
             if 0 in groups.groups:
                 tips = self._tipping_points.query("term == @term and parameter == @across")["tipping_point"].dropna()
@@ -164,10 +176,13 @@ class Sensitivity(Displayed):
             axes.axvline(0, **canvas.GUIDE)
             units = "log-odds of" if self._variable.kind == "binary" else "units of"
             axes.set_xlabel(f"{across} ({units} {canvas.literal(self._variable.name)})")
-            axes.set_ylabel(f"estimate and {100 * (1 - self._alpha):g}% interval")
+            axes.set_ylabel(self._vertical_label("estimate"))
             axes.set_title(canvas.literal(term), fontsize=11)
             axes.legend(frameon=False, fontsize=8)
         return figure
+
+    def _vertical_label(self, quantity: str) -> str:
+        return f"{quantity} and {100 * (1 - self._alpha):g}% interval"
 
 
 def _grid_values(name: str, given: Any) -> np.ndarray:

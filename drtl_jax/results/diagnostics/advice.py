@@ -26,8 +26,10 @@ from drtl_jax.nuisance.chain import Chain
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.results.diagnostics.products import product_name
 
-RATIO, COVARIATE = "density ratio", "covariate model"
-_MOST_NEW_COLUMNS = 6  # a wider term, such as a spline by a spline, gives way to the one column that was found
+RATIO = "density ratio"
+COVARIATE = "covariate model"
+# If a whole term would add more columns, as a spline by a spline does, only the faulted column is advised.
+_MOST_NEW_COLUMNS = 6
 
 
 class Advice(NamedTuple):
@@ -52,7 +54,8 @@ def for_the_ratio(prepared: Prepared, columns: Sequence[str]) -> list[Advice]:
 
 
 def for_a_covariate(prepared: Prepared, covariate: str, columns: Sequence[str]) -> list[Advice]:
-    spec, table = prepared.study.options.covariate_model, prepared.table
+    spec = prepared.study.options.covariate_model
+    table = prepared.table
     is_link = len(prepared.models.components) > 1 or isinstance(spec, Chain)
     if isinstance(spec, Chain):
         spec = next((model for names, model in spec._links if covariate in names), None)
@@ -85,7 +88,11 @@ def _written(term: Term) -> str:
 def _terms_to_add(
     table: Table, present: str, columns: Sequence[str], ratio: bool, given: Sequence[Variable] = ()
 ) -> str:
-    """Each spelling is tried on the data, and is kept if the model can take it. Lost default terms come first."""
+    """The terms that would bring these columns into the `present` formula, joined by "+".
+
+    Default terms that the formula leaves out come first. Each way to write a term is tried on the data, and is kept
+    only if the model accepts it and gains a column.
+    """
     terms = (parsing.INTERCEPT, *_default_terms(table))
     features = learn_encoding(terms, table.samples, table.regression.encoding).columns
     products: dict[str, Sequence[DesignColumn]] = {feature.name: [feature] for feature in features}
@@ -96,12 +103,14 @@ def _terms_to_add(
     width = _width(table, present, ratio, given)
     for spelling in map(_written, _lost_terms(table, present, ratio, given)):
         if (wider := _width(table, " + ".join([present, *added, spelling]), ratio, given)) > width:
-            added, width = [*added, spelling], wider
+            added = [*added, spelling]
+            width = wider
     for name in columns:
         for spelling in _spellings([part for column in products[name] for part in column.parts]):
             wider = _width(table, " + ".join([present, *added, spelling]), ratio, given)
             if width < wider <= width + _MOST_NEW_COLUMNS:
-                added, width = [*added, spelling], wider
+                added = [*added, spelling]
+                width = wider
                 break
     return " + ".join(added)
 
@@ -129,26 +138,31 @@ def _width(table: Table, formula: str, ratio: bool, given: Sequence[Variable]) -
 
 
 def _spellings(parts: Sequence[Part]) -> Iterator[str]:
-    """A product of columns: as the whole term that holds it, and then as that one column."""
+    """Ways to write a product of columns: first as the whole term that holds it, and then as that one column."""
     codings = {part.coding.factor: part.coding for part in parts}
     powers = Counter(part.coding.factor for part in parts if not isinstance(part.coding, Contrasts))
     squared = [factor for factor, power in powers.items() if power > 1]
-    if all(codings[factor].names == (factor.expr,) for factor in squared):  # a basis has no square
-        yield ":".join(f"I({f.written}**{powers[f]})" if f in squared else f.written for f in codings)
+    # A factor of several columns, such as a spline, cannot be squared as a whole.
+    if all(codings[factor].names == (factor.expr,) for factor in squared):
+        yield ":".join(
+            f"I({factor.written}**{powers[factor]})" if factor in squared else factor.written for factor in codings
+        )
     alone = [_one_column(part) for part in parts]
     if all(alone):
         yield f"I({' * '.join(alone)})"
 
 
 def _one_column(part: Part) -> str:
-    """As Python code, or empty for a contrast that is not one level's indicator."""
-    coding, factor = part.coding, part.coding.factor
+    """Python code that computes this column. It is empty for a contrast that is not one level's indicator."""
+    coding = part.coding
+    factor = part.coding.factor
     if not isinstance(coding, Contrasts):
         if factor.is_column:
             return factor.written
         # formulaic gives a polynomial as a matrix, and a spline as a dict whose keys end the columns' names.
         return f"{factor.expr}[:, {coding.kept[part.at]}]" if factor.expr.startswith("poly(") else coding.names[part.at]
-    values, tree = coding.table[part.at], factor.syntax()
+    values = coding.table[part.at]
+    tree = factor.syntax()
     if np.count_nonzero(values) != 1:
         return ""
     inner = syntax.unparse(tree.args[0]) if factor.is_coded and isinstance(tree, ast.Call) else factor.written

@@ -11,10 +11,11 @@ from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.solve import solved_at
+from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.inference import intervals
 
-SUSPECTS: dict[Method, str] = {IW: "density ratio", IMP: "covariate model"}
-_FLOOR = 1e-8  # of DR's variance; less than this is rounding
+SUSPECTS: dict[Method, str] = {IW: RATIO, IMP: COVARIATE}
+_FLOOR = 1e-8  # a variance below this share of DR's is rounding error
 
 
 def agreement(dr: Analysis) -> pd.DataFrame:
@@ -31,11 +32,12 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
     """
     if dr.prepared.cross_fit or dr.prepared.models.stabilised:  # IW and IMP then have no comparable influence
         return intervals.WaldTest(np.nan, 0, np.nan)
-    prepared, own = dr.prepared, dr.first.nuisances.used_by(method)
-    problem = own.models.problem(
+    prepared = dr.prepared
+    nuisances = dr.first.nuisances.used_by(method)
+    problem = nuisances.models.problem(
         prepared.regression.estimand, dr.solved.problem.rule if method.uses_covariate_model else NO_RULE, method
     )
-    solutions = Solutions(dr.solved.solutions.beta, own.eta, own.gamma)
+    solutions = Solutions(dr.solved.solutions.beta, nuisances.eta, nuisances.gamma)
     alone = infer(prepared, solved_at(problem, prepared, solutions)).influence
     both = dr.first.inference.influence.with_known(eta=not method.uses_ratio, gamma=not method.uses_covariate_model)
     return difference_from_zero(
@@ -44,9 +46,13 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
 
 
 def difference_from_zero(dr: Analysis, rows: Pair[np.ndarray], df: float) -> intervals.WaldTest:
-    """A test that mean_source + mean_target of these (coefficients, rows) is zero. Their covariance has `df`."""
-    samples, scale = dr.prepared.study.rows.rows, dr.errors
-    difference = sum(np.average(own, 1, sample.weights) for own, sample in zip(rows, samples, strict=True))
+    """A test that the source's mean of `rows` plus the target's is zero.
+
+    Each sample's array is coefficients × rows. The covariance is estimated on `df` degrees of freedom.
+    """
+    samples = dr.prepared.study.rows.rows
+    scale = dr.errors
+    difference = sum(np.average(values, 1, sample.weights) for values, sample in zip(rows, samples, strict=True))
     covariance = covariance_of_sum(dr.prepared.sampling, rows)
     sizes, directions = np.linalg.eigh(dr.covariance / np.outer(scale, scale))
     whiten = (directions[:, sizes > 1e-12] / np.sqrt(sizes[sizes > 1e-12])).T / scale

@@ -28,7 +28,10 @@ class CovariateFit(NamedTuple):
 
 @pytree
 class _RowMoments:
-    """For each row: the mean and variance of X or an indicator, then the mean's gradient by γ, and the loss's."""
+    """Computes, for each row, the model's mean and variance of X or of one level's indicator.
+
+    Below those two are stacked the gradient of the mean by γ, and then the gradient of the model's loss.
+    """
 
     model: Covariates
     rule: Rule
@@ -40,7 +43,7 @@ class _RowMoments:
         x, masses = self.model.nodes(gamma, block, *self.rule(block), hold=self.model.jumps)
         values = Variable.measure(x[self.position], self.level)
         mean = (masses * values).sum(axis=0)
-        loss = sum(part.losses(at, block) for part, at in zip(self.model.components, gamma, strict=True))
+        loss = sum(part.losses(params, block) for part, params in zip(self.model.components, gamma, strict=True))
         return jnp.stack([mean, loss]), jnp.stack([mean, (masses * (values - mean[None]) ** 2).sum(axis=0)])
 
     def __call__(self, block: Block) -> Array:
@@ -52,15 +55,20 @@ class _RowMoments:
 
 
 def covariate_fit(analysis: Analysis) -> CovariateFit:
-    model, gamma = analysis.solved.problem.covariate_model, analysis.solved.solutions.params.gamma
+    model = analysis.solved.problem.covariate_model
+    gamma = analysis.solved.solutions.params.gamma
     integration = Quadrature(12) if model.dimension < 3 else MonteCarlo(128, quasi=True)
     rule = make_rule(integration, model.dimension, model.patterns)
-    source, rows, bins = analysis.prepared.in_memory("Diagnostics").source, [], []
-    weights, floats = source.weights / source.weights.sum(), rule.size * model.patterns * (sum(map(len, gamma)) + 1)
+    source = analysis.prepared.in_memory("Diagnostics").source
+    rows = []
+    bins = []
+    weights = source.weights / source.weights.sum()
+    floats = rule.size * model.patterns * (sum(map(len, gamma)) + 1)
     for variable in analysis.prepared.table.variables.values():
         for name, level in variable.indicators().items():
-            found = source.collect(_RowMoments(model, rule, gamma, variable.position, np.float64(level)), floats)
-            (mean, variance), slopes = found[:2], np.split(found[2:], 2)
+            moments = source.collect(_RowMoments(model, rule, gamma, variable.position, np.float64(level)), floats)
+            mean, variance = moments[:2]
+            slopes = np.split(moments[2:], 2)
             values = np.asarray(variable.measure(variable.values, level))
             residuals = values - mean
             explained = 1 - weights @ residuals**2 / (weights @ (values - weights @ values) ** 2)
@@ -68,10 +76,10 @@ def covariate_fit(analysis: Analysis) -> CovariateFit:
             spread = np.sqrt(weights @ scaled**2)
             skewness = weights @ (scaled / spread) ** 3 if np.isnan(level) else np.nan
             rows.append((name, explained, spread, skewness, *_worst_term(analysis, weights, residuals, *slopes)))
-            for part in np.array_split(np.argsort(mean), min(_BINS, max(1, len(mean) // 20))):
-                share = weights[part] / weights[part].sum()
-                gap = share @ residuals[part]
-                bins.append((name, share @ mean[part], gap, np.linalg.norm(share * (residuals[part] - gap))))
+            for members in np.array_split(np.argsort(mean), min(_BINS, max(1, len(mean) // 20))):
+                share = weights[members] / weights[members].sum()
+                gap = share @ residuals[members]
+                bins.append((name, share @ mean[members], gap, np.linalg.norm(share * (residuals[members] - gap))))
     return CovariateFit(
         pd.DataFrame(rows, columns=["covariate", "r_squared", "residual_sd", "skewness", "worst_term", "p_value"]),
         pd.DataFrame(bins, columns=["covariate", "predicted", "residual", "std_error"]),
@@ -85,11 +93,12 @@ def _worst_term(
     from scipy.linalg import block_diag
 
     moves = -np.linalg.solve(block_diag(*(part.jacobian for part in analysis.solved.solutions.gamma)), loss_slopes)
-    sampling, tests = analysis.prepared.sampling.source, {}
+    sampling = analysis.prepared.sampling.source
+    tests = {}
     for name, values, _ in candidates(analysis.prepared.table):
         plain = values * residuals
         adjusted = plain - (mean_slopes @ (weights * values)) @ moves
-        if adjusted.std() > 1e-3 * plain.std():  # else the model has this term, and it is zero by construction
+        if adjusted.std() > 1e-3 * plain.std():  # a term that the model has is unrelated by construction
             error = np.sqrt(covariance_of_mean(sampling, adjusted[None])[0])
             tests[name] = float(intervals.p_values(weights @ plain, error, sampling.df)[0])
     if not tests:

@@ -9,12 +9,13 @@ from drtl_jax.data.study.samples import StudyRows
 
 def summarised(follow_up: FollowUp, samples: StudyRows) -> pd.DataFrame:
     """Unweighted counts and times, after any horizon."""
-    named = {own.name or "source": own.samples.source for own in samples.each_source}
+    named = {source.name or "source": source.samples.source for source in samples.each_source}
     named["the target" if samples.sources else "target"] = samples.target
-    exits, rows = follow_up.exits(samples), []
+    exits = follow_up.exits(samples)
+    rows = []
     for name, sample in named.items():
-        own, events = (sample.columns[factor.expr] for factor in (follow_up.surv.exit, follow_up.surv.event))
-        beyond = own > (exits.source if sample is samples.target else exits.target).max()
-        rows.append((name, len(own), int(events.sum()), *np.quantile(own, [0.5, 0.9, 1.0]), int(beyond.sum())))
+        times, events = (sample.columns[factor.expr] for factor in (follow_up.surv.exit, follow_up.surv.event))
+        beyond = times > (exits.source if sample is samples.target else exits.target).max()
+        rows.append((name, len(times), int(events.sum()), *np.quantile(times, [0.5, 0.9, 1.0]), int(beyond.sum())))
     columns = ["sample", "rows", "events", "median_time", "90th_percentile", "longest", "rows_beyond_the_other"]
     return pd.DataFrame(rows, columns=columns)

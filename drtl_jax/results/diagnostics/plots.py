@@ -9,7 +9,8 @@ import pandas as pd
 from drtl_jax.results.display import canvas
 
 Panel = Callable[[Any], None]
-_SOURCE, _TARGET = "#0072B2", "#E69F00"
+_SOURCE = "#0072B2"
+_TARGET = "#E69F00"
 _LEAST_RATIO = 1e-3
 _LEGEND: dict[str, Any] = {
     "frameon": False,
@@ -21,14 +22,14 @@ _LEGEND: dict[str, Any] = {
 
 
 def combined(panels: Sequence[Panel]) -> Any:
-    figure, axes = canvas.panels(len(panels), 2, (4.8, 3.8))
-    for panel, own in zip(panels, axes, strict=True):
-        panel(own)
+    figure, all_axes = canvas.panels(len(panels), 2, (4.8, 3.8))
+    for panel, axes in zip(panels, all_axes, strict=True):
+        panel(axes)
     return figure
 
 
 def ratios(axes: Any, values: np.ndarray) -> None:
-    shown = np.maximum(values, _LEAST_RATIO)  # the first bar holds those that count for nothing, zeros too
+    shown = np.maximum(values, _LEAST_RATIO)  # negligible ratios, zeros included, go in the first bar
     axes.hist(shown, bins=np.geomspace(shown.min() / 1.02, 1.02 * shown.max(), 31), color=_SOURCE)
     axes.axvline(1, **canvas.GUIDE | {"zorder": 2})
     canvas.log_x_axis(axes)
@@ -36,39 +37,42 @@ def ratios(axes: Any, values: np.ndarray) -> None:
 
 
 def balance(axes: Any, table: pd.DataFrame) -> None:
-    at = np.arange(len(table))[::-1]
+    positions = np.arange(len(table))[::-1]
     axes.axvspan(-0.1, 0.1, color="#eeeeee", zorder=0)
-    axes.plot(table["before"], at, "o", markerfacecolor="none", color="#777777", label="before")
-    axes.plot(table["after"], at, "o", color=_SOURCE, markersize=4, label="after weighting")
+    axes.plot(table["before"], positions, "o", markerfacecolor="none", color="#777777", label="before")
+    axes.plot(table["after"], positions, "o", color=_SOURCE, markersize=4, label="after weighting")
     labels = [
-        canvas.literal(term) + " (fitted)" * fitted for term, fitted in zip(table["term"], table["fitted"], strict=True)
+        canvas.literal(f"{term} (fitted)" if fitted else term)
+        for term, fitted in zip(table["term"], table["fitted"], strict=True)
     ]
-    axes.set_yticks(at, labels, fontsize=8)
+    axes.set_yticks(positions, labels, fontsize=8)
     axes.set(title="Balance", xlabel="standardised difference")
     axes.legend(**_LEGEND)
 
 
 def calibration(axes: Any, table: pd.DataFrame) -> None:
     groups = table.groupby("covariate", sort=False)
-    lines: list[Any] = []
+    error_bars: list[Any] = []
     for _, rows in groups:
         # Several covariates have several units, so they share the axes in relative terms.
-        x = rows["predicted"] if len(groups) == 1 else np.arange(len(rows)) + 1 + 0.5 * len(lines) / len(groups)
+        x = rows["predicted"] if len(groups) == 1 else np.arange(len(rows)) + 1 + 0.5 * len(error_bars) / len(groups)
         unit = 1 if len(groups) == 1 else rows["std_error"].mean()
-        lines.append(axes.errorbar(x, rows["residual"] / unit, 1.96 * rows["std_error"] / unit, fmt="o", markersize=4))
+        error_bars.append(
+            axes.errorbar(x, rows["residual"] / unit, 1.96 * rows["std_error"] / unit, fmt="o", markersize=4)
+        )
     axes.axhline(0, **canvas.GUIDE)
     if len(groups) == 1:
         axes.set(xlabel=f"predicted {canvas.literal(table['covariate'].iloc[0])}", ylabel="mean residual")
     else:
         axes.set(xlabel="group, by prediction", ylabel="mean residual / standard error")
-        axes.legend(lines, map(canvas.literal, table["covariate"].unique()), **_LEGEND)
+        axes.legend(error_bars, map(canvas.literal, table["covariate"].unique()), **_LEGEND)
     axes.set_title("Covariate model")
 
 
 def variance(axes: Any, table: pd.DataFrame) -> None:
-    at = np.arange(len(table))[::-1]
-    axes.barh(at, table["source"], color=_SOURCE, label="source")
-    axes.barh(at, table["target"], left=table["source"], color=_TARGET, label="target")
-    axes.set_yticks(at, map(canvas.literal, table["term"]), fontsize=8)
+    positions = np.arange(len(table))[::-1]
+    axes.barh(positions, table["source"], color=_SOURCE, label="source")
+    axes.barh(positions, table["target"], left=table["source"], color=_TARGET, label="target")
+    axes.set_yticks(positions, map(canvas.literal, table["term"]), fontsize=8)
     axes.set(title="Variance by sample", xlabel="share", xlim=(0, 1))
     axes.legend(**_LEGEND)

@@ -37,13 +37,14 @@ def product_name(first: str, second: str) -> str:
 
 
 def candidates(table: Table) -> Iterator[Candidate]:
-    """One at a time, as there are many. Products are of centred features, and redundant ones are left out."""
+    """Yield the terms singly, as there are many. Products are of centred features; redundant ones are left out."""
     context = TableContext(table)
     features = context.features(None)
     source, target = context.feature_values(features)
-    names, linear = features.names, Span(source)
-    for at in range(1, len(names)):
-        yield Candidate(names[at], source[:, at], target[:, at])
+    names = features.names
+    linear = Span(source)
+    for index in range(1, len(names)):
+        yield Candidate(names[index], source[:, index], target[:, index])
     for i, j in itertools.combinations_with_replacement(range(1, len(names)), 2):
         if len(names) <= _MOST_FEATURES or j in (i, len(names) - 1):
             product = source[:, i] * source[:, j]

@@ -15,7 +15,7 @@ from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, listed, suggestion, worded
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
-from drtl_jax.results.diagnostics.agreement import agreement
+from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -56,15 +56,17 @@ class Diagnostics(Displayed):
     def __init__(self, analysis: Analysis) -> None:
         analysis.prepared.study.check_derived("diagnostics")
         dr = by_method(analysis, DR)
-        own = analysis if analysis.has_errors else dr
-        self._rows, self._out_of_fold = dr.prepared.study.rows, dr.prepared.cross_fit is not None
-        self._study, self._stabilised = dr.prepared.study, dr.prepared.models.stabilised
+        with_errors = analysis if analysis.has_errors else dr
+        self._rows = dr.prepared.study.rows
+        self._out_of_fold = dr.prepared.cross_fit is not None
+        self._study = dr.prepared.study
+        self._stabilised = dr.prepared.models.stabilised
         self._ratios = ratios = weighting.density_ratios(dr)
         self.ratio_fit = weighting.ratio_fit(dr)
         self.covariate_fit, self._calibration = covariate_fit(by_method(dr, IMP) if self._stabilised else dr)
         self.tests = agreement(dr)
-        share = np.diagonal(own.covariances.source) / own.errors**2
-        self.variance = pd.DataFrame({"term": own.names, "source": share, "target": 1 - share})
+        share = np.diagonal(with_errors.covariances.source) / with_errors.errors**2
+        self.variance = pd.DataFrame({"term": with_errors.names, "source": share, "target": 1 - share})
         self.effective_sample_size = kish(ratios * self._rows.source.weights)
         self.largest_weights = weighting.largest_weights(dr, ratios)
         self.balance = weighting.balance(dr, ratios)
@@ -74,11 +76,12 @@ class Diagnostics(Displayed):
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
         self.follow_up = self.proportional_hazards = self.sources = self.estimates_by_source = None
         if self._rows.sources:
-            self.sources, self.estimates_by_source = sources.compared(dr), sources.own_estimates(dr)
+            self.sources = sources.compared(dr)
+            self.estimates_by_source = sources.estimates_by_source(dr)
             self.reading.insert(0, sources.reading(self.sources, self._rows.missing))
         if features.applies("proportional_hazards", self._study.outcome.name):
-            self.follow_up = follow_up.summarised(follow_up_of(own), self._rows)
-            self.proportional_hazards = survival.proportional_hazards(own)
+            self.follow_up = follow_up.summarised(follow_up_of(with_errors), self._rows)
+            self.proportional_hazards = survival.proportional_hazards(with_errors)
             self.reading.append(_read_trends(self.proportional_hazards))
 
     def _unbalanced(self, standard_errors: float = 3) -> pd.DataFrame:
@@ -93,17 +96,17 @@ class Diagnostics(Displayed):
         """The working models that some check speaks against."""
         # Of hundreds of terms some are off by chance, so this allows for their number, as the residuals' test does.
         beyond_chance = max(3, intervals.critical_value(_LEVEL / len(self.balance), np.inf))
-        found = {advice.RATIO: self._unbalanced(beyond_chance), advice.COVARIATE: self._misfits()}
+        faults_by_model = {advice.RATIO: self._unbalanced(beyond_chance), advice.COVARIATE: self._misfits()}
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
-        return {model for model, faults in found.items() if len(faults)} | set(rejected["suspect"])
+        return {model for model, faults in faults_by_model.items() if len(faults)} | set(rejected["suspect"])
 
     def _advise(self, prepared: Prepared) -> list[advice.Advice]:
-        found = advice.for_the_ratio(prepared, list(self._unbalanced()["term"][:_ADVISED_TERMS]))
+        changes = advice.for_the_ratio(prepared, list(self._unbalanced()["term"][:_ADVISED_TERMS]))
         misfits = self._misfits()
         for name, variable in prepared.table.variables.items():
             if columns := list(misfits["worst_term"][misfits["covariate"].isin(list(variable.indicators()))]):
-                found += advice.for_a_covariate(prepared, name, columns)
-        return found
+                changes += advice.for_a_covariate(prepared, name, columns)
+        return changes
 
     def _read_advice(self, model: str) -> list[str]:
         sentences = []
@@ -124,46 +127,49 @@ class Diagnostics(Displayed):
             f"After weighting, the source's {len(self._rows.source):,} rows count as "
             f"{self.effective_sample_size:,.0f}. The heaviest has {heaviest:.1%} of the weight."
         )
-        return [
-            weights,
-            *(
-                overlap.uncovered(self._study)
-                or ["No variable has a material share of the target outside the source's range."]
-            ),
-        ]
+        if uncovered := overlap.uncovered(self._study):
+            return [weights, *uncovered]
+        return [weights, "No variable has a material share of the target outside the source's range."]
 
     def _read_balance(self) -> str:
-        off = self._unbalanced()
-        if off.empty:
+        unbalanced = self._unbalanced()
+        if unbalanced.empty:
             return "Weighting balances the terms checked, to within 0.1 standard deviations or chance."
-        found = (
-            f"Weighting leaves {listed(off['term'], 4)} out of balance, by up to {off['after'].abs().max():.2f} "
-            "standard deviations."
+        imbalance = (
+            f"Weighting leaves {listed(unbalanced['term'], 4)} out of balance, "
+            f"by up to {unbalanced['after'].abs().max():.2f} standard deviations."
         )
-        return " ".join([found, *self._read_advice(advice.RATIO)])
+        return " ".join([imbalance, *self._read_advice(advice.RATIO)])
 
     def _read_models(self) -> list[str]:
-        lines = [
+        sentences = [
             f"The residuals of '{row.covariate}' are related to '{row.worst_term}' (p {stated(row.p_value)})."
             for row in self._misfits().itertuples()
         ] or ["No square or interaction checked is related to the covariate model's residuals."]
-        lines += self._read_advice(advice.COVARIATE)
+        sentences += self._read_advice(advice.COVARIATE)
         if self._out_of_fold:
-            return [*lines, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
+            return [*sentences, "Fit and balance are out of fold. Cross-fitted IW and IMP cannot be tested against DR."]
         if self._stabilised:
-            return [*lines, "IW and IMP cannot be tested against a stabilised DR. Its ridge leaves a slight imbalance."]
+            return [
+                *sentences,
+                "IW and IMP cannot be tested against a stabilised DR. Its ridge leaves a slight imbalance.",
+            ]
         rejected = self.tests[self.tests["p_value"] < _LEVEL]
-        for row in self.tests.itertuples():
-            name = row.test.split()[0]
+        for method, row in zip(SUSPECTS, self.tests.itertuples(), strict=True):
+            name = method.label
             if np.isnan(row.p_value):
-                lines.append(f"{name} cannot be tested against DR: the two coincide.")
+                sentences.append(f"{name} cannot be tested against DR: the two coincide.")
             elif row.p_value < _LEVEL:
-                lines.append(f"{name} differs from DR (p {stated(row.p_value)}), which points to the {row.suspect}.")
+                sentences.append(
+                    f"{name} differs from DR (p {stated(row.p_value)}), which points to the {row.suspect}."
+                )
             else:
-                lines.append(f"{name} agrees with DR (p {stated(row.p_value)}): no evidence against the {row.suspect}.")
+                sentences.append(
+                    f"{name} agrees with DR (p {stated(row.p_value)}): no evidence against the {row.suspect}."
+                )
         if len(rejected) == 2:
-            lines.append("Both models are in doubt, and DR needs one of them. Improve them before relying on it.")
-        return lines
+            sentences.append("Both models are in doubt, and DR needs one of them. Improve them before relying on it.")
+        return sentences
 
     def _read_variance(self) -> str:
         by_source = self.variance["source"] > 0.5
@@ -179,20 +185,22 @@ class Diagnostics(Displayed):
         return self.balance.loc[order.index[:_BALANCE_ROWS]]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        """Those that hold no individual row."""
+        """The tables that show no individual row, and so may go in a report."""
         optional = {
             "The sources, each tested against the others": self.sources,
             "Each source's own estimate": self.estimates_by_source,
             "Follow-up": self.follow_up,
             "Tests of proportional hazards": self.proportional_hazards,
         }
+        covariate_title = "Fit of the covariate model in the source, with standardised residuals"
+        if self._out_of_fold:
+            covariate_title += ", out of fold"
         return {
             **{title: table for title, table in optional.items() if table is not None},
             "Target rows outside the source's range": self.overlap,
             "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
-            "Fit of the covariate model in the source, with standardised residuals"
-            + ", out of fold" * self._out_of_fold: self.covariate_fit,
+            covariate_title: self.covariate_fit,
             "Tests of the working models": self.tests,
             "Share of each coefficient's variance": self.variance.round(4),
         }
@@ -229,7 +237,8 @@ class Diagnostics(Displayed):
 
 
 def _read_trends(tests: pd.DataFrame) -> str:
-    overall, by_term = tests["p_value"].iloc[-1], tests["p_value"].iloc[:-1].dropna()
+    overall = tests["p_value"].iloc[-1]
+    by_term = tests["p_value"].iloc[:-1].dropna()
     too_few = "The design has too few degrees of freedom to test whether the hazard ratios change with time"
     if by_term.empty:
         return f"{too_few}."

@@ -17,31 +17,35 @@ from drtl_jax.results.inference import intervals
 from drtl_jax.results.inference.terms import as_written
 
 LEVEL = 0.05
-DISAGREE = "The sources disagree"
 TOGETHER = "all sources"
 
 
 def compared(dr: Analysis) -> pd.DataFrame:
     """A row for each source. Its test is against the others, with a p-value that allows for the number of tests."""
-    each, sizes = dr.prepared.study.rows.each_source, np.array(dr.first.nuisances.sizes)
+    sources = dr.prepared.study.rows.each_source
+    sizes = np.array(dr.first.nuisances.sizes)
     with jax.enable_x64(True):
         differences = refits.differences(dr)
-    # A source's variance is estimated from as many rows as it counts for, and so is that of the others.
+    # The degrees of freedom follow the smaller effective sample size: this source's, or the others' together.
     dfs = np.minimum(dr.prepared.df, np.maximum(np.minimum(sizes, sizes.sum() - sizes) - 1, 1))
     tests = pd.DataFrame([difference_from_zero(dr, rows, df) for rows, df in zip(differences, dfs, strict=True)])
-    tests["p_value"] = np.minimum(1, tests["p_value"] * (len(each) if len(each) > 2 else 1))
+    tests["p_value"] = np.minimum(1, tests["p_value"] * (len(sources) if len(sources) > 2 else 1))
+    coverages = [overlap.coverage(source.samples) for source in sources]
     facts = {
-        "source": [own.name for own in each],
-        "rows": [len(own.samples.source) for own in each],
+        "source": [source.name for source in sources],
+        "rows": [len(source.samples.source) for source in sources],
         "effective_sample_size": sizes,
         "weight": sizes / sizes.sum(),
-        "share_outside": [max((c.share_outside for c in overlap.coverage(own.samples)), default=0.0) for own in each],
+        "share_outside": [
+            max((variable.share_outside for variable in coverage), default=0.0) for coverage in coverages
+        ],
     }
     return pd.concat([pd.DataFrame(facts), tests], axis=1)
 
 
 def reading(table: pd.DataFrame, missing: list[str]) -> str:
-    least, subject = table["p_value"].min(), f"{listed(missing)} given the other variables"
+    least = table["p_value"].min()
+    subject = f"{listed(missing)} given the other variables"
     if not least < LEVEL:
         return f"There is no evidence that the sources differ in {subject} (p {intervals.stated(least)})."
     if len(table) == 2:
@@ -49,13 +53,14 @@ def reading(table: pd.DataFrame, missing: list[str]) -> str:
     else:
         which = f"'{table['source'][table['p_value'].idxmin()]}' differs most from the others"
     return (
-        f"{DISAGREE} on {subject} (p {intervals.stated(least)}): {which}. They cannot all be like the target, "
-        "unless both working models are wrong. Check how each measured it, and leave out a source that is in doubt."
+        f"The sources disagree on {subject} (p {intervals.stated(least)}): {which}. They cannot all be like the "
+        "target, unless both working models are wrong. Check how each measured it, and leave out a source that is in "
+        "doubt."
     )
 
 
 def warn_if_unlike(analysis: Analysis) -> None:
-    """The test is DR's, whatever the method."""
+    """Warn if the sources disagree. The test uses DR, whichever method was fitted."""
     rows = analysis.prepared.study.rows
     if not rows.sources:
         return
@@ -68,7 +73,7 @@ def warn_if_unlike(analysis: Analysis) -> None:
         warn(Kind.SOURCES_DISAGREE, reading(table, rows.missing))
 
 
-def own_estimates(dr: Analysis) -> pd.DataFrame:
+def estimates_by_source(dr: Analysis) -> pd.DataFrame:
     """DR's tidy table from each source alone, and then from all."""
 
     def tidy(analysis: Analysis, name: str) -> pd.DataFrame:
@@ -93,17 +98,19 @@ def forest(estimates: pd.DataFrame, weights: pd.Series, exponentiate: bool) -> A
     terms = [(term, rows) for term, rows in shown.groupby("term", sort=False) if rows["estimate"].notna().any()]
     figure, panels = canvas.panels(len(terms), 2, (4.2, 1.1 + 0.3 * (len(weights) + 1)))
     for axes, (term, rows) in zip(panels, terms, strict=True):
-        at, colours = -np.arange(len(rows)), ["#555555"] * len(weights) + [canvas.COLOURS["dr"]]
-        axes.hlines(at, rows["conf_low"], rows["conf_high"], colours)
-        axes.scatter(rows["estimate"][:-1], at[:-1], 15 + 120 * weights, colours[:-1], marker="s")
-        axes.plot(rows["estimate"].iloc[-1], at[-1], "D", color=colours[-1])
+        positions = -np.arange(len(rows))
+        colours = ["#555555"] * len(weights) + [canvas.COLOURS["dr"]]
+        axes.hlines(positions, rows["conf_low"], rows["conf_high"], colours)
+        axes.scatter(rows["estimate"][:-1], positions[:-1], 15 + 120 * weights, colours[:-1], marker="s")
+        axes.plot(rows["estimate"].iloc[-1], positions[-1], "D", color=colours[-1])
         axes.axvline(rows["estimate"].iloc[-1], linestyle=":", **canvas.GUIDE)
         if exponentiate:
             canvas.log_x_axis(axes)
         labels = [
-            canvas.literal(row.source) + " (no estimate)" * bool(np.isnan(row.estimate)) for row in rows.itertuples()
+            canvas.literal(f"{row.source} (no estimate)" if np.isnan(row.estimate) else row.source)
+            for row in rows.itertuples()
         ]
-        axes.set_yticks(at, labels)
+        axes.set_yticks(positions, labels)
         axes.set_ylim(0.4 - len(rows), 0.6)
         axes.set_title(canvas.literal(term), fontsize=11)
     figure.supxlabel(f"DR {'ratio' if exponentiate else 'estimate'} and 95% interval", fontsize=10)

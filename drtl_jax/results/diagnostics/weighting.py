@@ -15,8 +15,9 @@ _SHOWN = 5
 
 
 def density_ratios(analysis: Analysis) -> np.ndarray:
-    """ω̂ for each source row. With several sources, it includes the weight of the row's own."""
-    ratio, eta = analysis.solved.problem.density_ratio, analysis.solved.solutions.eta.params
+    """ω̂ for each source row. With several sources, it includes the weight of the source that the row is from."""
+    ratio = analysis.solved.problem.density_ratio
+    eta = analysis.solved.solutions.eta.params
     return analysis.prepared.in_memory("Diagnostics").source.ratios(ratio, eta)
 
 
@@ -25,8 +26,11 @@ def _by_source(samples: StudyRows, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def coverage(analysis: Analysis) -> pd.DataFrame:
-    rows, columns = analysis.prepared.study.rows, overlap.Coverage._fields
-    return _by_source(rows, [pd.DataFrame(overlap.coverage(own.samples), columns=columns) for own in rows.each_source])
+    rows = analysis.prepared.study.rows
+    columns = overlap.Coverage._fields
+    return _by_source(
+        rows, [pd.DataFrame(overlap.coverage(source.samples), columns=columns) for source in rows.each_source]
+    )
 
 
 def largest_weights(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
@@ -39,20 +43,25 @@ def largest_weights(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
 
 def ratio_fit(analysis: Analysis) -> pd.DataFrame:
     """The ratios' mean, which should be 1, and the chance that a target row has a higher one than a source row."""
-    rows, each = analysis.prepared.study.rows, analysis.first.nuisances.models.each_ratio
-    etas = np.split(analysis.solved.solutions.eta.params, np.cumsum([len(ratio.labels) for ratio in each])[:-1])
+    rows = analysis.prepared.study.rows
+    ratios = analysis.first.nuisances.models.each_ratio
+    etas = np.split(analysis.solved.solutions.eta.params, np.cumsum([len(ratio.labels) for ratio in ratios])[:-1])
     tables = []
-    for own, ratio, eta in zip(rows.each_source, each, etas, strict=True):
-        source, target = (sample.ratios(ratio.model, eta) for sample in analysis.prepared.in_memory("Diagnostics"))
-        tables.append(_ratio_fit(analysis, own.samples, Pair(source[own.rows], target)))
+    for source, ratio, eta in zip(rows.each_source, ratios, etas, strict=True):
+        in_source, in_target = (
+            sample.ratios(ratio.model, eta) for sample in analysis.prepared.in_memory("Diagnostics")
+        )
+        tables.append(_ratio_fit(analysis, source.samples, Pair(in_source[source.rows], in_target)))
     return _by_source(rows, tables)
 
 
 def _ratio_fit(analysis: Analysis, samples: StudyRows, ratios: Pair[np.ndarray]) -> pd.DataFrame:
-    study, out_of_fold = analysis.prepared.study, analysis.prepared.cross_fit is not None
+    study = analysis.prepared.study
+    out_of_fold = analysis.prepared.cross_fit is not None
     source, target = (rows.weights / rows.weights.sum() for rows in samples.rows)
     order = np.argsort(ratios.source)
-    below, ordered = np.r_[0, np.cumsum(source[order])], ratios.source[order]
+    below = np.r_[0, np.cumsum(source[order])]
+    ordered = ratios.source[order]
     ranks = (
         below[np.searchsorted(ordered, ratios.target, "left")] + below[np.searchsorted(ordered, ratios.target, "right")]
     )
@@ -62,21 +71,24 @@ def _ratio_fit(analysis: Analysis, samples: StudyRows, ratios: Pair[np.ndarray])
 
 def balance(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
     """Source mean minus target mean, in pooled standard deviations, before and after weighting."""
-    prepared, table = analysis.prepared, analysis.prepared.table
-    before, target = table.samples.source.weights, table.samples.target.weights
+    prepared = analysis.prepared
+    table = analysis.prepared.table
+    source_weights = table.samples.source.weights
+    target_weights = table.samples.target.weights
     # Out of fold or under a ridge, no term balances by construction.
-    stored = (
-        () if prepared.cross_fit or prepared.models.stabilised else prepared.models.each_ratio[0].model.design.stored
-    )
-    fitted = Span(np.array([prepared.columns[at].source for at in stored]).T) if stored else ()
+    balances_exactly = not (prepared.cross_fit or prepared.models.stabilised)
+    stored = prepared.models.each_ratio[0].model.design.stored if balances_exactly else ()
+    fitted = Span(np.array([prepared.columns[index].source for index in stored]).T) if stored else None
     rows = []
-    for name, own, other in candidates(table):
-        goal, means = (
-            np.average(other, weights=target),
-            [np.average(own, weights=w) for w in (before, before * ratios)],
-        )
-        variances = np.average((own - means[0]) ** 2, weights=before), np.average((other - goal) ** 2, weights=target)
+    for term in candidates(table):
+        target_mean = np.average(term.target, weights=target_weights)
+        mean_before = np.average(term.source, weights=source_weights)
+        mean_after = np.average(term.source, weights=source_weights * ratios)
+        source_variance = np.average((term.source - mean_before) ** 2, weights=source_weights)
+        target_variance = np.average((term.target - target_mean) ** 2, weights=target_weights)
+        pooled_sd = np.sqrt((source_variance + target_variance) / 2)
+        is_fitted = fitted is not None and term.source in fitted
         rows.append(
-            (name, bool(fitted) and own in fitted, *((mean - goal) / np.sqrt(np.mean(variances)) for mean in means))
+            (term.name, is_fitted, (mean_before - target_mean) / pooled_sd, (mean_after - target_mean) / pooled_sd)
         )
     return pd.DataFrame(rows, columns=["term", "fitted", "before", "after"])

@@ -9,7 +9,7 @@ import numpy as np
 COLOURS = {"iw": "#0072B2", "imp": "#E69F00", "dr": "#009E73", "ipw": "#CC79A7", "ptd": "#777777"}
 MARKERS = {"iw": "s", "imp": "^", "dr": "o", "ipw": "D", "ptd": "v"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "zorder": 0}
-_LARGEST_RATIO = 1e30  # on an axis
+_LARGEST_RATIO = 1e30  # that an axis shows
 
 
 def panels(
@@ -36,7 +36,7 @@ def literal(name: object) -> str:
 
 
 def rendered(figure: Any, format: str = "png") -> bytes:
-    """The figure as a file's content. It is closed."""
+    """Close the figure, and return it as the content of an image file."""
     from matplotlib import pyplot
 
     buffer = io.BytesIO()
@@ -46,7 +46,7 @@ def rendered(figure: Any, format: str = "png") -> bytes:
 
 
 def log_x_axis(axes: Any) -> None:
-    """For ratios that are drawn already, so that a half and a double lie equally far from 1."""
+    """Put ratios that are already drawn on a log scale, so that a half and a double lie equally far from 1."""
     with np.errstate(over="ignore"):
         axes.set_xscale("log")
         low, high = np.clip(axes.get_xlim(), 1 / _LARGEST_RATIO, _LARGEST_RATIO)
@@ -57,7 +57,7 @@ def log_x_axis(axes: Any) -> None:
 
 
 def label_logs_as_ratios(axis: Any) -> None:
-    """Make a log axis of one on which logs are drawn."""
+    """On an axis where log ratios are drawn, label the ticks with the ratios themselves."""
     limit = math.log(_LARGEST_RATIO)
     ticks = _round_ratios(*np.exp(np.clip(axis.get_view_interval(), -limit, limit)))
     axis.set_ticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
@@ -79,11 +79,11 @@ def _round_ratios(low: float, high: float) -> list[float]:
 
 def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     """One coefficient's estimate and interval by each method, from rows of a tidy table."""
-    for at, row in enumerate(rows.itertuples()):
+    for position, row in enumerate(rows.itertuples()):
         colour = COLOURS.get(row.method, "black")
-        axes.plot([row.conf_low, row.conf_high], [-at, -at], color=colour)
-        axes.plot(row.estimate, -at, MARKERS.get(row.method, "P"), color=colour)
-    axes.axvline(1 * exponentiated, **GUIDE)
+        axes.plot([row.conf_low, row.conf_high], [-position, -position], color=colour)
+        axes.plot(row.estimate, -position, MARKERS.get(row.method, "P"), color=colour)
+    axes.axvline(1 if exponentiated else 0, **GUIDE)
     if exponentiated:
         log_x_axis(axes)
     axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())

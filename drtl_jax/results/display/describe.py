@@ -15,38 +15,40 @@ from drtl_jax.results.inference import intervals as inference
 
 
 def facts(*analyses: Analysis) -> dict[str, str]:
-    """About one or several methods' analyses of a study. The last must use every model that the others do."""
+    """The facts of one study, analysed by one or more methods. The last must use every model that the others do."""
     analysis = analyses[-1]
-    prepared, nuisances = analysis.prepared, analysis.first.nuisances.used_by(analysis.method)
-    study, found = prepared.study, regression(prepared)
-    found |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
+    prepared = analysis.prepared
+    nuisances = analysis.first.nuisances.used_by(analysis.method)
+    study = prepared.study
+    by_title = regression(prepared)
+    by_title |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
     if events := study.outcome.event_counts(prepared.table):
-        found["Events"] = events
+        by_title["Events"] = events
     if study.unused_values:
-        found["Values set aside"] = _unused(study.unused_values, study.rows.target)
+        by_title["Values set aside"] = _unused(study.unused_values, study.rows.target)
     if study.rows.nested:
-        found["Assumption"] = missing_at_random(study)
+        by_title["Assumption"] = missing_at_random(study)
     if nuisances.models.stabilised:
-        found["Model"] += "; DR is stabilised"
+        by_title["Model"] += "; DR is stabilised"
     if nuisances.models.has_ratio:
-        found["Density ratio"] = nuisances.models.ratio.title
+        by_title["Density ratio"] = nuisances.models.ratio.title
     if nuisances.models.components:
-        found["Covariate model"] = "; ".join(component.title for component in nuisances.models.components)
-        found["Integration"] = analysis.first.integration
+        by_title["Covariate model"] = "; ".join(component.title for component in nuisances.models.components)
+        by_title["Integration"] = analysis.first.integration
         if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
-            found["Integration"] += f"; integration error up to {error:.1e}"
-    return found | _about_the_errors(analysis)
+            by_title["Integration"] += f"; integration error up to {error:.1e}"
+    return by_title | _about_the_errors(analysis)
 
 
 def regression(prepared: Prepared) -> dict[str, str]:
     study = prepared.study
-    found = {"Formula": study.formula, "Model": prepared.regression.title}
+    by_title = {"Formula": study.formula, "Model": prepared.regression.title}
     if study.options.offset is not None:
-        found["Model"] += f", offset {study.options.offset}"
+        by_title["Model"] += f", offset {study.options.offset}"
     if outcome := study.outcome.in_words(prepared.table):
-        found["Outcome"] = outcome
-    found["Missing in target"] = ", ".join(study.rows.missing)
-    return found
+        by_title["Outcome"] = outcome
+    by_title["Missing in target"] = ", ".join(study.rows.missing)
+    return by_title
 
 
 def conditioned_on(study: Study) -> str:
@@ -62,20 +64,19 @@ def missing_at_random(study: Study) -> str:
 
 
 def _sources(samples: StudyRows, sizes: Sequence[float]) -> dict[str, str]:
-    found = {}
-    for at, (name, _, own) in enumerate(samples.each_source):
-        words = counted(own.source)
-        if own.nested:
-            words = f"the target's own {len(own.source):,} rows that have {', '.join(own.missing)}"
-            words += f"; {own.partly_measured:,} more have only some, and count as having none" * bool(
-                own.partly_measured
-            )
+    by_title = {}
+    for index, (name, _, alone) in enumerate(samples.each_source):
+        words = counted(alone.source)
+        if alone.nested:
+            words = f"the target's own {len(alone.source):,} rows that have {', '.join(alone.missing)}"
+            if alone.partly_measured:
+                words += f"; {alone.partly_measured:,} more have only some, and count as having none"
         if sizes:
-            words += f"; effective sample size {sizes[at]:,.0f} after weighting"
+            words += f"; effective sample size {sizes[index]:,.0f} after weighting"
         if sizes and name:
-            words += f"; weight {sizes[at] / sum(sizes):.3f}"
-        found[_title(name)] = words
-    return found
+            words += f"; weight {sizes[index] / sum(sizes):.3f}"
+        by_title[_title(name)] = words
+    return by_title
 
 
 def _title(source: str) -> str:
@@ -103,53 +104,61 @@ def coefficient_tables(ratio_name: str | None, table: pd.DataFrame, exponentiate
 
 def _about_the_errors(analysis: Analysis) -> dict[str, str]:
     prepared = analysis.prepared
-    found = {"Standard errors": "sandwich, with the nuisance estimates' uncertainty"}
+    by_title = {"Standard errors": "sandwich, with the nuisance estimates' uncertainty"}
     rows = prepared.study.rows
-    samples = {_title(own.name): own.samples.source for own in rows.each_source if not own.samples.nested}
+    samples = {_title(source.name): source.samples.source for source in rows.each_source if not source.samples.nested}
     for name, sample in (samples | {"Target": rows.target}).items():
         if sample.design:
-            found["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
-            found[f"{name} design"] = design(sample.design.survey, sample)
+            by_title["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
+            by_title[f"{name} design"] = design(sample.design.survey, sample)
     if prepared.cross_fit:
         plan = prepared.cross_fit.plan
-        found["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
-        linearised = ", linearised over the survey design" * (prepared.df < float("inf"))
-        found["Standard errors"] = f"efficient influence function{linearised}; valid if both models converge"
+        by_title["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
+        linearised = ", linearised over the survey design" if prepared.df < float("inf") else ""
+        by_title["Standard errors"] = f"efficient influence function{linearised}; valid if both models converge"
         if not analysis.has_errors:
-            found["Standard errors"] = "none is valid for this method with a cross-fitted model"
-    return found
+            by_title["Standard errors"] = "none is valid for this method with a cross-fitted model"
+    return by_title
 
 
 def design(survey: Survey, rows: Rows) -> str:
     parts = [f"weights {survey.weights}" if survey.weights else "equal weights"]
     if isinstance(sampling := sampling_of(rows), Clustered):
-        parts += [f"{sampling.strata:,} strata ({survey.strata})"] * bool(survey.strata)
-        parts += [f"{sampling.clusters:,} clusters ({survey.cluster})"] * bool(survey.cluster)
-    parts += ["shared with another sample"] * bool(survey.shared_clusters)
-    parts += [f"subpopulation {survey.subpopulation}"] * isinstance(survey.subpopulation, str)
-    parts += [f"single clusters: {survey.single_cluster}"] * (survey.single_cluster != "error")
+        if survey.strata:
+            parts.append(f"{sampling.strata:,} strata ({survey.strata})")
+        if survey.cluster:
+            parts.append(f"{sampling.clusters:,} clusters ({survey.cluster})")
+    if survey.shared_clusters:
+        parts.append("shared with another sample")
+    if isinstance(survey.subpopulation, str):
+        parts.append(f"subpopulation {survey.subpopulation}")
+    if survey.single_cluster != "error":
+        parts.append(f"single clusters: {survey.single_cluster}")
     return ", ".join(parts)
 
 
 def counted(rows: Rows) -> str:
     given, used, dropped, _ = rows.totals
     outside = given - used - dropped - rows.set_aside
-    rest = f", {outside:,} outside the subpopulation or of weight zero" * bool(outside)
-    rest += f", {rows.set_aside:,} set aside for a level that is not estimable" * bool(rows.set_aside)
+    rest = ""
+    if outside:
+        rest += f", {outside:,} outside the subpopulation or of weight zero"
+    if rows.set_aside:
+        rest += f", {rows.set_aside:,} set aside for a level that is not estimable"
     if rows.pilot_of:
         rest += f"; in {len(rows.pilot_of.sizes):,} partitions, of which a pilot of {len(rows):,} rows was collected"
     return f"{used:,} rows, {dropped:,} dropped for missing values{rest}"
 
 
 def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:
-    found = f"{100 * (1 - alpha):g}%"
+    words = f"{100 * (1 - alpha):g}%"
     if kind != "normal":
-        found += f", {kind}"
+        words += f", {kind}"
     if df < float("inf"):
-        found += f", {'t' if kind in ('normal', 'simultaneous') else 'p-values'} on {df:g} design degrees of freedom"
+        words += f", {'t' if kind in ('normal', 'simultaneous') else 'p-values'} on {df:g} design degrees of freedom"
     if exponentiate:
-        found += "; estimates and limits are exponentiated, standard errors are not"
-    return {"Intervals": found}
+        words += "; estimates and limits are exponentiated, standard errors are not"
+    return {"Intervals": words}
 
 
 def by_term(table: pd.DataFrame) -> pd.DataFrame:

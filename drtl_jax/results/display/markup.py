@@ -52,11 +52,17 @@ def table(rows: pd.DataFrame) -> str:
 
 
 def tables(by_title: Mapping[str, pd.DataFrame]) -> str:
-    return "".join(heading(title, 3) * bool(title) + table(rows) for title, rows in by_title.items())
+    parts = []
+    for title, rows in by_title.items():
+        if title:
+            parts.append(heading(title, 3))
+        parts.append(table(rows))
+    return "".join(parts)
 
 
 def figures(images: Iterable[str], small: bool = False) -> str:
-    return f'<div class="figures{" small" * small}">{"".join(images)}</div>'
+    style = "figures small" if small else "figures"
+    return f'<div class="{style}">{"".join(images)}</div>'
 
 
 def panel(draw: Callable[[Any], None], title: str, size: tuple[float, float]) -> str:

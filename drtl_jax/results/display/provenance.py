@@ -16,13 +16,13 @@ _PACKAGES = ["jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic", "optax", 
 
 
 def versions() -> dict[str, str]:
-    found = {"drtl-jax": __version__, "python": platform.python_version()}
+    by_package = {"drtl-jax": __version__, "python": platform.python_version()}
     for package in _PACKAGES:
         try:
-            found[package] = metadata.version(package)
+            by_package[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             continue
-    return found | {"device": parallel.devices()[0].platform}
+    return by_package | {"device": parallel.devices()[0].platform}
 
 
 def call(analysis: Analysis) -> str:
@@ -43,18 +43,21 @@ def _shown(value: Any) -> str:
         return f"drtl.Chain({_shown(dict(value._links))})"
     if dataclasses.is_dataclass(value):
         module = type(value).__module__
-        prefix = "drtl.scores." if module == "drtl_jax.scores" else "drtl." * module.startswith("drtl_jax")
+        prefix = ""
+        if module == "drtl_jax.scores":
+            prefix = "drtl.scores."
+        elif module.startswith("drtl_jax"):
+            prefix = "drtl."
         return f"{prefix}{type(value).__name__}({', '.join(_changed(value))})"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_shown(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list) and len(value) <= 12:
-        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
+        items = ", ".join(map(_shown, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if isinstance(value, tuple | list) or (hasattr(value, "shape") and np.ndim(value)):
         return f"<{len(value):,} values>"
     if hasattr(value, "get_params"):  # a scikit-learn estimator
         return " ".join(repr(value).split())
-    return (
-        repr(value)
-        if isinstance(value, str | int | float | None)
-        else getattr(value, "__name__", f"{type(value).__name__}(...)")
-    )
+    if isinstance(value, str | int | float | None):
+        return repr(value)
+    return getattr(value, "__name__", f"{type(value).__name__}(...)")

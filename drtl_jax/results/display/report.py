@@ -58,12 +58,13 @@ class _Attempt(Generic[T]):
 class Report(NamedTuple):
     analysis: Analysis
     findings: Sequence[Finding]
-    get_bootstrap: Callable[[], Bootstrap | None] = lambda: None  # called late, so that it can compile meanwhile
+    # This is called late, so that the bootstrap can compile while the other parts are worked out.
+    get_bootstrap: Callable[[], Bootstrap | None] = lambda: None
     sensitivity: Sensitivity | None = None
     exponentiate: bool = False
     alpha: float = 0.05
     kind: Interval = "normal"
-    command: str | None = None  # of the command line
+    command: str | None = None  # what was typed, if the report comes from the command line
     inputs: Mapping[str, str] = {}
     sections: Sequence[Section] = ()
 
@@ -79,26 +80,29 @@ class Report(NamedTuple):
 
     def _page(self) -> str:
         """What a reader needs first comes first, and what is only looked up comes last."""
-        analysis, in_x = self.analysis, _terms_in_x(self.analysis)
+        analysis = self.analysis
+        in_x = _terms_in_x(self.analysis)
         comparison = _Attempt("comparison", self._comparison)
         checks = _Attempt("diagnostics", lambda: Diagnostics(analysis))
         shifts = [_Attempt(f"sensitivity analysis for '{x}'", partial(self._shifted, x)) for x in self._to_shift]
         sensitivities = [attempt.result for attempt in shifts if attempt.result]
         x_by_method = comparison.html(lambda table: _METHODS_NOTE + self._by_method(table[table["term"].isin(in_x)]))
         z_by_method = comparison.html(lambda table: self._by_method(table[~table["term"].isin(in_x)]))
-        shifted, diagnosed = [attempt.html(self._sensitivity) for attempt in shifts], checks.html(_diagnostics)
+        shifted = [attempt.html(self._sensitivity) for attempt in shifts]
+        diagnosed = checks.html(_diagnostics)
 
         estimates = self._estimates()
         findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
         warnings = words_of(findings)
-        found = verdict(analysis.method, checks.result, sensitivities, findings)
+        overall = verdict(analysis.method, checks.result, sensitivities, findings)
 
-        method, outcome = analysis.method.title, parsing.regression(analysis.prepared.study.formula).outcome
+        method = analysis.method.title
+        outcome = parsing.regression(analysis.prepared.study.formula).outcome
         opening = [
             markup.heading(f"Regression of {outcome.expr} in the target", 1),
             markup.paragraph(f"{method} estimate, where only {self._who} measured {self._x}."),
-            markup.box(found.grade, found.headline, found.reasons),
-            markup.box("warnings", "Warnings", warnings) * bool(warnings),
+            markup.box(overall.grade, overall.headline, overall.reasons),
+            markup.box("warnings", "Warnings", warnings) if warnings else "",
             markup.heading(f"The terms in {self._x}"),
             self._coefficients(estimates[estimates["term"].isin(in_x)]),
             markup.paragraph(self._about_the_intervals()),
@@ -120,9 +124,14 @@ class Report(NamedTuple):
             markup.heading("The three methods compared"),
             z_by_method,
             "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
-            markup.heading("Tables of the checks") * bool(checks.result or sensitivities),
+            markup.heading("Tables of the checks") if checks.result or sensitivities else "",
             markup.tables(checks.result._tables() if checks.result else {}),
-            markup.tables({f"Tipping points as {s._variable.name} shifts": s.tipping_points() for s in sensitivities}),
+            markup.tables(
+                {
+                    f"Tipping points as {result._variable.name} shifts": result.tipping_points()
+                    for result in sensitivities
+                }
+            ),
         ]
         return markup.page(analysis.prepared.study.formula, [*opening, *support, *long_tables])
 
@@ -133,7 +142,9 @@ class Report(NamedTuple):
     @property
     def _who(self) -> str:
         rows = self.analysis.prepared.study.rows
-        return "part of the target" if rows.nested else "the sources" if rows.sources else "the source"
+        if rows.nested:
+            return "part of the target"
+        return "the sources" if rows.sources else "the source"
 
     @property
     def _to_shift(self) -> list[str]:
@@ -165,7 +176,8 @@ class Report(NamedTuple):
 
     def _shifted(self, covariate: str) -> Sensitivity:
         result = self.sensitivity or Sensitivity(self.analysis, None, None, covariate, self.alpha)
-        result.tipping_points()  # which it keeps; the search can be refused too
+        # The search for tipping points can fail too, so it runs inside this attempt. Its result is cached.
+        result.tipping_points()
         return result
 
     def _facts(self) -> dict[str, str]:
@@ -230,14 +242,16 @@ class Report(NamedTuple):
             if self.exponentiate:
                 (axes,) = figure.axes
                 canvas.label_logs_as_ratios(axes.yaxis)
-                axes.set_ylabel(axes.get_ylabel().replace("estimate", self._ratio))
+                axes.set_ylabel(result._vertical_label(self._ratio))
             return markup.image(figure, f"Sensitivity of {term}")
 
         return markup.bullets([*result.reading, *result.warnings]) + markup.figures(map(image, result._terms_in_x()))
 
     def _provenance(self) -> str:
-        lines = [self.command] if self.command else [f"fit = {provenance.call(self.analysis)}"]
-        if not self.command:
+        if self.command:
+            lines = [self.command]
+        else:
+            lines = [f"fit = {provenance.call(self.analysis)}"]
             lines += [f"fit.{part._call}" for part in (self.bootstrap, self.sensitivity) if part]
         seed = f"{self.bootstrap.seed} (bootstrap)" if self.bootstrap else "no bootstrap; any other seed is in the call"
         versions = ", ".join(f"{name} {version}" for name, version in provenance.versions().items())
@@ -260,19 +274,18 @@ _METHODS_NOTE = markup.paragraph(
 
 
 def check_destination(path: export.Destination) -> None:
-    if Path(path).suffix.lower() not in (".html", ".htm"):  # which also keeps it off any data file
+    if Path(path).suffix.lower() not in (".html", ".htm"):  # so a report cannot overwrite a data file
         raise DataError(f"A report is a web page, and {path} is not named as one. End the name with .html.")
 
 
 def _terms_in_x(analysis: Analysis) -> list[str]:
-    """With those that are not estimable. If a user's score has its own names, any of them may be in X."""
+    """The coefficients that involve X, estimable or not. If a user's score names its own, all are returned."""
     table = analysis.prepared.table
     written = table.regression.reduction.written
-    own = [column.name for column in written.columns if table.samples.involves_x(column.term)]
-    by_level = [
-        name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in own
-    ]  # of a multinomial outcome
-    return [*own, *by_level] if by_level or set(own) & set(analysis.names) else analysis.names
+    x_columns = [column.name for column in written.columns if table.samples.involves_x(column.term)]
+    # A multinomial outcome has a coefficient for each of its levels, named "level: column".
+    by_level = [name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in x_columns]
+    return [*x_columns, *by_level] if by_level or set(x_columns) & set(analysis.names) else analysis.names
 
 
 def _diagnostics(checks: Diagnostics) -> str:

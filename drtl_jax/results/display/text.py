@@ -58,7 +58,9 @@ def number(value: float, digits: int = 6) -> str:
 
 
 def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if np.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 def formatted(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
@@ -101,7 +103,9 @@ def as_html(table: pd.DataFrame, digits: int = 6) -> str:
 
 def facts_html(facts: Mapping[str, str]) -> str:
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    rows = (f"<tr>{cell('th', html.escape(k))}{cell('td', html.escape(v))}</tr>" for k, v in facts.items())
+    rows = (
+        f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(value))}</tr>" for name, value in facts.items()
+    )
     return f"<table>{''.join(rows)}</table>"
 
 
@@ -120,7 +124,9 @@ def summary(
     text.append("\n".join(_wrap(note, "* ", 2) for note in notes))
     page = [f"<p><strong>{html.escape(title)}</strong></p>", facts_html(facts)]
     for heading, table in tables.items():
-        page += [f"<p><em>{html.escape(heading)}</em></p>" * bool(heading), as_html(table, digits)]
+        if heading:
+            page.append(f"<p><em>{html.escape(heading)}</em></p>")
+        page.append(as_html(table, digits))
     page += [f"<p>{html.escape(note)}</p>" for note in notes]
     result = Summary(printable("\n\n".join(part for part in text if part)))
     result._html = f"<div>{''.join(page)}</div>"

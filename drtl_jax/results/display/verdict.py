@@ -7,7 +7,6 @@ from drtl_jax.core.equations import Method
 from drtl_jax.errors import Finding, Kind, listed, words_of
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.diagnostics.sources import DISAGREE
 from drtl_jax.results.sensitivity import Sensitivity
 
 Grade = Literal["clear", "caution", "doubt"]
@@ -33,14 +32,18 @@ def verdict(
     method: Method, checks: Diagnostics | None, sensitivities: Sequence[Sensitivity], findings: Sequence[Finding]
 ) -> Verdict:
     """The worst reason sets the grade. Sensitivity has no part in it, as the data cannot say how large a shift is."""
-    kinds, warnings = {finding.kind for finding in findings}, words_of(findings)
+    kinds = {finding.kind for finding in findings}
+    warnings = words_of(findings)
     reasons = []
     if method.doubly_robust and Kind.UNSTABLE in kinds:
         reasons.append(Reason("doubt", "DR is unstable in these data. The warning below gives the remedies."))
     elif Kind.SOURCES_DISAGREE in kinds:
-        reasons.append(Reason("doubt", f"{DISAGREE}, so the assumption fails for at least one. See the warning."))
+        reasons.append(
+            Reason("doubt", "The sources disagree, so the assumption fails for at least one. See the warning.")
+        )
     elif warnings:
-        reasons.append(Reason("caution", f"The fit gave {len(warnings)} warning{'s' * (len(warnings) > 1)}, below."))
+        noun = "warnings" if len(warnings) > 1 else "warning"
+        reasons.append(Reason("caution", f"The fit gave {len(warnings)} {noun}, below."))
     reasons.append(_models(method, checks) if checks else Reason("caution", "The models could not be checked."))
     reasons.sort(key=lambda reason: list(_HEADLINES).index(reason.grade), reverse=True)
     grade = reasons[0].grade
@@ -50,7 +53,8 @@ def verdict(
 
 def _models(method: Method, checks: Diagnostics) -> Reason:
     uses = {RATIO: method.uses_ratio, COVARIATE: method.uses_covariate_model}
-    needed, name = [model for model in uses if uses[model]], method.label
+    needed = [model for model in uses if uses[model]]
+    name = method.label
     doubted = [model for model in needed if model in checks._in_doubt()]
     if not doubted:
         return Reason("clear", f"The checks give no evidence against the {' or the '.join(needed)}.")
@@ -63,7 +67,8 @@ def _models(method: Method, checks: Diagnostics) -> Reason:
 
 
 def _tipping(result: Sensitivity) -> str:
-    x, points = result._variable.name, result.tipping_points()
+    x = result._variable.name
+    points = result.tipping_points()
     tips = points[points["term"].isin(result._terms_in_x())].dropna(subset="tipping_point")
     opening = f"No check can show that '{x}' is distributed alike where it was and was not measured, given the rest."
     if tips.empty:

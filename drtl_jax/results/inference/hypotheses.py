@@ -44,14 +44,14 @@ def linear_forms(spec: Any, names: Sequence[str], not_estimable: Sequence[str] =
     texts = [texts] if isinstance(texts, str) else texts
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         terms = _terms(names)
-        forms = [form for text in texts for form in _Reader(text, names, terms, not_estimable).forms()]
+        forms = [form for text in texts for form in _HypothesisParser(text, names, terms, not_estimable).forms()]
         return LinearForms(
             [form.label for form in forms],
             np.array([form.weights for form in forms]),
             np.array([form.constant for form in forms]),
         )
     matrix = _matrix(spec, names)
-    return LinearForms([f"contrast {at + 1}" for at in range(len(matrix))], matrix, np.zeros(len(matrix)))
+    return LinearForms([f"contrast {index + 1}" for index in range(len(matrix))], matrix, np.zeros(len(matrix)))
 
 
 def _weights(by_name: Any, names: list[str]) -> np.ndarray:
@@ -111,7 +111,7 @@ def _without_level(factor: str) -> str:
 class _Token(NamedTuple):
     kind: str  # "name", "number", "end", or the symbol itself
     text: str
-    spaces: str  # those before it, which the label keeps
+    spaces: str  # the white space before the token, which a label keeps
 
 
 class _Value(NamedTuple):
@@ -137,21 +137,24 @@ class _Form(NamedTuple):
     constant: float
 
 
-class _Side(NamedTuple):
+class _EquationSide(NamedTuple):
     tokens: list[_Token]
     value: _Value
 
 
-class _Reader:
+class _HypothesisParser:
     """Reads one text by recursive descent: a list, of chains of '=', of sums, of products, of factors."""
 
     def __init__(self, text: str, names: list[str], terms: dict[str, list[str]], not_estimable: Sequence[str]) -> None:
         if len(text) > _MOST_CHARACTERS:
             raise DataError(f"A hypothesis may have {_MOST_CHARACTERS:,} characters. Give a list of them, or a matrix.")
-        self.text, self.names, self.terms, self.not_estimable = text, names, terms, not_estimable
+        self.text = text
+        self.names = names
+        self.terms = terms
+        self.not_estimable = not_estimable
         self.shown = text if len(text) <= 200 else text[:200] + "…"
         self.tokens = self._tokens()
-        self.at = 0
+        self.position = 0
 
     def _refusal(self, cause: str, remedy: str = "Write it as '2 * a - b = 0'.") -> DataError:
         return DataError(f"'{self.shown}' {cause}. {remedy}")
@@ -161,37 +164,42 @@ class _Reader:
         known = "|".join(map(re.escape, sorted(filter(None, self.terms), key=len, reverse=True)))
         names = re.compile(rf"`({known})`|({known})(?:(?<=[\])])|(?!\w))")
         tokens: list[_Token] = []
-        spaces, at = "", 0
-        while at < len(self.text):
-            name, number, symbol = (pattern.match(self.text, at) for pattern in (names, _NUMBER, _SYMBOL))
+        spaces = ""
+        offset = 0
+        while offset < len(self.text):
+            name, number, symbol = (pattern.match(self.text, offset) for pattern in (names, _NUMBER, _SYMBOL))
             if name and not (number and number.end() > name.end()):
                 if number and number.end() == name.end() and tokens and tokens[-1].kind == "=":
                     remedy = f"Write `{name[0]}` for the coefficient, or {name[0]}e0 for the number."
                     raise self._refusal(f"is ambiguous, as a coefficient is called {name[0]}", remedy)
-                token, at = _Token("name", name[1] or name[2], spaces), name.end()
-            elif self.text[at].isspace():
-                spaces, at = spaces + self.text[at], at + 1
+                token = _Token("name", name[1] or name[2], spaces)
+                offset = name.end()
+            elif self.text[offset].isspace():
+                spaces = spaces + self.text[offset]
+                offset = offset + 1
                 continue
             elif number:
-                token, at = _Token("number", number[0], spaces), number.end()
+                token = _Token("number", number[0], spaces)
+                offset = number.end()
             elif symbol:
-                token, at = _Token("=" if symbol[0] == "==" else symbol[0], symbol[0], spaces), symbol.end()
+                token = _Token("=" if symbol[0] == "==" else symbol[0], symbol[0], spaces)
+                offset = symbol.end()
             else:
-                word = next(_WORD.finditer(self.text, at))[0][:200]
+                word = next(_WORD.finditer(self.text, offset))[0][:200]
                 raise DataError(f"There is no coefficient '{word}' in '{self.shown}'. {suggestion(word, self.names)}")
             tokens.append(token)
             spaces = ""
         return [*tokens, _Token("end", "", "")]
 
     def _take(self, *kinds: str) -> _Token | None:
-        token = self.tokens[self.at]
+        token = self.tokens[self.position]
         if token.kind not in kinds:
             return None
-        self.at += 1
+        self.position += 1
         return token
 
     def _unexpected(self) -> DataError:
-        token = self.tokens[self.at]
+        token = self.tokens[self.position]
         if token.kind in ("<", ">", "<=", ">=", "!=", "~=", "≤", "≥", "≠"):
             return self._refusal("is an inequality", "Write the null hypothesis with '='; the test is two-sided.")
         if token.kind in ("**", "^"):
@@ -214,21 +222,21 @@ class _Reader:
 
     def _whole_term(self) -> list[_Form]:
         """`g` or `g = 0` stands for each of the term's coefficients."""
-        ahead = self.tokens[self.at : self.at + 4]
+        ahead = self.tokens[self.position : self.position + 4]
         item = list(itertools.takewhile(lambda token: token.kind not in (",", "end"), ahead))
         kinds = [token.kind for token in item]
         if kinds != ["name"] and not (kinds == ["name", "=", "number"] and float(item[-1].text) == 0):
             return []
         term, *rest = item
-        self.at += len(item)
-        own = self.terms[term.text]
-        tested = [name for name in own if name not in self.not_estimable] or own
+        self.position += len(item)
+        coefficients = self.terms[term.text]
+        tested = [name for name in coefficients if name not in self.not_estimable] or coefficients
         return [_Form(_label([term._replace(text=name), *rest]), self._unit(name), 0.0) for name in tested]
 
     def _chain(self) -> list[_Form]:
         """`a = b = c` is a = b and b = c."""
         left = self._side()
-        if self.tokens[self.at].kind != "=":
+        if self.tokens[self.position].kind != "=":
             return [self._form(left.tokens, left.value)]
         forms = []
         while equals := self._take("="):
@@ -240,18 +248,18 @@ class _Reader:
     def _form(self, tokens: list[_Token], value: _Value) -> _Form:
         if value.weights is not None:
             return _Form(_label(tokens), value.weights + 0.0, 0.0 - value.number)
-        if self.tokens[self.at].kind not in (",", "=", "end"):
+        if self.tokens[self.position].kind not in (",", "=", "end"):
             raise self._unexpected()
         raise self._refusal("has a part that names no coefficient")
 
-    def _side(self) -> _Side:
-        start = self.at
+    def _side(self) -> _EquationSide:
+        start = self.position
         value = self._sum(0)
-        return _Side(self.tokens[start : self.at], value)
+        return _EquationSide(self.tokens[start : self.position], value)
 
     def _sum(self, depth: int) -> _Value:
         value = self._product(depth)
-        while self.tokens[self.at].kind in ("+", "-"):  # the next factor takes the sign
+        while self.tokens[self.position].kind in ("+", "-"):  # the next factor takes the sign
             value = value.plus(self._product(depth))
         return value
 

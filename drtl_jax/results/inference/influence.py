@@ -32,21 +32,25 @@ class Influence(NamedTuple):
 
 
 def influence(analysis: Analysis) -> Influence:
-    prepared, inference, terms = analysis.prepared, analysis.first.inference, terms_of(analysis)
-    samples, values = prepared.study.rows, by_row(prepared, inference.influence)
+    prepared = analysis.prepared
+    inference = analysis.first.inference
+    terms = terms_of(analysis)
+    samples = prepared.study.rows
+    values = by_row(prepared, inference.influence)
 
     def centred(values: np.ndarray, rows: Rows, parts: list[slice]) -> pd.DataFrame:
-        each = [values.T[own] - np.average(values.T[own], 0, rows.weights[own]) for own in parts]
+        each = [values.T[part] - np.average(values.T[part], 0, rows.weights[part]) for part in parts]
         return pd.DataFrame(terms.spread(np.concatenate(each)), rows.index, terms.written)
 
-    source = centred(values.source, samples.source, [own.rows for own in samples.each_source])
+    source = centred(values.source, samples.source, [one_source.rows for one_source in samples.each_source])
     target = centred(values.target, samples.target, [slice(None)])
 
     def table(labels: list[str], *parts: Array) -> pd.DataFrame:
         values = np.hstack([np.zeros((len(terms.estimable), 0)), *parts])
         return pd.DataFrame(terms.spread(values.T).T, terms.written, labels)
 
-    models, expansion = analysis.first.nuisances.models.used_by(analysis.method), inference.expansion
+    models = analysis.first.nuisances.models.used_by(analysis.method)
+    expansion = inference.expansion
     return Influence(
         source,
         target,
@@ -65,6 +69,7 @@ def efficiency_bound(dr: Analysis) -> pd.DataFrame:
     efficient = dr.first.inference.influence.with_known(eta=True, gamma=True)
     bound = np.zeros((len(dr.names), len(dr.names)))
     for sample in samples:
-        values, share = sample.collect(efficient), len(sample) / sum(map(len, samples))
+        values = sample.collect(efficient)
+        share = len(sample) / sum(map(len, samples))
         bound += (values * sample.weights) @ values.T / sample.weights.sum() / share
     return terms_of(dr).square(bound)

@@ -36,7 +36,7 @@ def p_values(estimate: np.ndarray, error: np.ndarray, df: float) -> np.ndarray:
 
 
 def stated(p_value: float) -> str:
-    """To follow "p" in a sentence."""
+    """A p-value as it follows "p" in a sentence: "< 0.001" or "= 0.042"."""
     return "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
 
 
@@ -63,7 +63,7 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def standard_errors(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Of each row of `weights` times the estimate."""
+    """The standard error of each linear combination of the estimates, one for each row of `weights`."""
     return np.sqrt(np.maximum(((weights @ covariance) * weights).sum(axis=1), 0))
 
 

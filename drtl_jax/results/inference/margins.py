@@ -38,11 +38,11 @@ from drtl_jax.results.inference import intervals
 Scale = Literal["difference", "ratio", "odds_ratio"]
 _PLOTTED_POINTS = 12
 _MOST_GROUPS = MOST_MEANS // 4
-_OWN_COLUMNS = ("term", "contrast", "estimate", "std_error", "p_value", "conf_low", "conf_high")
+_RESULT_COLUMNS = ("term", "contrast", "estimate", "std_error", "p_value", "conf_low", "conf_high")
 
 
 class Request(NamedTuple):
-    """What the tables have in common."""
+    """The options that marginal effects and marginal means share."""
 
     by: str | None
     alpha: float
@@ -52,7 +52,7 @@ class Request(NamedTuple):
 
 
 class _Means(NamedTuple):
-    """Scenario by scenario, and within that by group."""
+    """Standardised means, ordered by scenario and, within a scenario, by group."""
 
     estimates: np.ndarray
     covariance: np.ndarray
@@ -66,7 +66,8 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
             f"An odds ratio needs an outcome between 0 and 1, and '{table.outcome.name}' is not. "
             f"Use {spelt('scale', 'ratio')} or {spelt('scale', 'difference')}."
         )
-    levels, groups = scenarios.levels_of(table, variable), _groups(table, by)
+    levels = scenarios.levels_of(table, variable)
+    groups = _groups(table, by)
     if by == variable:
         raise DataError(f"'{variable}' cannot be both the covariate that changes and the groups. Group by another.")
     if levels is not None and len(levels) < 2:
@@ -82,17 +83,18 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
     return Question([Scenario(), Scenario(raised=variable)], groups)
 
 
-def means_question(table: Table, at: Mapping[str, Any], by: str | None) -> Question:
-    if not isinstance(at, Mapping):
+def means_question(table: Table, values_by_name: Mapping[str, Any], by: str | None) -> Question:
+    if not isinstance(values_by_name, Mapping):
         raise DataError("Give the values by name, as in {'sleep': [6, 7, 8]}.")
-    values, groups = {name: as_list(given) for name, given in at.items()}, _groups(table, by)
+    values = {name: as_list(given) for name, given in values_by_name.items()}
+    groups = _groups(table, by)
     for name, given in values.items():
         scenarios.covariate(table, name)
         if not given:
             raise DataError(f"No value is given for '{name}'. Give one or more.")
         if name == by:
             raise DataError(f"'{name}' cannot be both set to a value and the groups. Group by another.")
-        if name in _OWN_COLUMNS:
+        if name in _RESULT_COLUMNS:
             raise DataError(f"'{name}' is also a column of the result. Rename it in the data.")
     check_size(math.prod(map(len, values.values())) * len(groups))
     grid = [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
@@ -113,19 +115,20 @@ def plotted_values(table: Table, variable: str | None, by: str | None) -> dict[s
 
 def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -> pd.DataFrame:
     question = effects_question(analysis.prepared.table, variable, scale, request.by)
-    found, groups = _solve(analysis, question, request), list(question.groups)
+    solved = _solve(analysis, question, request)
+    groups = list(question.groups)
     labels, contrasts = _contrasts(question, variable)
     weights = np.kron(contrasts, np.eye(len(groups)))
-    values, slopes = _on_scale(found.estimates, scale)
+    values, slopes = _on_scale(solved.estimates, scale)
     if not np.isfinite(values).all():
         needs = "between 0 and 1" if scale == "odds_ratio" else "above 0"
         raise DataError(
             f"{spelt('scale', scale)} needs means {needs}, and these are not all so. "
             f"Use {spelt('scale', 'difference')}."
         )
-    errors = intervals.standard_errors(weights * slopes, found.covariance)
-    if found.draws is not None:
-        draws, _ = _on_scale(found.draws, scale)
+    errors = intervals.standard_errors(weights * slopes, solved.covariance)
+    if solved.draws is not None:
+        draws, _ = _on_scale(solved.draws, scale)
         errors = _bootstrap_errors(draws @ weights.T)
     table = intervals.tidy(
         [variable] * len(weights), weights @ values, errors, analysis.prepared.df, request.alpha, scale != "difference"
@@ -136,24 +139,25 @@ def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -
     return table
 
 
-def means(analysis: Analysis, at: Mapping[str, Any], request: Request) -> pd.DataFrame:
-    question = means_question(analysis.prepared.table, at, request.by)
-    found = _solve(analysis, question, request)
-    errors = np.sqrt(np.diagonal(found.covariance)) if found.draws is None else _bootstrap_errors(found.draws)
+def means(analysis: Analysis, values_by_name: Mapping[str, Any], request: Request) -> pd.DataFrame:
+    question = means_question(analysis.prepared.table, values_by_name, request.by)
+    solved = _solve(analysis, question, request)
+    errors = np.sqrt(np.diagonal(solved.covariance)) if solved.draws is None else _bootstrap_errors(solved.draws)
     keys = [
         {**scenario.fixed, **({} if request.by is None else {request.by: group})}
         for scenario in question.scenarios
         for group in question.groups
     ]
-    table = intervals.tidy([""] * len(keys), found.estimates, errors, analysis.prepared.df, request.alpha)
+    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, request.alpha)
     return pd.concat([pd.DataFrame(keys), table.drop(columns=["term", "p_value"])], axis=1)
 
 
 def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
     table = analysis.prepared.table
     ((variable, grid),) = plotted_values(table, variable, request.by).items()
-    found, is_discrete = means(analysis, {variable: grid}, request), scenarios.levels_of(table, variable) is not None
-    groups = [(None, found)] if request.by is None else list(found.groupby(request.by, sort=False))
+    estimates = means(analysis, {variable: grid}, request)
+    is_discrete = scenarios.levels_of(table, variable) is not None
+    groups = [(None, estimates)] if request.by is None else list(estimates.groupby(request.by, sort=False))
 
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     drawn = []
@@ -164,9 +168,9 @@ def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
             axes.set_xticks(range(len(grid)), [canvas.literal(level_label(level)) for level in grid])
             axes.set_xlim(-0.5, len(grid) - 0.5)
         else:
-            (line,) = axes.plot(grid, rows["estimate"])
-            axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
-            drawn.append(line)
+            (curve,) = axes.plot(grid, rows["estimate"])
+            axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0)
+            drawn.append(curve)
     axes.set_xlabel(canvas.literal(variable))
     axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - request.alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
@@ -202,12 +206,12 @@ def _solve(analysis: Analysis, question: Question, request: Request) -> _Means:
     least = 2 if request.bootstrap else 0
     replicates = check_count(worded("bootstrap", "--bootstrap"), request.bootstrap, least, MOST_REPLICATES)
     seed = check_count(worded("seed", "--seed"), request.seed, 0)
-    found = standardised(analysis, question)
+    derived = standardised(analysis, question)
     draws = None
     if replicates:
         weights = request.weights or resampling.default_weights(analysis)
-        draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=found)
-    return _Means(found.values, found.covariance, draws)
+        draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=derived)
+    return _Means(derived.values, derived.covariance, draws)
 
 
 def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
@@ -225,12 +229,12 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
             f"{option} must be one covariate that the fit uses and the target has in every row. {choices} To group "
             "by another, add it to the formula."
         )
-    if by in _OWN_COLUMNS:
+    if by in _RESULT_COLUMNS:
         raise DataError(f"{option} is also a column of the result. Rename it in the data and the formula, and refit.")
-    found = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
-    if len(found) > _MOST_GROUPS or not set(found) <= set(source.columns[by]):
+    levels = pd.Categorical(target.columns[by]).remove_unused_categories().categories.tolist()
+    if len(levels) > _MOST_GROUPS or not set(levels) <= set(source.columns[by]):
         raise DataError(f"{option} needs at most {_MOST_GROUPS} groups, each in both samples. Group its values.")
-    return {group: scenarios.indicator(table, by, group) for group in found}
+    return {group: scenarios.indicator(table, by, group) for group in levels}
 
 
 def _on_scale(means: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:

@@ -15,12 +15,13 @@ from drtl_jax.errors import DataError, Kind, check_choice, listed, warn
 from drtl_jax.results.inference import intervals
 
 Scale = Literal["response", "link"]
-_WITNESSES = 500
+_CHECK_ROWS = 500  # fitted rows that are encoded again along with the new ones
 
 
 def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) -> pd.Series | pd.DataFrame:
     check_choice("scale", scale, Scale)
-    frame, prepared = frames.with_index_as_columns(frames.as_frame(data, "new data")), analysis.prepared
+    frame = frames.with_index_as_columns(frames.as_frame(data, "new data"))
+    prepared = analysis.prepared
     link = prepared.regression.link
     prepared.study.check_derived("predict")
     if analysis.names != prepared.table.regression.names:
@@ -47,7 +48,8 @@ def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) ->
 
 def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, Any]:
     """Which rows are complete, and their design rows and offsets."""
-    samples, offsets = table.samples, [table.offset] if table.offset else []
+    samples = table.samples
+    offsets = [table.offset] if table.offset else []
     names = parsing.variables(*table.regression.encoding.terms, *(offset.factor for offset in offsets))
     if absent := [name for name in names if name not in frame.columns]:
         raise DataError(
@@ -65,7 +67,8 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
     columns = {}
     for name in names:
         series = frames.Columns(frame, "new data")[name][complete]
-        column, fitted = frames.plain(series, "new data", as_text=True)[0], samples.source.columns[name]
+        column = frames.plain(series, "new data", as_text=True)[0]
+        fitted = samples.source.columns[name]
         if frames.is_text(fitted):
             if unseen := sorted(set(column) - set(fitted.categories), key=str):
                 raise DataError(f"'{name}' has level {listed(unseen)}, which the fit never saw. Recode it.")
@@ -79,9 +82,9 @@ def _design(table: Table, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, 
         columns[name] = frames.as_written(column) if name in samples.compared else column
     # A term such as `age - age.mean()` would be computed anew from the new rows. Some fitted rows go along,
     # and must come out as they did in the fit.
-    fitted = {name: samples.source.columns[name][:_WITNESSES] for name in names}
+    fitted = {name: samples.source.columns[name][:_CHECK_ROWS] for name in names}
     together = {name: frames.stack(fitted[name], columns[name]) for name in names}
-    count = min(_WITNESSES, len(samples.source))
+    count = min(_CHECK_ROWS, len(samples.source))
     rows = table.regression.encoding.matrix(together)
     known = [column[:count] for column in table.regression.source]
     for offset in offsets:

@@ -8,12 +8,12 @@ from scipy import special
 from drtl_jax.errors import listed
 
 FACTOR = 1.5
-# With fewer, chance alone could reach the factor. Here a normal's standard deviation is known to 7%.
+# With fewer replicates, chance alone could reach that factor. With 100, a standard error is known to about 7%.
 LEAST_REPLICATES = 100
 
 
 def disagreement(names: Sequence[str], draws: np.ndarray, sandwich: np.ndarray) -> str | None:
-    """A warning's text, from the replicates that succeeded."""
+    """The text of a warning, or None if the two agree. `draws` holds only the replicates that succeeded."""
     if len(draws) < LEAST_REPLICATES:
         return None
     # The width of the 95% percentile interval, as the standard error that a normal would have.

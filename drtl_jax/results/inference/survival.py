@@ -16,7 +16,7 @@ from drtl_jax.errors import DataError, Kind, listed, warn
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals, margins
 
-_OWN_COLUMNS = ("time", "estimate", "std_error", "conf_low", "conf_high")
+_RESULT_COLUMNS = ("time", "estimate", "std_error", "conf_low", "conf_high")
 _PLOTTED_TIMES = 20
 
 
@@ -24,12 +24,13 @@ class _End(NamedTuple):
     """The last time at which every stratum has a baseline hazard."""
 
     time: float
-    stratum: str | None  # the one that ends then, if another goes on
+    stratum: str | None  # the stratum whose follow-up ends then, or None if all end together
 
 
-def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> pd.DataFrame:
+def curves(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | None, alpha: float) -> pd.DataFrame:
     critical = intervals.critical_value(alpha, analysis.prepared.df)
-    times, points = _checked_times(analysis, times), _scenarios(analysis, at)
+    times = _checked_times(analysis, times)
+    points = _scenarios(analysis, values_by_name)
     if len(times) * len(points) > MOST_MEANS:
         raise DataError(f"That asks for {len(times) * len(points):,} points; the limit is {MOST_MEANS}. Use fewer.")
     follow_up = survival.follow_up_of(analysis)
@@ -40,8 +41,9 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
             f"{listed(follow_up.other_endings)}, and all count as censored. If one is a competing event, 1 minus "
             "survival is not the risk of this one, and overstates it.",
         )
-    found = survival.standardised(analysis, follow_up.as_measured(times), points)
-    estimates, errors = found.values, np.sqrt(np.diagonal(found.covariance))
+    derived = survival.standardised(analysis, follow_up.as_measured(times), points)
+    estimates = derived.values
+    errors = np.sqrt(np.diagonal(derived.covariance))
     if not np.isfinite(estimates + errors).all():
         raise DataError("Survival is undefined at these values: their risk overflows. Use values within the data.")
     low, high = _limits(np.where(np.abs(estimates - 1) < 1e-12, 1.0, estimates), critical * errors)
@@ -49,22 +51,23 @@ def curves(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: 
     return table.assign(estimate=estimates, std_error=errors, conf_low=low, conf_high=high)
 
 
-def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> Any:
-    follow_up, points = survival.follow_up_of(analysis), _scenarios(analysis, at)
+def plot(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | None, alpha: float) -> Any:
+    follow_up = survival.follow_up_of(analysis)
+    points = _scenarios(analysis, values_by_name)
     if times is None:
         times = np.linspace(0, _end_of_follow_up(analysis).time, max(2, min(_PLOTTED_TIMES, MOST_MEANS // len(points))))
-    table = curves(analysis, times, at, alpha)
+    table = curves(analysis, times, values_by_name, alpha)
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     for point, places in zip(points, np.split(np.arange(len(table)), len(points)), strict=True):
         rows = table.iloc[places].sort_values("time")
         label = ", ".join(f"{name} = {margins.level_label(value)}" for name, value in point.items())
-        (line,) = axes.plot(rows["time"], rows["estimate"], label=canvas.literal(label))
-        axes.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
+        (curve,) = axes.plot(rows["time"], rows["estimate"], label=canvas.literal(label))
+        axes.fill_between(rows["time"], rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0)
     axes.set_xlabel(canvas.literal(follow_up.surv.exit.expr))
     kind = "net survival" if follow_up.other_endings else "survival"
     axes.set_ylabel(f"{kind}, with {100 * (1 - alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
-    if at:
+    if values_by_name:
         axes.legend(frameon=False, fontsize=8)
     return figure
 
@@ -72,22 +75,22 @@ def plot(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: fl
 def proportional_hazards(analysis: Analysis) -> pd.DataFrame:
     score, covariance = survival.trend_score(analysis)
     columns = analysis.prepared.table.regression.encoding.columns
-    groups = [
-        (term.name, [column.term == term for column in columns]) for term in dict.fromkeys(c.term for c in columns)
-    ]
+    terms = dict.fromkeys(column.term for column in columns)
+    groups = [(term.name, [column.term == term for column in columns]) for term in terms]
     rows = []
-    for name, own in [*groups, ("all terms", [True] * len(columns))]:
+    for name, in_term in [*groups, ("all terms", [True] * len(columns))]:
         try:
-            test = intervals.wald(score[own], covariance[np.ix_(own, own)], analysis.prepared.df)
+            test = intervals.wald(score[in_term], covariance[np.ix_(in_term, in_term)], analysis.prepared.df)
         except DataError:  # more columns than the design has degrees of freedom; the other tests still stand
-            test = intervals.WaldTest(np.nan, sum(own), np.nan)
+            test = intervals.WaldTest(np.nan, sum(in_term), np.nan)
         rows.append((name, test.statistic, test.df, test.p_value))
     return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
 
 
 def _end_of_follow_up(analysis: Analysis) -> _End:
-    """In the sample whose events count."""
-    follow_up, samples = survival.follow_up_of(analysis), analysis.prepared.table.samples
+    """When follow-up first ends in any stratum, in the sample whose outcomes the method uses."""
+    follow_up = survival.follow_up_of(analysis)
+    samples = analysis.prepared.table.samples
     side = analysis.method.outcomes_from
     exits = pd.Series(getattr(follow_up.exits(samples), side))
     last_rows = exits.groupby(getattr(follow_up.places(samples), side).stratum).idxmax()
@@ -116,16 +119,16 @@ def _checked_times(analysis: Analysis, times: Any) -> np.ndarray:
     return values
 
 
-def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:
-    if not isinstance(at, Mapping | None):
+def _scenarios(analysis: Analysis, values_by_name: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    if not isinstance(values_by_name, Mapping | None):
         raise DataError("Give the values by name, as in at={'x': [0, 1]}.")
-    values = {name: margins.as_list(given) for name, given in (at or {}).items()}
+    values = {name: margins.as_list(given) for name, given in (values_by_name or {}).items()}
     in_strata = {name for factor in survival.follow_up_of(analysis).surv.strata for name in factor.variables}
     for name, given in values.items():
         if name in in_strata:
             raise DataError(f"'{name}' defines the strata, and each row keeps its own. Fit one stratum for its curve.")
         scenarios.covariate(analysis.prepared.table, name)
-        if name in _OWN_COLUMNS or not given:
+        if name in _RESULT_COLUMNS or not given:
             raise DataError(f"'{name}' needs one value or more, and cannot also be a column of the result.")
     if math.prod(map(len, values.values())) > MOST_MEANS:
         raise DataError(f"That asks for too many points; the limit is {MOST_MEANS}. Use fewer values.")
@@ -133,7 +136,7 @@ def _scenarios(analysis: Analysis, at: Mapping[str, Any] | None) -> list[dict[st
 
 
 def _limits(estimates: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the log(−log) scale, which keeps them between 0 and 1."""
+    """Confidence limits, formed on the log(−log) scale so that they stay between 0 and 1."""
     inside = (estimates > 0) & (estimates < 1)
     if ((estimates < 0) | (estimates > 1)).any():
         warn(

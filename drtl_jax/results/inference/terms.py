@@ -23,7 +23,7 @@ class TermNames(NamedTuple):
 
     @property
     def is_estimable(self) -> np.ndarray:
-        """For each written term."""
+        """Whether each written term is estimable."""
         return np.isin(self.written, self.estimable)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
@@ -65,14 +65,14 @@ def as_written(analysis: Analysis, tidy_table: pd.DataFrame) -> pd.DataFrame:
 def with_other_reference(analyses: Mapping[str, Analysis], main: str) -> dict[str, list[str]]:
     """For each method, the coefficients that mean something else than those of the same name in the `main` one."""
     estimable = analyses[main].prepared.table.regression.reduction.estimable
-    found = {}
+    by_method = {}
     for method, analysis in analyses.items():
         layout = analysis.prepared.table.regression
         unlike = layout.reduction.estimable.unlike(estimable)
         alike = [column for column in layout.names if column not in unlike]
-        # A parameter that is no column, such as an ordinal score's cut, may move with any that is.
-        found[method] = [name for name in analysis.names if unlike and not belongs_to(name, alike)]
-    return found
+        # A parameter without a design column, such as an ordinal cut point, may change with any reference level.
+        by_method[method] = [name for name in analysis.names if unlike and not belongs_to(name, alike)]
+    return by_method
 
 
 def side_by_side(tables: Mapping[str, pd.DataFrame], left_out: Mapping[str, list[str]]) -> pd.DataFrame:

@@ -12,7 +12,8 @@ from drtl_jax.errors import DataError, suggestion
 from drtl_jax.results.inference.terms import TermNames
 
 # A term that is not estimable is given a number, because NaN would spoil even a product with a weight of zero.
-_STAND_IN, _OTHER_VALUES = 0.5, (-100.0, 100.0)
+_STAND_IN = 0.5
+_OTHER_VALUES = (-100.0, 100.0)
 
 
 def linearised(
@@ -21,16 +22,19 @@ def linearised(
     """Labels, values and the Jacobian by the estimable terms. The function sees every written term."""
     labels: list[str] = []
 
-    def flat(at: Any) -> tuple[Any, Any]:
-        result = _call(function, terms.written, at)
+    def flat(coefficients: Any) -> tuple[Any, Any]:
+        result = _call(function, terms.written, coefficients)
         parts = result if isinstance(result, Mapping) else {getattr(function, "__name__", "f"): result}
         arrays = {str(name).replace("<lambda>", "f"): jnp.asarray(value, float) for name, value in parts.items()}
-        labels[:] = [name + f"[{i}]" * bool(a.ndim) for name, a in arrays.items() for i in range(a.size)]
-        return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
+        labels[:] = [
+            f"{name}[{index}]" if array.ndim else name for name, array in arrays.items() for index in range(array.size)
+        ]
+        flattened = jnp.concatenate([array.ravel() for array in arrays.values()])
+        return flattened, flattened  # jacfwd differentiates the first, and returns the second as it is
 
-    def evaluate(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with jax.enable_x64(True):
-            jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(at))
+            jacobian, values = jax.device_get(jax.jacfwd(flat, has_aux=True)(coefficients))
         return values, jacobian[:, terms.is_estimable]
 
     point = np.where(terms.is_estimable, terms.spread(beta), _STAND_IN)
@@ -38,7 +42,7 @@ def linearised(
 
     def depends_on(name: str) -> bool:
         moved = (np.where(np.array(terms.written) == name, other, point) for other in _OTHER_VALUES)
-        return any(not np.array_equal(evaluate(at)[0], values, equal_nan=True) for at in moved)
+        return any(not np.array_equal(evaluate(coefficients)[0], values, equal_nan=True) for coefficients in moved)
 
     # The derivative at a stand-in can be zero though the function depends on that term, as a maximum does.
     involved = [name in terms.not_estimable and depends_on(name) for name in terms.written]

@@ -27,7 +27,8 @@ from drtl_jax.results.saving.json_fields import (
     parsed,
 )
 
-FORMAT, VERSION = "drtl-jax-estimates", 1
+FORMAT = "drtl-jax-estimates"
+VERSION = 1
 MOST_BYTES = 64_000_000  # a covariance of some 1,500 terms
 
 
@@ -46,19 +47,22 @@ class Contents(NamedTuple):
 
     @property
     def ratio_name(self) -> str | None:
-        """Version 1 tells a Cox fit only by this stored text."""
+        """Version 1 of the format has no field for the kind of outcome, so a Cox fit is known by its stored title."""
         return "hazard ratio" if self.facts.get("Model", "").startswith("Cox proportional hazards") else None
 
 
 def write(contents: Contents, path: export.Destination) -> None:
     fields = {"format": FORMAT, "format_version": VERSION, "drtl_version": __version__, **contents._asdict()}
-    own = fields.pop("coefficients")
+    coefficients = fields.pop("coefficients")
+    covariance = None
+    if coefficients.has_errors:
+        covariance = _with_nulls(coefficients.terms.square(coefficients.covariance).to_numpy())
     fields |= {
         "df": None if math.isinf(contents.df) else contents.df,
-        "terms": own.terms.written,
-        "estimates": _with_nulls(own.terms.spread(own.beta)),
-        "integration_error": _with_nulls(own.terms.spread(own.integration_error)),
-        "covariance": _with_nulls(own.terms.square(own.covariance).to_numpy()) if own.has_errors else None,
+        "terms": coefficients.terms.written,
+        "estimates": _with_nulls(coefficients.terms.spread(coefficients.beta)),
+        "integration_error": _with_nulls(coefficients.terms.spread(coefficients.integration_error)),
+        "covariance": covariance,
     }
     # Python writes the shortest digits that read back as the same float, so no bit is lost.
     lines = [f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in fields.items()]
@@ -143,7 +147,8 @@ def _covariance(matrix: list[list[float | None]] | None, kept: np.ndarray) -> np
     covariance = np.ascontiguousarray(written[np.ix_(kept, kept)])
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diagonal(covariance))
-        correlation = covariance / np.outer(*[np.where(scale == 0, 1.0, scale)] * 2)
+        scale = np.where(scale == 0, 1.0, scale)
+        correlation = covariance / np.outer(scale, scale)
     symmetric = np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-6)
     if not symmetric or np.linalg.eigvalsh(correlation)[0] < -1e-6:
         raise Damaged("'covariance' is not symmetric and positive semidefinite")

@@ -20,9 +20,13 @@ class Loaded(Estimates):
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
-        self.method, self.formula, self.df = contents.method, contents.formula, contents.df
-        self.n_source, self.n_target = contents.n_source, contents.n_target
-        self.missing_covariates, self.warnings = contents.missing_covariates, contents.warnings
+        self.method = contents.method
+        self.formula = contents.formula
+        self.df = contents.df
+        self.n_source = contents.n_source
+        self.n_target = contents.n_target
+        self.missing_covariates = contents.missing_covariates
+        self.warnings = contents.warnings
         self._ratio_name = contents.ratio_name
 
     @property

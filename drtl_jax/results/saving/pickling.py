@@ -10,7 +10,7 @@ from drtl_jax.errors import DataError
 
 
 class Packed(NamedTuple):
-    """What any pickler can carry."""
+    """A value as bytes, which any pickler can carry, with the version of drtl-jax that packed it."""
 
     version: str
     content: bytes
