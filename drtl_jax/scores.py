@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from drtl_jax.core.types import Array, Beta, Scalar
 from drtl_jax.engine.stages.regression import BuiltInScore, Setting, Tuned
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, spelt, worded
 
 __all__ = ["expectile", "from_loss", "gamma", "huber", "multinomial", "ordinal", "probit", "quantile"]
 _MOST_CLASSES = 20
@@ -63,7 +63,8 @@ class gamma(BuiltInScore):
     def _prepare(self, setting: Setting) -> Tuned:
         if setting.y.min() <= 0:
             raise DataError(
-                "Gamma regression needs a positive outcome. For one with zeros, use link='log' in place of this score."
+                "Gamma regression needs a positive outcome. "
+                f"For one with zeros, use {spelt('link', 'log')} in place of this score."
             )
         start, _ = setting.least_squares(np.log(setting.y))
         return Tuned(self, start)
@@ -194,10 +195,10 @@ class ordinal(_Classes):
     def _prepare(self, setting: Setting) -> Tuned:
         (values, labels), columns = self._found(setting), setting.columns
         if not setting.ordered and len(values) > 2:
-            raise DataError(
-                "An ordinal outcome of text needs its order. Make it pd.Categorical(values, levels, ordered=True), "
-                "or code it as numbers."
+            remedy = worded(
+                "Make it pd.Categorical(values, levels, ordered=True), or code it as numbers.", "Code it as numbers."
             )
+            raise DataError(f"An ordinal outcome of text needs its order. {remedy}")
         if not columns.intercept:
             raise DataError("The ordinal model's cuts stand for the intercept. Remove the '0' or '- 1'.")
         at, cuts = columns.order.index(0), len(values) - 1
@@ -227,7 +228,7 @@ def _known(name: str, value: float | None) -> float:
 
 def _check_tau(tau: float) -> None:
     if not 0 < tau < 1:
-        raise DataError(f"tau must lie strictly between 0 and 1, not {tau}.")
+        raise DataError(f"{worded('tau', '--tau')} must lie strictly between 0 and 1, not {tau}.")
 
 
 def _check_positive(name: str, value: float | None) -> None:

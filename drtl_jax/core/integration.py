@@ -12,7 +12,7 @@ from jaxtyping import Float, UInt32
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Count, Masses, Scalar
-from drtl_jax.errors import DataError, settle_count
+from drtl_jax.errors import DataError, settle_count, worded
 
 Noise = Float[Array, "normals #nodes #rows"]
 
@@ -132,10 +132,11 @@ def make_rule(integration: Integration, dimension: int, patterns: int) -> Grid |
     """The rule for `dimension` normals, to be crossed with `patterns` enumerated values."""
     count = node_count(integration, dimension) * patterns
     if count > MOST_NODES:
+        flag = f"--nodes {integration.nodes}" if isinstance(integration, Quadrature) else f"--draws {integration.draws}"
         raise DataError(
-            f"{integration} over {dimension} continuous dimension(s) and {patterns:,} enumerated pattern(s) "
-            f"needs {count:,} nodes per row; the limit is {MOST_NODES:,}. Use fewer nodes, "
-            "integration=MonteCarlo(256, quasi=True), or a model with fewer patterns."
+            f"{worded(str(integration), flag)} over {dimension} continuous dimension(s) and {patterns:,} "
+            f"enumerated pattern(s) needs {count:,} nodes per row; the limit is {MOST_NODES:,}. Use fewer nodes, "
+            f"{worded('integration=MonteCarlo(256, quasi=True)', '--draws 256')}, or a model with fewer patterns."
         )
     if dimension == 0:
         return NO_RULE

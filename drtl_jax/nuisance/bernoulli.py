@@ -13,7 +13,7 @@ from drtl_jax.core.tree import is_traced, pytree
 from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
-from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable, spelt_model
 
 MOST_COVARIATES = 12
 
@@ -33,14 +33,16 @@ class Bernoulli(CovariateSpec):
         if p > MOST_COVARIATES:
             raise DataError(
                 f"Bernoulli would enumerate {2**p:,} patterns of {p} covariates; the limit is "
-                f"{2**MOST_COVARIATES:,}. Drop some, or use covariate_model=Gaussian() as a working model: "
-                "DR then rests on the density ratio."
+                f"{2**MOST_COVARIATES:,}. Drop some, or use {spelt_model('covariate_model=Gaussian()', 'gaussian')} "
+                "as a working model: DR then rests on the density ratio."
             )
         for variable in variables:
             if variable.kind != "binary" and not is_traced(variable.values):
                 raise DataError(
                     f"Bernoulli needs a two-valued covariate, and '{variable.name}' has more values. "
-                    "Use Categorical() for levels, Gaussian() for numbers, or Chain(...) for covariates of mixed type."
+                    f"Use {spelt_model('Categorical()', 'categorical')} for levels, "
+                    f"{spelt_model('Gaussian()', 'gaussian')} for numbers, "
+                    f"or {spelt_model('Chain(...)', 'chain')} for covariates of mixed type."
                 )
         features = context.features(self.formula, given=given)
         model = _Logistic(tuple(v.values.min() for v in variables), tuple(v.values.max() for v in variables))

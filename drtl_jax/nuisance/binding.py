@@ -16,7 +16,7 @@ from drtl_jax.core.types import (
     Pair,
     Scalar,
 )
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, worded
 
 MOST_LEVELS = 50
 
@@ -182,12 +182,18 @@ def title(model: str, features: Features, variables: Sequence[Variable] = ()) ->
     return f"{model}{subject} on {' + '.join(features.names[1:]) or '1'}"
 
 
+def spelt_model(in_python: str, name: str) -> str:
+    """A covariate model as the user would ask for it: `Gaussian()`, or `--covariate-model gaussian`."""
+    return worded(in_python, f"--covariate-model {name}")
+
+
 def require_numbers(model: str, variables: Sequence[Variable]) -> None:
     for variable in variables:
         if variable.labels is not None and variable.kind != "binary":
             raise DataError(
-                f"{model} needs a numeric covariate, and '{variable.name}' holds text. Use Categorical(), "
-                "or Chain(...) for covariates of mixed type."
+                f"{model} needs a numeric covariate, and '{variable.name}' holds text. "
+                f"Use {spelt_model('Categorical()', 'categorical')}, "
+                f"or {spelt_model('Chain(...)', 'chain')} for covariates of mixed type."
             )
 
 
@@ -199,6 +205,7 @@ def levels(variable: Variable) -> Float[np.ndarray, "levels"]:
     if len(found) > MOST_LEVELS:
         raise DataError(
             f"'{variable.name}' has {len(found):,} distinct values, and the limit for a categorical model is "
-            f"{MOST_LEVELS}. Group its levels, or model it as a number with Gaussian() or Tilting()."
+            f"{MOST_LEVELS}. Group its levels, or model it as a number with "
+            f"{spelt_model('Gaussian() or Tilting()', 'gaussian or tilting')}."
         )
     return found

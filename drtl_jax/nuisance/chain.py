@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from drtl_jax.core.scales import Scale
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Spec, Variable
 from drtl_jax.nuisance.categorical import Categorical
@@ -84,7 +84,8 @@ class ByType(CovariateSpec):
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         kinds = {variable.kind for variable in variables}
         if self.formula is not None and len(kinds) > 1:
-            raise DataError("Missing covariates of mixed type need a formula each. Give them in a Chain.")
+            remedy = worded("Give them in a Chain.", "Only Python can give those, so leave out --covariate-formula.")
+            raise DataError(f"Missing covariates of mixed type need a formula each. {remedy}")
         if self.supports:
             return Chain(self._within_supports(variables))._bind(context, variables, given)
         if self.formula is None and kinds != {"binary"}:

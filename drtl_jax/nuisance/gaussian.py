@@ -16,7 +16,7 @@ from drtl_jax.core.tree import is_traced, pytree, static
 from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, XRow
 from drtl_jax.errors import DataError
 from drtl_jax.nuisance import binding
-from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
+from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable, spelt_model
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,9 @@ class Gaussian(CovariateSpec):
         for variable in variables if self.log and xp is np else ():
             if variable.values.min() <= 0:
                 raise DataError(
-                    f"Gaussian(log=True) needs positive values, and '{variable.name}' goes down to "
-                    f"{variable.values.min():g}. Use Tilting(), which keeps to the values observed."
+                    f"{spelt_model('Gaussian(log=True)', 'log-gaussian')} needs positive values, "
+                    f"and '{variable.name}' goes down to {variable.values.min():g}. "
+                    f"Use {spelt_model('Tilting()', 'tilting')}, which keeps to the values observed."
                 )
         on = scales.simplest(each)
         values = [scales.onto(scales.simplest([s]), v.values[None])[0] for s, v in zip(each, variables, strict=True)]

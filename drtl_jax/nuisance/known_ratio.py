@@ -10,7 +10,7 @@ from jaxtyping import Float
 from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, Eta, FeatureRow, Scalar
-from drtl_jax.errors import DataError, Kind, warn
+from drtl_jax.errors import DataError, Kind, warn, worded
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec
 
 
@@ -49,7 +49,7 @@ class KnownRatio(RatioSpec):
             warn(
                 Kind.WORKING_MODEL,
                 f"The known ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
-                "If they are known only up to a factor, pass normalise=True.",
+                f"If they are known only up to a factor, {worded('pass normalise=True', 'divide them by that mean')}.",
             )
         labels = ["log factor"] if normalise else []
         model = stored_ratio(context, values, np.ones(len(context.weights.target)), np.full(len(labels), -np.log(mean)))

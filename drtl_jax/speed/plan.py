@@ -15,7 +15,7 @@ import numpy as np
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Ratio
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, spelt, worded
 from drtl_jax.speed import parallel
 from drtl_jax.speed.padding import Padded
 
@@ -110,9 +110,10 @@ def chunks(
     block = _power_of_two(min(_CPU_BOOTSTRAP_BLOCK, _CPU_WORKSPACE // floats))
     budget = min(memory, device.memory / 2e6)
     if not budget >= megabytes(block):
+        budget_and_remedy = worded(f"memory={memory}. Raise it, or use", f"{budget:,.0f} MB. Use")
         raise DataError(
-            f"One replicate needs about {megabytes(block):,.1f} MB, and the budget is memory={memory}. Raise it, or "
-            "use weights='multiplier', which refits nothing."
+            f"One replicate needs about {megabytes(block):,.1f} MB, and the budget is {budget_and_remedy} "
+            f"{spelt('weights', 'multiplier')}, which refits nothing."
         )
     room = int(budget / megabytes(block))
     if device.is_cpu:

@@ -12,7 +12,7 @@ from drtl_jax.core.integration import MOST_NODES
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, Vector, XRow
-from drtl_jax.errors import DataError, settle_count
+from drtl_jax.errors import DataError, settle_count, worded
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.compression import compress
@@ -60,7 +60,7 @@ class LearnedCovariates(CovariateSpec):
         if len(patterns) > binding.MOST_LEVELS:
             raise DataError(
                 f"The discrete covariates take {len(patterns):,} patterns, and the limit is {binding.MOST_LEVELS}. "
-                "Group their levels, or pass a regressor for a numeric one."
+                + worded("Group their levels, or pass a regressor for a numeric one.", "Group their levels.")
             )
         x = np.array([variable.values for variable in continuous]).reshape(-1, size).T
         learner = _Learner(self, classifies, rows, pattern.ravel(), len(patterns), x, folds.seed)

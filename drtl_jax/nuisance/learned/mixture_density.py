@@ -11,7 +11,7 @@ from jaxtyping import Float
 from drtl_jax.core.models import Component
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, FeatureRow, NoiseRow, Scalar, Support, Vector, XRow
-from drtl_jax.errors import DataError, settle_count
+from drtl_jax.errors import DataError, settle_count, worded
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Variable
 from drtl_jax.nuisance.learned import training
@@ -43,7 +43,8 @@ class MixtureDensity(CovariateSpec):
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         if discrete := [variable.name for variable in variables if variable.kind != "continuous"]:
             raise DataError(
-                f"MixtureDensity is for continuous covariates, not '{discrete[0]}'. Use LearnedCovariates()."
+                f"{worded('MixtureDensity', '--neural')} is for continuous covariates, not '{discrete[0]}'. "
+                f"Use {worded('LearnedCovariates()', '--learned')}."
             )
         rows, folds = pool(context, self.formula, False, True, given), context.folds()
         x, p, count = np.array([variable.values for variable in variables]).T, len(variables), self.components

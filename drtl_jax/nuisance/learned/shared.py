@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 
 from drtl_jax.core.design import Design
-from drtl_jax.errors import DataError, Kind, OverlapError, warn
+from drtl_jax.errors import DataError, Kind, OverlapError, warn, worded
 from drtl_jax.nuisance import binding
 from drtl_jax.nuisance.binding import BoundRatio, Context, Features, RatioSpec, Variable
 from drtl_jax.nuisance.known_ratio import stored_ratio
@@ -70,13 +70,14 @@ class ClassifiedRatio(RatioSpec):
         if not np.isfinite(own).all():
             raise OverlapError(
                 f"{name} is certain that {np.sum(~np.isfinite(own)):,} source row(s) belong to the target, so their "
-                "ratios are infinite. Use a smoother classifier, or set clip=."
+                f"ratios are infinite. {worded('Use a smoother classifier, or set clip=.', 'Use --ratio-model tilt.')}"
             )
         mean = np.average(own, weights=rows.weights[~rows.in_target])
         if not 2 / 3 < mean < 3 / 2:
             warn(
                 Kind.WORKING_MODEL,
                 f"The learned density ratios have mean {mean:.3g} in the source, where a density ratio has mean 1. "
-                "The classifier is poorly calibrated, or the samples overlap poorly. Try a smoother classifier.",
+                "The classifier is poorly calibrated, or the samples overlap poorly. "
+                f"Try {worded('a smoother classifier', '--ratio-model tilt')}.",
             )
         return BoundRatio(stored_ratio(context, own, np.minimum(ratios[rows.in_target], 1e300), np.zeros(0)), title, [])

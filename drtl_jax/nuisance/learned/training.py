@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Integer, Shaped
 
 from drtl_jax.core.integration import random_key
 from drtl_jax.core.types import Array, Count, PyTree, Scalar
-from drtl_jax.errors import ConvergenceError, DataError, Kind, check_count, settle_count, warn
+from drtl_jax.errors import ConvergenceError, DataError, Kind, check_count, settle_count, warn, worded
 from drtl_jax.nuisance.binding import Folds
 from drtl_jax.nuisance.learned.shared import Pooled
 from drtl_jax.speed.padding import capacity_for
@@ -119,11 +119,13 @@ def out_of_fold(
         _train_folds(loss, *stacked, labels, *data, np.float32(options.learning_rate), most, folds.seed)
     )
     if not np.isfinite(losses).all():
-        raise ConvergenceError(f"{type(options).__name__}'s training diverged. Lower its learning_rate.")
+        remedy = worded("Lower its learning_rate.", "Use --learned in place of --neural.")
+        raise ConvergenceError(f"{type(options).__name__}'s training diverged. {remedy}")
     if (since_best < _PATIENCE).any():
+        remedy = worded("Raise its max_steps.", "Use --learned in place of --neural, or train it for longer in Python.")
         warn(
             Kind.WORKING_MODEL,
-            f"{type(options).__name__} was still improving after {options.max_steps:,} steps. Raise its max_steps.",
+            f"{type(options).__name__} was still improving after {options.max_steps:,} steps. {remedy}",
         )
     return outputs[rows.fold, np.arange(size)].astype(float)
 
