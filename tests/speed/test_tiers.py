@@ -1,0 +1,77 @@
+"""Whichever kind of program a fit is given, the answer is the same."""
+
+from typing import NamedTuple
+
+import jax
+import pytest
+from numpy.testing import assert_allclose
+from support import FORMULA, followed_pair
+
+import drtl_jax as drtl
+from drtl_jax.speed import compiler, plan, tiers
+from drtl_jax.speed.compiler import Effort
+
+SOURCE, TARGET = drtl.datasets.simulated()
+FITS = {
+    "a GLM": (FORMULA, SOURCE, TARGET),
+    "a Cox model": ("Surv(time, died) ~ x + age", *followed_pair()),
+    "several sources": (FORMULA, [SOURCE[::3], SOURCE.drop(SOURCE.index[::3])], TARGET),
+}
+STAGES = {"solve_nuisance", "solve_beta", "sandwich"}
+
+
+class Program(NamedTuple):
+    function: str
+    effort: Effort
+
+
+@pytest.fixture
+def programs_run(monkeypatch):
+    """Each compiled call of a test, in order."""
+    programs = []
+    run = compiler.run
+
+    def recorded_run(call, effort=Effort.LEAST):
+        function = jax.tree.unflatten(call.structure, call.leaves).func
+        programs.append(Program(function.__name__, effort))
+        return run(call, effort)
+
+    monkeypatch.setattr(compiler, "run", recorded_run)
+    return programs
+
+
+def efforts_of(programs):
+    return {program.effort for program in programs}
+
+
+def assert_same_estimates_and_covariance(one, other):
+    assert_allclose(one.params, other.params, rtol=1e-11, atol=1e-11)
+    assert_allclose(one.cov_params(), other.cov_params(), rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize("arguments", FITS.values(), ids=FITS)
+def test_the_programs_for_many_rows_agree_with_the_quick_ones(arguments, programs_run, monkeypatch):
+    quick = drtl.fit(*arguments)
+    assert programs_run and Effort.OPTIMISED not in efforts_of(programs_run)
+
+    programs_run.clear()
+    monkeypatch.setattr(tiers, "_MOST_SHARED_ROWS", 0)
+    optimised = drtl.fit(*arguments)
+    assert efforts_of(programs_run) == {Effort.OPTIMISED}
+    assert {program.function for program in programs_run} >= STAGES
+    assert_same_estimates_and_covariance(optimised, quick)
+    assert optimised.effective_sample_size == pytest.approx(quick.effective_sample_size, rel=1e-11)
+
+
+def test_repeated_small_fits_become_one_program(programs_run, monkeypatch):
+    # A whole fit counts double, so the third repays its program while no single stage has yet repaid its own.
+    monkeypatch.setattr(plan, "seconds_lost", lambda rows, floats: compiler.OPTIMISING_SECONDS / 5)
+    for _ in range(2):
+        by_stages = drtl.fit(FORMULA, SOURCE, TARGET)
+    assert programs_run and Effort.OPTIMISED not in efforts_of(programs_run)
+
+    programs_run.clear()
+    whole = drtl.fit(FORMULA, SOURCE, TARGET)
+    assert programs_run == [Program("whole_fit", Effort.OPTIMISED)]
+    assert_same_estimates_and_covariance(whole, by_stages)
+    assert whole.effective_sample_size == pytest.approx(by_stages.effective_sample_size, rel=1e-11)
