@@ -156,8 +156,11 @@ def test_disable_jit_compiles_the_same_program(folder, compiled):
     assert len(compiled) == 1
 
 
-def test_a_fit_and_its_bootstrap_under_disable_jit(fit, frames):
+def test_a_fit_and_its_bootstrap_under_disable_jit(frames, monkeypatch):
+    """Programs of different effort differ in the last bit, so both fits are made here, with no earlier work."""
+    fit = drtl.fit(FORMULA, *frames)
     draws = fit.bootstrap(40).draws
+    monkeypatch.setattr(compiler, "_spent", {})
     with jax.disable_jit():
         again = drtl.fit(FORMULA, *frames)
         assert_array_equal(again.bootstrap(40).draws, draws)
