@@ -29,7 +29,7 @@ _STREAM = 1 << 30  # apart from the streams of Monte Carlo integration, which ma
 
 @runtime_checkable
 class Resamplable(Sample, Protocol):
-    """A sample whose rows are at hand. Beyond the first `size`, its weights are zero."""
+    """A sample whose rows can be visited and reweighted. Beyond the first `size`, its weights are zero."""
 
     @property
     def weights(self) -> PerRow: ...
@@ -66,7 +66,7 @@ class Multinomial:
 class Bayesian:
     """Dirichlet weights, which leave no row out."""
 
-    unit: Integer[Array, "rows"] | None = None  # rows of one unit get one weight; by default, each is its own
+    unit: Integer[Array, "rows"] | None = None  # rows of one unit get one weight; by default, a row is a unit
 
     def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
         if self.unit is not None:
@@ -80,7 +80,7 @@ class RaoWu:
 
     cluster: Integer[Array, "rows"]
     first: Integer[Array, "draws"]  # the first cluster of each draw's stratum
-    count: Integer[Array, "draws"]  # and its number of clusters
+    count: Integer[Array, "draws"]  # the number of clusters in each draw's stratum
     inflation: Float[Array, "clusters"]
     certain: Integer[Array, "clusters"]  # 1 for a cluster that is always in the sample
 
@@ -95,7 +95,7 @@ class SharedUnits:
 
     units: RaoWu | Bayesian
     part: Integer[Array, "rows"]  # which of several sources a row is from
-    shares: Float[Array, "parts"]  # of the weight, which each keeps
+    shares: Float[Array, "parts"]  # each source's share of the weight, which every resample keeps
 
     def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
         multipliers = self.units(key, sample)
@@ -105,7 +105,7 @@ class SharedUnits:
 
 def _uniform(key: jax.Array, positions: Integer[Array, "draws"]) -> Float[Array, "draws"]:
     """One number strictly inside (0, 1) for each position, whatever the block size."""
-    high, low = jax.vmap(lambda at: jax.random.key_data(jax.random.fold_in(key, at)), out_axes=1)(positions)
+    high, low = jax.vmap(lambda position: jax.random.key_data(jax.random.fold_in(key, position)), out_axes=1)(positions)
     return (high.astype(float) + ((low >> 16).astype(float) + 0.5) / 2**16) / 2**32
 
 
@@ -114,16 +114,15 @@ class Task(NamedTuple):
     schemes: Pair[Scheme]
     start: Params
     seed: Count
-    quantity: Problem | None = None  # a derived one, to report in the place of β
+    quantity: Problem | None = None  # a derived quantity to report in place of β
 
 
 def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resamplable]:
     key = jax.random.fold_in(jax.random.fold_in(random_key(task.seed), _STREAM), index)
     drawn = []
     for side, (sample, scheme) in enumerate(zip(samples, task.schemes, strict=True)):
-        weights = sample.weights * scheme(
-            key if isinstance(scheme, SharedUnits) else jax.random.fold_in(key, side), sample
-        )
+        sample_key = key if isinstance(scheme, SharedUnits) else jax.random.fold_in(key, side)
+        weights = sample.weights * scheme(sample_key, sample)
         drawn.append(sample.reweighted(weights * (1 / (weights @ jnp.ones_like(weights)))))
     return Pair(*drawn)
 

@@ -1,10 +1,13 @@
-"""Cox's score for one row, once the risk sets are known. `risk_sets.py` computes what it needs of them.
+"""Cox's score for one row, and the pass over the rows that sums their risk by event time.
+
+`risk_sets.py` turns those sums into tables of δ, Λ, A and B, in which each row looks up its terms of the score:
 
     φ = δ · row − Λ · row · exp(row·β) − A · exp(row·β) − B
 
-Λ is the baseline hazard over the row's time at risk. The first two terms alone sum to the partial-likelihood score.
-The last two sum to zero: they are the row's effect on the risk sets, B = δ · S1/S0 and A = −∫ S1/S0 dΛ. With them,
-φ has the score's Jacobian and influence too, so the solver and the sandwich treat it like any other.
+δ is 1 for an event, and Λ is the baseline hazard over the row's time at risk. S0 and S1 are the risk set's sums of
+exp(row·β) and of row · exp(row·β). The first two terms alone sum to the partial-likelihood score. The last two sum to
+zero: they are the row's effect on the risk sets, B = δ · S1/S0 and A = −∫ S1/S0 dΛ. With them, φ has the score's
+Jacobian and influence too, so the solver and the sandwich treat it like any other.
 """
 
 import dataclasses
@@ -53,7 +56,7 @@ class CoxScore(GlmScore):
     """
 
     slots: Pair[Slots]  # of each sample's events
-    trend: ByTime | None = None  # makes it the score for a further term, row · trend(t)
+    trend: ByTime | None = None  # if given, this is the score for a further term, row · trend(t)
 
     def with_source(self, side: Literal["source", "target"]) -> Self:
         return dataclasses.replace(self, slots=Pair(getattr(self.slots, side), self.slots.target))
@@ -74,20 +77,23 @@ class CoxScore(GlmScore):
     def cells_of(self, block: Block) -> Integer[Array, "_kinds rows"]:
         return take(block.columns, self.lines).astype(jnp.int32)
 
-    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
-        x_part, index = self.at_nodes(at, x, block)
+    def terms(self, located: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
+        x_part, index = self.at_nodes(located, x, block)
         risk = masses * jnp.exp(index)
         sums = join(masses[None], risk[None], x_part * masses[None], x_part * risk[None]).sum(axis=1)
         return [Contribution(sums, np.ones(1))]
 
-    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Contribution]:
+    def normal_terms(
+        self, located: Index, mean: Points, root: Root, block: Block, refinement: Scalar
+    ) -> list[Contribution]:
         """In closed form: exp(row·β) is log-normal."""
-        x_part, covariance, index_mean, index_variance = self.normal_index(at, mean, root, block)
+        x_part, covariance, index_mean, index_variance = self.normal_index(located, mean, root, block)
         risk = jnp.exp(index_mean + index_variance / 2)[None]
         return [Contribution(join(jnp.ones((1, 1)), risk, x_part, (x_part + covariance) * risk), np.ones(1))]
 
     def moments(self, terms: list[Contribution], block: Block) -> Moments:
-        sums, z = spelled_out(terms), self.design.z_part(block.columns)
+        sums = spelled_out(terms)
+        z = self.design.z_part(block.columns)
         x_part, x_risk = jnp.split(sums[2:], 2)
         return Moments(sums[0], sums[1], join(z * sums[:1], x_part), join(z * sums[1:2], x_risk))
 
@@ -104,20 +110,22 @@ class CoxScore(GlmScore):
 
     def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
-        at, z = self.locate(params, block), self.design.z_part(block.columns)
+        located = self.locate(params, block)
+        z = self.design.z_part(block.columns)
 
         def moved(by: Array) -> tuple[Array, Array]:
-            tangent = Index(jnp.broadcast_to(by[0], at.z_part.shape), by[1:])
-            return jax.jvp(lambda index: self.rows(terms(index), block), (at,), (tangent,))
+            tangent = Index(jnp.broadcast_to(by[0], located.z_part.shape), by[1:])
+            return jax.jvp(lambda index: self.rows(terms(index), block), (located,), (tangent,))
 
-        rows, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at.x_slopes)))
-        by_z, by_x = slopes[0] @ (z * block.weights[None]).T, slopes[1:] @ block.weights
+        rows, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(located.x_slopes)))
+        by_z = slopes[0] @ (z * block.weights[None]).T
+        by_x = slopes[1:] @ block.weights
         return Linearised(rows @ block.weights, jnp.concatenate([by_z, by_x.T], axis=1))
 
 
 def looked_up(table: Float[Array, "cells *values"], cells: Integer[Array, "_kinds rows"]) -> Array:
     """The sum of the table's entries for each row's cells, with the rows last."""
-    return jnp.asarray(sum(jnp.asarray(table).at[own].get(mode="promise_in_bounds") for own in cells)).T
+    return jnp.asarray(sum(jnp.asarray(table).at[of_one_kind].get(mode="promise_in_bounds") for of_one_kind in cells)).T
 
 
 def cox_score(problem: Problem) -> CoxScore:
@@ -136,8 +144,9 @@ def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> 
 
     def add(block: Block, totals: jax.Array) -> jax.Array:
         mass, risk, _, risk_row = score.moments(problem.terms(score.locate(params.beta, block), params, block), block)
-        counts = block.in_source == (problem.method.outcomes_from == "source")
-        values = (join(mass[None] * counts, risk[None], risk_row) * block.weights[None]).T
+        events_count = block.in_source == (problem.method.outcomes_from == "source")
+        counted_mass = mass * (1.0 if events_count else 0.0)
+        values = (join(counted_mass[None], risk[None], risk_row) * block.weights[None]).T
         for cells in score.cells_of(block):
             totals = totals.at[cells].add(values, mode="promise_in_bounds")
         return totals
@@ -159,7 +168,8 @@ class Shares(NamedTuple):
 
 
 def shares_of_imputed(problem: Problem, samples: Pair[Sample], params: Params) -> Shares:
-    """In each slot, DR's denominator over IMP's. The source's correction has a sign, and can outweigh the target."""
-    slots, imputed = counted_slots(problem), _summed_by_cell(problem, [samples.target], params)
+    """In each slot, DR's denominator over IMP's. It is negative where the source's correction outweighs the target."""
+    slots = counted_slots(problem)
+    imputed = _summed_by_cell(problem, [samples.target], params)
     correction = risk_sets.denominators(_summed_by_cell(problem, [samples.source], params).risk, slots)
     return Shares(1 + jnp.where(slots.share > 0, correction / risk_sets.denominators(imputed.risk, slots), 0.0))

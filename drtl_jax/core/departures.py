@@ -16,7 +16,7 @@ class Measured(NamedTuple):
     """The target's own rows that have X, which come last in the source. Their X is known, so it does not depart."""
 
     first: Count
-    weight: Scalar  # takes their weights in the source to those in the target
+    weight: Scalar  # the factor that turns their weights in the source into their weights in the target
 
 
 @pytree
@@ -27,8 +27,8 @@ class Departure(Problem):
     measured: Measured | None
 
     @classmethod
-    def of(cls, problem: Problem, **own: Any) -> Self:
-        return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}, **own)
+    def of(cls, problem: Problem, **departure: Any) -> Self:
+        return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}, **departure)
 
     def amount(self, block: Block) -> PerRow:
         return self.shift + self.outcome_shift * block.columns[self.score.outcome]
@@ -80,8 +80,8 @@ class Tilted(Departure):
     high: Scalar
 
     def _tilt(self, x: Points, block: Block) -> Masses:
-        own = (x * self.covariate[:, None, None]).sum(axis=0)
-        return jnp.where(own == self.high, jnp.exp(self.amount(block))[None], 1.0)
+        departing = (x * self.covariate[:, None, None]).sum(axis=0)
+        return jnp.where(departing == self.high, jnp.exp(self.amount(block))[None], 1.0)
 
     def _tilted(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         x, masses = super().nodes(gamma, block)

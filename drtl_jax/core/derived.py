@@ -25,7 +25,7 @@ Values = Float[Array, "values"]
 class Derivation(NamedTuple):
     values: Values
     tables: PyTree  # of the quantity, if it has any
-    expansion: Expansion  # with β held
+    expansion: Expansion  # of the quantity, with β held at its estimate
     by_beta: Float[Array, "values _beta"]  # in the user's units
 
 

@@ -15,14 +15,14 @@ from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Points, TableColumns
 
 Values = Float[Array, "*_points"]  # of one column, at any points
-Lines = Float[Array, "_columns *_points"]
+Columns = Float[Array, "_columns *_points"]
 
 
 @runtime_checkable
 class FunctionOfX(Protocol):
     """A part of a term that involves X, such as `sleep`, `np.log(crp)` or `C(smoking)`."""
 
-    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]: ...
+    def __call__(self, x: Columns, columns: Columns) -> Sequence[Values]: ...
 
 
 @pytree
@@ -31,7 +31,7 @@ class Covariate:
 
     index: int = static()
 
-    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
+    def __call__(self, x: Columns, columns: Columns) -> Sequence[Values]:
         return [x[self.index]]
 
 
@@ -62,7 +62,8 @@ class Design:
         return len(self.stored) + len(self.products)
 
     def z_part(self, columns: TableColumns, standardise: bool = True) -> Float[Array, "stored #rows"]:
-        count, raw = len(self.stored), take(columns, self.stored)
+        count = len(self.stored)
+        raw = take(columns, self.stored)
         if self.standardised or not standardise:
             return raw
         return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None])
@@ -74,19 +75,21 @@ class Design:
 
         def evaluate(run: list[Product]) -> Array:
             """Neighbouring products that differ only in their multipliers."""
-            value = functools.reduce(operator.mul, (values[factor][at] for factor, at in run[0].parts))[None]
+            value = functools.reduce(operator.mul, (values[factor][column] for factor, column in run[0].parts))[None]
             multipliers = tuple(product.multiplier for product in run if product.multiplier is not None)
             return value * take(columns, multipliers)[:, None] if multipliers else value
 
         runs = itertools.groupby(self.products, lambda product: (product.parts, product.multiplier is None))
         raw = x if self._is_plain(len(x)) else join(*(evaluate(list(run)) for _, run in runs))
-        centre, scale = (a[len(self.stored) :, None, None] for a in (self.centre, self.scale))
+        centre = self.centre[len(self.stored) :, None, None]
+        scale = self.scale[len(self.stored) :, None, None]
         return (raw - centre) * (1 / scale) if standardise else raw
 
     def _is_plain(self, count: int) -> bool:
         """Whether the products are just the covariates in order, which saves taking them apart."""
         indices = [factor.index if isinstance(factor, Covariate) else None for factor in self.factors]
-        return indices == list(range(count)) and self.products == tuple(Product(((at, 0),)) for at in range(count))
+        one_each = tuple(Product(((index, 0),)) for index in range(count))
+        return indices == list(range(count)) and self.products == one_each
 
     def __call__(self, x: Points, columns: TableColumns, standardise: bool = True) -> Float[Array, "size #nodes #rows"]:
         """The whole row, with one node if it does not depend on x."""
@@ -94,10 +97,11 @@ class Design:
         return join(z, self.x_part(x, columns, standardise)) if self.products else z
 
 
-def take(table: Float[Array, "_all rows"], lines: tuple[int, ...]) -> Float[Array, "taken rows"]:
-    """Some lines of a table. They are taken as slices, which cost nothing, where a gather would copy."""
-    starts = [at for at, line in enumerate(lines) if at == 0 or line != lines[at - 1] + 1]
-    slices = [table[lines[start] : lines[end - 1] + 1] for start, end in itertools.pairwise([*starts, len(lines)])]
+def take(table: Float[Array, "_all rows"], indices: tuple[int, ...]) -> Float[Array, "taken rows"]:
+    """Some columns of a table. They are taken as slices, which cost nothing, where a gather would copy."""
+    starts = [position for position, index in enumerate(indices) if position == 0 or index != indices[position - 1] + 1]
+    runs = itertools.pairwise([*starts, len(indices)])
+    slices = [table[indices[start] : indices[end - 1] + 1] for start, end in runs]
     return join(*slices) if slices else table[:0]
 
 
@@ -111,6 +115,6 @@ def join(*parts: Array) -> Array:
 
 def to_user_units(design: Design, intercept: bool) -> Float[Array, "size size"]:
     """The matrix that takes coefficients of standardised columns to those of the user's columns."""
-    shift = -design.centre * intercept
+    shift = -design.centre * (1.0 if intercept else 0.0)
     identity = np.eye(design.size)
     return (identity + identity[:, :1] * shift[None]) / design.scale[None]

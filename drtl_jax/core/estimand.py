@@ -41,7 +41,7 @@ def times(weight: PerRow, terms: list[Contribution]) -> list[Contribution]:
 
 
 def spelled_out(terms: list[Contribution]) -> Float[Array, "_equations #rows"]:
-    """The terms that have their own columns, added up."""
+    """The sum of the terms, leaving out those that stand for Z's columns."""
     return jnp.asarray(sum(columns * factor[None] for columns, factor in terms if columns is not None))
 
 
@@ -50,13 +50,13 @@ class Estimand(abc.ABC):
     design: Design
     to_user: Covariance
     scale: Beta
-    outcome: int = static()  # columns of the table
+    outcome: int = static()  # this and the offset are indices of the table's columns
     offset: int | None = static()
     _: dataclasses.KW_ONLY
     # A score may depend on all the rows at once, as Cox's does on the risk sets. It then has `tables`, which are made
     # anew at each Newton step, and each row looks itself up in them by the columns in `lines`.
     lines: tuple[int, ...] = static(default=())
-    tables: PyTree = None  # a matrix among them has a column for each coefficient
+    tables: PyTree = None  # each matrix in the tables has a column for each coefficient
 
     @property
     def table_rows(self) -> int:
@@ -82,7 +82,7 @@ class Estimand(abc.ABC):
     def locate(self, params: Beta, block: Block) -> Located: ...
 
     @abc.abstractmethod
-    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
+    def terms(self, located: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         """Σ mass · φ(y, x, z; β) over each row's nodes."""
 
     @abc.abstractmethod
@@ -95,9 +95,9 @@ class Estimand(abc.ABC):
     def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """The total, with its Jacobian by the parameters."""
 
-    def observed(self, at: Located, block: Block) -> list[Contribution]:
+    def observed(self, located: Located, block: Block) -> list[Contribution]:
         """The terms of φ(y, x, z; β) in a source block."""
-        return self.terms(at, block.x[:, None], np.ones((1, 1)), block)
+        return self.terms(located, block.x[:, None], np.ones((1, 1)), block)
 
 
 @pytree
@@ -105,19 +105,19 @@ class NodeByNode(Estimand):
     """An estimand that gives its whole vector of equations at one value of X for each row."""
 
     @abc.abstractmethod
-    def at_one_node(self, at: Located, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms: ...
+    def at_one_node(self, located: Located, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms: ...
 
-    def terms(self, at: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
+    def terms(self, located: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         if x.shape[1] == 1:
-            return [Contribution(self.at_one_node(at, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
+            return [Contribution(self.at_one_node(located, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
 
         def add_node(so_far: jax.Array, node: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             values, mass = node
-            return so_far + self.at_one_node(at, values, block) * mass[None], None
+            return so_far + self.at_one_node(located, values, block) * mass[None], None
 
         nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
         expected, _ = lax.scan(add_node, jnp.zeros((len(self.scale), len(block.weights))), nodes)
         return [Contribution(expected, np.ones(1))]
 
     def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
-        return newton.linearise(lambda at: self.total(terms(self.locate(at, block)), block), params)
+        return newton.linearise(lambda beta: self.total(terms(self.locate(beta, block)), block), params)

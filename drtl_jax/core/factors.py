@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from drtl_jax.core.design import FunctionOfX, Lines, Values
+from drtl_jax.core.design import Columns, FunctionOfX, Values
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array
 
@@ -54,32 +54,32 @@ class Expression:
     pieces: tuple[Piecewise, ...] = ()
     stored: tuple[int, ...] = static(default=())
 
-    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
-        stored = [columns[at] for at in self.stored]
+    def __call__(self, x: Columns, columns: Columns) -> Sequence[Values]:
+        stored = [columns[index] for index in self.stored]
         value = eval(self.code, FUNCTIONS | {"x": x, "stored": stored, "pieces": self.pieces})
         return [jnp.asarray(column, float) for column in (value if isinstance(value, list) else [value])]
 
 
 @pytree
 class Held:
-    """A factor that a slope leaves alone. Its derivative may be infinite, as that of √x is at 0, and 0 · ∞ is NaN."""
+    """A factor held constant in a slope. Its derivative may be infinite, as that of √x is at 0, and 0 · ∞ is NaN."""
 
     factor: FunctionOfX
 
-    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
+    def __call__(self, x: Columns, columns: Columns) -> Sequence[Values]:
         return self.factor(lax.stop_gradient(x), lax.stop_gradient(columns))
 
 
 @pytree
 class Lookup:
-    """A categorical factor: a line of `table` for each value that `key` takes, and NaN for any other."""
+    """A categorical factor: the coding in `table` of each level of `key`, and NaN for any other value."""
 
     key: Expression
     levels: Float[Array, "levels"]
     table: Float[Array, "columns levels"]
 
-    def __call__(self, x: Lines, columns: Lines) -> Sequence[Values]:
+    def __call__(self, x: Columns, columns: Columns) -> Sequence[Values]:
         (value,) = self.key(x, columns)
-        at = jnp.searchsorted(self.levels, value, method="compare_all").clip(max=len(self.levels) - 1)
-        known = jnp.asarray(self.levels)[at] == value
-        return [jnp.where(known, line[at], jnp.nan) for line in jnp.asarray(self.table)]
+        level = jnp.searchsorted(self.levels, value, method="compare_all").clip(max=len(self.levels) - 1)
+        known = jnp.asarray(self.levels)[level] == value
+        return [jnp.where(known, column[level], jnp.nan) for column in jnp.asarray(self.table)]

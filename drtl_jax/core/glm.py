@@ -30,8 +30,8 @@ class Index(NamedTuple):
 
 class NormalIndex(NamedTuple):
     x_part: Float[Array, "x_columns #rows"]  # the mean of the X columns
-    covariance: Float[Array, "x_columns #rows"]  # theirs with the index
-    mean: PerRow
+    covariance: Float[Array, "x_columns #rows"]  # of the X columns with the index
+    mean: PerRow  # of the index
     variance: PerRow
 
 
@@ -51,13 +51,15 @@ class GlmScore(Estimand):
         offset = 0.0 if self.offset is None else block.columns[self.offset]
         return Index(params[: len(z)] @ z + offset, params[len(z) :])
 
-    def at_nodes(self, at: Index, x: Points, block: Block) -> tuple[Float[Array, "x_columns #nodes #rows"], Masses]:
+    def at_nodes(
+        self, located: Index, x: Points, block: Block
+    ) -> tuple[Float[Array, "x_columns #nodes #rows"], Masses]:
         """The X columns and the index."""
         x_part = self.design.x_part(x, block.columns)
-        return x_part, at.z_part[None] + _combine(at.x_slopes, x_part)
+        return x_part, located.z_part[None] + _combine(located.x_slopes, x_part)
 
-    def terms(self, at: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
-        x_part, index = self.at_nodes(at, x, block)
+    def terms(self, located: Index, x: Points, masses: Masses, block: Block) -> list[Contribution]:
+        x_part, index = self.at_nodes(located, x, block)
         residual = masses * (block.columns[self.outcome][None] - links.inverse(self.link)(index))
         if len(residual) == 1:
             return [Contribution(None, residual[0]), Contribution(x_part[:, 0], residual[0])]
@@ -66,22 +68,27 @@ class GlmScore(Estimand):
             Contribution((x_part * residual[None]).sum(axis=1), np.ones(1)),
         ]
 
-    def normal_terms(self, at: Index, mean: Points, root: Root, block: Block, refinement: Scalar) -> list[Contribution]:
+    def normal_terms(
+        self, located: Index, mean: Points, root: Root, block: Block, refinement: Scalar
+    ) -> list[Contribution]:
         """The expected terms for X = mean + root · N(0, I) and a row that is linear in X: the tuned path.
 
         X may stand for its log. The index u is then normal, and Stein's lemma gives
         E[row g(u)] = E row · E g + Cov(row, u) · E g′.
         """
-        x_part, covariance, index_mean, index_variance = self.normal_index(at, mean, root, block)
+        x_part, covariance, index_mean, index_variance = self.normal_index(located, mean, root, block)
         g, slope = links.smoothed(self.link, index_mean, index_variance, refinement)
         residual = block.columns[self.outcome] - g
         return [Contribution(None, residual), Contribution(x_part, residual), Contribution(covariance, -slope)]
 
-    def normal_index(self, at: Index, mean: Points, root: Root, block: Block) -> NormalIndex:
-        x_part, loadings = self._x_columns(mean, block.columns)[:, 0], self._loadings(root, block)
-        spread = _combine(at.x_slopes, loadings)
+    def normal_index(self, located: Index, mean: Points, root: Root, block: Block) -> NormalIndex:
+        x_part = self._x_columns(mean, block.columns)[:, 0]
+        loadings = self._loadings(root, block)
+        spread = _combine(located.x_slopes, loadings)
         covariance = (loadings * spread[None]).sum(axis=1)
-        return NormalIndex(x_part, covariance, at.z_part + _combine(at.x_slopes, x_part), (spread**2).sum(axis=0))
+        return NormalIndex(
+            x_part, covariance, located.z_part + _combine(located.x_slopes, x_part), (spread**2).sum(axis=0)
+        )
 
     def _x_columns(self, on_scale: Points, columns: TableColumns) -> Float[Array, "x_columns #nodes #rows"]:
         return self.design.x_part(scales.back_from(self.design.scales, on_scale), columns)
@@ -107,17 +114,19 @@ class GlmScore(Estimand):
 
     def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
-        at, z = self.locate(params, block), self.design.z_part(block.columns)
+        located = self.locate(params, block)
+        z = self.design.z_part(block.columns)
 
         def moved(by: Array) -> tuple[_Weighed, _Weighed]:
-            tangent = Index(jnp.broadcast_to(by[0], at.z_part.shape), by[1:])
-            return jax.jvp(lambda index: _weigh(terms(index), block.weights), (at,), (tangent,))
+            tangent = Index(jnp.broadcast_to(by[0], located.z_part.shape), by[1:])
+            return jax.jvp(lambda index: _weigh(terms(index), block.weights), (located,), (tangent,))
 
-        value, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(at.x_slopes)))
-        # XLA stores a quotient, where it would recompute these derivatives for every column of Z.
+        value, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(located.x_slopes)))
+        # Dividing makes XLA store these derivatives. It would otherwise compute them again for every column of Z.
         unit = self.scale[0]
         stored = slopes.residual / unit
-        zz, xz = unit * ((z * stored[0][None]) @ z.T), unit * (stored @ z.T)[1:]
+        zz = unit * ((z * stored[0][None]) @ z.T)
+        xz = unit * (stored @ z.T)[1:]
         jacobian = jnp.block([[zz, xz.T], [xz, slopes.x_total[1:]]])  # φ is a gradient, so the Jacobian is symmetric
         equations = jnp.concatenate([z @ value.residual, value.x_total])
         return Linearised(equations / self.scale, jacobian / self.scale[:, None])
@@ -131,7 +140,10 @@ def _weigh(terms: list[Contribution], weights: PerRow) -> _Weighed:
     with_x = [(columns, factor) for columns, factor in times(weights, terms) if columns is not None]
     if all(len(columns) == 1 for columns, _ in with_x):  # one fused loop beats several products
         return _Weighed(weights * _residual(terms), spelled_out(terms) @ weights)
-    x_total = sum(c[:, 0] * (f @ jnp.ones_like(f)) if c.shape[1] == 1 else c @ f for c, f in with_x)
+    x_total = sum(
+        columns[:, 0] * (factor @ jnp.ones_like(factor)) if columns.shape[1] == 1 else columns @ factor
+        for columns, factor in with_x
+    )
     return _Weighed(weights * _residual(terms), jnp.asarray(x_total))
 
 

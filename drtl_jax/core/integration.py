@@ -86,7 +86,7 @@ class Grid:
 
 @pytree
 class Draws:
-    """Points of a row's own. They depend on the seed and the row's position alone, so none is stored."""
+    """Different points for each row. They depend on the seed and the row's position alone, so none is stored."""
 
     seed: Count
     stream: Count  # another value gives an independent set, to measure the error
@@ -95,14 +95,15 @@ class Draws:
     size: int = static()
 
     def __call__(self, block: Block) -> tuple[Noise, Masses]:
-        key = jax.random.fold_in(random_key(self.seed), 2 * self.stream + (not block.in_source))
+        side = 0 if block.in_source else 1
+        key = jax.random.fold_in(random_key(self.seed), 2 * self.stream + side)
 
         def noise(position: Array) -> Array:
-            own = jax.random.fold_in(key, position)
+            row_key = jax.random.fold_in(key, position)
             if self.sobol is None:
-                return jax.random.normal(own, (self.dimension, self.size))
+                return jax.random.normal(row_key, (self.dimension, self.size))
             # A digital shift for each row keeps the net's balance and makes rows' errors independent.
-            bits = self.sobol ^ jax.random.bits(own, (self.dimension, 1), jnp.uint32)
+            bits = self.sobol ^ jax.random.bits(row_key, (self.dimension, 1), jnp.uint32)
             return np.sqrt(2) * lax.erf_inv((bits.astype(float) + 0.5) / 2**31 - 1)
 
         return jax.vmap(noise, out_axes=-1)(block.positions), jnp.full((self.size, 1), 1 / self.size)
@@ -113,7 +114,7 @@ NO_RULE = Grid(np.zeros((0, 1)), np.ones(1))  # one node of no dimensions
 
 
 def random_key(seed: Count) -> jax.Array:
-    # Named, so that the user's choice of default generator changes no result.
+    # The generator is named, so that the user's choice of default generator changes no result.
     return jax.random.key(seed, impl="threefry2x32")
 
 

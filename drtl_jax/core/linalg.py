@@ -22,14 +22,14 @@ def solve(matrix: Matrix, right: Float[Array, "parameters *sides"]) -> Float[Arr
     table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1) / scale
     floor = SINGULAR * jnp.abs(table[:, :size]).max(axis=0)
 
-    def eliminate(at: Array, table: Array) -> Array:
-        column = table[:, at]
-        best = jnp.argmax(jnp.where(index >= at, jnp.abs(column), -1.0))
+    def eliminate(step: Array, table: Array) -> Array:
+        column = table[:, step]
+        best = jnp.argmax(jnp.where(index >= step, jnp.abs(column), -1.0))
         lead = table[best]
-        pivot = jnp.where(jnp.abs(lead[at]) > floor[at], lead[at], jnp.nan)
-        table = jnp.where((index == best)[:, None], table[at][None], table)
+        pivot = jnp.where(jnp.abs(lead[step]) > floor[step], lead[step], jnp.nan)
+        table = jnp.where((index == best)[:, None], table[step][None], table)
         lead = (lead / pivot)[None]
-        return jnp.where((index == at)[:, None], lead, table - table[:, at][:, None] * lead)
+        return jnp.where((index == step)[:, None], lead, table - table[:, step][:, None] * lead)
 
     return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
 
@@ -40,9 +40,11 @@ def inverse(matrix: Matrix) -> Matrix:
 
 def triangular_inverse(lower: Matrix) -> Matrix:
     """Invert a lower-triangular matrix by its finite Neumann series, in log2(size) products."""
-    diagonal, identity = jnp.diagonal(lower), jnp.eye(len(lower))
+    diagonal = jnp.diagonal(lower)
+    identity = jnp.eye(len(lower))
     power = -jnp.tril(lower, -1) / diagonal[:, None]
     series = identity
     for _ in range((len(lower) - 1).bit_length()):
-        series, power = series + series @ power, power @ power
+        series = series + series @ power
+        power = power @ power
     return series / diagonal[None]

@@ -67,7 +67,7 @@ def has_closed_form(link: Link) -> bool:
 def smoothed(link: Link, mean: PerRow, variance: PerRow, refinement: Scalar) -> tuple[PerRow, PerRow]:
     """E g(u) and E g′(u) for u ~ N(mean, variance). `variance` has one entry per row, or one for all."""
     if link in _CLOSED_FORM:
-        return jax.jvp(lambda at: _CLOSED_FORM[link](at, variance), (mean,), (jnp.ones_like(mean),))
+        return jax.jvp(lambda centre: _CLOSED_FORM[link](centre, variance), (mean,), (jnp.ones_like(mean),))
     value, slope = _expected_derivatives(link, 2, mean, variance, refinement)
     return value, slope
 
@@ -92,7 +92,8 @@ def _expected_derivatives(link: Link, count: int, mean: PerRow, variance: PerRow
         even = spacing * (group * GROUP + np.arange(GROUP) + 0.5) - reach
         nodes = jnp.where(groups == 1, _HERMITE_NODES, even)
         log_masses = jnp.where(groups == 1, np.log(_HERMITE_MASSES), jnp.log(spacing) - even**2 / 2)
-        masses, offsets = jnp.exp(log_masses - np.log(2 * np.pi) / 2)[:, None], nodes[:, None] * sd[None]
+        masses = jnp.exp(log_masses - np.log(2 * np.pi) / 2)[:, None]
+        offsets = nodes[:, None] * sd[None]
         if link == "logit":
             values = _logistic_powers(mean, offsets, masses, count)
         else:
@@ -107,19 +108,19 @@ def _expected_derivatives(link: Link, count: int, mean: PerRow, variance: PerRow
 @_expected_derivatives.defjvp
 def _heat_equation(link: Link, count: int, primals: Any, tangents: Any) -> tuple[list[PerRow], list[PerRow]]:
     # ∂/∂mean raises the order by one and ∂/∂variance by two, so no tangent passes through the nodes.
-    e = _expected_derivatives(link, count + 2, *primals)
+    expected = _expected_derivatives(link, count + 2, *primals)
     d_mean, d_variance, _ = tangents
-    return e[:count], [e[j + 1] * d_mean + e[j + 2] * (d_variance / 2) for j in range(count)]
+    return expected[:count], [expected[j + 1] * d_mean + expected[j + 2] * (d_variance / 2) for j in range(count)]
 
 
 def _add(left: list[Array], right: list[Array]) -> list[Array]:
     return list(map(lax.add, left, right))
 
 
-def _derivatives(function: Function, at: Array, count: int) -> list[Array]:
+def _derivatives(function: Function, index: Array, count: int) -> list[Array]:
     if count == 1:
-        return [function(at)]
-    values, slopes = jax.jvp(lambda u: _derivatives(function, u, count - 1), (at,), (jnp.ones_like(at),))
+        return [function(index)]
+    values, slopes = jax.jvp(lambda u: _derivatives(function, u, count - 1), (index,), (jnp.ones_like(index),))
     return [*values, slopes[-1]]
 
 

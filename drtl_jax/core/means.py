@@ -21,7 +21,7 @@ Outputs = Float[Array, "outputs #rows"]
 
 
 class Scenarios(NamedTuple):
-    lines: Integer[Array, "scenarios regression_columns"]  # where the table holds the regression's columns in each
+    columns: Integer[Array, "scenarios regression_columns"]  # their indices in the table, in each scenario
     fixed: Float[Array, "scenarios covariates"]  # the values that X is set to, or NaN to leave it
     shift: Float[Array, "scenarios covariates"]  # what is added to X
 
@@ -29,7 +29,7 @@ class Scenarios(NamedTuple):
 class Direction(NamedTuple):
     """How X and the regression's columns move with the variable whose slope is wanted."""
 
-    lines: Integer[Array, "regression_columns"]
+    columns: Integer[Array, "regression_columns"]  # where the table holds their derivatives
     x: Float[Array, "covariates"]
 
 
@@ -39,7 +39,7 @@ class Standardised(NodeByNode):
 
     scenarios: Scenarios
     direction: Direction | None
-    groups: Integer[Array, "groups"]  # the table's lines that mark each group's rows
+    groups: Integer[Array, "groups"]  # the table's columns that mark each group's rows
 
     @abc.abstractmethod
     def h(self, index: PerRow, block: Block) -> Outputs:
@@ -59,15 +59,15 @@ class Standardised(NodeByNode):
         numerators = h[:, :, None] * in_group[None, None]
         return jnp.concatenate([numerators.reshape(-1, len(block.weights)), in_group])
 
-    def _in_scenario(self, beta: Beta, x: OneNode, block: Block, lines: Array, fixed: Array, shift: Array) -> Outputs:
+    def _in_scenario(self, beta: Beta, x: OneNode, block: Block, indices: Array, fixed: Array, shift: Array) -> Outputs:
         def h(x: Array, columns: Array) -> Array:
             return self.h(self.index(beta, x, columns), block)
 
         x = jnp.where(jnp.isnan(fixed)[:, None], x + shift[:, None], fixed[:, None])
         if self.direction is None:
-            return h(x, block.columns[lines])
-        moves = jnp.broadcast_to(self.direction.x[:, None], x.shape), block.columns[self.direction.lines]
-        _, slope = jax.jvp(h, (x, block.columns[lines]), moves)
+            return h(x, block.columns[indices])
+        moves = jnp.broadcast_to(self.direction.x[:, None], x.shape), block.columns[self.direction.columns]
+        _, slope = jax.jvp(h, (x, block.columns[indices]), moves)
         return slope
 
     def rows(self, terms: list[Contribution], block: Block) -> Float[Array, "_sums rows"]:

@@ -1,4 +1,4 @@
-"""Nuisance models joined to their features. A model speaks of one row; these apply it to a block."""
+"""Nuisance models joined to their features. A model is written for one row; these classes apply it to a block."""
 
 import dataclasses
 import math
@@ -95,7 +95,7 @@ class Ratio:
         return self._apply(self.model.source_loss, eta, block) + ridge(self.penalty, eta)
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
-        """Those that it is fitted on."""
+        """The samples that the model is fitted on."""
         return [both.source, both.target]
 
     @property
@@ -112,7 +112,7 @@ class Ratios:
     """
 
     each: tuple[Ratio, ...]
-    line: int = static()  # of the table; it numbers each row's source
+    membership: int = static()  # the table's column that numbers each row's source
     shares: Float[Array, "sources"]  # of the sample's weight
     mix: Float[Array, "sources"]  # how much each source's correction counts
 
@@ -129,22 +129,22 @@ class Ratios:
         """Each source's own ω, whatever the mix."""
         return dataclasses.replace(self, mix=self.shares)
 
-    def _with_own(self, eta: Eta) -> list[tuple[Ratio, Eta]]:
-        return [(ratio, flatten(own)) for ratio, own in zip(self.each, unflatten(eta, self.start), strict=True)]
+    def _each_with_its_eta(self, eta: Eta) -> list[tuple[Ratio, Eta]]:
+        return [(ratio, flatten(part)) for ratio, part in zip(self.each, unflatten(eta, self.start), strict=True)]
 
-    def _of_own_source(self, by_source: list[PerRow], block: Block) -> PerRow:
-        source = block.columns[self.line]
-        return jnp.asarray(sum(jnp.where(source == at, values, 0.0) for at, values in enumerate(by_source)))
+    def _for_each_rows_source(self, by_source: list[PerRow], block: Block) -> PerRow:
+        source = block.columns[self.membership]
+        return jnp.asarray(sum(jnp.where(source == k, values, 0.0) for k, values in enumerate(by_source)))
 
     def __call__(self, eta: Eta, block: Block) -> PerRow:
         factors = self.mix / self.shares
-        ratios = [factors[at] * ratio(own, block) for at, (ratio, own) in enumerate(self._with_own(eta))]
-        return self._of_own_source(ratios, block)
+        ratios = [factors[k] * ratio(eta_k, block) for k, (ratio, eta_k) in enumerate(self._each_with_its_eta(eta))]
+        return self._for_each_rows_source(ratios, block)
 
     def losses(self, eta: Eta, block: Block) -> PerRow:
         """Their means add up to Σ share_k · (source k's loss), so each η_k is as that source alone would give it."""
-        losses = [ratio.losses(own, block) for ratio, own in self._with_own(eta)]
-        return self._of_own_source(losses, block) if block.in_source else self.shares @ jnp.stack(losses)
+        losses = [ratio.losses(eta_k, block) for ratio, eta_k in self._each_with_its_eta(eta)]
+        return self._for_each_rows_source(losses, block) if block.in_source else self.shares @ jnp.stack(losses)
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
         return [both.source, both.target]
@@ -186,7 +186,7 @@ class Component:
     normal: bool = static(default=False)  # the model is also a `Normal`
     second_moments: bool = static(default=False)  # the model is also a `SecondMoments`
     has_slopes: bool = static(default=False)  # the first design enters only as (the first parameter) @ features
-    scales: Scales = static(default=())  # on which a `Normal` is so
+    scales: Scales = static(default=())  # the scales on which X is normal, if the model is a `Normal`
     penalty: Vector | None = None
     weighting: Weighting | None = None
 
@@ -197,8 +197,8 @@ class Component:
     def features(self, x: Points, block: Block) -> FeatureValues:
         return join(*(design(x, block.columns) for design in self.designs))
 
-    def observed(self, block: Block) -> tuple[Float[Array, "own_covariates rows"], Float[Array, "features rows"]]:
-        """Its own covariates and its features in a source block."""
+    def observed(self, block: Block) -> tuple[Float[Array, "modelled rows"], Float[Array, "features rows"]]:
+        """The covariates that it models, and its features, in a source block."""
         return take(block.x, self.covariates), self.features(block.x[:, None], block)[:, 0]
 
     def losses(self, gamma: Vector, block: Block) -> PerRow:
@@ -209,12 +209,12 @@ class Component:
         return ridge(self.penalty, gamma) - self.emphasis(block) * densities
 
     def samples(self, both: Pair[Sample]) -> list[Sample]:
-        """Those that it is fitted on."""
+        """The samples that the model is fitted on."""
         return [both.source]
 
     def nodes(
         self, gamma: Vector, features: FeatureValues, noise: Noise, hold: bool
-    ) -> tuple[Float[Array, "patterns own_covariates #nodes #rows"], Float[Array, "patterns #nodes #rows"]]:
+    ) -> tuple[Float[Array, "patterns modelled #nodes #rows"], Float[Array, "patterns #nodes #rows"]]:
         """Values and masses.
 
         With `hold`, derivatives pass through the masses and the values stay still: a step function of
@@ -222,14 +222,14 @@ class Component:
         """
         params = unflatten(gamma, self.start)
 
-        def at(features: FeatureRow, noise: NoiseRow) -> Support:
+        def at_one_point(features: FeatureRow, noise: NoiseRow) -> Support:
             if not hold:
                 return self.model.nodes(params, features, noise)
             values, masses = lax.stop_gradient(self.model.nodes(params, features, noise))
             density = jax.vmap(self.model.log_density, (None, 0, None))(params, values, features)
             return values, masses * jnp.exp(density - lax.stop_gradient(density))
 
-        return per_point(at, features, noise)
+        return per_point(at_one_point, features, noise)
 
 
 Nuisance = Ratio | Ratios | Component
@@ -237,10 +237,10 @@ Nuisance = Ratio | Ratios | Component
 
 @pytree
 class Covariates:
-    """The joint model: a chain of components, most often one. IW's has none."""
+    """The joint model: a chain of components, most often one. For IW the chain is empty."""
 
     components: tuple[Component, ...]
-    strength: Scalar | None = None  # of its `Weighting`, if it is fitted with one, which makes γ̂ depend on η̂
+    strength: Scalar | None = None  # set if it is fitted with a `Weighting`, which makes γ̂ depend on η̂
 
     def as_fitted(self, ratio: Ratio | Ratios, eta: Eta) -> tuple[Component, ...]:
         """The components, with the losses that γ minimises."""
@@ -270,27 +270,31 @@ class Covariates:
         self, gamma: Gamma, block: Block, noise: Noise, masses: Masses, hold: bool = False
     ) -> tuple[Float[Array, "covariates all_nodes rows"], Float[Array, "all_nodes rows"]]:
         """Turn a rule for the noise into values of X and their masses."""
-        rows, count = len(block.weights), sum(len(c.covariates) for c in self.components)
+        rows = len(block.weights)
+        count = sum(len(component.covariates) for component in self.components)
         x = jnp.zeros((count, len(masses), rows))
         for component, params in zip(self.components, gamma, strict=True):
-            own, noise = noise[: component.dimension], noise[component.dimension :]
-            own = own if component.dimension else own[:, :1, :1]
-            values, shares = component.nodes(params, component.features(x, block), own, hold)
+            consumed = noise[: component.dimension] if component.dimension else noise[:0, :1, :1]
+            noise = noise[component.dimension :]
+            values, shares = component.nodes(params, component.features(x, block), consumed, hold)
             shape = (component.patterns, len(masses), rows)
-            x, noise = (jnp.tile(a, (1, component.patterns, 1)) for a in (x, noise))
-            lines = list(x)
+            x, noise = (jnp.tile(array, (1, component.patterns, 1)) for array in (x, noise))
+            columns = list(x)
             for position, covariate in enumerate(component.covariates):
-                lines[covariate] = jnp.broadcast_to(values[:, position], shape).reshape(-1, rows)
-            x, masses = jnp.stack(lines), jnp.broadcast_to(shares * masses[None], shape).reshape(-1, rows)
+                columns[covariate] = jnp.broadcast_to(values[:, position], shape).reshape(-1, rows)
+            x = jnp.stack(columns)
+            masses = jnp.broadcast_to(shares * masses[None], shape).reshape(-1, rows)
         return x, masses
 
     def mean_and_root(self, gamma: Gamma, block: Block) -> tuple[Points, Root]:
         """For a normal model: the mean, and a root of the covariance."""
-        (component,), (own,) = self.components, gamma
+        (component,) = self.components
+        (flat_params,) = gamma
         model = cast(Normal, component.model)
-        params, features = unflatten(own, component.start), component.features(block.x[:0, None], block)
+        params = unflatten(flat_params, component.start)
+        features = component.features(block.x[:0, None], block)
         mean, root = per_point(lambda row: model.mean_and_root(params, row), features)
-        # A second design is the variance's; without one, a single row speaks for all.
+        # A second design would model the variance. Without one, every row has the same root as the first.
         if len(component.designs) == 1:
             _, shared = model.mean_and_root(params, features[:, 0, 0])
             root = shared[:, :, None, None]

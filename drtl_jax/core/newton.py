@@ -34,7 +34,7 @@ class Linearised(NamedTuple):
     value: Vector
     jacobian: Matrix
     loss: Scalar | None = None  # if the equations are its gradient, progress is measured by it
-    reference: Matrix | None = None  # another matrix to judge the Jacobian by; by default, itself
+    reference: Matrix | None = None  # what the stability check compares the Jacobian with; by default, the Jacobian
 
 
 class Solution(NamedTuple):
@@ -61,15 +61,15 @@ class _State(NamedTuple):
 
 def linearise(equation: Callable[[Vector], Vector], params: Vector) -> Linearised:
     """The value and its Jacobian, in one forward pass."""
-    jacobian, value = jax.jacfwd(lambda at: (equation(at),) * 2, has_aux=True)(params)
+    jacobian, value = jax.jacfwd(lambda point: (equation(point),) * 2, has_aux=True)(params)
     return Linearised(value, jacobian)
 
 
 def linearise_gradient(loss: Callable[[Vector], Scalar], params: Vector) -> Linearised:
     """The same for the equation that sets the gradient of `loss` to zero."""
 
-    def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(loss)(at)
+    def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(loss)(point)
         return slope, (slope, value)
 
     hessian, (slope, value) = jax.jacfwd(gradient, has_aux=True)(params)
@@ -100,7 +100,8 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
 @in_one_piece
 def _accept_or_damp(state: _State, trial: Vector, found: Linearised, limits: Limits) -> _State:
     """Accept the trial point or damp the step, and see whether the search is over."""
-    best, first = state.best, state.best.evaluations == 0
+    best = state.best
+    first = best.evaluations == 0
     value, jacobian, loss, reference = found
     if limits.held is not None:
         jacobian += jnp.diag(limits.held)

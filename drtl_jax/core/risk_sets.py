@@ -1,8 +1,9 @@
 """Cox's risk sets: S0(t) = D[1(at risk at t) · exp(row·β)], where D is the method's estimate of a target mean.
 
-One pass adds each row into its cells, and a cumulative sum over the event times gives S0. All that the score needs is
-then a derivative of one function, `log_denominators`. Strata lie end to end on the axis of time, and a row enters where
-its stratum begins.
+Nothing here reads a row. `cox.py` adds the rows into cells: one for each event time among the censored, one among the
+events and, with delayed entry or strata, one among the entries. A cumulative sum over the cells gives S0, and all that
+the score needs is then a derivative of one function, `log_denominators`. Strata lie end to end on the axis of time, and
+a row enters where its stratum begins.
 """
 
 from typing import NamedTuple
@@ -19,11 +20,11 @@ ByTime = Float[Array, "times"]
 
 
 class Slots(NamedTuple):
-    """The partial likelihood's denominators. Efron gives d tied events one each; Breslow gives them one in all."""
+    """A slot is one denominator of the partial likelihood. Efron's rule gives d tied events d slots, Breslow's one."""
 
-    time: Integer[Array, "times"]  # its place among the event times
+    time: Integer[Array, "times"]  # the slot's place among the event times
     fraction: Float[Array, "times"]  # of the tied events' risk, which is taken out of the risk set
-    share: Float[Array, "times"]  # of their weight; zero for padding
+    share: Float[Array, "times"]  # of the tied events' weight; zero for padding
 
 
 class Baseline(NamedTuple):
@@ -52,7 +53,7 @@ def event_weights(mass: ByCell, slots: Slots) -> ByTime:
 
 
 def _usable_denominators(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
-    """NaN where one is not positive, which turns Newton back; 1 where no event needs it."""
+    """A denominator is 1 if no event needs it, and NaN if it is not positive, so that the solver shortens its step."""
     values = jnp.where(event_weights(mass, slots) == 0, 1.0, denominators(risk, slots))
     return values * jnp.where(values > 0, 1.0, jnp.nan)
 
@@ -72,8 +73,11 @@ def baseline(sums: RiskSums, slots: Slots, trend: ByTime | None) -> Baseline:
     times = len(slots.time)
     event = jnp.zeros(len(sums.risk)).at[times : 2 * times].set(1.0 if trend is None else trend)
 
+    def of_the_events(risk: Array, mass: Array) -> Scalar:
+        return log_denominators(risk, mass * event, slots)
+
     def gradient(risk: Array) -> tuple[Array, Array]:
-        by_risk, by_mass = jax.grad(lambda r, m: log_denominators(r, m * event, slots), (0, 1))(risk, sums.mass)
+        by_risk, by_mass = jax.grad(of_the_events, (0, 1))(risk, sums.mass)
         return by_risk, by_mass
 
     (hazard, _), along = jax.linearize(gradient, sums.risk)

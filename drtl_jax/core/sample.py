@@ -67,9 +67,9 @@ def per_point(function: Callable[..., Any], *arrays: Float[Array, "... _nodes _r
 
     def over_last(inner: Callable[..., Any]) -> Callable[..., Any]:
         def mapped(*args: Array) -> Any:
-            length = max(a.shape[-1] for a in args)
-            axes = [-1 if a.shape[-1] == length else None for a in args]
-            args = tuple(a if axis else a[..., 0] for a, axis in zip(args, axes, strict=True))
+            length = max(array.shape[-1] for array in args)
+            axes = [-1 if array.shape[-1] == length else None for array in args]
+            args = tuple(array if axis else array[..., 0] for array, axis in zip(args, axes, strict=True))
             return jax.vmap(inner, axes, -1)(*args)
 
         return mapped

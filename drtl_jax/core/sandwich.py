@@ -31,13 +31,14 @@ def plain_covariance(problem: Problem, params: Params, blocks: Pair[Block]) -> C
 
     def stacked(theta: Array, block: Block) -> Array:
         """Each row's equations for β, η and γ."""
-        at = unravel(jnp.asarray(theta))
-        rows = [problem.rows(at, block) if problem.sums_over(block) else jnp.zeros((len(at.beta), len(block.weights)))]
-        for model, own in _nuisances(problem, at):
-            rows.append(jax.jacfwd(model.losses)(own, block).T)
+        point = unravel(jnp.asarray(theta))
+        zeros = jnp.zeros((len(point.beta), len(block.weights)))
+        rows = [problem.rows(point, block) if problem.sums_over(block) else zeros]
+        for model, model_params in _nuisances(problem, point):
+            rows.append(jax.jacfwd(model.losses)(model_params, block).T)
         return jnp.concatenate(rows)
 
-    a = jax.jacfwd(lambda at: sum(stacked(at, block) @ block.weights for block in blocks))(theta)
+    a = jax.jacfwd(lambda point: sum(stacked(point, block) @ block.weights for block in blocks))(theta)
     terms = jnp.hstack([weighted_terms(stacked(theta, block), block.weights) for block in blocks])
     influence = problem.score.to_user @ linalg.solve(a, terms)[: len(params.beta)]
     return influence @ influence.T
@@ -49,7 +50,7 @@ class ByNuisance(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """All in the user's units of β."""
+    """The coefficients of the expansion at the top of this module, all in the user's units of β."""
 
     bread: Bread  # J0, for the solver's scaled equations
     xi: ByNuisance  # ξη and ξγ
@@ -67,7 +68,7 @@ def effect_of(xi: Slopes, hessian: Matrix) -> Slopes:
 
 
 def _solve(matrix: Matrix, right: Array) -> Array:
-    """Two sites' sums meet on the host, where nothing need be compiled."""
+    """NumPy solves concrete arrays, such as two sites' combined sums, so that nothing need be compiled."""
     return linalg.solve(matrix, right) if is_traced((matrix, right)) else np.linalg.solve(matrix, right)
 
 
@@ -117,14 +118,18 @@ class RowInfluence:
         if self.problem.sums_over(block):
             rows += self.bread @ self.problem.rows(self.params, block)
         effects = (self.effect.eta, *self.effect.gamma)
-        for (model, at), effect in zip(_nuisances(self.problem, self.params), effects, strict=True):
-            if len(at):
-                rows += _loss_slopes(model, at, effect, block)
+        for (model, fitted), effect in zip(_nuisances(self.problem, self.params), effects, strict=True):
+            if len(fitted):
+                rows += _loss_slopes(model, fitted, effect, block)
         return rows
 
     def with_known(self, eta: bool = False, gamma: bool = False) -> "RowInfluence":
         """The influence if η or γ were known, and not estimated."""
-        effect = ByNuisance(self.effect.eta * (not eta), tuple(part * (not gamma) for part in self.effect.gamma))
+        effect = self.effect
+        if eta:
+            effect = effect._replace(eta=0.0 * effect.eta)
+        if gamma:
+            effect = effect._replace(gamma=tuple(0.0 * part for part in effect.gamma))
         return RowInfluence(self.problem, self.params, self.bread, effect)
 
 
@@ -132,16 +137,16 @@ def _nuisances(problem: Problem, params: Params) -> list[tuple[Nuisance, Vector]
     return list(zip(problem.nuisances(params.eta), (params.eta, *params.gamma), strict=True))
 
 
-def _loss_slopes(model: Nuisance, at: Vector, directions: Slopes, block: Block) -> RowTerms:
+def _loss_slopes(model: Nuisance, fitted: Vector, directions: Slopes, block: Block) -> RowTerms:
     def along(direction: Array) -> Array:
-        _, slope = jax.jvp(lambda params: model.losses(params, block), (at,), (direction,))
+        _, slope = jax.jvp(lambda params: model.losses(params, block), (fitted,), (direction,))
         return slope
 
     return jax.vmap(along)(directions)
 
 
 class Spread(NamedTuple):
-    """Of independent units' shares u of an error."""
+    """Sums over independent units, where u is a unit's share of an estimate's error."""
 
     covariance: Covariance  # Σ u uᵀ
     fourth_powers: Beta  # Σ u⁴, which tells whether a few units carry the variance

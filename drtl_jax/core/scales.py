@@ -31,7 +31,8 @@ def _each(functions: Sequence[str], values: Values) -> Values:
     if not functions:
         return values
     xp = np if isinstance(values, np.ndarray) else jnp
-    lines = [
-        line if name == "identity" else getattr(xp, name)(line) for name, line in zip(functions, values, strict=True)
+    columns = [
+        column if name == "identity" else getattr(xp, name)(column)
+        for name, column in zip(functions, values, strict=True)
     ]
-    return xp.stack(lines)
+    return xp.stack(columns)

@@ -36,11 +36,10 @@ class Solutions(NamedTuple):
 def solve_all(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solutions:
     """One whole fit. The bootstrap is `vmap` of this over the samples' weights."""
     eta = solve_nuisance(problem.density_ratio, samples, start.eta, limits)
+    components = problem.covariate_model.as_fitted(problem.density_ratio, eta.params)
     gamma = tuple(
-        solve_nuisance(component, samples, at, limits)
-        for component, at in zip(
-            problem.covariate_model.as_fitted(problem.density_ratio, eta.params), start.gamma, strict=True
-        )
+        solve_nuisance(component, samples, first_guess, limits)
+        for component, first_guess in zip(components, start.gamma, strict=True)
     )
     fitted = Params(start.beta, eta.params, tuple(part.params for part in gamma))
     return Solutions(solve_beta(problem, samples, fitted, limits), eta, gamma)
@@ -50,10 +49,11 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: L
     """Solve Ψ(β) = 0 at the nuisance parameters in `start`."""
 
     def evaluate(beta: Vector) -> Linearised:
-        at = start._replace(beta=beta)
-        current = with_fresh_tables(problem, samples, at)
-        parts = [total([sample], Problem.linearised, current, at) for sample in problem.samples(samples)]
-        value, jacobian = sum(part.value for part in parts), sum(part.jacobian for part in parts)
+        params = start._replace(beta=beta)
+        current = with_fresh_tables(problem, samples, params)
+        parts = [total([sample], Problem.linearised, current, params) for sample in problem.samples(samples)]
+        value = sum(part.value for part in parts)
+        jacobian = sum(part.jacobian for part in parts)
         imputed_jacobian = parts[-1].jacobian
         return Linearised(jnp.asarray(value), jnp.asarray(jacobian), reference=imputed_jacobian)
 
@@ -72,15 +72,16 @@ def block_loss(model: Nuisance, params: Vector, block: Block) -> Scalar:
 
 
 def _linearised_loss(model: Nuisance, params: Vector, block: Block) -> Linearised:
-    return newton.linearise_gradient(lambda at: block_loss(model, at, block), params)
+    return newton.linearise_gradient(lambda point: block_loss(model, point, block), params)
 
 
 def _solve_from_moments(component: Component, source: Sample, start: Vector, limits: Limits) -> Solution:
     weight, moments = total([source], _second_moments, component)
 
     def loss(params: Vector) -> Scalar:
-        model, own = cast(SecondMoments, component.model), unflatten(params, component.start)
-        return ridge(component.penalty, params) - weight * model.log_likelihood(own, moments / weight)
+        model = cast(SecondMoments, component.model)
+        structured = unflatten(params, component.start)
+        return ridge(component.penalty, params) - weight * model.log_likelihood(structured, moments / weight)
 
     return newton.newton(lambda params: newton.linearise_gradient(loss, params), start, limits)
 
@@ -96,7 +97,7 @@ def loss_and_gradient(model: Nuisance, samples: Pair[Sample], params: Vector) ->
 
 
 def _block_loss_and_gradient(model: Nuisance, params: Vector, block: Block) -> tuple[Scalar, Vector]:
-    return jax.value_and_grad(lambda at: block_loss(model, at, block))(params)
+    return jax.value_and_grad(lambda point: block_loss(model, point, block))(params)
 
 
 def approach(model: Nuisance, samples: Pair[Sample], start: Vector) -> Vector:

@@ -26,12 +26,12 @@ class Hazards(NamedTuple):
 
 @pytree
 class Survival(Standardised):
-    """In one group of all rows. The points are by scenario, and within that by time."""
+    """Survival curves, averaged over all rows. Their points are in order of scenario, and within that of time."""
 
     regression: cox.CoxScore
     passed: Bool[Array, "moments times"]  # whether a slot's time is no later than a time that is asked for
     slot_stratum: Integer[Array, "times"]
-    stratum: int = static()  # the table's line that holds each row's
+    stratum: int = static()  # the table's column that holds each row's stratum
     strata: int = static()
 
     @property
@@ -63,7 +63,7 @@ class Survival(Standardised):
 
         cumulative, through_hazards = jax.vjp(cumulative_hazards, sums.risk, sums.mass)
         slopes = total(problem.samples(samples), _slopes_by_hazard, problem.with_tables(Hazards(cumulative)), params)
-        is_its_time = np.tile(np.eye(len(cumulative)), (len(self.scenarios.lines), 1))
+        is_its_time = np.tile(np.eye(len(cumulative)), (len(self.scenarios.columns), 1))
         by_risk, by_mass = jax.vmap(through_hazards, out_axes=1)(is_its_time[:, :, None] * slopes[:, None])
         return Hazards(cumulative, by_risk, by_mass)
 
@@ -72,7 +72,7 @@ def _slopes_by_hazard(problem: Problem, params: Params, block: Block) -> Float[A
     """A block's share of the derivative of D[survival] by each stratum's Λ."""
     score = problem.score
     if not isinstance(score, Survival):
-        raise TypeError("These are the sums of survival.")
+        raise TypeError("Only survival curves have slopes by the hazard.")
 
     def curves(cumulative: Array) -> Array:
         return problem.with_tables(Hazards(cumulative)).rows(params, block)[:-1]

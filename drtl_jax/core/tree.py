@@ -27,7 +27,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def in_one_piece(function: F) -> F:
-    """With samples that lie elsewhere, the core runs in Python, where JAX would compile each operation by itself."""
+    """Compile the function whole even where `jit` is off.
+
+    The core runs without `jit` on samples that are not in memory, and JAX would then compile each operation by itself.
+    """
     compiled = jax.jit(function)
 
     @functools.wraps(function)
@@ -52,8 +55,9 @@ def flatten(tree: PyTree) -> Vector:
 
 def unflatten(vector: Vector, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
-    parts, at = [], 0
+    parts = []
+    first = 0
     for leaf in leaves:
-        parts.append(vector[at : at + np.size(leaf)].reshape(np.shape(leaf)))
-        at += np.size(leaf)
+        parts.append(vector[first : first + np.size(leaf)].reshape(np.shape(leaf)))
+        first += np.size(leaf)
     return jax.tree.unflatten(structure, parts)

@@ -21,7 +21,7 @@ class Tangent(NamedTuple):
     curvature: Curvature | None = None
 
     def plus(self, other: "Tangent") -> "Tangent":
-        """Both are taken at one point."""
+        """The tangent to the sum of two equations, whose tangents must be taken at the same β."""
         curvature = None if self.curvature is None or other.curvature is None else self.curvature + other.curvature
         return Tangent(self.at, self.value + other.value, self.jacobian + other.jacobian, curvature)
 
@@ -31,22 +31,22 @@ def curvature(problem: Problem, params: Params, block: Block) -> Curvature:
 
 
 def curved_step(
-    own: Problem, samples: Pair[Sample], params: Params, of_own: Tangent, of_psi: Tangent, limits: Limits
+    local: Problem, samples: Pair[Sample], params: Params, of_local: Tangent, of_psi: Tangent, limits: Limits
 ) -> Solution:
-    """Newton's step for Ψ, bent as the site's `own` equation is: IMP's at the target, and IW's at the source.
+    """Newton's step for Ψ, bent as the site's `local` equation is: IMP's at the target, IW's at the source.
 
-    They estimate what Ψ does, so Ψ is nearly a straight line in their values, and the step is taken in those.
+    The local equation estimates what Ψ does, so Ψ is nearly linear in its value, and the step is taken on that scale.
     If both curvatures are known, it also allows for their difference.
     """
-    to_own = of_own.jacobian @ linalg.inverse(of_psi.jacobian)
-    goal = of_own.value - to_own @ of_psi.value
+    to_local = of_local.jacobian @ linalg.inverse(of_psi.jacobian)
+    goal = of_local.value - to_local @ of_psi.value
 
     def evaluate(beta: Vector) -> Linearised:
-        found = total(own.samples(samples), Problem.linearised, own, params._replace(beta=beta))
-        if of_psi.curvature is None or of_own.curvature is None:
+        found = total(local.samples(samples), Problem.linearised, local, params._replace(beta=beta))
+        if of_psi.curvature is None or of_local.curvature is None:
             return Linearised(found.value - goal, found.jacobian)
         move = beta - of_psi.at
-        bend = to_own @ (of_psi.curvature @ move) - of_own.curvature @ move
+        bend = to_local @ (of_psi.curvature @ move) - of_local.curvature @ move
         return Linearised(found.value - goal + bend @ move / 2, found.jacobian + bend)
 
     return newton.newton(evaluate, of_psi.at, limits)

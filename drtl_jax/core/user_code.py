@@ -17,14 +17,16 @@ T = TypeVar("T")
 
 
 class UserCode(Generic[T]):
-    """A user's function or model, keyed by what it computes as well as by what it is.
+    """Code that compares equal only if it is the same code and still computes the same thing.
 
     JAX caches by identity, so a score that reads a global `tau` would keep the old `tau` after it changed.
     `probe(code, *arrays)` exercises the code on arrays shaped as `shapes`; its trace joins the key.
     """
 
     def __init__(self, code: T, probe: Callable[..., Any], shapes: Any) -> None:
-        self._code, self._probe, self._shapes = code, probe, shapes
+        self._code = code
+        self._probe = probe
+        self._shapes = shapes
         self._digest, self.output = self._trace()
 
     def _trace(self) -> tuple[str, Any]:

@@ -29,12 +29,12 @@ class UserScore(NodeByNode):
     def locate(self, params: Beta, block: Block) -> Beta:
         return self.to_user @ params
 
-    def at_one_node(self, at: Beta, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms:
+    def at_one_node(self, beta: Beta, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms:
         score = self.function.get()
         (columns,) = jnp.moveaxis(self.design(x[:, None], block.columns, standardise=False), 1, 0)
         row = take(columns, self.order)
-        observed = [block.columns[line] for line in (self.outcome, self.offset) if line is not None]
-        return jax.vmap(lambda *point: call_score(score, at, *point), -1, -1)(row, *observed)
+        observed = [block.columns[index] for index in (self.outcome, self.offset) if index is not None]
+        return jax.vmap(lambda *point: call_score(score, beta, *point), -1, -1)(row, *observed)
 
     def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         return self.to_user.T @ spelled_out(terms) / self.scale[:, None]
@@ -45,7 +45,7 @@ class UserScore(NodeByNode):
 
 @dataclass(frozen=True)
 class AtWrittenPositions:
-    """A score that is shown a zero for each parameter and column that is not estimable, so no other one moves."""
+    """A score that sees zeros for inestimable parameters and columns, so the others keep their written positions."""
 
     score: ScoreFunction
     has_parameter: tuple[bool, ...]

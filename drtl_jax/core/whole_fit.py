@@ -43,12 +43,13 @@ def _with_derivatives(problem: Problem, samples: Pair[Sample], found: Solutions)
         return solution._replace(params=root, jacobian=jax.jacfwd(equation)(root)) if len(root) else solution
 
     def nuisance(model: Nuisance, solution: Solution) -> Solution:
-        def gradient(at: Array) -> Array:
-            _, slope = solve.loss_and_gradient(model, samples, at)
+        def gradient(params: Array) -> Array:
+            _, slope = solve.loss_and_gradient(model, samples, params)
             return slope
 
         return attach(gradient, solution)
 
     gamma = tuple(map(nuisance, problem.covariate_model.components, found.gamma))
     found = Solutions(found.beta, nuisance(problem.density_ratio, found.eta), gamma)
-    return found._replace(beta=attach(lambda at: psi(problem, samples, found.params._replace(beta=at)), found.beta))
+    beta = attach(lambda beta: psi(problem, samples, found.params._replace(beta=beta)), found.beta)
+    return found._replace(beta=beta)

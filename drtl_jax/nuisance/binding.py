@@ -11,11 +11,7 @@ from numpy.typing import ArrayLike
 from drtl_jax.core.design import Design, to_user_units
 from drtl_jax.core.models import Component, Ratio, Ratios
 from drtl_jax.core.tree import is_traced
-from drtl_jax.core.types import (
-    Array,
-    Pair,
-    Scalar,
-)
+from drtl_jax.core.types import Array, Pair, Scalar
 from drtl_jax.errors import DataError, worded
 
 MOST_LEVELS = 50
@@ -31,7 +27,7 @@ class Variable(NamedTuple):
     labels: tuple[str, ...] | None = None
 
     def indicators(self) -> dict[str, float]:
-        """What is fit to average, by name: each level but the first, or NaN for the values themselves."""
+        """The quantities whose means describe it, by name: each level but the first, or NaN for a number as it is."""
         if self.kind == "continuous":
             return {self.name: np.nan}
         values = np.unique(self.values)
@@ -59,7 +55,7 @@ class Features(NamedTuple):
 
 
 class Folds(NamedTuple):
-    """For cross-fitting."""
+    """How cross-fitting divides the rows."""
 
     total: int
     outer: Pair[Integer[np.ndarray, "_rows"]]  # the fold that a row is held out in
@@ -76,7 +72,7 @@ class Context(Protocol):
 
     @property
     def sizes(self) -> Pair[int]:
-        """In rows. Of a Dask frame, the other methods see only a pilot."""
+        """The numbers of rows in the whole samples. Of a Dask frame, the other methods see only its pilot."""
 
     @property
     def nested(self) -> bool:
@@ -100,7 +96,7 @@ class Context(Protocol):
     def source_column(self, name: str) -> Float[Array, "source_rows"]: ...
 
     def kept(self, values: ArrayLike) -> Float[Array, "source_rows"]:
-        """Of one value for each row that the user passed as the source, those of the rows in use."""
+        """Given a value for each row that the user passed as the source, keep those of the rows in use."""
 
     def store(self, source: Float[Array, "columns source_rows"], target: Float[Array, "columns target_rows"]) -> Design:
         """Add columns of per-row values to both samples; the design reads them back unchanged."""
@@ -113,27 +109,27 @@ class BoundRatio(NamedTuple):
 
 
 class BoundRatios(NamedTuple):
-    """One for each of several sources."""
+    """A density ratio for each of several sources."""
 
     each: Mapping[str, BoundRatio]
-    line: int  # these three are as in `Ratios`
+    membership: int  # these three are as in `Ratios`
     shares: np.ndarray
     mix: np.ndarray
 
     @property
     def model(self) -> Ratios:
-        return Ratios(tuple(own.model for own in self.each.values()), self.line, self.shares, self.mix)
+        return Ratios(tuple(ratio.model for ratio in self.each.values()), self.membership, self.shares, self.mix)
 
     @property
     def title(self) -> str:
-        titles = {name: own.title for name, own in self.each.items()}
+        titles = {name: ratio.title for name, ratio in self.each.items()}
         if len(distinct := set(titles.values())) == 1:
             return f"for each source, {distinct.pop()}"
         return "; ".join(f"for '{name}', {title}" for name, title in titles.items())
 
     @property
     def labels(self) -> list[str]:
-        return [f"{name}: {label}" for name, own in self.each.items() for label in own.labels]
+        return [f"{name}: {label}" for name, ratio in self.each.items() for label in ratio.labels]
 
 
 class BoundComponent(NamedTuple):

@@ -1,1 +1,1 @@
-"""How the core is made fast: padded tables, blocks, pilots, compilation and parallel work. No statistics."""
+"""How the core is made fast: padded tables, blocks, warm starts, compilation and parallel work. No statistics."""

@@ -22,11 +22,13 @@ _WORTH_OPTIMISING = 1 << 21  # rows in all
 
 
 class Partitions:
-    """It counts its passes over the data, and the bytes that go to and from the workers."""
+    """A Dask frame, with a count of the passes over it and of the bytes that go to and from the workers."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame.optimize()  # once, because optimising may merge partitions
-        self.count, self.passes, self.bytes_moved = self._frame.npartitions, 0, 0
+        self.count = self._frame.npartitions
+        self.passes = 0
+        self.bytes_moved = 0
 
     def map(self, work: Callable[[int, pd.DataFrame], T]) -> list[T]:
         """`work(number, rows)` for each partition, in order. Dask repeats what a lost worker had done."""
@@ -35,7 +37,7 @@ class Partitions:
         packed = cloudpickle.dumps(work)
         settings = pickle.dumps(parallel.Settings.of_this_thread())
         self.passes += 1
-        # As one step with the reading, so that no partition is moved or kept.
+        # The work joins the reading as one step, so that no partition is moved or kept.
         answers = self._frame.map_partitions(_answer, packed, settings, meta=("answer", object), enforce_metadata=False)
         with parallel.progress_bar(self.count, f"partitions, pass {self.passes}", None) as bar:
             found = [answer.iloc[0] for answer in _computed(answers.to_delayed(), bar.update)]

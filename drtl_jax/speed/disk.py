@@ -33,9 +33,10 @@ _this_thread = threading.local()
 
 
 class _NotOurs(Exception):
-    """A user's function may hold their data, and nothing short of tracing it tells what it computes.
+    """The program involves a user's function or object, so it is not kept.
 
-    Nor can a setting that is an object of theirs be told from another in a later process.
+    A function may hold their data, and only tracing it tells what it computes. A setting that is an object of theirs
+    cannot be told from another in a later process.
     """
 
 
@@ -62,7 +63,8 @@ def load(entry: Path, device: Any) -> Any:
         if not (cache.is_private(entry.parent) and cache.is_private(entry)):
             return None
         content = entry.read_bytes()
-        checksum, payload = content[:_DIGEST], content[_DIGEST:]
+        checksum = content[:_DIGEST]
+        payload = content[_DIGEST:]
         if hashlib.sha256(entry.name.encode() + payload).digest() != checksum:
             return None
         code, inputs, outputs = pickle.loads(payload)
@@ -70,7 +72,7 @@ def load(entry: Path, device: Any) -> Any:
     except Exception:  # absent, unreadable, or refused by XLA
         return None
     with contextlib.suppress(OSError):
-        entry.touch()  # the least recently used go first
+        entry.touch()  # `_trim` removes the least recently used first
     return program
 
 
@@ -130,7 +132,8 @@ def _describe(value: Any) -> Any:
     if value in (tuple, list, dict, type(None), jax.tree_util.Partial):
         return value.__name__
     value = getattr(value, "fun", value)  # how a Partial holds its function
-    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "<an instance>")
+    module = getattr(value, "__module__", "")
+    name = getattr(value, "__qualname__", "<an instance>")
     if not module.startswith("drtl_jax.") or "<" in name:
         raise _NotOurs
     return f"{module}.{name}"

@@ -24,7 +24,7 @@ class InMemory:
     columns: Sequence[Array]
     x: Sequence[Array]  # none in the target
     weights: np.ndarray  # on any scale
-    clusters: np.ndarray | None = None  # each row's, numbered from zero
+    clusters: np.ndarray | None = None  # each row's cluster, numbered from zero
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -38,7 +38,7 @@ class InMemory:
         return Tables(self.columns, self.x, self.weights)
 
     def sum(self, summand: Callable[[Block], T]) -> T:
-        with jax.disable_jit(False):  # as it is not where the other sample gives only sums
+        with jax.disable_jit(False):  # the caller turns jit off if the other sample gives only sums
             total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
         return total
 
@@ -55,7 +55,7 @@ class InMemory:
     def sum_by_cluster(self, per_row: Callable[[Block], Array]) -> np.ndarray:
         clusters = np.arange(len(self)) if self.clusters is None else self.clusters
         shares = self.collect(per_row) * (self.weights / self.weights.sum())
-        return np.array([np.bincount(clusters, line) for line in shares])
+        return np.array([np.bincount(clusters, values) for values in shares])
 
 
 def _sum(summand: Callable[[Block], T], table: Padded) -> T:

@@ -22,7 +22,7 @@ from drtl_jax.core.types import Array, Count
 T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
 _ROWS_FOR_THREADS = 200_000
-ZEROS, ONES = -2, -1  # the last two lines of a shared table
+ZEROS, ONES = -2, -1  # the last two columns of a shared table
 
 
 @pytree
@@ -34,7 +34,7 @@ class Padded:
     weights: Array
     size: Count
     block: int = static()
-    stride: Count = 1  # visit every so-manyth block, for a quick and rough sum
+    stride: Count = 1  # visit one block in so many, for a quick and rough sum
     whole: bool = static(default=False)  # visit the padding too, so that the loop has a fixed length
 
     @property
@@ -54,8 +54,8 @@ class Padded:
 
     def _block_at(self, first: Count) -> Block:
         columns, x, weights = (
-            lax.dynamic_slice_in_dim(a, first, self.block, -1, allow_negative_indices=False)
-            for a in (self.columns, self.x, self.weights)
+            lax.dynamic_slice_in_dim(array, first, self.block, -1, allow_negative_indices=False)
+            for array in (self.columns, self.x, self.weights)
         )
         return Block(columns, x, weights * self.stride, first)
 
@@ -91,8 +91,11 @@ class Tables:
     """A sample's padded copies, each made when it is first needed."""
 
     def __init__(self, columns: Sequence[Array], x: Sequence[Array], weights: np.ndarray) -> None:
-        self._columns, self._x, self._weights = columns, x, weights
-        self.size, self.capacity = len(weights), capacity_for(len(weights))
+        self._columns = columns
+        self._x = x
+        self._weights = weights
+        self.size = len(weights)
+        self.capacity = capacity_for(len(weights))
 
     @functools.cached_property
     def exact(self) -> Padded:
@@ -100,9 +103,9 @@ class Tables:
 
     @functools.cached_property
     def shared(self) -> Padded:
-        """With as many lines as other formulas' tables have."""
-        lines = max(32, 1 << (len(self._columns) + 1).bit_length())
-        return pack([*self._columns, *[0.0] * (lines - len(self._columns) - 1), 1.0], self._x, self._weights)
+        """With as many columns as other formulas' tables have."""
+        width = max(32, 1 << (len(self._columns) + 1).bit_length())
+        return pack([*self._columns, *[0.0] * (width - len(self._columns) - 1), 1.0], self._x, self._weights)
 
 
 def capacity_for(rows: int) -> int:
@@ -124,9 +127,9 @@ def pack(
     capacity = capacity or capacity_for(size)
     block = 256 if capacity == SMALLEST_CAPACITY else 1024
 
-    def fill(line: np.ndarray, part: Array | float) -> None:
-        line[:size] = part
-        line[size:] = line[0]  # padding repeats a real row: a zero weight does not stop a NaN
+    def fill(column: np.ndarray, part: Array | float) -> None:
+        column[:size] = part
+        column[size:] = column[0]  # padding repeats a real row: a zero weight does not stop a NaN
 
     def table(parts: Sequence[Array | float]) -> Array:
         out = _aligned_zeros(len(parts), capacity)
@@ -143,20 +146,22 @@ def pack(
     if capacity == SMALLEST_CAPACITY:
         return sample
     with jax.enable_x64(True):
-        lines, in_x, shares = jax.device_put((sample.columns, sample.x, sample.weights), may_alias=True)
-    return dataclasses.replace(sample, columns=lines, x=in_x, weights=shares)
+        on_device = jax.device_put({"columns": sample.columns, "x": sample.x, "weights": padded}, may_alias=True)
+    return dataclasses.replace(sample, **on_device)
 
 
 def pad(columns: Array, x: Array, weights: Array, on_cpu: bool) -> Padded:
     """As `pack`, for arrays that may be traced and differentiated. Reverse mode needs a loop of fixed length."""
     block = min(capacity_for(len(weights)) // 8, 1024 if on_cpu else 1 << 15)
     extra = -len(weights) % block
-    columns, x = (jnp.pad(a, ((0, 0), (0, extra)), mode="edge" if len(a) else "constant") for a in (columns, x))
+    columns, x = (
+        jnp.pad(array, ((0, 0), (0, extra)), mode="edge" if len(array) else "constant") for array in (columns, x)
+    )
     return Padded(columns, x, jnp.pad(weights / weights.sum(), (0, extra)), len(weights), block, whole=True)
 
 
-def _aligned_zeros(lines: int, length: int) -> np.ndarray:
+def _aligned_zeros(columns: int, length: int) -> np.ndarray:
     # The CPU backend shares memory that is aligned to 64 bytes, and copies any other.
-    memory = np.zeros(lines * length + 8)
+    memory = np.zeros(columns * length + 8)
     skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + lines * length].reshape(lines, length)
+    return memory[skip : skip + columns * length].reshape(columns, length)

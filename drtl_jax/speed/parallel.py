@@ -88,7 +88,7 @@ def cores() -> int:
 
 
 def split(indices: range, size: int) -> list[range]:
-    return [indices[at : at + size] for at in range(0, len(indices), size)]
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
 
 
 def progress_bar(total: int, unit: str, progress: bool | None) -> Any:

@@ -20,19 +20,23 @@ from drtl_jax.speed import parallel
 from drtl_jax.speed.padding import Padded
 
 _CPU_WORKSPACE = 1 << 18  # floats that the derivatives of one block may take
-_CPU_LANES, _ACCELERATOR_LANES = 32, 1024
+_CPU_LANES = 32
+_ACCELERATOR_LANES = 1024
 _CPU_BOOTSTRAP_BLOCK = 128  # rows; a chunk's share of a block then stays in the cache
 _CPU_ROWS_PER_CHUNK = 1 << 21  # keeps the wait after Ctrl-C to about a second
-_MOST_BATCHES, _FEWEST_BATCHES = 64, 8  # for an executor
+_MOST_BATCHES = 64  # for an executor
+_FEWEST_BATCHES = 8
 _UNKNOWN_MEMORY = 8e9
 # Seconds that a program loses by being padded and quickly compiled: for each call, row and float of a row.
-_LOST_PER_CALL, _LOST_PER_ROW, _LOST_PER_FLOAT = 4e-3, 8e-7, 2e-9
+_LOST_PER_CALL = 4e-3
+_LOST_PER_ROW = 8e-7
+_LOST_PER_FLOAT = 2e-9
 
 
 class Device(NamedTuple):
     is_cpu: bool
     memory: float  # bytes
-    copies: int = 1  # of such a device that may be used
+    copies: int = 1  # how many such devices may be used
 
     @property
     def workspace(self) -> int:
@@ -64,11 +68,12 @@ def _floats_per_row(part: Any) -> int:
         return part.patterns * max(1, sum(map(np.size, jax.tree.leaves(part.start))))
     if not isinstance(part, Problem):
         return 1
-    score, nodes = part.score, part.rule.size * part.covariate_model.patterns
+    score = part.score
+    nodes = part.rule.size * part.covariate_model.patterns
     if isinstance(score, GlmScore):
         looked_up = 4 * len(score.scale) if score.table_rows else 0
         return nodes * (2 + 2 * len(score.design.products)) + looked_up
-    return 4 * nodes + 4 * len(score.to_user) * len(score.scale)  # it takes the nodes in turn
+    return 4 * nodes + 4 * len(score.to_user) * len(score.scale)  # any other score takes the nodes in turn
 
 
 def rows_worth_of_tables(problem: Problem) -> int:
@@ -78,7 +83,7 @@ def rows_worth_of_tables(problem: Problem) -> int:
 
 
 def seconds_lost(rows: int, floats: int) -> float:
-    """To quick compilation, in one call."""
+    """How much longer one call takes as a quickly compiled program than as an optimised one."""
     return _LOST_PER_CALL + rows * (_LOST_PER_ROW + _LOST_PER_FLOAT * floats)
 
 
@@ -127,7 +132,8 @@ def chunks(
             block *= 2
         most = min(_ACCELERATOR_LANES, int(budget / megabytes(block)))
         rounds = max(math.ceil(replicates / (most * device.copies)), _FEWEST_BATCHES if shared else 1)
-        threads, lanes = 1, math.ceil(replicates / (rounds * device.copies))
+        threads = 1
+        lanes = math.ceil(replicates / (rounds * device.copies))
     at_once = lanes * device.copies
     return Chunks(lanes, threads, at_once * math.ceil(replicates / (at_once * _MOST_BATCHES)), block)
 

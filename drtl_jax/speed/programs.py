@@ -1,7 +1,7 @@
 """The core's functions, compiled. Each has the signature and the result of its namesake there.
 
 Rows in memory are summed inside the program. For any other sample, the same function runs in Python, and only the
-sums are that sample's business.
+sums are left to that sample.
 """
 
 from collections.abc import Callable
@@ -52,27 +52,27 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
     rows = _in_memory(samples)
     if rows:
         return _solve(solve.solve_nuisance, model, samples, start, warm_starts.for_nuisance(model, rows, start))
-    pilot = solve_nuisance(model, with_pilots(samples), start) if _in_memory(with_pilots(samples)) else None
-    return _solve(solve.solve_nuisance, model, samples, start, _if_converged(pilot))
+    pilots = with_pilots(samples)
+    nearer = _if_converged(solve_nuisance(model, pilots, start)) if _in_memory(pilots) else None
+    return _solve(solve.solve_nuisance, model, samples, start, nearer)
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Solution:
     rows = _in_memory(samples)
     if rows:
         return _solve(solve.solve_beta, problem, samples, start, warm_starts.for_beta(problem, rows, start))
-    pilot = _if_converged(
-        solve_beta(problem, with_pilots(samples), start) if _in_memory(with_pilots(samples)) else None
-    )
-    return _solve(solve.solve_beta, problem, samples, start, None if pilot is None else start._replace(beta=pilot))
+    pilots = with_pilots(samples)
+    beta = _if_converged(solve_beta(problem, pilots, start)) if _in_memory(pilots) else None
+    return _solve(solve.solve_beta, problem, samples, start, None if beta is None else start._replace(beta=beta))
 
 
 def with_pilots(samples: Pair[Sample]) -> Pair[Sample]:
-    """With its pilot in the place of a sample that lies elsewhere, and has one."""
+    """The samples, with each Dask frame replaced by its pilot: the few of its rows that are held in memory."""
     return Pair(*(getattr(sample, "pilot", sample) for sample in samples))
 
 
-def _if_converged(pilot: Solution | None) -> Vector | None:
-    return pilot.params if pilot is not None and pilot.status == Status.CONVERGED else None
+def _if_converged(solution: Solution) -> Vector | None:
+    return solution.params if solution.status == Status.CONVERGED else None
 
 
 def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
@@ -82,9 +82,9 @@ def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -
 
 
 def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit | None:
-    """None, unless small fits of this shape have been many enough to repay the program, and this one has converged.
+    """The fit from one program, or None if that program is not worth compiling yet or the fit does not converge.
 
-    In a simulation's many fits, the calls of five programs take as long as their work.
+    It serves many small fits of one shape, as in a simulation, where calling five programs takes as long as their work.
     """
     rows = _in_memory(samples)
     if rows is None or max(tables.size for tables in rows) > _MOST_ROWS_IN_ONE_PROGRAM or not _is_plain(problem):
@@ -94,7 +94,8 @@ def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit |
     floats = plan.floats_per_row(problem)
     tables = Pair(*(plan.in_blocks(sample.exact, floats, plan.this_device()) for sample in rows))
     call = compiler.Call.of(core_whole_fit, problem, tables, start)
-    lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)  # so that it comes before its parts
+    # The time counts double, so that this program is optimised before those of the separate stages would be.
+    lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)
     if not compiler.repays_optimising(call.key, lost):
         return None
     found: WholeFit = jax.tree.map(np.asarray, compiler.run(call, compiler.Effort.OPTIMISED))
@@ -104,7 +105,8 @@ def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit |
 
 def _is_plain(problem: Problem) -> bool:
     """Whether every step is needed, and Newton's method can take each from its start."""
-    ratio, covariates = problem.density_ratio, problem.covariate_model
+    ratio = problem.density_ratio
+    covariates = problem.covariate_model
     is_convex = ratio.convex and all(component.convex for component in covariates.components)
     is_one_stack = isinstance(ratio, Ratio) and covariates.strength is None and problem.method.doubly_robust
     return is_convex and is_one_stack and type(problem.score) is GlmScore
@@ -131,7 +133,7 @@ def _in_memory(samples: Pair[Sample]) -> Pair[Tables] | None:
 
 
 def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample], start: Any, nearer: Any) -> Solution:
-    """From a pilot's `nearer` start if there is one. A failure is always that of the plain start."""
+    """Try the `nearer` start if there is one. If it fails, the result is that of the plain start."""
     if nearer is not None:
         solution = run(solver, subject, samples, nearer, Limits(), share=True)
         if solution.status == Status.CONVERGED:
@@ -162,7 +164,7 @@ def anticipate(problem: Problem, samples: Pair[Sample]) -> None:
     if problem.score.table_rows:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
-        if len(solution.params) and not isinstance(model, Ratios):  # those are fitted one by one
+        if len(solution.params) and not isinstance(model, Ratios):  # several sources' ratios are fitted singly
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))
     if problem.method.uses_ratio and isinstance(problem.density_ratio, Ratio):
         tiers.start(Work(solve.effective_size, problem.density_ratio, rows, (eta.params,)))

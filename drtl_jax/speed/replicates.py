@@ -54,7 +54,8 @@ def anticipate(task: Task, samples: Pair[InMemory], count: int) -> None:
 
 def _planned(task: Task, samples: Pair[InMemory], count: int, memory: float, workers: parallel.Workers | None) -> _Job:
     # It is the workers' device that matters, and their executor provides the parallelism.
-    device, cores = (workers.ask(plan.this_device), 1) if workers else (plan.this_device(), parallel.cores())
+    device = workers.ask(plan.this_device) if workers else plan.this_device()
+    cores = 1 if workers else parallel.cores()
     rows = sum(capacity_for(len(sample)) for sample in samples) + plan.rows_worth_of_tables(task.problem)
     widest = max(leaf.size for leaf in jax.tree.leaves(task.start))
     chunks = plan.chunks(count, rows, plan.floats_per_row(task), widest, memory, device, cores, bool(workers))
@@ -68,7 +69,8 @@ def _tables(job: _Job) -> Pair[Padded]:
 
 
 def _run(job: _Job, indices: range, done: Callable[[int], Any] = lambda count: None) -> np.ndarray:
-    tables, devices = _tables(job), parallel.devices()
+    tables = _tables(job)
+    devices = parallel.devices()
     offsets = np.arange(job.chunks.lanes * len(devices))
     program = (
         _on_one_device(job, tables, offsets, len(indices)) if len(devices) == 1 else _sharded(job.task, tables, offsets)
@@ -106,7 +108,8 @@ def _sharded(task: Task, tables: Pair[Padded], offsets: np.ndarray) -> Callable[
 @functools.cache
 def _over_mesh(mesh: Mesh) -> Any:
     # Unlike automatic sharding, this lets each device's loops end on their own.
-    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    whole = PartitionSpec()
+    split = PartitionSpec(*mesh.axis_names)
     return jax.jit(
         jax.shard_map(bootstrap.replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
     )

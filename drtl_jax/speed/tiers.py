@@ -31,8 +31,8 @@ class Work(NamedTuple):
     subject: Any
     samples: Sequence[Tables]
     rest: tuple[Any, ...] = ()
-    share: bool = True  # for which the subject must be a problem or a nuisance model
-    floats: int | None = None  # for each row, if the subject does not tell
+    share: bool = True  # whether formulas may share the program; the subject must then be a problem or a model
+    floats: int | None = None  # that a row takes, if `plan.floats_per_row` cannot tell from the subject
     at_most: int | None = None  # thin each sample to about so many rows
 
 
@@ -56,24 +56,27 @@ def start(work: Work) -> None:
 
 
 def _choose(work: Work, counts: bool) -> _Choice:
-    rows, floats = sum(tables.size for tables in work.samples), work.floats or plan.floats_per_row(work.subject)
+    rows = sum(tables.size for tables in work.samples)
+    floats = work.floats or plan.floats_per_row(work.subject)
     exact = Call.of(work.function, work.subject, _in_blocks(work, floats, shared=False), *work.rest)
-    if rows > _MOST_SHARED_ROWS or compiler.repays_optimising(
-        exact.key, plan.seconds_lost(rows, floats), counts and not work.at_most
-    ):
+    lost = plan.seconds_lost(rows, floats)
+    if rows > _MOST_SHARED_ROWS or compiler.repays_optimising(exact.key, lost, counts and not work.at_most):
         return _Choice(exact, Effort.OPTIMISED)
     if not work.share:
         return _Choice(exact, _quick_effort(work, floats))
     widened = Widened(work.subject)
     floats = plan.floats_per_row(widened.subject)
-    lines = _Lines(np.array(widened.lines, np.int32), np.array(widened.centres), 1 / np.array(widened.scales))
-    tables, rest = _in_blocks(work, floats, shared=True), map(widened.pad, work.rest)
-    call = Call.of(_arranged, widened.subject, tables, lines, Partial(work.function), *rest)
+    columns_read = _ColumnsRead(
+        np.array(widened.columns, np.int32), np.array(widened.centres), 1 / np.array(widened.scales)
+    )
+    tables = _in_blocks(work, floats, shared=True)
+    rest = map(widened.pad, work.rest)
+    call = Call.of(_arranged, widened.subject, tables, columns_read, Partial(work.function), *rest)
     return _Choice(call, _quick_effort(work, floats), widened)
 
 
 def _quick_effort(work: Work, floats: int) -> Effort:
-    """By capacities and padded widths alone, so that formulas which share a shape also share the effort."""
+    """It depends on capacities and padded widths alone, so formulas that share a shape share the effort."""
     passes = _PASSES if any(isinstance(argument, Limits) for argument in work.rest) else 1
     in_all = passes * floats * sum(tables.capacity for tables in work.samples)
     return Effort.VECTORISED if in_all >= _WORTH_VECTORISING else Effort.LEAST
@@ -81,23 +84,24 @@ def _quick_effort(work: Work, floats: int) -> Effort:
 
 def _in_blocks(work: Work, floats: int, shared: bool) -> Padded | Pair[Padded]:
     device = plan.this_device()
-    tables = [plan.in_blocks(own.shared if shared else own.exact, floats, device) for own in work.samples]
+    tables = [plan.in_blocks(sample.shared if shared else sample.exact, floats, device) for sample in work.samples]
     if work.at_most:
         tables = [table.thinned(work.at_most) for table in tables]
     return Pair(*tables) if len(tables) == 2 else tables[0]
 
 
-class _Lines(NamedTuple):
+class _ColumnsRead(NamedTuple):
     places: Array
     centres: Array
     factors: Array
 
 
-def _arranged(subject: Any, tables: Any, lines: _Lines, function: Callable[..., Any], *rest: Any) -> Any:
-    """Put the tables' lines where the padded subject reads them, standardised."""
+def _arranged(subject: Any, tables: Any, columns_read: _ColumnsRead, function: Callable[..., Any], *rest: Any) -> Any:
+    """Put the tables' columns where the padded subject reads them, standardised."""
 
     def arranged(table: Padded) -> Padded:
-        columns = (table.columns[lines.places] - lines.centres[:, None]) * lines.factors[:, None]
+        places, centres, factors = columns_read
+        columns = (table.columns[places] - centres[:, None]) * factors[:, None]
         return dataclasses.replace(table, columns=columns)
 
     return function(subject, jax.tree.map(arranged, tables, is_leaf=lambda part: isinstance(part, Padded)), *rest)

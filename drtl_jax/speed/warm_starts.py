@@ -15,16 +15,18 @@ from drtl_jax.speed import tiers
 from drtl_jax.speed.padding import Tables
 from drtl_jax.speed.tiers import Work
 
-_ROWS, _ROWS_FOR_A_USERS_SCORE = 1 << 14, 1 << 11  # of each sample
-_ROUGHLY, _ONE_STEP = Limits(1e-2, 20), Limits(1.0, 2)
+_ROWS = 1 << 14  # of each sample, for a rough fit
+_ROWS_FOR_A_USERS_SCORE = 1 << 11
+_ROUGHLY = Limits(tolerance=1e-2, steps=20)
+_ONE_STEP = Limits(tolerance=1.0, steps=2)
 _MOST_CHORDS = 8
 
 
 def for_nuisance(model: Nuisance, samples: Sequence[Tables], start: Vector) -> Vector | None:
     if isinstance(model, Component) and model.second_moments:  # one pass is all that it takes
         return None
-    pilot = _on_some_rows(solve.solve_nuisance, model, samples, _ROWS, start, lambda params: params)
-    return None if pilot is None else pilot.params
+    rough = _on_some_rows(solve.solve_nuisance, model, samples, _ROWS, start, lambda params: params)
+    return None if rough is None else rough.params
 
 
 def for_beta(problem: Problem, samples: Sequence[Tables], start: Params) -> Params | None:
@@ -32,11 +34,11 @@ def for_beta(problem: Problem, samples: Sequence[Tables], start: Params) -> Para
         return None
     tuned = isinstance(problem.score, GlmScore)
     rows = _ROWS if tuned else _ROWS_FOR_A_USERS_SCORE
-    pilot = _on_some_rows(solve.solve_beta, problem, samples, rows, start, lambda beta: start._replace(beta=beta))
-    if pilot is None:
+    rough = _on_some_rows(solve.solve_beta, problem, samples, rows, start, lambda beta: start._replace(beta=beta))
+    if rough is None:
         return None
-    nearer = start._replace(beta=pilot.params)
-    return nearer if tuned else _by_chords(problem, samples, nearer, np.asarray(pilot.jacobian))
+    nearer = start._replace(beta=rough.params)
+    return nearer if tuned else _by_chords(problem, samples, nearer, np.asarray(rough.jacobian))
 
 
 def _on_some_rows(
@@ -51,22 +53,24 @@ def _on_some_rows(
     largest = max(tables.size for tables in samples)
     if largest <= max(2 * rows, _ROWS):
         return None
-    pilot: Solution = tiers.run(Work(solver, subject, samples, (start, _ROUGHLY), at_most=rows))
-    if pilot.status == Status.CONVERGED and largest >= 16 * rows:
-        pilot = tiers.run(Work(solver, subject, samples, (restart(pilot.params), _ONE_STEP), at_most=largest // 5))
-    return pilot if pilot.status == Status.CONVERGED else None
+    rough: Solution = tiers.run(Work(solver, subject, samples, (start, _ROUGHLY), at_most=rows))
+    if rough.status == Status.CONVERGED and largest >= 16 * rows:
+        rough = tiers.run(Work(solver, subject, samples, (restart(rough.params), _ONE_STEP), at_most=largest // 5))
+    return rough if rough.status == Status.CONVERGED else None
 
 
-def _by_chords(problem: Problem, samples: Sequence[Tables], at: Params, jacobian: np.ndarray) -> Params:
-    """Broyden's steps from the pilot's Jacobian. A user's score is far cheaper to sum than to differentiate."""
-    value = tiers.run(Work(psi, problem, samples, (at,)))
+def _by_chords(problem: Problem, samples: Sequence[Tables], params: Params, jacobian: np.ndarray) -> Params:
+    """Broyden's steps from the rough fit's Jacobian. A user's score is far cheaper to sum than to differentiate."""
+    value = tiers.run(Work(psi, problem, samples, (params,)))
     for _ in range(_MOST_CHORDS):
         step = -np.linalg.lstsq(jacobian, value)[0]
-        moved = at._replace(beta=at.beta + step)
+        moved = params._replace(beta=params.beta + step)
         if np.abs(step).max() < 10 * Limits().tolerance:
             return moved
         new_value = tiers.run(Work(psi, problem, samples, (moved,)))
         if not np.linalg.norm(new_value) < np.linalg.norm(value):
             break
-        at, value, jacobian = moved, new_value, jacobian + np.outer(new_value, step) / (step @ step)
-    return at
+        params = moved
+        value = new_value
+        jacobian = jacobian + np.outer(new_value, step) / (step @ step)
+    return params

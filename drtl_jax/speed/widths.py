@@ -28,7 +28,8 @@ from drtl_jax.core.types import Array, Pair
 from drtl_jax.speed.padding import ONES, ZEROS
 
 SMALLEST_WIDTH = 16
-_SLOTS = {1: 4, 2: 2, 3: 2}  # by the number of terms in X alone: how many columns each has room for, interactions too
+# From the number of terms in X alone, to the columns that each has room for: itself and its interactions.
+_SLOTS = {1: 4, 2: 2, 3: 2}
 
 
 def width_for(columns: int) -> int:
@@ -80,23 +81,25 @@ class Places(NamedTuple):
 
 
 class Widened:
-    """A problem or a nuisance model in its padded form, and the way there and back for what goes with it."""
+    """A problem or a nuisance model in its padded form, with methods to pad its arguments and trim its results."""
 
     def __init__(self, subject: Problem | Nuisance) -> None:
-        self.lines: list[int] = []  # for each line that the padded form reads, its place in the real table
-        self.centres: list[float] = []  # and what it is standardised by, once for all the passes over it
+        self.columns: list[int] = []  # for each column that the padded form reads, its place in the real table
+        self.centres: list[float] = []  # these standardise each such column, once for all the passes over it
         self.scales: list[float] = []
         self.subject: Problem | Nuisance
+        self.places: Places  # of β in a problem, or else of the model's parameters
         if not isinstance(subject, Problem):
-            self.subject, self.own = self._model(subject)
+            self.subject, self.places = self._model(subject)
             return
-        score, self.own = self._score(subject.score)
+        score, self.places = self._score(subject.score)
         ratio, self.eta = self._model(subject.density_ratio)
         parts = [self._model(component) for component in subject.covariate_model.components]
         self.gamma = [places for _, places in parts]
         covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
         self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
-        if type(subject) is Problem and isinstance(subject.rule, Stein):  # a sensitivity analysis then shares it too
+        if type(subject) is Problem and isinstance(subject.rule, Stein):
+            # Written as a departure of zero, the fit shares its programs with a sensitivity analysis.
             none = np.zeros(len(covariates.components[0].covariates))
             self.subject = Shifted.of(self.subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
 
@@ -104,46 +107,46 @@ class Widened:
         """An argument that goes with the subject."""
         if isinstance(value, Params):
             gamma = tuple(map(Places.vector, self.gamma, value.gamma))
-            return Params(self.own.vector(value.beta), self.eta.vector(value.eta), gamma)
+            return Params(self.places.vector(value.beta), self.eta.vector(value.eta), gamma)
         if isinstance(value, Solutions):
             parts = tuple(map(Places.solution, self.gamma, value.gamma))
-            return Solutions(self.own.solution(value.beta), self.eta.solution(value.eta), parts)
+            return Solutions(self.places.solution(value.beta), self.eta.solution(value.eta), parts)
         if isinstance(value, ByNuisance):
-            return ByNuisance(self.own.by(self.eta, value.eta), tuple(map(self.own.by, self.gamma, value.gamma)))
+            return ByNuisance(self.places.by(self.eta, value.eta), tuple(map(self.places.by, self.gamma, value.gamma)))
         if isinstance(value, Limits):
-            return value._replace(held=self.own.vector(np.zeros(len(self.own.real)), fill=1.0))
+            return value._replace(held=self.places.vector(np.zeros(len(self.places.real)), fill=1.0))
         if isinstance(value, np.ndarray):
-            return self.own.vector(value) if value.ndim == 1 else self.own.square(value)
+            return self.places.vector(value) if value.ndim == 1 else self.places.square(value)
         return value
 
     def trim(self, value: Any) -> Any:
         """A result, as the subject itself would give it."""
-        own = self.own
+        places = self.places
         if isinstance(value, Solution):
             return value._replace(
-                params=value.params[own.real],
-                jacobian=own.cut(value.jacobian),
-                step=value.step[own.real],
-                reference=own.cut(value.reference),
+                params=value.params[places.real],
+                jacobian=places.cut(value.jacobian),
+                step=value.step[places.real],
+                reference=places.cut(value.reference),
             )
         if isinstance(value, Sandwich):
             bread, xi, effect = value.expansion
-            expansion = Expansion(own.cut(bread), self.trim(xi), self.trim(effect))
+            expansion = Expansion(places.cut(bread), self.trim(xi), self.trim(effect))
             return Sandwich(expansion, Pair(*map(self.trim, value.spreads)))
         if isinstance(value, Spread):
-            return Spread(own.cut(value.covariance), value.fourth_powers[own.real])
+            return Spread(places.cut(value.covariance), value.fourth_powers[places.real])
         if isinstance(value, ByNuisance):
-            return ByNuisance(own.cut(value.eta, self.eta), tuple(map(own.cut, value.gamma, self.gamma)))
+            return ByNuisance(places.cut(value.eta, self.eta), tuple(map(places.cut, value.gamma, self.gamma)))
         if isinstance(value, tuple):  # tables, whose matrices have a column for each coefficient
-            return jax.tree.map(lambda table: table[:, own.real] if table.ndim == 2 else table, value)
-        return value[own.real] if np.ndim(value) and isinstance(self.subject, Problem) else value
+            return jax.tree.map(lambda table: table[:, places.real] if table.ndim == 2 else table, value)
+        return value[places.real] if np.ndim(value) and isinstance(self.subject, Problem) else value
 
     def _take(self, positions: Sequence[int], width: int = 0) -> tuple[int, ...]:
-        first = len(self.lines)
-        self.lines += [*positions, *[ZEROS] * (width - len(positions))]
-        self.centres += [0.0] * (len(self.lines) - first)
-        self.scales += [1.0] * (len(self.lines) - first)
-        return tuple(range(first, len(self.lines)))
+        first = len(self.columns)
+        self.columns += [*positions, *[ZEROS] * (width - len(positions))]
+        self.centres += [0.0] * (len(self.columns) - first)
+        self.scales += [1.0] * (len(self.columns) - first)
+        return tuple(range(first, len(self.columns)))
 
     def _score(self, score: Estimand) -> tuple[Estimand, Places]:
         design, places = self._design(score.design, pad=isinstance(score, GlmScore))
@@ -163,12 +166,13 @@ class Widened:
 
     def _model(self, model: Any) -> tuple[Any, Places]:
         if isinstance(model, Ratios):
-            each, own_places = zip(*map(self._model, model.each), strict=True)
-            (line,) = self._take([model.line])
-            return dataclasses.replace(model, each=each, line=line), Places.end_to_end(own_places)
+            each, each_places = zip(*map(self._model, model.each), strict=True)
+            (column,) = self._take([model.membership])
+            return dataclasses.replace(model, each=each, membership=column), Places.end_to_end(each_places)
         first, *others = model.designs if isinstance(model, Component) else [model.design]
         design, features = self._design(first, pad=model.has_slopes)
-        start, places = model.start, Places.unchanged(len(flatten(model.start)))
+        start = model.start
+        places = Places.unchanged(len(flatten(model.start)))
         if model.has_slopes:
             (slopes, *rest), structure = jax.tree.flatten(start)
             wide = np.zeros((*slopes.shape[:-1], features.size))
@@ -190,39 +194,43 @@ class Widened:
     def _design(self, design: Design, pad: bool) -> tuple[Design, Places]:
         stored = self._take(design.stored, width_for(len(design.stored)) if pad else 0)
         if pad:
-            real_lines = slice(stored[0], stored[0] + len(design.stored))
-            self.centres[real_lines] = design.centre[: len(design.stored)]
-            self.scales[real_lines] = design.scale[: len(design.stored)]
+            real_columns = slice(stored[0], stored[0] + len(design.stored))
+            self.centres[real_columns] = design.centre[: len(design.stored)]
+            self.scales[real_columns] = design.scale[: len(design.stored)]
         factors = tuple(map(self._factor, design.factors))
         products, slots = self._products(design.products, pad)
         real = np.array([*range(len(design.stored)), *(len(stored) + slot for slot in slots)], int)
         places = Places(real, len(stored) + len(products))
         uniform = design.uniform and all(product.multiplier is None for product in products)
-        centre, scale = places.vector(design.centre), places.vector(design.scale, fill=1.0)
-        return Design(
+        centre = places.vector(design.centre)
+        scale = places.vector(design.scale, fill=1.0)
+        wide = Design(
             centre, scale, stored, products, factors, design.linear, uniform, design.jumps, design.scales, pad
-        ), places
+        )
+        return wide, places
 
     def _products(self, products: tuple[Product, ...], pad: bool) -> tuple[tuple[Product, ...], list[int]]:
         """The products, with spare ones for further interactions, and where the real ones went."""
         groups: dict[Any, list[int]] = {}
-        for at, product in enumerate(products):
-            groups.setdefault(product.parts, []).append(at)
+        for index, product in enumerate(products):
+            groups.setdefault(product.parts, []).append(index)
         if not pad or len(groups) not in _SLOTS:
             moved = [p if p.multiplier is None else Product(p.parts, *self._take([p.multiplier])) for p in products]
             return tuple(moved), list(range(len(products)))
         room = max(_SLOTS[len(groups)], 1 << (max(map(len, groups.values())) - 1).bit_length())
-        wide, slots = list[Product](), [0] * len(products)
+        wide: list[Product] = []
+        slots = [0] * len(products)
         for parts, members in sorted(groups.items()):
-            multipliers = [products[at].multiplier for at in members]
-            for slot, at in zip(itertools.count(len(wide)), members):
-                slots[at] = slot
-            wide += [Product(parts, line) for line in self._take([ONES if m is None else m for m in multipliers], room)]
+            multipliers = [products[index].multiplier for index in members]
+            for slot, index in zip(itertools.count(len(wide)), members):
+                slots[index] = slot
+            columns = self._take([ONES if multiplier is None else multiplier for multiplier in multipliers], room)
+            wide += [Product(parts, column) for column in columns]
         return tuple(wide), slots
 
     def _factor(self, factor: Any) -> Any:
         if isinstance(factor, Lookup):
             return dataclasses.replace(factor, key=self._factor(factor.key))
-        return (
-            dataclasses.replace(factor, stored=self._take(factor.stored)) if isinstance(factor, Expression) else factor
-        )
+        if isinstance(factor, Expression):
+            return dataclasses.replace(factor, stored=self._take(factor.stored))
+        return factor

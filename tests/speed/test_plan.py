@@ -15,9 +15,10 @@ CARD = plan.Device(is_cpu=False, memory=16e9)
 
 
 def test_the_same_answers(fit, frames, monkeypatch):
-    draws, own = fit.bootstrap(40).draws, drtl.fit(FORMULA, *frames, score=logistic_score)
+    draws = fit.bootstrap(40).draws
+    on_cpu = drtl.fit(FORMULA, *frames, score=logistic_score)
     monkeypatch.setattr(plan, "this_device", lambda: CARD)
-    assert_same_fit(drtl.fit(FORMULA, *frames, score=logistic_score), own, 1e-11)
+    assert_same_fit(drtl.fit(FORMULA, *frames, score=logistic_score), on_cpu, 1e-11)
 
     lanes, program_for = [], compiler.program_for
     monkeypatch.setattr(

@@ -68,15 +68,15 @@ def test_only_repeated_work_is_optimised():
     assert not compiler.repays_optimising("other work", share)
 
 
-def test_pilots_and_chords_change_no_answer(monkeypatch):
+def test_warm_starts_and_chords_change_no_answer(monkeypatch):
     frames = drtl.datasets.simulated(rows=40_000)
     options = {"score": logistic_score, "integration": drtl.Quadrature(12)}
-    piloted = drtl.fit(FORMULA, *frames, **options)
+    warmed = drtl.fit(FORMULA, *frames, **options)
     monkeypatch.setattr(warm_starts, "for_beta", lambda *_: None)
     monkeypatch.setattr(warm_starts, "for_nuisance", lambda *_: None)
     plain = drtl.fit(FORMULA, *frames, **options)
-    assert_same_fit(piloted, plain)
-    assert piloted._analysis.solved.solutions.beta.evaluations == 1 < plain._analysis.solved.solutions.beta.evaluations
+    assert_same_fit(warmed, plain)
+    assert warmed._analysis.solved.solutions.beta.evaluations == 1 < plain._analysis.solved.solutions.beta.evaluations
 
 
 def test_a_mistake_is_reported_before_any_compilation(frames, compiled):
