@@ -87,7 +87,8 @@ def estimate(
         integration=integration,
     )
     features.check_options(options, "glm" if score is None else "score")
-    given, weights = (y_source, x_source, z_source, y_target, z_target), Pair(source_weights, target_weights)
+    given = y_source, x_source, z_source, y_target, z_target
+    weights = Pair(source_weights, target_weights)
     if not jax.enable_x64.value and (is_traced((given, weights)) or is_traced(jnp.zeros(()))):
         raise DataError(
             "drtl.estimate needs float64 inside jit, vmap or grad. Call the transformed function, and make its "
@@ -109,14 +110,15 @@ def estimate(
         model = covariate_model or Gaussian()
         components = model._bind(data, data.variables, ()) if estimator.uses_covariate_model else []
         models = Models(ratio, tuple(components))
-        # The rule cannot be refined under jit, so it is the second of the ladder where there is one.
+        # The rule cannot be refined under jit, so take the second coarsest where there are several.
         chosen = accuracy.plans(integration, fitted.estimand, models.covariates)[:2][-1]
         problem = models.problem(fitted.estimand, chosen.rule, estimator)
         limit = accuracy.MATERIAL if integration is None else np.inf
         arguments = problem, data.rows, fitted.start, valid, chosen.check, limit
         if is_traced(arguments) or is_traced(jnp.zeros(())):
             return jax.jit(_estimate)(*arguments)
-        call, rows = compiler.Call.of(_estimate, *arguments), sum(len(own.weights) for own in data.rows)
+        call = compiler.Call.of(_estimate, *arguments)
+        rows = sum(len(sample.weights) for sample in data.rows)
         lost = 3 * plan.seconds_lost(rows, plan.floats_per_row(problem))  # it does the work of three programs
         return compiler.run(call, compiler.effort_for(call, lost))
 
@@ -131,17 +133,18 @@ def _estimate(
     problem: Problem, rows: Pair[_Rows], start: Array, valid: Any, check: Rule | None, limit: float
 ) -> Estimate:
     """The last three stages of a fit, in one program that can be differentiated."""
-    device, floats = plan.this_device(), plan.floats_per_row(problem)
-    samples = Pair(*(plan.in_blocks(padding.pad(*own, device.is_cpu), floats, device) for own in rows))
+    device = plan.this_device()
+    floats = plan.floats_per_row(problem)
+    samples = Pair(*(plan.in_blocks(padding.pad(*part, device.is_cpu), floats, device) for part in rows))
     # Centres and scales change no result, so they need no derivatives.
-    problem, start, still = lax.stop_gradient((problem, start, samples))
+    problem, start, constant_samples = lax.stop_gradient((problem, start, samples))
     if isinstance(problem.score, UserScore):
-        scaled = dataclasses.replace(problem.score, scale=natural_scale(problem.score, still, start))
+        scaled = dataclasses.replace(problem.score, scale=natural_scale(problem.score, constant_samples, start))
         problem = dataclasses.replace(problem, score=scaled)
 
     def first_guess(model: Nuisance) -> Array:
         guess = jnp.asarray(flatten(model.start))
-        return guess if model.convex else solve.approach(model, still, guess)
+        return guess if model.convex else solve.approach(model, constant_samples, guess)
 
     guess = Params(
         start, first_guess(problem.density_ratio), tuple(map(first_guess, problem.covariate_model.components))
@@ -149,19 +152,27 @@ def _estimate(
     solutions, _, (expansion, spreads) = whole_fit(problem, samples, guess, differentiable=True)
     found = lax.stop_gradient(solutions)
 
-    cov, error = spreads.source.covariance + spreads.target.covariance, jnp.zeros(len(start))
+    cov = spreads.source.covariance + spreads.target.covariance
+    error = jnp.zeros(len(start))
     if check is not None:
         error = jnp.asarray(
-            accuracy.integration_error(problem, still, found.params, lax.stop_gradient(expansion.bread), check)
+            accuracy.integration_error(
+                problem, constant_samples, found.params, lax.stop_gradient(expansion.bread), check
+            )
         )
     inaccurate = (found.status == 0) & ~jnp.all(error <= limit * jnp.sqrt(jnp.diagonal(cov)))
     status = jnp.where(valid, jnp.where(inaccurate, INACCURATE, found.status), INVALID_INPUT)
-    poison = jnp.where(status == 0, 1.0, jnp.nan)  # a product, so that derivatives are NaN as well
-    return Estimate(problem.score.to_user @ solutions.beta.params * poison, cov * poison, status, error)
+    nan_on_failure = jnp.where(status == 0, 1.0, jnp.nan)  # a factor, so that derivatives are NaN as well
+    return Estimate(problem.score.to_user @ solutions.beta.params * nan_on_failure, cov * nan_on_failure, status, error)
 
 
 def _as_floats(values: Any) -> Any:
     return (jnp if is_traced(values) else np).asarray(values, float)
+
+
+def _variable(index: int, values: Array) -> Variable:
+    is_binary = not is_traced(values) and len(np.unique(values)) == 2
+    return Variable(f"x{index}", index, values, "binary" if is_binary else "continuous")
 
 
 class _Arrays:
@@ -173,26 +184,29 @@ class _Arrays:
         xp: Any = jnp if is_traced(observed) else np
         self._xp = xp
         y, x, z, y_target, z_target = map(_as_floats, observed)
-        weights = [None if own is None else _as_floats(own) for own in given_weights]
         x = x[:, None] if x.ndim == 1 else x
-        w, w_target = (xp.ones(b.shape) if a is None else a for a, b in zip(weights, (y, y_target), strict=True))
-        shapes = [a.shape for a in (y, x, z, w, y_target, z_target, w_target)]
-        n, p, q, size = (*y.shape, 0)[0], x.shape[-1], (0, *z.shape)[-1], (*y_target.shape, 0)[0]
+        w = xp.ones(y.shape) if given_weights.source is None else _as_floats(given_weights.source)
+        w_target = xp.ones(y_target.shape) if given_weights.target is None else _as_floats(given_weights.target)
+        shapes = [array.shape for array in (y, x, z, w, y_target, z_target, w_target)]
+        n = len(y) if y.ndim else 0
+        size = len(y_target) if y_target.ndim else 0
+        p = x.shape[-1]
+        q = z.shape[-1] if z.ndim else 0
         if shapes != [(n,), (n, p), (n, q), (n,), (size,), (size, q), (size,)] or min(n, p, q, size) == 0:
             raise DataError(
                 "Expected y (n,), x (n, p), z (n, q) and weights (n,) for the source, and y (N,), z (N, q) and "
                 f"weights (N,) for the target, none empty; got {shapes}."
             )
-        self.y, self.weights, self.sizes = y, Pair(w, w_target), Pair(n, size)
-        self._columns, self._q = xp.vstack([z.T, y[None]]), q
+        self.y = y
+        self.weights = Pair(w, w_target)
+        self.sizes = Pair(n, size)
+        self._columns = xp.vstack([z.T, y[None]])
+        self._q = q
         in_target = _Rows(xp.vstack([z_target.T, y_target[None]]), np.zeros((0, size)), w_target)
         self.rows = Pair(_Rows(self._columns, x.T, w), in_target)
-        self.variables = [
-            Variable(f"x{at}", at, v, "binary" if not is_traced(v) and len(np.unique(v)) == 2 else "continuous")
-            for at, v in enumerate(x.T)
-        ]
-        self._names = ["Intercept", *(f"z{at}" for at in range(1, q)), "y"]
-        products = tuple(Product(((at, 0),)) for at in range(p))
+        self.variables = [_variable(index, values) for index, values in enumerate(x.T)]
+        self._names = ["Intercept", *(f"z{index}" for index in range(1, q)), "y"]
+        products = tuple(Product(((index, 0),)) for index in range(p))
         design = Design(
             *self._standardise(xp.vstack([z.T, x.T])), tuple(range(q)), products, tuple(map(Covariate, range(p)))
         )
@@ -200,17 +214,20 @@ class _Arrays:
         self.regression = regression.RegressionColumns(design, (*range(q, q + p), *range(q)), names, True, q)
 
     def setting(self) -> regression.Setting:
-        design, rows = self.regression.design, np.vstack([self._columns[:-1], self.rows.source.x])
+        design = self.regression.design
+        rows = np.vstack([self._columns[:-1], self.rows.source.x])
         standardised = (rows - design.centre[:, None]) / design.scale[:, None]
         return regression.Setting(self.regression, lambda: standardised, self.y, self.rows.target.columns[-1])
 
     def _standardise(self, columns: Array) -> tuple[Array, Array]:
-        later, spread = np.arange(len(columns)) > 0, columns.std(axis=1)
-        return columns.mean(axis=1) * later, self._xp.where(later & (spread > 0), spread, 1.0)
+        after_intercept = np.arange(len(columns)) > 0
+        spread = columns.std(axis=1)
+        return columns.mean(axis=1) * after_intercept, self._xp.where(after_intercept & (spread > 0), spread, 1.0)
 
     def check(self, link: Any) -> Any:
         """Whether the values are usable. Concrete ones that are not raise an error."""
-        xp, valid = self._xp, np.True_
+        xp = self._xp
+        valid = np.True_
         low, high = links.outcome_range(link)
         for name, (columns, x, weights) in self.rows._asdict().items():
             for holds, message in [

@@ -144,7 +144,7 @@ class _Classes(BuiltInScore):
     def _indicators(self, y: Scalar, count: int) -> Float[Array, "classes"]:
         return 1.0 * jnp.equal(y, np.array(self._values or range(count)))
 
-    def _found(self, setting: Setting) -> tuple[tuple[float, ...], list[str]]:
+    def _values_and_labels(self, setting: Setting) -> tuple[tuple[float, ...], list[str]]:
         values = np.unique(setting.y)
         if len(values) > _MOST_CLASSES:
             raise DataError(f"The outcome has {len(values):,} values, and the limit is {_MOST_CLASSES}. Group them.")
@@ -168,7 +168,7 @@ class multinomial(_Classes):
         return jnp.outer((self._indicators(y, len(indices)) - jax.nn.softmax(indices))[1:], jnp.asarray(row)).ravel()
 
     def _prepare(self, setting: Setting) -> Tuned:
-        values, labels = self._found(setting)
+        values, labels = self._values_and_labels(setting)
         start = {f"{label}: {name}": 0.0 for label in labels[1:] for name in setting.columns.names}
         return Tuned(multinomial(_values=values), start, np.kron(np.eye(len(labels) - 1), setting.columns.to_user))
 
@@ -193,7 +193,8 @@ class ordinal(_Classes):
         return jax.grad(log_likelihood)(beta) * jnp.where(in_order, 1.0, jnp.nan)
 
     def _prepare(self, setting: Setting) -> Tuned:
-        (values, labels), columns = self._found(setting), setting.columns
+        values, labels = self._values_and_labels(setting)
+        columns = setting.columns
         if not setting.ordered and len(values) > 2:
             remedy = worded(
                 "Make it pd.Categorical(values, levels, ordered=True), or code it as numbers.", "Code it as numbers."
@@ -201,15 +202,16 @@ class ordinal(_Classes):
             raise DataError(f"An ordinal outcome of text needs its order. {remedy}")
         if not columns.intercept:
             raise DataError("The ordinal model's cuts stand for the intercept. Remove the '0' or '- 1'.")
-        at, cuts = columns.order.index(0), len(values) - 1
-        slopes = np.delete(columns.to_user, at, axis=0)[:, 1:]
-        centring = -np.tile(columns.to_user[at, 1:], (cuts, 1))
+        intercept = columns.order.index(0)
+        cuts = len(values) - 1
+        slopes = np.delete(columns.to_user, intercept, axis=0)[:, 1:]
+        centring = -np.tile(columns.to_user[intercept, 1:], (cuts, 1))
         to_user = np.block([[slopes, np.zeros((len(slopes), cuts))], [centring, np.eye(cuts)]])
-        start = dict.fromkeys(columns.names[:at] + columns.names[at + 1 :], 0.0)
+        start = dict.fromkeys(columns.names[:intercept] + columns.names[intercept + 1 :], 0.0)
         for low, high, value in zip(labels, labels[1:], values, strict=False):
             share = np.mean(setting.y <= value)
             start[f"{low}|{high}"] = np.log(share / (1 - share))
-        return Tuned(dataclasses.replace(self, _values=values, _intercept=at), start, to_user)
+        return Tuned(dataclasses.replace(self, _values=values, _intercept=intercept), start, to_user)
 
 
 def _robust_sd(residuals: Float[Array, "rows"]) -> float:

@@ -45,7 +45,9 @@ class Bernoulli(CovariateSpec):
                     f"or {spelt_model('Chain(...)', 'chain')} for covariates of mixed type."
                 )
         features = context.features(self.formula, given=given)
-        model = _Logistic(tuple(v.values.min() for v in variables), tuple(v.values.max() for v in variables))
+        low = tuple(variable.values.min() for variable in variables)
+        high = tuple(variable.values.max() for variable in variables)
+        model = _Logistic(low, high)
         start = np.zeros((p, features.design.size))
         component = Component(model, (features.design,), start, binding.positions(variables), 0, 2**p, has_slopes=True)
         labels = [f"{variable.name} ~ {term}" for variable in variables for term in features.names]

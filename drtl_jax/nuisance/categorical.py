@@ -26,7 +26,8 @@ class Categorical(CovariateSpec):
     formula: str | None = None
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
-        features, bound = context.features(self.formula, given=given), []
+        features = context.features(self.formula, given=given)
+        bound = []
         for variable in variables:
             levels = binding.levels(variable)
             start = np.zeros((len(levels) - 1, features.design.size))

@@ -46,7 +46,8 @@ class Chain(CovariateSpec):
         return any(model._is_learned() for _, model in self._links)
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
-        by_name, links = {variable.name: variable for variable in variables}, self._links or _by_type(variables)
+        by_name = {variable.name: variable for variable in variables}
+        links = self._links or _by_type(variables)
         if sorted(name for names, _ in links for name in names) != sorted(by_name):
             raise DataError(
                 f"Chain must name each missing covariate once: {listed(by_name)}. "
@@ -55,16 +56,16 @@ class Chain(CovariateSpec):
         bound: list[BoundComponent] = []
         earlier = list(given)
         for names, model in links:
-            own = [by_name[name] for name in names]
-            bound += model._bind(context, own, tuple(earlier))
-            earlier += own
+            modelled = [by_name[name] for name in names]
+            bound += model._bind(context, modelled, tuple(earlier))
+            earlier += modelled
         return bound
 
 
 def _by_type(variables: Sequence[Variable]) -> list[tuple[tuple[str, ...], CovariateSpec]]:
     continuous = tuple(variable.name for variable in variables if variable.kind == "continuous")
     links: list[tuple[tuple[str, ...], CovariateSpec]] = [
-        ((v.name,), _BY_KIND[v.kind]()) for v in variables if v.kind != "continuous"
+        ((variable.name,), _BY_KIND[variable.kind]()) for variable in variables if variable.kind != "continuous"
     ]
     if continuous:
         links.append((continuous, Gaussian()))
@@ -76,7 +77,7 @@ class ByType(CovariateSpec):
     """The default: the paper's model where it has one, else a chain."""
 
     formula: str | None = None
-    supports: tuple[tuple[str, Support], ...] = field(default=(), repr=False)  # where terms in X need one
+    supports: tuple[tuple[str, Support], ...] = field(default=(), repr=False)  # of X, where a term restricts it
 
     def _parts(self) -> list[Spec]:
         return [Tilting() for _, support in self.supports if support == "observed"]
@@ -94,7 +95,8 @@ class ByType(CovariateSpec):
 
     def _within_supports(self, variables: Sequence[Variable]) -> dict[str | tuple[str, ...], CovariateSpec]:
         links: dict[str | tuple[str, ...], CovariateSpec] = {}
-        supports, normal = dict(self.supports), dict[str, Scale]()
+        supports = dict(self.supports)
+        normal: dict[str, Scale] = {}
         for variable in variables:
             support = supports.get(variable.name)
             if variable.kind != "continuous":

@@ -56,9 +56,12 @@ class CovariateModel(CovariateSpec, abc.ABC):
         return p
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
-        features, p, name = context.features(self.formula, given=given), len(variables), type(self).__name__
+        features = context.features(self.formula, given=given)
+        p = len(variables)
+        name = type(self).__name__
         xp = jnp if is_traced([variable.values for variable in variables]) else np
-        x, weights = xp.array([variable.values for variable in variables]).T, context.weights.source
+        x = xp.array([variable.values for variable in variables]).T
+        weights = context.weights.source
         start, shapes, labels = _parameters(self.start(x, features.standardised().T, weights / weights.sum()))
         dimension = self.noise_dimension(p)
         code = user_code(self, _probe_model, [shapes, shaped(p), shaped(features.design.size), shaped(dimension)], name)
@@ -108,7 +111,8 @@ class DensityRatio(RatioSpec, abc.ABC):
         """The loss of one target row."""
 
     def _bind(self, context: Context) -> BoundRatio:
-        features, name = context.features(self.formula, ratio=True), type(self).__name__
+        features = context.features(self.formula, ratio=True)
+        name = type(self).__name__
         start, shapes, labels = _parameters(self.start(features.design.size))
         code = user_code(self, _probe_ratio, [shapes, shaped(features.design.size)], name)
         if any(value.shape != () for value in code.output):
@@ -121,9 +125,9 @@ def _parameters(start: PyTree) -> tuple[PyTree, PyTree, list[str]]:
     """The parameters as float arrays, their shapes, and a label for each number."""
     start = jax.tree.map(lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, float), start)
     labels = [
-        f"params{jax.tree_util.keystr(path)}" + (f"[{at}]" if leaf.ndim else "")
+        f"params{jax.tree_util.keystr(path)}" + (f"[{index}]" if leaf.ndim else "")
         for path, leaf in jax.tree.leaves_with_path(start)
-        for at in range(leaf.size)
+        for index in range(leaf.size)
     ]
     return start, jax.tree.map(lambda leaf: shaped(*leaf.shape), start), labels
 

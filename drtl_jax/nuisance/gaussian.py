@@ -43,16 +43,20 @@ class Gaussian(CovariateSpec):
         """With `each` covariate on a scale of its own."""
         binding.require_numbers("Gaussian", variables)
         xp = jnp if is_traced([variable.values for variable in variables]) else np
-        for variable in variables if self.log and xp is np else ():
-            if variable.values.min() <= 0:
+        for variable in variables:
+            if self.log and xp is np and variable.values.min() <= 0:
                 raise DataError(
                     f"{spelt_model('Gaussian(log=True)', 'log-gaussian')} needs positive values, "
                     f"and '{variable.name}' goes down to {variable.values.min():g}. "
                     f"Use {spelt_model('Tilting()', 'tilting')}, which keeps to the values observed."
                 )
         on = scales.simplest(each)
-        values = [scales.onto(scales.simplest([s]), v.values[None])[0] for s, v in zip(each, variables, strict=True)]
-        centre, scale = xp.array([v.mean() for v in values]), xp.array([v.std() for v in values])
+        columns_on_scale = [
+            scales.onto(scales.simplest([its_scale]), variable.values[None])[0]
+            for its_scale, variable in zip(each, variables, strict=True)
+        ]
+        centre = xp.array([column.mean() for column in columns_on_scale])
+        scale = xp.array([column.std() for column in columns_on_scale])
 
         mean = context.features(self.formula, given=given)
         designs: tuple[Design, ...] = (mean.design,)
@@ -62,9 +66,11 @@ class Gaussian(CovariateSpec):
         )
         if self.variance is not None:
             spread = context.variance_features(self.variance, given)
-            designs, spread_names = (mean.design, spread.design), spread.names[1:]
+            designs = mean.design, spread.design
+            spread_names = spread.names[1:]
             title += f"; variance on {self.variance}"
-        p, names = len(variables), [variable.name for variable in variables]
+        p = len(variables)
+        names = [variable.name for variable in variables]
         rows, columns = np.tril_indices(p)
         start = _Params(np.zeros((p, len(mean.names))), 1.0 * (rows == columns), np.zeros((p, len(spread_names))))
         component = Component(
@@ -87,7 +93,10 @@ class Gaussian(CovariateSpec):
 
 def _renamed(variables: Sequence[Variable], each: Sequence[Scale]) -> list[Variable]:
     pairs = zip(variables, each, strict=True)
-    return [v if scale == "identity" else v._replace(name=f"{scale}({v.name})") for v, scale in pairs]
+    return [
+        variable if scale == "identity" else variable._replace(name=f"{scale}({variable.name})")
+        for variable, scale in pairs
+    ]
 
 
 class _Params(NamedTuple):
@@ -122,7 +131,8 @@ class _Normal:
         return params.log_sd @ terms if params.log_sd.size else jnp.zeros(len(self.scale))
 
     def log_density(self, params: _Params, x: XRow, features: FeatureRow) -> Scalar:
-        statistic, log_sd = self.statistic(x, features[: params.slopes.shape[1]]), self._log_sd(params, features)
+        statistic = self.statistic(x, features[: params.slopes.shape[1]])
+        log_sd = self._log_sd(params, features)
         noise = params.to_noise @ statistic * jnp.exp(-log_sd)
         # Python's sum fuses with its neighbours; a reduction would first transpose the block.
         return jnp.log(jnp.diagonal(params.matrix)).sum() - sum(log_sd + noise**2 / 2)

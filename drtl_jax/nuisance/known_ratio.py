@@ -52,7 +52,8 @@ class KnownRatio(RatioSpec):
                 f"If they are known only up to a factor, {worded('pass normalise=True', 'divide them by that mean')}.",
             )
         labels = ["log factor"] if normalise else []
-        model = stored_ratio(context, values, np.ones(len(context.weights.target)), np.full(len(labels), -np.log(mean)))
+        log_factor = np.full(len(labels), -np.log(mean))
+        model = stored_ratio(context, values, np.ones(len(context.weights.target)), log_factor)
         title = f"known, from {self.values}" if named else "known"
         if normalise:
             title += ", normalised"

@@ -50,13 +50,16 @@ class Tilting(CovariateSpec):
         binding.require_numbers("Tilting", variables)
         if is_traced((context.weights, [variable.values for variable in variables])):
             raise DataError("Tilting reads its support from the data, which are traced here. Use drtl.fit.")
-        x, p = np.array([variable.values for variable in variables]).T, len(variables)
+        x = np.array([variable.values for variable in variables]).T
+        p = len(variables)
         support, masses = compress(x, context.weights.source, self.points) if self.reference is None else self._given(p)
         features = context.features(self.formula, given=given, outcome=self.basis is None)
         designs: tuple[Design, ...] = (features.design,)
-        basis, rows = None, features.standardised()
+        basis = None
+        rows = features.standardised()
         if self.basis is not None:
-            outcome, size = context.outcome_feature(), features.design.size
+            outcome = context.outcome_feature()
+            size = features.design.size
             designs = outcome.design, dataclasses.replace(features.design, centre=np.zeros(size), scale=np.ones(size))
             rows = np.vstack([outcome.source_values(), features.source_values()])
             basis = user_code(self.basis, _call_basis, [shaped(p), shaped(size + 1)], "Tilting's basis")
@@ -65,7 +68,7 @@ class Tilting(CovariateSpec):
         names = [variable.name for variable in variables]
         labels = [f"{name} ~ {term}" for name in names for term in features.names]
         labels += [f"{names[i]} * {names[j]}" for i, j in zip(*np.triu_indices(p), strict=True)]
-        labels = labels if basis is None else [f"h[{at}]" for at in range(basis.output.size)]
+        labels = labels if basis is None else [f"h[{index}]" for index in range(basis.output.size)]
         model = dataclasses.replace(model, basis_scale=_basis_scale(model, rows, labels))
         # The likelihood is concave, but so flat in places that Newton's method needs a good start.
         component = Component(

@@ -50,11 +50,13 @@ class LearnedCovariates(CovariateSpec):
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
         estimators.require_sklearn()
-        rows, folds = pool(context, self.formula, False, False, given), context.folds()
+        rows = pool(context, self.formula, ratio=False, standardise=False, given=given)
+        folds = context.folds()
         classifies = None if self.estimator is None else estimators.is_classifier(self.estimator)
         discrete, continuous = _by_type(variables, classifies)
         size = len(context.weights.source)
-        patterns, pattern = np.zeros((1, 0)), np.zeros(size, int)
+        patterns = np.zeros((1, 0))
+        pattern = np.zeros(size, int)
         if discrete:
             patterns, pattern = np.unique(np.array([v.values for v in discrete]).T, axis=0, return_inverse=True)
         if len(patterns) > binding.MOST_LEVELS:
@@ -69,19 +71,22 @@ class LearnedCovariates(CovariateSpec):
         points = np.zeros((folds.total, self.nodes * len(continuous) or 1, len(continuous)))
         masses = np.zeros(points.shape[:2])
         for fold in range(folds.total):
-            held, training = rows.fold == fold, np.flatnonzero(rows.fold[:size] != fold)
+            held = rows.fold == fold
+            training = np.flatnonzero(rows.fold[:size] != fold)
             chances = learner.chances(training, rows.values[held])
             means, scales, residuals = learner.locations(training, rows.values[held])
             columns[held] = np.column_stack([np.full(held.sum(), fold), chances, means, scales])
             if continuous:
                 cells, shares = compress(residuals, rows.weights[training], points.shape[1])
-                points[fold, : len(shares)], masses[fold, : len(shares)] = cells, shares
+                points[fold, : len(shares)] = cells
+                masses[fold, : len(shares)] = shares
             else:
                 masses[fold, 0] = 1.0
         if not np.isfinite(columns).all():
             raise DataError(f"{estimators.name(self.estimator)} predicts NaN or infinity. Use another estimator.")
 
-        model, design = _OutOfFold(patterns, points, masses), rows.store(context, columns)
+        model = _OutOfFold(patterns, points, masses)
+        design = rows.store(context, columns)
         positions = binding.positions([*discrete, *continuous])
         component = Component(model, (design,), np.zeros(0), positions, 0, len(patterns) * points.shape[1])
         name = estimators.name(self.estimator)
@@ -144,27 +149,28 @@ class _Learner:
     ) -> _Locations:
         dummies = np.eye(self.patterns)[:, 1:]
         features = np.hstack([self.rows.values[: len(self.x)], dummies[self.pattern]])
-        each = np.hstack([np.repeat(new, self.patterns, axis=0), np.tile(dummies, (len(new), 1))])
+        new_by_pattern = np.hstack([np.repeat(new, self.patterns, axis=0), np.tile(dummies, (len(new), 1))])
         standard = estimators.default(False, features.shape[1])
         regressor = self.options.estimator if self.classifies is False else standard
-        means, scales = np.zeros((len(each), self.x.shape[1])), np.ones((len(each), self.x.shape[1]))
-        residuals, inner = np.zeros_like(self.x), (self.rows.inner[training] * _INNER_FOLDS).astype(int)
-        for at, values in enumerate(self.x.T):
-            means[:, at] = self._fit(regressor, features, values, training).predict(each)
-            # In-sample residuals would be too small, and the outer folds' come from models that saw this fold.
+        means = np.zeros((len(new_by_pattern), self.x.shape[1]))
+        scales = np.ones_like(means)
+        residuals = np.zeros_like(self.x)
+        inner = (self.rows.inner[training] * _INNER_FOLDS).astype(int)
+        for covariate, values in enumerate(self.x.T):
+            means[:, covariate] = self._fit(regressor, features, values, training).predict(new_by_pattern)
+            # The residuals come from inner folds. In-sample ones would be too small, and those of the other outer
+            # folds come from models that were trained on the fold now held out.
             for part in np.unique(inner):
-                left_out, model = (
-                    training[inner == part],
-                    self._fit(regressor, features, values, training[inner != part]),
-                )
-                residuals[left_out, at] = values[left_out] - model.predict(features[left_out])
+                left_out = training[inner == part]
+                model = self._fit(regressor, features, values, training[inner != part])
+                residuals[left_out, covariate] = values[left_out] - model.predict(features[left_out])
             if self.options.scale not in (False, None):
-                sizes = np.log(np.abs(residuals[:, at]) + 0.1 * residuals[training, at].std())
+                sizes = np.log(np.abs(residuals[:, covariate]) + 0.1 * residuals[training, covariate].std())
                 model = self._fit(
                     standard if self.options.scale is True else self.options.scale, features, sizes, training
                 )
-                scales[:, at] = np.exp(model.predict(each))
-                residuals[training, at] /= np.exp(model.predict(features[training]))
+                scales[:, covariate] = np.exp(model.predict(new_by_pattern))
+                residuals[training, covariate] /= np.exp(model.predict(features[training]))
         return _Locations(means.reshape(len(new), -1), scales.reshape(len(new), -1), residuals[training])
 
 
@@ -180,7 +186,9 @@ class _OutOfFold:
         return jnp.zeros(())  # nothing is left to estimate
 
     def nodes(self, params: Vector, features: FeatureRow, noise: NoiseRow) -> Support:
-        fold, count, (_, points, p) = features[0].astype(int), len(self.patterns), self.residuals.shape
+        fold = features[0].astype(int)
+        count = len(self.patterns)
+        _, points, p = self.residuals.shape
         means, scales = features[1 + count :].reshape(2, count, 1, p)
         continuous = (means + scales * jnp.asarray(self.residuals)[fold][None]).reshape(count * points, p)
         values = jnp.concatenate([jnp.repeat(self.patterns, points, axis=0), continuous], axis=1)

@@ -82,9 +82,11 @@ def fitted(
     model = base.clone(estimator)
     open_states = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
     model.set_params(**dict.fromkeys(open_states, seed))
-    last, prefix = model, ""
+    last = model
+    prefix = ""
     while isinstance(last, pipeline.Pipeline):
-        parent, (step, last) = last, last.steps[-1]
+        parent = last
+        step, last = parent.steps[-1]
         prefix += f"{step}__"
     extra = {}
     if weights.min() != weights.max():

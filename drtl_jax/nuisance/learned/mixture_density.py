@@ -17,7 +17,7 @@ from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Va
 from drtl_jax.nuisance.learned import training
 from drtl_jax.nuisance.learned.shared import pool
 
-_SMALLEST_SD = 0.01  # of X's own; without a floor, a component can collapse on a repeated value
+_SMALLEST_SD = 0.01  # as a share of X's SD; without a floor, a component can collapse on a repeated value
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,14 @@ class MixtureDensity(CovariateSpec):
                 f"{worded('MixtureDensity', '--neural')} is for continuous covariates, not '{discrete[0]}'. "
                 f"Use {worded('LearnedCovariates()', '--learned')}."
             )
-        rows, folds = pool(context, self.formula, False, True, given), context.folds()
-        x, p, count = np.array([variable.values for variable in variables]).T, len(variables), self.components
+        rows = pool(context, self.formula, ratio=False, standardise=True, given=given)
+        folds = context.folds()
+        x = np.array([variable.values for variable in variables]).T
+        p = len(variables)
+        count = self.components
         trained = [x[folds.outer.source != fold] for fold in range(folds.total)]
-        centres, scales = (
-            np.array([part.mean(axis=0) for part in trained]),
-            np.array([part.std(axis=0) for part in trained]),
-        )
+        centres = np.array([part.mean(axis=0) for part in trained])
+        scales = np.array([part.std(axis=0) for part in trained])
         labels = np.pad((x - centres[:, None]) / scales[:, None], [(0, 0), (0, rows.in_target.sum()), (0, 0)])
         # The means start apart, or the components would stay identical.
         bias = np.r_[np.zeros(count), np.repeat(np.linspace(-1, 1, count + 2)[1:-1], p), np.zeros(count * p)]

@@ -26,9 +26,12 @@ class NeuralRatio(ClassifiedRatio):
         training.check_settings(self)
 
     def _bind(self, context: Context) -> BoundRatio:
-        rows, folds = pool(context, self.formula, ratio=True, standardise=True), context.folds()
-        labels, share = np.tile(rows.in_target, (folds.total, 1)), rows.in_target.mean()
-        bias, everyone = np.log([share / (1 - share)]), np.ones(len(rows.values), bool)
+        rows = pool(context, self.formula, ratio=True, standardise=True)
+        folds = context.folds()
+        labels = np.tile(rows.in_target, (folds.total, 1))
+        share = rows.in_target.mean()
+        bias = np.log([share / (1 - share)])
+        everyone = np.ones(len(rows.values), bool)
         log_odds = training.out_of_fold(rows, folds, everyone, labels, _cross_entropy, bias, self)[:, 0]
         with np.errstate(over="ignore"):
             return self._from_odds(context, rows, np.exp(log_odds), "a neural network")

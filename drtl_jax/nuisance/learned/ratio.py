@@ -27,7 +27,8 @@ class LearnedRatio(ClassifiedRatio):
 
     def _bind(self, context: Context) -> BoundRatio:
         estimators.require_sklearn()
-        rows, folds = pool(context, self.formula, ratio=True, standardise=False), context.folds()
+        rows = pool(context, self.formula, ratio=True, standardise=False)
+        folds = context.folds()
         classifier = estimators.default(True, rows.values.shape[1]) if self.classifier is None else self.classifier
         if not estimators.is_classifier(classifier):
             raise DataError(f"LearnedRatio needs a classifier with predict_proba, not {estimators.name(classifier)}.")

@@ -33,7 +33,8 @@ def pool(
 ) -> Pooled:
     if given:
         raise DataError("A learned model cannot follow another in a Chain. Put it first, or use it for all covariates.")
-    folds, features = context.folds(), context.features(formula, ratio=ratio)
+    folds = context.folds()
+    features = context.features(formula, ratio=ratio)
     if features.design.size == 1:
         raise DataError("A learned model needs at least one feature. Add a term to its formula.")
     values = np.vstack(context.feature_values(features, standardise))[:, 1:]
@@ -56,23 +57,27 @@ class ClassifiedRatio(RatioSpec):
             raise DataError(f"clip is the largest ratio allowed, and must exceed 1; it is {self.clip}.")
         in_fold = [np.bincount(rows.fold, rows.weights * side) for side in (~rows.in_target, rows.in_target)]
         source, target = (part.sum() - part for part in in_fold)
-        ratios, title = odds * (source / target)[rows.fold], binding.title(name, rows.features)
-        own = ratios[~rows.in_target]
+        ratios = odds * (source / target)[rows.fold]
+        title = binding.title(name, rows.features)
+        of_source = ratios[~rows.in_target]
         if self.clip is not None:
-            title += f"; {np.sum(own > self.clip):,} ratio(s) clipped at {self.clip:g}"
-            if (own > self.clip).any():
+            clipped = np.sum(of_source > self.clip)
+            title += f"; {clipped:,} ratio(s) clipped at {self.clip:g}"
+            if clipped:
                 warn(
                     Kind.WORKING_MODEL,
-                    f"{np.sum(own > self.clip):,} of {len(own):,} density ratios were clipped at {self.clip:g}; the "
-                    f"largest was {own.max():.3g}. Clipping biases the estimate unless the covariate model is right.",
+                    f"{clipped:,} of {len(of_source):,} density ratios were clipped at {self.clip:g}; the "
+                    f"largest was {of_source.max():.3g}. "
+                    "Clipping biases the estimate unless the covariate model is right.",
                 )
-            own = np.minimum(own, self.clip)
-        if not np.isfinite(own).all():
+            of_source = np.minimum(of_source, self.clip)
+        if not np.isfinite(of_source).all():
             raise OverlapError(
-                f"{name} is certain that {np.sum(~np.isfinite(own)):,} source row(s) belong to the target, so their "
-                f"ratios are infinite. {worded('Use a smoother classifier, or set clip=.', 'Use --ratio-model tilt.')}"
+                f"{name} is certain that {np.sum(~np.isfinite(of_source)):,} source row(s) belong to the target, "
+                "so their ratios are infinite. "
+                f"{worded('Use a smoother classifier, or set clip=.', 'Use --ratio-model tilt.')}"
             )
-        mean = np.average(own, weights=rows.weights[~rows.in_target])
+        mean = np.average(of_source, weights=rows.weights[~rows.in_target])
         if not 2 / 3 < mean < 3 / 2:
             warn(
                 Kind.WORKING_MODEL,
@@ -80,4 +85,5 @@ class ClassifiedRatio(RatioSpec):
                 "The classifier is poorly calibrated, or the samples overlap poorly. "
                 f"Try {worded('a smoother classifier', '--ratio-model tilt')}.",
             )
-        return BoundRatio(stored_ratio(context, own, np.minimum(ratios[rows.in_target], 1e300), np.zeros(0)), title, [])
+        of_target = np.minimum(ratios[rows.in_target], 1e300)
+        return BoundRatio(stored_ratio(context, of_source, of_target, np.zeros(0)), title, [])

@@ -19,8 +19,11 @@ from drtl_jax.nuisance.learned.shared import Pooled
 from drtl_jax.speed.padding import capacity_for
 
 Loss = Callable[[Float[Array, "outputs"], Float[Array, "..."]], Scalar]  # of one row's outputs and label
-_BATCH, _STEPS_PER_CHECK, _PATIENCE = 128, 40, 5
-_VALIDATION_SHARE, _VALIDATION_ROWS = 0.2, 1024
+_BATCH = 128  # rows
+_STEPS_PER_CHECK = 40
+_PATIENCE = 5  # checks without improvement, after which training stops
+_VALIDATION_SHARE = 0.2
+_VALIDATION_ROWS = 1024
 _AVERAGING = 0.03  # the weights that are kept are a moving average, which takes out the minibatches' noise
 
 
@@ -37,8 +40,8 @@ class Network(NamedTuple):
 
     def __call__(self, inputs: Float[Array, "rows features"]) -> Float[Array, "rows outputs"]:
         hidden = inputs
-        for at, (weights, bias) in enumerate(self.layers):
-            hidden = (jax.nn.silu(hidden) if at else hidden) @ weights + bias[None]
+        for depth, (weights, bias) in enumerate(self.layers):
+            hidden = (jax.nn.silu(hidden) if depth else hidden) @ weights + bias[None]
         return hidden + inputs @ self.linear
 
 
@@ -88,7 +91,9 @@ def out_of_fold(
 
     Only `usable` rows are trained on. `bias` starts the outputs.
     """
-    size, capacity, rng = len(rows.values), capacity_for(len(rows.values)), np.random.default_rng(folds.seed)
+    size = len(rows.values)
+    capacity = capacity_for(size)
+    rng = np.random.default_rng(folds.seed)
 
     def padded(
         values: Shaped[np.ndarray, "_rows *rest"], length: int = capacity
@@ -97,14 +102,17 @@ def out_of_fold(
 
     splits, networks = [], []
     for fold in range(folds.total):
-        available, checked = usable & (rows.fold != fold), rows.inner < _VALIDATION_SHARE
-        training, validation = np.flatnonzero(available & ~checked), np.flatnonzero(available & checked)
+        available = usable & (rows.fold != fold)
+        checked = rows.inner < _VALIDATION_SHARE
+        training = np.flatnonzero(available & ~checked)
+        validation = np.flatnonzero(available & checked)
         if not len(training) or not len(validation):
             raise DataError(
                 "There are too few rows or clusters to train and validate a network. Use a parametric model."
             )
-        validation = rng.permutation(validation)[: max(_VALIDATION_ROWS, capacity // 8)]
-        length, weights = max(_VALIDATION_ROWS, capacity // 8), rows.weights[validation].astype(np.float32)
+        length = max(_VALIDATION_ROWS, capacity // 8)
+        validation = rng.permutation(validation)[:length]
+        weights = rows.weights[validation].astype(np.float32)
         splits.append(
             _Split(padded(training), len(training), padded(validation, length), padded(weights / weights.sum(), length))
         )
@@ -132,7 +140,8 @@ def out_of_fold(
 
 def _initial(rng: np.random.Generator, widths: Sequence[int], bias: Float[Array, "outputs"]) -> Network:
     layers = [
-        _Layer(rng.normal(size=(a, b)) / np.sqrt(a), rng.normal(size=b) / 2) for a, b in itertools.pairwise(widths)
+        _Layer(rng.normal(size=(inputs, units)) / np.sqrt(inputs), rng.normal(size=units) / 2)
+        for inputs, units in itertools.pairwise(widths)
     ]
     network = Network([*layers, _Layer(np.zeros((widths[-1], len(bias))), bias)], np.zeros((widths[0], len(bias))))
     return jax.tree.map(lambda values: values.astype(np.float32), network)
@@ -155,8 +164,8 @@ def _train_folds(
     optimiser = optax.adamw(rate, weight_decay=0.05)
 
     def train(network: Network, split: _Split, labels: Float[Array, "rows ..."]) -> _Trained:
-        def mean_loss(network: Network, at: Integer[Array, "batch"], shares: Float[Array, "batch"]) -> Scalar:
-            return jnp.where(shares > 0, jax.vmap(loss)(network(inputs[at]), labels[at]), 0) @ shares
+        def mean_loss(network: Network, batch: Integer[Array, "batch"], shares: Float[Array, "batch"]) -> Scalar:
+            return jnp.where(shares > 0, jax.vmap(loss)(network(inputs[batch]), labels[batch]), 0) @ shares
 
         def step(state: _Progress, batch: Integer[Array, "batch"]) -> tuple[_Progress, None]:
             gradient = jax.grad(mean_loss)(state.network, batch, weights[batch] / _BATCH)
