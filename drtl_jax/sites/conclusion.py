@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import DR, IMP, Params, Problem
+from drtl_jax.core import sandwich
+from drtl_jax.core.equations import DR, IMP, IW, Method, Params
 from drtl_jax.core.newton import Status
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Pair
@@ -31,119 +32,152 @@ from drtl_jax.speed import programs
 CLOSE_ENOUGH = 3e-4
 
 
-class Concluded(NamedTuple):
+class SiteAnalysis(NamedTuple):
     contents: Contents  # DR's, as yet without the warnings
-    by_method: dict[str, Coefficients]
+    by_method: dict[Method, Coefficients]
     balance: pd.DataFrame
     variance: pd.DataFrame
 
 
-def if_converged(prepared: Prepared, params: Params, own: Tangent, theirs: Section) -> Concluded | None:
-    """`params` and the target's `own` tangent are at the source's last estimate, from which one step is left."""
-    names, plan, estimand = prepared.regression.names, sums.plan_for(prepared), prepared.regression.estimand
-    dr, size, stacked = prepared.models.problem(estimand, plan.rule, DR), len(names), sums.count_parameters(prepared)
-    # The tilt's loss is linear in η at the target, so its value does not matter.
-    params, of_psi = params._replace(eta=dr.density_ratio.start), own.plus(sums.read_tangent(theirs, size))
-    hessian = theirs.array("hessian", stacked - size, stacked - size)
-    source = Parts(theirs.array("slopes", size, stacked - size), theirs.array("covariance", stacked, stacked))
-    both, bread = Pair(source, sums.parts(dr, prepared, "target", params)), sums.bread_of(dr, of_psi.jacobian)
-    covariances = sums.covariances(bread, hessian, both)
-    errors = np.sqrt(np.diagonal(covariances.source + covariances.target))
-    if not (np.abs(bread @ of_psi.value) <= CLOSE_ENOUGH * errors).all():
+class _Estimate(NamedTuple):
+    beta: Array  # in the solver's units
+    covariances: Pair[np.ndarray]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariances.source + self.covariances.target))
+
+
+def if_converged(prepared: Prepared, params: Params, of_target: Tangent, theirs: Section) -> SiteAnalysis | None:
+    """`params` and the target's tangent are at the source's last estimate, from which one step is left."""
+    names = prepared.regression.names
+    problem = sums.problem_for(prepared, DR)
+    # The tilt's loss is linear in η at the target, so the value of η does not matter.
+    params = params._replace(eta=problem.density_ratio.start)
+    of_psi = of_target.plus(sums.read_tangent(theirs, len(names)))
+    nuisance_size = sums.count_parameters(prepared) - len(names)
+    hessian = theirs.array("hessian", nuisance_size, nuisance_size)
+    both = Pair(_read_parts(theirs, "", len(names), nuisance_size), sums.parts(problem, prepared, "target", params))
+    bread = sandwich.bread_of(problem, of_psi.jacobian)
+    root = of_psi.at - np.linalg.solve(of_psi.jacobian, of_psi.value)
+    dr = _Estimate(root, sums.projected(DR, bread, hessian, both))
+    if not (np.abs(bread @ of_psi.value) <= CLOSE_ENOUGH * dr.errors).all():
         return None
 
-    def coefficients(beta: Array, own: Pair[np.ndarray], error: np.ndarray) -> Coefficients:
-        return Coefficients(
-            TermNames(names, names), np.asarray(estimand.to_user @ beta), own.source + own.target, error
-        )
-
-    error = theirs.array("integration_error", size) + sums.integration_error(dr, prepared, "target", params, bread)
-    accuracy.warn_if_material(plan, error / errors, names, DR)
-    found: dict[str, Coefficients] = {"iw": coefficients(*_weighted(dr, hessian, both.target, theirs), 0 * error)}
+    error = theirs.array("integration_error", len(names))
+    error += sums.integration_error(problem, prepared, "target", params, bread)
+    accuracy.warn_if_material(sums.plan_for(prepared), error / dr.errors, names, DR)
+    estimates = {IW: _weighted(prepared, hessian, both.target, theirs)}
     try:
-        found["imp"] = coefficients(*_imputed(dr, prepared, params, hessian, source), error)
+        estimates[IMP] = _imputed(prepared, params, hessian, both.source)
     except ConvergenceError as failure:
-        warn(Kind.OUTPUT, f"The comparison has no IMP. {failure}")
-    found["dr"] = coefficients(of_psi.at - np.linalg.solve(of_psi.jacobian, of_psi.value), covariances, error)
+        warn(Kind.OUTPUT, f"The comparison has no {IMP.label}. {failure}")
+    estimates[DR] = dr
+    by_method = {method: _coefficients(prepared, method, estimate, error) for method, estimate in estimates.items()}
 
     before, after = theirs.array("effective_sizes", 2)
     overlap.warn_of_few_effective_rows(Totals(0, theirs.count("rows"), 0, before), after)
-    stability.warn_if_unstable(of_psi.jacobian, own.jacobian, after, stabilised=False, can_stabilise=False)
-    share = np.diagonal(covariances.source) / errors**2
+    stability.warn_if_unstable(of_psi.jacobian, of_target.jacobian, after, stabilised=False, can_stabilise=False)
+    share = np.diagonal(dr.covariances.source) / dr.errors**2
     variance = pd.DataFrame({"term": names, "source": share, "target": 1 - share})
-    return Concluded(_contents(prepared, theirs, found["dr"], after), found, _balance(prepared, theirs), variance)
+    contents = _contents(prepared, theirs, by_method[DR], after)
+    return SiteAnalysis(contents, by_method, _balance(prepared, theirs), variance)
 
 
-def _weighted(dr: Problem, hessian: np.ndarray, target: Parts, theirs: Section) -> tuple[Array, Pair[np.ndarray]]:
-    """IW, whose parts leave γ out."""
-    size, width = len(target.slopes), len(dr.density_ratio.start)
-    slopes, covariance = theirs.array("iw_slopes", size, width), theirs.array("iw_covariance", *[size + width] * 2)
-    unused = len(hessian) - width
-    source = Parts(np.pad(slopes, [(0, 0), (0, unused)]), np.pad(covariance, (0, unused)))
-    bread = sums.bread_of(dr, theirs.array("iw_jacobian", size, size))
-    return theirs.array("iw_at", size), sums.covariances(
-        bread, hessian, Pair(source, sums.only_through_the_models(target))
-    )
+def _read_parts(theirs: Section, prefix: str, size: int, nuisance_size: int) -> Parts:
+    stacked = size + nuisance_size
+    slopes = theirs.array(f"{prefix}slopes", size, nuisance_size)
+    return Parts(slopes, theirs.array(f"{prefix}covariance", stacked, stacked))
 
 
-def _imputed(
-    dr: Problem, prepared: Prepared, params: Params, hessian: np.ndarray, source: Parts
-) -> tuple[Array, Pair[np.ndarray]]:
-    imp, start = prepared.models.problem(dr.score, dr.rule, IMP), params._replace(eta=np.zeros(0))
-    root = programs.solve_beta(imp, prepared.samples, start)
+def _weighted(prepared: Prepared, hessian: np.ndarray, target: Parts, theirs: Section) -> _Estimate:
+    """IW, which the source has solved. Its parts leave γ out, so they are padded with zeros."""
+    problem = sums.problem_for(prepared, IW)
+    size = len(prepared.regression.names)
+    eta_size = len(problem.density_ratio.start)
+    gamma_size = len(hessian) - eta_size
+    slopes, covariance = _read_parts(theirs, "iw_", size, eta_size)
+    source = Parts(np.pad(slopes, [(0, 0), (0, gamma_size)]), np.pad(covariance, (0, gamma_size)))
+    bread = sandwich.bread_of(problem, theirs.array("iw_jacobian", size, size))
+    return _Estimate(theirs.array("iw_at", size), sums.projected(IW, bread, hessian, Pair(source, target)))
+
+
+def _imputed(prepared: Prepared, params: Params, hessian: np.ndarray, source: Parts) -> _Estimate:
+    """IMP, which the target solves alone."""
+    problem = sums.problem_for(prepared, IMP)
+    start = params._replace(eta=np.zeros(0))
+    root = programs.solve_beta(problem, prepared.samples, start)
     if root.status != Status.CONVERGED:
-        raise failures.regression_failure(imp, prepared.regression, prepared.table, prepared.samples, start, root)
-    target = sums.parts(dr, prepared, "target", params._replace(beta=root.params))
-    both = Pair(sums.only_through_the_models(source), target)
-    return root.params, sums.covariances(sums.bread_of(dr, root.jacobian), hessian, both)
+        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, start, root)
+    # DR's sum over the target is IMP's, and its parts have a place for η, as the source's do.
+    target = sums.parts(sums.problem_for(prepared, DR), prepared, "target", params._replace(beta=root.params))
+    bread = sandwich.bread_of(problem, root.jacobian)
+    return _Estimate(root.params, sums.projected(IMP, bread, hessian, Pair(source, target)))
+
+
+def _coefficients(prepared: Prepared, method: Method, estimate: _Estimate, error: np.ndarray) -> Coefficients:
+    """DR's integration `error` serves for every method that integrates over X."""
+    regression = prepared.regression
+    return Coefficients(
+        TermNames(regression.names, regression.names),
+        np.asarray(regression.estimand.to_user @ estimate.beta),
+        estimate.covariances.source + estimate.covariances.target,
+        error if method.uses_covariate_model else np.zeros_like(error),
+    )
 
 
 def _balance(prepared: Prepared, theirs: Section) -> pd.DataFrame:
     """Weighting matches the means by construction, so the spreads are the check."""
-    (ratio,), moments, rows = prepared.models.each_ratio, theirs.section("moments"), []
-    after = theirs.array("weighted_sds", len(ratio.labels))
-    for name, at, weighted_sd in list(zip(ratio.labels, ratio.model.design.stored, after, strict=True))[1:]:
-        mean, sd = moments.array(name, 2)
-        goal, spread = mean_and_sd(prepared.columns[at].target, prepared.study.rows.target.weights)
-        rows.append(
-            (name, mean, goal, (mean - goal) / np.sqrt((sd**2 + spread**2) / 2), sd / spread, weighted_sd / spread)
-        )
+    (ratio,) = prepared.models.each_ratio
+    moments = theirs.section("moments")
+    weighted_sds = theirs.array("weighted_sds", len(ratio.labels))
+    _intercept, *terms = zip(ratio.labels, ratio.model.design.stored, weighted_sds, strict=True)
+    rows = []
+    for name, position, weighted_sd in terms:
+        source_mean, source_sd = moments.array(name, 2)
+        target_mean, target_sd = mean_and_sd(prepared.columns[position].target, prepared.study.rows.target.weights)
+        difference = (source_mean - target_mean) / np.sqrt((source_sd**2 + target_sd**2) / 2)
+        rows.append((name, source_mean, target_mean, difference, source_sd / target_sd, weighted_sd / target_sd))
     columns = ["term", "source_mean", "target_mean", "standardised_difference", "sd_ratio_before", "sd_ratio_after"]
     return pd.DataFrame(rows, columns=columns)
 
 
-def _agreed(study: Study) -> str:
-    """They are not those that a pooled fit would choose, and the coefficients' meaning depends on them."""
+def _knots_and_centres(study: Study) -> str:
+    """The sites' differ from those that a pooled fit would choose, and the coefficients' meaning depends on them."""
     outcome, terms = study.outcome.formula
     found = []
     for call in transforms.learning_calls(parsing.factors_of([outcome, *terms])):
         learned = study.rows.fixed.state[evaluation.runnable(call)]
         numbers = {name: np.unique(learned[name]) for name in ("knots", "center", "scale") if learned.get(name)}
-        words = [f"{name} {' '.join(f'{value:.6g}' for value in own)}" for name, own in numbers.items()]
-        found += [f"{syntax.unparse(call)}: {', '.join(words)}"] * bool(words)
+        words = [f"{name} {' '.join(f'{value:.6g}' for value in values)}" for name, values in numbers.items()]
+        if words:
+            found.append(f"{syntax.unparse(call)}: {', '.join(words)}")
     return "; ".join(found)
 
 
 def _contents(prepared: Prepared, theirs: Section, dr: Coefficients, effective: float) -> Contents:
-    study, models, rows = prepared.study, prepared.models, theirs.count("rows")
+    study, models = prepared.study, prepared.models
+    rows = theirs.count("rows")
     df = float(theirs.array("degrees_of_freedom")) or math.inf
-    ridge = "; with a slight ridge" * theirs.get("ridge", "true or false", lambda value: isinstance(value, bool))
+    covariate_model = [component.title for component in models.components]
+    if theirs.get("ridge", "true or false", lambda value: isinstance(value, bool)):
+        covariate_model.append("with a slight ridge")
     facts = describe.regression(prepared) | {
         "Source": f"{rows:,} rows at another site; effective sample size {effective:,.0f} after weighting",
         "Target": describe.counted(study.rows.target),
         "Density ratio": models.ratio.title,
-        "Covariate model": "; ".join(own.title for own in models.components) + ridge,
+        "Covariate model": "; ".join(covariate_model),
         "Integration": sums.plan_for(prepared).title,
         "Standard errors": "sandwich from both sites' sums, with the nuisance estimates' uncertainty",
     }
-    if agreed := _agreed(study):
+    if agreed := _knots_and_centres(study):
         facts["Knots and centres"] = agreed
     if math.isfinite(df):
         facts["Source design"] = f"a survey with {df:g} degrees of freedom"
     if design := study.rows.target.design:
         facts["Target design"] = describe.design(design.survey, study.rows.target)
     return Contents(
-        method="dr",
+        method=DR.name,
         formula=study.formula,
         outcome=prepared.table.outcome.name,
         missing_covariates=tuple(study.rows.missing),

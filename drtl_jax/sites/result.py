@@ -11,7 +11,7 @@ from drtl_jax.results.display import canvas, describe, export, markup, provenanc
 from drtl_jax.results.display.text import Summary
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.saving.loaded import Loaded
-from drtl_jax.sites.conclusion import Concluded
+from drtl_jax.sites.conclusion import SiteAnalysis
 
 _UNLIKE = 1.25  # a ratio of standard deviations beyond this, or its inverse
 
@@ -27,15 +27,17 @@ class SiteFit(Loaded):
 
     _WHY = "those of one site cannot leave it. This result has the sandwich's intervals, and comparison()."
 
-    def __init__(self, concluded: Concluded, warnings: Sequence[str]) -> None:
-        super().__init__(concluded.contents._replace(warnings=tuple(dict.fromkeys(warnings))))
-        self._by_method, self.balance, self.variance = concluded.by_method, concluded.balance, concluded.variance
+    def __init__(self, analysis: SiteAnalysis, warnings: Sequence[str]) -> None:
+        super().__init__(analysis.contents._replace(warnings=tuple(dict.fromkeys(warnings))))
+        self._by_method = analysis.by_method
+        self.balance = analysis.balance
+        self.variance = analysis.variance
 
     def comparison(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The tidy tables of IW, IMP and DR, stacked, with a `method` column."""
         tables = {
-            method: intervals.tidy(own.terms.written, own.beta, own.errors, self.df, alpha, exponentiate)
-            for method, own in self._by_method.items()
+            method.name: intervals.tidy(found.terms.written, found.beta, found.errors, self.df, alpha, exponentiate)
+            for method, found in self._by_method.items()
         }
         return text.stacked(tables, "method")
 
@@ -64,7 +66,8 @@ class SiteFit(Loaded):
     def report(self, path: export.Destination, *, exponentiate: bool = False, alpha: float = 0.05) -> None:
         """Write one self-contained HTML page: estimates, the comparison, the diagnostics and provenance."""
         report.check_destination(path)
-        compared, x = self.comparison(exponentiate, alpha), listed(self.missing_covariates)
+        compared = self.comparison(exponentiate, alpha)
+        x = listed(self.missing_covariates)
         names = {"estimate": "ratio", "std_error": "SE of log"} if exponentiate else {}
         panels = (
             markup.panel(
@@ -84,7 +87,7 @@ class SiteFit(Loaded):
         parts = [
             markup.heading(f"Regression of {self.endog_names} in the target", 1),
             markup.paragraph(f"Doubly robust estimate from two sites' sums, where only the source measured {x}."),
-            markup.box("warnings", "Warnings", self.warnings) * bool(self.warnings),
+            markup.box("warnings", "Warnings", self.warnings) if self.warnings else "",
             markup.heading("Estimates") + markup.table(self.tidy(exponentiate, alpha).rename(columns=names)),
             markup.heading("What this assumes") + markup.bullets(assumed),
             markup.heading("Diagnostics") + markup.bullets(self._reading()),

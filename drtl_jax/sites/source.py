@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from drtl_jax.core.equations import DR, IW, Params
-from drtl_jax.core.integration import NO_RULE
+from drtl_jax.core import sandwich
+from drtl_jax.core.equations import DR, IW
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
@@ -45,7 +45,9 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message:
 
 def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Study, dict[str, Any]]:
     """The study, with the source's own rows standing in for the target's, and what the message says of them."""
-    needs, theirs, declared = request.needs, received.target, request.options.missing_covariates
+    needs = request.needs
+    theirs = received.target
+    declared = request.options.missing_covariates
     missing = checked_declaration(theirs.texts("missing_covariates"), needs)
     if declared is not None and checked_declaration(declared, needs) != missing:
         raise DataError(f"The target lacks {listed(missing)}. Name the same in missing_covariates, or leave it out.")
@@ -69,8 +71,8 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
         else {"mean_and_sd": mean_and_sd(rows.columns[name], rows.weights)}
         for name in missing
     }
-    settled = FixedEncoding(state, moments={}, stand_in="target")
-    samples = StudyRows(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, fixed=settled)
+    fixed = FixedEncoding(state, moments={}, stand_in="target")
+    samples = StudyRows(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, fixed=fixed)
     return Study(request.formula, request.options, samples, request.outcome, features.SITES), about
 
 
@@ -79,24 +81,29 @@ def _sums(request: Request, study: Study, received: Received) -> dict[str, Any]:
     chosen = defaults.covariate_model(study, prepared.table, TableContext(prepared.table))
     check_covariate_model(chosen)
     disclosure.check_parameters(sums.count_parameters(prepared), study.rows.source)
-    nuisances, regression, rows = fit_nuisances(prepared), prepared.regression, prepared.samples.source
-    iw = solve(nuisances.models.problem(regression.estimand, NO_RULE, IW), prepared, nuisances, regression.start)
-    dr = nuisances.models.problem(regression.estimand, sums.plan_for(prepared).rule, DR)
-    params = Params(iw.solutions.beta.params, nuisances.eta.params, tuple(own.params for own in nuisances.gamma))
+    nuisances = fit_nuisances(prepared)
+    prepared = dataclasses.replace(prepared, models=nuisances.models)
+    iw = solve(sums.problem_for(prepared, IW), prepared, nuisances, prepared.regression.start)
+    dr = sums.problem_for(prepared, DR)
+    params = iw.solutions.params._replace(gamma=tuple(solution.params for solution in nuisances.gamma))
+    sample = prepared.samples.source
 
-    theirs = sums.read_tangent(received.target, len(params.beta)) if received.step > 1 else None
-    at = params if theirs is None else params._replace(beta=theirs.at)
-    own = sums.tangent(dr, rows, at, curved=theirs is None)
-    if not np.isfinite(own.value).all():
+    # The first answer is at IW's estimate, and each later one starts from the target's.
+    of_target = sums.read_tangent(received.target, len(params.beta)) if received.step > 1 else None
+    start = params if of_target is None else params._replace(beta=of_target.at)
+    of_source = sums.tangent(dr, sample, start, curved=of_target is None)
+    if not np.isfinite(of_source.value).all():
         raise failures.undefined(dr, prepared.table, prepared.samples, params)
     found = _models(request, prepared, nuisances) | {"log_scales": dict(getattr(chosen, "supports", ()))}
-    if theirs is None:
-        return found | sums.as_data(own)
+    if of_target is None:
+        return found | sums.as_data(of_source)
 
-    weighted, of_psi = sums.tangent(iw.problem, rows, iw.solutions.params._replace(beta=theirs.at)), own.plus(theirs)
-    params = params._replace(beta=sums.step(iw.problem, prepared, iw.solutions.params, weighted, of_psi))
-    found |= sums.as_data(sums.tangent(dr, rows, params)) | sums.parts(dr, prepared, "source", params)._asdict()
-    bread = sums.bread_of(dr, of_psi.jacobian)
+    of_psi = of_source.plus(of_target)
+    of_iw = sums.tangent(iw.problem, sample, iw.solutions.params._replace(beta=of_target.at))
+    params = params._replace(beta=sums.step(iw.problem, prepared, iw.solutions.params, of_iw, of_psi))
+    found |= sums.as_data(sums.tangent(dr, sample, params))
+    found |= sums.parts(dr, prepared, "source", params)._asdict()
+    bread = sandwich.bread_of(dr, of_psi.jacobian)
     found["integration_error"] = sums.integration_error(dr, prepared, "source", params, bread)
     return found | _for_the_result(prepared, nuisances, iw)
 
@@ -119,7 +126,9 @@ def _with_the_targets_means(request: Request, prepared: Prepared, theirs: Sectio
 
 def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[str, Any]:
     """What the target needs to lay out the same equations."""
-    regression, score, components = prepared.regression, request.options.score, nuisances.models.components
+    regression = prepared.regression
+    score = request.options.score
+    components = nuisances.models.components
     settings: list[str] = score._left_to_the_data() if isinstance(score, BuiltInScore) else []
     return {
         "coefficients": regression.names,
@@ -127,21 +136,24 @@ def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[
         "score_settings": {name: getattr(regression.score, name) for name in settings},
         "function_values": request.function_values(len(regression.names), len(prepared.table.regression.names)),
         "scales": regression.estimand.scale,
-        "model_constants": flatten([own.model.model for own in components]),
-        "model_parameters": flatten([own.params for own in nuisances.gamma]),
-        "ridge": any(own.model.penalty is not None for own in components),
+        "model_constants": flatten([component.model.model for component in components]),
+        "model_parameters": flatten([solution.params for solution in nuisances.gamma]),
+        "ridge": any(component.model.penalty is not None for component in components),
     }
 
 
 def _for_the_result(prepared: Prepared, nuisances: Nuisances, iw: Solved) -> dict[str, Any]:
-    rows, (ratio,) = prepared.study.rows.source, nuisances.models.each_ratio
+    rows = prepared.study.rows.source
+    (ratio,) = nuisances.models.each_ratio
     weights = rows.weights * prepared.in_memory("An exchange").source.ratios(ratio.model, nuisances.eta.params)
-    of_iw, df = sums.parts(iw.problem, prepared, "source", iw.solutions.params), prepared.sampling.source.df
+    features = [prepared.columns[position].source for position in ratio.model.design.stored]
+    of_iw = sums.parts(iw.problem, prepared, "source", iw.solutions.params)
+    df = prepared.sampling.source.df
     return {
-        "hessian": block_diag(nuisances.eta.jacobian, *(own.jacobian for own in nuisances.gamma)),
+        "hessian": block_diag(nuisances.eta.jacobian, *(solution.jacobian for solution in nuisances.gamma)),
         "degrees_of_freedom": df if np.isfinite(df) else 0,
         "effective_sizes": [rows.totals.effective, nuisances.effective_sample_size],
-        "weighted_sds": [mean_and_sd(prepared.columns[at].source, weights)[1] for at in ratio.model.design.stored],
+        "weighted_sds": [mean_and_sd(feature, weights)[1] for feature in features],
         "iw_at": iw.solutions.beta.params,
         "iw_jacobian": iw.solutions.beta.jacobian,
         "iw_slopes": of_iw.slopes,

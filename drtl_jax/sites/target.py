@@ -26,7 +26,7 @@ from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.options import Options
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import conclusion, disclosure, message, site, sums
-from drtl_jax.sites.conclusion import Concluded
+from drtl_jax.sites.conclusion import SiteAnalysis
 from drtl_jax.sites.message import Message, Received, Section
 from drtl_jax.sites.request import Request, link_in_words
 
@@ -41,7 +41,8 @@ _SPREADS: list[Callable[[float, float, np.ndarray], np.ndarray]] = [
 
 
 def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
-    needs, declared = request.needs, request.options.missing_covariates
+    needs = request.needs
+    declared = request.options.missing_covariates
     if not len(data):
         raise DataError("The target has no rows. Check the filter or file that produced it.")
     given = site.with_design(request, data)
@@ -97,18 +98,18 @@ def _ratio_formulas(options: Options) -> list[str]:
     return options.density_ratio._formulas() if options.density_ratio else []
 
 
-def answer(request: Request, data: pd.DataFrame, received: Received) -> Message | Concluded:
+def answer(request: Request, data: pd.DataFrame, received: Received) -> Message | SiteAnalysis:
     """The result, if the source's last estimate was close enough to the root; or else the target's sum there."""
     rows, missing = _read(request, data)
     site.check_unchanged(rows, received.target)
     prepared, params = _as_the_source_has_it(request, rows, missing, received)
-    imp = prepared.models.problem(prepared.regression.estimand, sums.plan_for(prepared).rule, IMP)
-    theirs = sums.read_tangent(received.source, len(params.beta))
-    params = params._replace(beta=theirs.at)
-    own = sums.tangent(imp, prepared.samples.target, params, curved=theirs.curvature is not None)
-    if not np.isfinite(own.value).all():
+    imp = sums.problem_for(prepared, IMP)  # its equation is DR's sum over the target
+    of_source = sums.read_tangent(received.source, len(params.beta))
+    params = params._replace(beta=of_source.at)
+    of_target = sums.tangent(imp, prepared.samples.target, params, curved=of_source.curvature is not None)
+    if not np.isfinite(of_target.value).all():
         raise failures.undefined(imp, prepared.table, prepared.samples, params)
-    if received.step > 2 and (result := conclusion.if_converged(prepared, params, own, received.source)):
+    if received.step > 2 and (result := conclusion.if_converged(prepared, params, of_target, received.source)):
         return result
     if received.step >= MOST_MESSAGES:
         raise ConvergenceError(
@@ -116,9 +117,9 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message 
         )
     site.checked_levels(request, rows, dict(prepared.study.rows.fixed.state))
     disclosure.check_parameters(sums.count_parameters(prepared), rows)
-    params = params._replace(beta=sums.step(imp, prepared, params, own, own.plus(theirs)))
-    own = sums.tangent(imp, prepared.samples.target, params)
-    about = message.known(received.target.fields) | {"min_count": request.min_count} | sums.as_data(own)
+    params = params._replace(beta=sums.step(imp, prepared, params, of_target, of_target.plus(of_source)))
+    of_target = sums.tangent(imp, prepared.samples.target, params)
+    about = message.known(received.target.fields) | {"min_count": request.min_count} | sums.as_data(of_target)
     back = {name: received.source.fields[name] for name in _TO_SEND_BACK if name in received.source.fields}
     return message.compose(received.step + 1, request.wording, about, back)
 
@@ -129,9 +130,10 @@ def _as_the_source_has_it(
     """The models are laid out on made-up values of X, and then given the source's numbers."""
     theirs = received.source
     prepared = _laid_out(request, rows, missing, received)
-    regression, components = prepared.regression, prepared.models.components
-    own_values = request.function_values(len(regression.names), len(prepared.table.regression.names))
-    if not np.allclose(own_values, theirs.array("function_values", len(own_values)), rtol=1e-8, atol=1e-12):
+    regression = prepared.regression
+    components = prepared.models.components
+    values_here = request.function_values(len(regression.names), len(prepared.table.regression.names))
+    if not np.allclose(values_here, theirs.array("function_values", len(values_here)), rtol=1e-8, atol=1e-12):
         raise DataError(
             "The message is from another analysis: the sites' functions give different values. Use the same."
         )
@@ -139,10 +141,10 @@ def _as_the_source_has_it(
     def numbers(name: str, like: Any) -> Any:
         return unflatten(theirs.array(name, len(flatten(like))), like)
 
-    conditionals = numbers("model_constants", [own.model.model for own in components])
+    conditionals = numbers("model_constants", [component.model.model for component in components])
     components = tuple(
-        own._replace(model=dataclasses.replace(own.model, model=conditional))
-        for own, conditional in zip(components, conditionals, strict=True)
+        component._replace(model=dataclasses.replace(component.model, model=conditional))
+        for component, conditional in zip(components, conditionals, strict=True)
     )
     estimand = dataclasses.replace(regression.estimand, scale=numbers("scales", regression.estimand.scale))
     prepared = dataclasses.replace(
@@ -150,25 +152,26 @@ def _as_the_source_has_it(
         regression=regression._replace(estimand=estimand),
         models=prepared.models._replace(components=components),
     )
-    gamma = numbers("model_parameters", tuple(flatten(own.model.start) for own in components))
+    gamma = numbers("model_parameters", tuple(flatten(component.model.start) for component in components))
     return prepared, Params(regression.start, np.zeros(0), gamma)
 
 
 def _laid_out(request: Request, rows: Rows, missing: list[str], received: Received) -> Prepared:
-    theirs, needs, reason = received.source, request.needs, ""
-    options, moments = _settled_options(request.options, missing, theirs), theirs.section("moments")
+    theirs = received.source
+    needs = request.needs
+    options = _with_the_sources_choices(request.options, missing, theirs)
+    moments = theirs.section("moments")
     in_z = site.settle_transforms(request, rows.columns, {}, received.target.section("transforms"))
+    reason = ""
     for spread in _SPREADS:
         columns = rows.columns | _made_up(theirs.section("covariates"), missing, spread, len(rows))
         agreed: dict[str, Any] = {name: tuple(moments.array(name, 2)) for name in moments.fields}
         try:
             with recorded(quiet=True), np.errstate(all="ignore"):
-                settled = FixedEncoding(
-                    site.settle_transforms(request, columns, in_z, theirs.section("transforms")), agreed, "source"
-                )
-                samples = StudyRows(
-                    site.standing_in(rows, columns), rows, missing, needs.coded, needs.compared, fixed=settled
-                )
+                state = site.settle_transforms(request, columns, in_z, theirs.section("transforms"))
+                fixed = FixedEncoding(state, agreed, stand_in="source")
+                source = site.standing_in(rows, columns)
+                samples = StudyRows(source, rows, missing, needs.coded, needs.compared, fixed=fixed)
                 prepared = prepare(Study(request.formula, options, samples, request.outcome, features.SITES), [DR])
         except (DataError, np.linalg.LinAlgError) as error:
             reason = reason or str(error)
@@ -182,9 +185,11 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
     )
 
 
-def _settled_options(options: Options, missing: list[str], theirs: Section) -> Options:
-    """With the choices that the source made from its rows."""
-    score, model, scales = options.score, options.covariate_model or ByType(), theirs.section("log_scales").fields
+def _with_the_sources_choices(options: Options, missing: list[str], theirs: Section) -> Options:
+    """The options, with the score's settings and X's scales that the source chose from its rows."""
+    score = options.score
+    model = options.covariate_model or ByType()
+    scales = theirs.section("log_scales").fields
     if isinstance(score, BuiltInScore) and (names := score._left_to_the_data()):
         settings = {name: float(theirs.section("score_settings").array(name)) for name in names}
         score = dataclasses.replace(score, **settings)
@@ -196,13 +201,15 @@ def _settled_options(options: Options, missing: list[str], theirs: Section) -> O
 
 
 def _made_up(theirs: Section, missing: list[str], spread: Callable[..., np.ndarray], rows: int) -> dict[str, Column]:
-    rng, columns = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    columns = {}
     for name in missing:
-        own, order = theirs.section(name), rng.permutation(rows)
-        if "levels" not in own.fields:
-            columns[name] = spread(*own.array("mean_and_sd", 2), np.linspace(-1, 1, rows)[order])
+        covariate = theirs.section(name)
+        order = rng.permutation(rows)
+        if "levels" not in covariate.fields:
+            columns[name] = spread(*covariate.array("mean_and_sd", 2), np.linspace(-1, 1, rows)[order])
             continue
-        levels = own.levels("levels")
+        levels = covariate.levels("levels")
         values = pd.Categorical.from_codes(order % len(levels), levels)
         columns[name] = values if isinstance(levels[0], str) else np.asarray(values)
     return columns
