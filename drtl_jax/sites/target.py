@@ -1,7 +1,8 @@
 """The target site's steps. It opens the exchange, adds its sum to the source's, and ends with the result."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,13 @@ from drtl_jax.core.equations import DR, IMP, Params
 from drtl_jax.core.tree import flatten, unflatten
 from drtl_jax.data.arrays import table as tables
 from drtl_jax.data.arrays.context import TableContext
+from drtl_jax.data.arrays.layout import REGRESSION
+from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns.frames import Column
+from drtl_jax.data.encoding import rank
+from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.study.outcome import check_range
 from drtl_jax.data.study.samples import FixedEncoding, Rows, StudyRows
 from drtl_jax.data.study.variables import check_target, checked_declaration
@@ -64,38 +70,64 @@ def opening(request: Request, data: pd.DataFrame) -> Message:
     about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     about |= {"missing_covariates": missing, "levels": site.checked_levels(request, rows, state)}
     about["transforms"] = site.transforms_as_data(request, state, {})
-    needs, settled = request.needs, FixedEncoding(state, stand_in="source")
-    samples = StudyRows(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, fixed=settled)
-    try:
-        return message.compose(1, request.wording, about | _features(request, samples), {})
-    except DataError as error:  # the checks look at the source first, and here its rows are the target's
-        raise DataError(str(error).replace("the source", "the target").replace("The source", "The target")) from error
+    needs = request.needs
+    fixed = FixedEncoding(state, stand_in="source")
+    samples = StudyRows(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, fixed=fixed)
+    return message.compose(1, request.wording, about | _features(request, samples), {})
 
 
 def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
-    """From the regression's terms without X, since nothing is known of X yet."""
-    options, (outcome, terms) = request.options, parsing.regression(request.formula)
+    """From the regression's terms without X, since nothing is known of X yet.
+
+    The target's rows stand in for the source's, which are checked first when a table is made. So they are checked here
+    beforehand, under their right name.
+    """
+    options = request.options
+    outcome, terms = parsing.regression(request.formula)
     in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
-    without_x, auxiliary = dataclasses.replace(samples, missing=[]), parsing.auxiliary_terms(options.auxiliary)
+    _check_outcome_varies(outcome, samples)
+    _check_rank(in_z.terms, REGRESSION, samples)
     table = tables.tabulate(
-        without_x, dataclasses.replace(request.outcome, formula=in_z), offset_of(options), auxiliary
+        dataclasses.replace(samples, missing=[]),
+        dataclasses.replace(request.outcome, formula=in_z),
+        offset_of(options),
+        parsing.auxiliary_terms(options.auxiliary),
     )
-    link, context = link_in_words(options, table.outcome), TableContext(table)
+    link = link_in_words(options, table.outcome)
     if options.score is None:
         check_range(table.outcome, link)
     failures.check_separation(table, getattr(options.score, "link", link), DR)
-    if used := set(samples.missing) & {
-        name for text in _ratio_formulas(options) for name in parsing.variables(*parsing.right_side(text))
-    }:
+    ratio_terms = _ratio_terms(options, table)
+    if used := set(samples.missing) & set(parsing.variables(*ratio_terms)):
         raise DataError(f"The formula of the density ratio uses {listed(used)}, which the target lacks. Leave it out.")
+    _check_rank(ratio_terms, "the density ratio", samples)
+    context = TableContext(table)
     ratio = bind_ratio(context, options)
     disclosure.check_parameters(len(ratio.labels), samples.target)
-    means = [np.average(context.columns[at].target, weights=samples.target.weights) for at in ratio.model.design.stored]
+    columns = [context.columns[position].target for position in ratio.model.design.stored]
+    means = [np.average(column, weights=samples.target.weights) for column in columns]
     return {"link": link, "features": ratio.labels, "means": means}
 
 
-def _ratio_formulas(options: Options) -> list[str]:
-    return options.density_ratio._formulas() if options.density_ratio else []
+def _ratio_terms(options: Options, table: Table) -> Sequence[Term]:
+    default = (*table.z_terms, *table.outcome_terms)
+    terms = parsing.right_side(getattr(options.density_ratio, "formula", None) or ".", default)
+    return [*terms, *parsing.not_yet_in(table.auxiliary, terms)]
+
+
+def _check_outcome_varies(outcome: Factor, samples: StudyRows) -> None:
+    if pd.Series(samples.evaluate(outcome, {}).target).nunique() == 1:
+        raise DataError(
+            f"The outcome '{outcome.expr}' has one value in every row of the target, so there is nothing to regress. "
+            "Check its coding, and how the sample was chosen."
+        )
+
+
+def _check_rank(terms: Sequence[Term], model: str, samples: StudyRows) -> None:
+    encoding = learn_encoding(terms, samples)
+    columns = list(encoding.matrix(samples.target.columns).T)
+    cause = partial(rank.likely_cause, encoding, samples)
+    rank.standardise(columns, encoding.names, encoding.intercept, model, "target", cause)
 
 
 def answer(request: Request, data: pd.DataFrame, received: Received) -> Message | SiteAnalysis:
