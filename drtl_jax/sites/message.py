@@ -8,15 +8,18 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from drtl_jax.errors import DataError
+from drtl_jax.errors import DataError, spelt
+from drtl_jax.options import OPTIONS
 from drtl_jax.results.display import export
 from drtl_jax.results.saving import json_fields
 from drtl_jax.results.saving.json_fields import Damaged, field, is_count, is_number
 from drtl_jax.sites.glossary import LABELS, OPENING, SUMS
 
-FORMAT, VERSION = "drtl-jax-message", 1
+FORMAT = "drtl-jax-message"
+VERSION = 1
 MOST_BYTES = 32_000_000
 Role = Literal["source", "target"]
+_TYPE_THE_SAME = "Both sites must type the same, at every step."
 
 
 class Message(dict[str, Any]):
@@ -152,21 +155,45 @@ def read(given: Any, role: Role, analysis: Mapping[str, str]) -> Received:
         raise DataError(
             f"The message has format version {version}, and this drtl-jax reads {VERSION}. Upgrade drtl-jax."
         )
-    step, theirs = whole.count("step"), whole.section("analysis")
+    step = whole.count("step")
+    theirs = whole.section("analysis")
     if role != ("source" if step % 2 else "target"):
         raise DataError(
             f"Message {step} is out of order here: the {role} site wrote it. Give the {role} the other site's answer, "
             f"message {step + 1}, or check role=."
         )
-    for name, own in analysis.items():
-        if theirs.text(name) != own:
+    for key, text in analysis.items():
+        if key in theirs.fields and theirs.text(key) != text:
             raise DataError(
-                f"The message is from another analysis: its {name} is {theirs.text(name)!r:.300}, and yours is "
-                f"{own!r}. Both sites must type the same, at every step."
+                f"The message is from another analysis: its {key} is {theirs.text(key)!r:.300}, and yours is "
+                f"{text!r}. {_TYPE_THE_SAME}"
             )
     if whole.text("checksum") != _checksum(whole.fields):
         raise Damaged("its content does not match its checksum, so it was changed after it was written")
+    _check_same_options(analysis, theirs)
     return Received(step, whole.section("target"), whole.section("source"))
+
+
+def key_of(option: str) -> str:
+    """An option's key in a message's `analysis`."""
+    return option.replace("_", " ")
+
+
+def _check_same_options(analysis: Mapping[str, str], theirs: Section) -> None:
+    """Refuse an option that only one site has chosen."""
+    spellings = {key_of(name): spelt(name) for name in OPTIONS}
+    for key in [*analysis, *theirs.fields]:
+        if key not in theirs.fields:
+            difference = f"you give {spellings.get(key, key)} as {analysis[key]!r}, and it was made without that"
+        elif key in analysis:
+            continue
+        elif key in spellings:
+            difference = f"it was made with {spellings[key]} as {theirs.text(key)!r:.300}, and you leave that out"
+        else:
+            raise DataError(
+                f"The message was made with the option {key!r:.80}, which this drtl-jax lacks. Upgrade drtl-jax."
+            )
+        raise DataError(f"The message is from another analysis: {difference}. {_TYPE_THE_SAME}")
 
 
 def _content(given: Any) -> bytes:

@@ -1,6 +1,8 @@
 """What a site typed: the options that an exchange allows, and their wording, which the two sites compare."""
 
 import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,10 +26,11 @@ from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.gaussian import Gaussian
 from drtl_jax.nuisance.tilting import Tilting
-from drtl_jax.options import Options
-from drtl_jax.sites.message import Role
+from drtl_jax.options import OPTIONS, Options
+from drtl_jax.sites.message import Role, key_of
 
-_FUNCTION, _DEFAULT = "a function of the analyst's", "default"
+_FUNCTION = "a function of the analyst's"
+_DEFAULT = "default"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,27 +44,26 @@ class Request:
 
     @property
     def wording(self) -> dict[str, str]:
-        """The same for two requests that mean the same."""
-        options, (outcome, terms) = self.options, parsing.regression(self.formula)
+        """The formula, and each option that the sites compare. It is the same for two requests that mean the same."""
+        outcome, terms = parsing.regression(self.formula)
         written = [term.name if term.scale == 1 else f"{term.scale:g}:{term.name}" for term in terms]
-        auxiliary = " + ".join(term.name for term in parsing.auxiliary_terms(options.auxiliary))
-        ratio = getattr(options.density_ratio, "formula", None) or _DEFAULT
-        return {
-            "formula": f"{outcome.expr} ~ {' + '.join(written)}",
-            "offset": options.offset or "none",
-            "score": _worded(options.score) if isinstance(options.score, BuiltInScore | None) else _FUNCTION,
-            "density ratio": f"{ratio}, with the auxiliary {auxiliary}" if auxiliary else ratio,
-            "covariate model": _worded(options.covariate_model),
-            "integration": _worded(options.integration),
-        }
+        texts = {name: in_words(getattr(self.options, name)) for name, in_words in _IN_EVERY_MESSAGE.items()}
+        for name, value in self.options.chosen.items():
+            is_compared = OPTIONS[name].sites_compare and name in features.SITES.allows
+            if is_compared and name not in texts and (text := _WITH_SYNONYMS.get(name, _plainly)(value)):
+                texts[name] = text
+        formula = f"{outcome.expr} ~ {' + '.join(written)}"
+        return {"formula": formula} | {key_of(name): text for name, text in texts.items()}
 
     def function_values(self, parameters: int, columns: int) -> np.ndarray:
         """A user's link or score at a few made-up points. Names would not show that two sites have the same one."""
-        link, score, values = self.options.link, self.options.score, []
+        link, score = self.options.link, self.options.score
+        values = []
         if callable(link):
             values = [link(np.array(index)) for index in (-1.3, 0.4, 2.1)]
         elif score is not None and not isinstance(score, BuiltInScore):
-            beta, row = np.linspace(0.1, 0.3, parameters), np.linspace(1.0, 0.4, columns)
+            beta = np.linspace(0.1, 0.3, parameters)
+            row = np.linspace(1.0, 0.4, columns)
             offset = None if self.options.offset is None else np.float64(0.2)
             values = [call_score(score, beta, row, np.float64(y), offset) for y in (0, 1, 2.5)]
         return np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
@@ -76,6 +78,35 @@ def _worded(option: Any) -> str:
     values = {field: getattr(option, field.name) for field in dataclasses.fields(option) if field.repr}
     typed = [f"{field.name}={value}" for field, value in values.items() if value != field.default]
     return f"{type(option).__name__}({', '.join(typed)})"
+
+
+def _plainly(value: Any) -> str:
+    """Any option's value. A name is worded as a list of that one name is, and 2 as 2.0 is."""
+    if isinstance(value, str | bool | np.bool_):
+        return str(value)
+    if isinstance(value, numbers.Real):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, Mapping):
+        return ", ".join(sorted(f"{key}: {_plainly(part)}" for key, part in value.items()))
+    if isinstance(value, list | tuple | np.ndarray):
+        return ", ".join(map(_plainly, value))
+    if dataclasses.is_dataclass(value):
+        return _worded(value)
+    return _FUNCTION if callable(value) else repr(value)
+
+
+# Format version 1 has these options in every message, with these texts. Any other is there only if it is chosen.
+_IN_EVERY_MESSAGE: dict[str, Callable[[Any], str]] = {
+    "offset": lambda offset: offset or "none",
+    "score": lambda score: _worded(score) if isinstance(score, BuiltInScore | None) else _FUNCTION,
+    "density_ratio": lambda ratio: getattr(ratio, "formula", None) or _DEFAULT,
+    "covariate_model": _worded,
+    "integration": _worded,
+}
+# An option needs an entry here only if values that `_plainly` tells apart can mean the same.
+_WITH_SYNONYMS: dict[str, Callable[[Any], str]] = {
+    "auxiliary": lambda entries: _plainly([term.name for term in parsing.auxiliary_terms(entries)]),
+}
 
 
 def link_in_words(options: Options, outcome: OutcomeValues) -> str:
