@@ -44,7 +44,7 @@ class Message(dict[str, Any]):
         )
         return (
             f"{opening} Have it checked, and take it to the {to} site. There, repeat this step with the {to}'s own "
-            f"data, role='{to}', and this message as received=."
+            f"data, {spelt('role', to)}, and this message as {spelt('received')}."
         )
 
     def __repr__(self) -> str:
@@ -55,9 +55,11 @@ def _laid_out(value: Any, indent: str = "") -> str:
     """With a line for each field, sentence and row of a matrix."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        lines, ends = [f"{json.dumps(name)}: {_laid_out(part, inner)}" for name, part in value.items()], "{}"
+        lines = [f"{json.dumps(name)}: {_laid_out(part, inner)}" for name, part in value.items()]
+        ends = "{}"
     elif isinstance(value, list) and any(isinstance(part, list | dict) or len(str(part)) > 40 for part in value):
-        lines, ends = [_laid_out(part, inner) for part in value], "[]"
+        lines = [_laid_out(part, inner) for part in value]
+        ends = "[]"
     else:
         return json.dumps(value, allow_nan=False)
     return ends[0] + "\n" + ",\n".join(inner + line for line in lines) + "\n" + indent + ends[1]
@@ -76,8 +78,11 @@ def compose(step: int, analysis: Mapping[str, str], target: Mapping[str, Any], s
     read_me = [sentence.format(step=step, sender=sender, to=to) for sentence in OPENING]
     for side, name, part in [(site, *item) for site in (sender, to) for item in body[site].items()]:
         words = SUMS.get(name) or LABELS[name]
-        words += f" Over the {side}'s {body[side].get('rows')} rows." * (name in SUMS)
-        read_me.append(f"{side}.{name}{_size(part)}: {words}" + " Copied from the last message." * (side == to))
+        if name in SUMS:
+            words += f" Over the {side}'s {body[side].get('rows')} rows."
+        if side == to:
+            words += " Copied from the last message."
+        read_me.append(f"{side}.{name}{_size(part)}: {words}")
     return Message({"read_me": read_me, **body, "checksum": _checksum(body)})
 
 
@@ -160,7 +165,7 @@ def read(given: Any, role: Role, analysis: Mapping[str, str]) -> Received:
     if role != ("source" if step % 2 else "target"):
         raise DataError(
             f"Message {step} is out of order here: the {role} site wrote it. Give the {role} the other site's answer, "
-            f"message {step + 1}, or check role=."
+            f"message {step + 1}, or check {spelt('role')}."
         )
     for key, text in analysis.items():
         if key in theirs.fields and theirs.text(key) != text:
@@ -204,4 +209,6 @@ def _content(given: Any) -> bytes:
             return json.dumps(dict(given)).encode()
     except (TypeError, ValueError, RecursionError) as error:
         raise Damaged("it is not JSON data") from error
-    raise DataError(f"received= takes the last message, or the name of its file, and not {type(given).__name__}.")
+    raise DataError(
+        f"{spelt('received')} takes the last message, or the name of its file, and not {type(given).__name__}."
+    )

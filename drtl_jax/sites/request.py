@@ -18,7 +18,7 @@ from drtl_jax.engine.features import refused_between_sites
 from drtl_jax.engine.outcomes.outcome import Outcome
 from drtl_jax.engine.stages.reading import read_formulas
 from drtl_jax.engine.stages.regression import BuiltInScore
-from drtl_jax.errors import DataError, check_choice, check_count
+from drtl_jax.errors import DataError, check_choice, check_count, spelt, worded
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.binding import CovariateSpec
 from drtl_jax.nuisance.categorical import Categorical
@@ -117,7 +117,8 @@ def link_in_words(options: Options, outcome: OutcomeValues) -> str:
 def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]) -> Request:
     check_choice("role", role, Role)
     if "method" in given:
-        raise DataError("An exchange gives DR, with IW and IMP in its comparison(). Leave out method=.")
+        where = worded("in its comparison()", "under --compare")
+        raise DataError(f"An exchange gives DR, with IW and IMP {where}. Leave out {spelt('method')}.")
     options = Options.of(given)
     if parsing.has_dot(formula):
         raise refused_between_sites("A formula with '.'", "their columns differ. Write the terms out")
@@ -128,18 +129,21 @@ def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]
             type(options.density_ratio).__name__, "only ExponentialTilt is fitted from the target's means"
         )
     if not isinstance(options.survey, Survey | None):
-        raise DataError("Each site gives its own design alone. Pass a single drtl.Survey as survey=.")
+        remedy = worded("Pass a single drtl.Survey as survey=", "Write its flags without --source- or --target-")
+        raise DataError(f"Each site gives its own design alone. {remedy}.")
     if options.survey and options.survey.shared_clusters:
-        raise refused_between_sites("shared_clusters=True", "it needs each cluster's totals from both")
+        raise refused_between_sites(spelt("shared_clusters", True), "it needs each cluster's totals from both")
     check_covariate_model(options.covariate_model or ByType())
-    return Request(formula, role, check_count("min_count", min_count, 1), options, needs, outcome)
+    min_count = check_count(worded("min_count", "--min-count"), min_count, 1)
+    return Request(formula, role, min_count, options, needs, outcome)
 
 
 def check_covariate_model(model: CovariateSpec) -> None:
     for part in model._parts():
         if isinstance(part, Tilting):
+            remedy = worded("Name another model", "Name another with --covariate-model")
             raise refused_between_sites(
-                "Tilting", "its reference distribution is made of the source's values. Name another model"
+                "Tilting", f"its reference distribution is made of the source's values. {remedy}"
             )
         if type(part) not in (Gaussian, Bernoulli, Categorical):
             raise refused_between_sites(

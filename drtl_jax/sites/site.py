@@ -21,7 +21,8 @@ from drtl_jax.sites import disclosure
 from drtl_jax.sites.message import Section
 from drtl_jax.sites.request import Request
 
-_MOST_GROUPS, _SMALLEST_GROUP = 20, 5
+_MOST_GROUPS = 20
+_SMALLEST_GROUP = 5
 
 
 def with_design(request: Request, data: pd.DataFrame) -> Given:
@@ -55,7 +56,9 @@ def checksum(rows: Rows) -> str:
     if design := rows.design:
         cluster = rows.in_use(design.cluster)
         parts += [design.stratum[cluster], cluster * bool(design.survey.cluster)]
-    numbers = [np.unique(np.asarray(own, str), return_inverse=True)[1] if frames.is_text(own) else own for own in parts]
+    numbers = [
+        np.unique(np.asarray(part, str), return_inverse=True)[1] if frames.is_text(part) else part for part in parts
+    ]
     table = np.array(numbers, "<f4") + np.float32(0)  # which makes −0 zero
     return hashlib.sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:8]
 
@@ -69,14 +72,14 @@ def check_unchanged(rows: Rows, earlier: Section) -> None:
 
 
 def checked_levels(request: Request, rows: Rows, state: State) -> dict[str, list[Any]]:
-    """Those of each discrete column and factor, once the rows have passed the rules on small counts."""
+    """The levels of each discrete column and factor, once the rows have passed the rules on small counts."""
     needs = request.needs
     if request.outcome.classes:
         needs = needs._replace(coded=needs.coded | {needs.terms[0].name})
     found = discrete.few_valued(rows.columns, needs, state, most=2)
     disclosure.check_counts(rows, found, needs.terms, request.min_count)
     disclosure.check_numbers(rows, found, needs.terms, state, request.min_count)
-    return {name: _plain_levels(own) for name, own in found.items()}
+    return {name: _plain_levels(values) for name, values in found.items()}
 
 
 def _plain_levels(values: Column) -> list[Any]:
@@ -88,27 +91,33 @@ def adopt_levels(request: Request, rows: Rows, missing: list[str], theirs: Secti
     """Give the source's columns the target's order of levels, and refuse levels that only one site has."""
     factors = [*(parsing.Factor(name, True) for name in rows.columns), *parsing.factors_of(request.needs.terms)]
     for factor in dict.fromkeys(factor for factor in factors if not set(factor.variables) & set(missing)):
-        name, values = factor.expr, discrete.one_value_each(factor, rows.columns, state)
+        name = factor.expr
+        values = discrete.one_value_each(factor, rows.columns, state)
         if values is None or not (name in theirs.fields or frames.is_text(values)):
             continue
         if name not in theirs.fields:
             raise DataError(f"'{name}' has categories at the source and is a number at the target. Code it alike.")
-        own, agreed = _plain_levels(values), theirs.levels(name)
-        only = {"target": [x for x in agreed if x not in own], "source": [x for x in own if x not in agreed]}
+        in_source = _plain_levels(values)
+        in_target = theirs.levels(name)
+        only = {
+            "target": [level for level in in_target if level not in in_source],
+            "source": [level for level in in_source if level not in in_target],
+        }
         if differences := [f"only the {site} has {listed(levels)}" for site, levels in only.items() if levels]:
             raise DataError(
                 f"The levels of '{name}' differ between the sites: {', and '.join(differences)}. Code it alike, "
                 "merge levels, or leave those rows out."
             )
         if factor.is_column and frames.is_text(values):
-            rows.columns[name] = values.reorder_categories(values.categories[list(map(own.index, agreed))])
+            rows.columns[name] = values.reorder_categories(values.categories[list(map(in_source.index, in_target))])
         elif factor.is_column:
-            rows.columns[name] = values.astype(np.array(agreed).dtype)
+            rows.columns[name] = values.astype(np.array(in_target).dtype)
 
 
-def settle_transforms(request: Request, columns: Mapping[str, Column], known: State, agreed: Section | None) -> State:
+def transform_state(request: Request, columns: Mapping[str, Column], known: State, agreed: Section | None) -> State:
     """What the transforms of these columns learn, beyond the `known`: as was `agreed`, or else from the rows."""
-    factors, state = parsing.factors_of(request.needs.terms), dict(known)
+    factors = parsing.factors_of(request.needs.terms)
+    state = dict(known)
     for call in transforms.learning_calls(factors):
         key = evaluation.runnable(call)
         if key in state or not set(syntax.names_in(call)) <= set(columns):
@@ -154,6 +163,8 @@ def _restored(section: Section) -> transforms.Learned:
             numbers = section.array(name, *np.shape(value))
         except ValueError as error:
             raise Damaged(f"'{name}' must be an array of numbers") from error
-        is_by_degree = name in ("alpha", "norms2")
-        learned[name] = dict(enumerate(numbers.ravel())) if is_by_degree else numbers if numbers.ndim > 1 else value
+        if name in ("alpha", "norms2"):  # poly() keeps these by degree
+            learned[name] = dict(enumerate(numbers.ravel()))
+        else:
+            learned[name] = numbers if numbers.ndim > 1 else value
     return learned

@@ -23,7 +23,7 @@ from drtl_jax.engine.stages.prepare import Prepared, prepare
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.engine.stages.solve import Solved, solve
-from drtl_jax.errors import DataError, listed
+from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.sites import disclosure, message, site, sums
 from drtl_jax.sites.message import Message, Received, Section
 from drtl_jax.sites.request import Request, check_covariate_model, link_in_words
@@ -50,7 +50,8 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
     declared = request.options.missing_covariates
     missing = checked_declaration(theirs.texts("missing_covariates"), needs)
     if declared is not None and checked_declaration(declared, needs) != missing:
-        raise DataError(f"The target lacks {listed(missing)}. Name the same in missing_covariates, or leave it out.")
+        argument = worded("missing_covariates", "--missing")
+        raise DataError(f"The target lacks {listed(missing)}. Name the same in {argument}, or leave it out.")
     rows = site.read_rows(request, site.with_design(request, data), needs.names, missing)
     about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     if received.step > 1:
@@ -59,10 +60,10 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
     def shared() -> dict[str, Any]:
         return {name: column for name, column in rows.columns.items() if name not in missing}
 
-    in_z = site.settle_transforms(request, shared(), {}, theirs.section("transforms"))
+    in_z = site.transform_state(request, shared(), {}, theirs.section("transforms"))
     site.adopt_levels(request, rows, missing, theirs.section("levels"), in_z)
     earlier = received.source.section("transforms") if received.step > 1 else None
-    state = site.settle_transforms(request, rows.columns, in_z, earlier)
+    state = site.transform_state(request, rows.columns, in_z, earlier)
     levels = site.checked_levels(request, rows, state)
     about["transforms"] = site.transforms_as_data(request, state, in_z)
     about["covariates"] = {

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from drtl_jax.data.columns import frames
-from drtl_jax.errors import DataError, recorded, words_of
+from drtl_jax.errors import DataError, recorded, spelt, words_of
 from drtl_jax.results.saving.json_fields import Damaged
 from drtl_jax.sites import message, source, target
 from drtl_jax.sites.message import Message, Role
@@ -18,9 +18,10 @@ def take_step(
     formula: str, data: Any, role: Role, received: Any, min_count: int, options: dict[str, Any]
 ) -> Message | SiteFit:
     with jax.enable_x64(True), recorded() as warnings:
-        request, rows = read_request(formula, role, min_count, options), frames.as_frame(data, role)
+        request = read_request(formula, role, min_count, options)
+        rows = frames.as_frame(data, role)
         if received is None and role == "source":
-            raise DataError("The target sends the first message. Give the source that one, as received=.")
+            raise DataError(f"The target sends the first message. Give the source that one, as {spelt('received')}.")
         if received is None:
             return target.opening(request, rows)
         try:

@@ -27,7 +27,7 @@ from drtl_jax.engine.checks import failures
 from drtl_jax.engine.stages.prepare import Prepared, bind_ratio, prepare
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import BuiltInScore
-from drtl_jax.errors import ConvergenceError, DataError, listed, recorded
+from drtl_jax.errors import ConvergenceError, DataError, listed, recorded, spelt, worded
 from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.options import Options
 from drtl_jax.results.saving.json_fields import Damaged
@@ -56,7 +56,8 @@ def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
     missing = list(filter(frame.lacks, needs.covariates)) if declared is None else checked_declaration(declared, needs)
     if not missing:
         raise DataError(
-            "The target has every covariate. Check role=, or name those to set aside in missing_covariates."
+            f"The target has every covariate. Check {spelt('role')}, or name those to set aside in "
+            f"{worded('missing_covariates', '--missing')}."
         )
     shared = [name for name in needs.names if name not in missing]
     check_target(frame, shared, needs)
@@ -66,7 +67,7 @@ def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
 def opening(request: Request, data: pd.DataFrame) -> Message:
     """The encoding of Y and Z, and the means of the density ratio's features."""
     rows, missing = _read(request, data)
-    state = site.settle_transforms(request, rows.columns, {}, None)
+    state = site.transform_state(request, rows.columns, {}, None)
     about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     about |= {"missing_covariates": missing, "levels": site.checked_levels(request, rows, state)}
     about["transforms"] = site.transforms_as_data(request, state, {})
@@ -193,14 +194,14 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
     needs = request.needs
     options = _with_the_sources_choices(request.options, missing, theirs)
     moments = theirs.section("moments")
-    in_z = site.settle_transforms(request, rows.columns, {}, received.target.section("transforms"))
+    in_z = site.transform_state(request, rows.columns, {}, received.target.section("transforms"))
     reason = ""
     for spread in _SPREADS:
         columns = rows.columns | _made_up(theirs.section("covariates"), missing, spread, len(rows))
         agreed: dict[str, Any] = {name: tuple(moments.array(name, 2)) for name in moments.fields}
         try:
             with recorded(quiet=True), np.errstate(all="ignore"):
-                state = site.settle_transforms(request, columns, in_z, theirs.section("transforms"))
+                state = site.transform_state(request, columns, in_z, theirs.section("transforms"))
                 fixed = FixedEncoding(state, agreed, stand_in="source")
                 source = site.standing_in(rows, columns)
                 samples = StudyRows(source, rows, missing, needs.coded, needs.compared, fixed=fixed)
@@ -213,7 +214,7 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
         reason = reason or f"Its coefficients would be {listed(prepared.regression.names, 30)}."
     raise DataError(
         f"The target cannot lay out the source's terms, {listed(theirs.texts('coefficients'), 30)}. {reason} Check "
-        "start=, or compute a term in X as a column of the source, and use that as the missing covariate."
+        f"{spelt('start')}, or compute a term in X as a column of the source, and use that as the missing covariate."
     )
 
 
