@@ -1,5 +1,6 @@
 """Two sites that exchange only sums reach the pooled fit."""
 
+import dataclasses
 import json
 import re
 import subprocess
@@ -15,7 +16,12 @@ from support import FORMULA, NHANES_FORMULA, logistic_score, mixed, with_groups
 
 import drtl_jax as drtl
 from drtl_jax.cli.main import main
+from drtl_jax.cli.wording import as_flag
+from drtl_jax.engine import features
+from drtl_jax.errors import spelling_with
+from drtl_jax.options import Options
 from drtl_jax.sites import conclusion, message, sums
+from drtl_jax.sites.request import read_request
 
 FIXTURES = Path(__file__).with_name("version-1")
 
@@ -96,7 +102,7 @@ def test_knots_and_centres_are_agreed_without_a_rows_value(frames):
     formula = "y ~ center(x) + bs(z2, df=4) + scale(z3)"
     *messages, result = exchanged(formula, source, target)
     values = np.concatenate([source.x, source.z2, source.z3, target.z2, target.z3])
-    assert not any(np.isin(numbers_in(own), values).any() for own in messages)
+    assert not any(np.isin(numbers_in(sent), values).any() for sent in messages)
     agreed = messages[0]["target"]["transforms"]
     (low, *_, knot, _, _, _, high), scaling = agreed["bs(z2, df=4)"]["knots"], agreed["scale(z3)"]
     assert knot == pytest.approx(target.z2.median(), abs=0.05) and scaling["center"] == pytest.approx(target.z3.mean())
@@ -131,14 +137,14 @@ def test_it_asks_for_another_round_until_it_has_converged(monkeypatch):
 
 
 def test_a_message_explains_itself_and_does_not_grow(steps, frames):
-    for own in steps[:4]:
-        assert next(iter(own)) == "read_me"
-        for side, name in [(site, field) for site in ("source", "target") for field in own[site]]:
-            (line,) = [line for line in own["read_me"] if re.match(rf"{side}\.{name}\b", line)]
+    for sent in steps[:4]:
+        assert next(iter(sent)) == "read_me"
+        for side, name in [(site, field) for site in ("source", "target") for field in sent[site]]:
+            (line,) = [line for line in sent["read_me"] if re.match(rf"{side}\.{name}\b", line)]
             if name in ("means", "sum", "jacobian", "covariance", "model_parameters"):
                 assert f"{len(frames[side == 'target'])} rows" in line
     larger = exchanged(FORMULA, *(pd.concat([rows, rows]) for rows in frames))
-    assert [len(numbers_in(own)) for own in larger[:4]] == [len(numbers_in(own)) for own in steps[:4]]
+    assert [len(numbers_in(sent)) for sent in larger[:4]] == [len(numbers_in(sent)) for sent in steps[:4]]
 
 
 @pytest.mark.parametrize("step", [1, 2, 3, 4])
@@ -185,8 +191,6 @@ def test_a_message_is_data(steps, frames, tmp_path, monkeypatch):
 
 
 def test_two_functions_of_one_name_are_told_apart():
-    from drtl_jax.sites.request import read_request
-
     def other(beta, y, row):
         return logistic_score(2 * beta, y, row)
 
@@ -262,3 +266,96 @@ def test_the_command_writes_nothing_unless_told_where(frames, tmp_path, monkeypa
         assert main([*command, *flags]) == 1 and words in capsys.readouterr().err
     assert main([*command, "--received", str(FIXTURES / "2.json")]) == 1 and "--send 3.json" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["rows.csv"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "match"),
+    [
+        ({"y": 1}, {}, "one value in every row of the target"),
+        ({"z2": 1.5}, {}, "'z2' in the formula is constant in the target"),
+        ({"the source": 1.5}, {"auxiliary": "the source"}, "the source.* density ratio is constant in the target"),
+        (
+            {"k": lambda rows: 2 * rows.z3},
+            {"density_ratio": drtl.ExponentialTilt("z3 + k")},
+            "density ratio are collinear in the target",
+        ),
+    ],
+)
+def test_the_first_steps_errors_name_the_target(frames, changes, options, match):
+    with pytest.raises(drtl.DataError, match=match):
+        drtl.exchange(FORMULA, frames[1].assign(**changes), **options)
+
+
+def wording(**options):
+    return read_request(FORMULA, "target", 11, options).wording
+
+
+def test_an_option_has_a_key_only_if_it_is_chosen():
+    stored = json.loads((FIXTURES / "1.json").read_text("utf-8"))["analysis"]
+    assert list(wording().items()) == list(stored.items())
+    assert wording(auxiliary=[], link="probit", missing_covariates="x") == stored
+    assert wording(auxiliary="ward") == wording(auxiliary=["ward", "ward"]) == stored | {"auxiliary": "ward"}
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "key", "text"),
+    [
+        ("stabilise", True, "stabilise", "True"),
+        ("ties", "breslow", "ties", "breslow"),
+        ("horizon", 2, "horizon", "2"),
+        ("horizon", 2.0, "horizon", "2"),
+        ("cross_fit", drtl.CrossFit(folds=3), "cross fit", "CrossFit(folds=3)"),
+    ],
+)
+def test_an_option_is_compared_once_the_sites_allow_it(monkeypatch, name, value, key, text):
+    request = dataclasses.replace(read_request(FORMULA, "target", 11, {}), options=Options(**{name: value}))
+    monkeypatch.setattr(features, "SITES", features.SITES._replace(allows=features.SITES.allows | {name}))
+    assert request.wording == wording() | {key: text}
+
+
+def test_an_option_that_only_one_site_has_is_a_mismatch(frames):
+    source, target = (rows.assign(ward=rows.index % 7, bed=rows.index % 5) for rows in frames)
+    plain = drtl.exchange(FORMULA, target)
+    with_ward = drtl.exchange(FORMULA, target, auxiliary="ward")
+    newer = message.compose(1, plain["analysis"] | {"novelty": "True"}, plain["target"], {})
+    for received, options, match in [
+        (plain, {"auxiliary": "ward"}, "you give auxiliary= as 'ward', and it was made without"),
+        (with_ward, {}, "made with auxiliary= as 'ward', and you leave that out"),
+        (with_ward, {"auxiliary": "bed"}, "its auxiliary is 'ward', and yours is 'bed'"),
+        (with_ward | {"analysis": plain["analysis"]}, {"auxiliary": "ward"}, "checksum"),
+        (newer, {}, "'novelty', which this drtl-jax lacks"),
+    ]:
+        with pytest.raises(drtl.DataError, match=match):
+            drtl.exchange(FORMULA, source, "source", received, **options)
+    *_, result = exchanged(FORMULA, source, target, auxiliary=["ward"])
+    assert_pooled(result.tidy(), drtl.fit(FORMULA, source, target, auxiliary="ward").tidy())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "in_python", "as_flags"),
+    [
+        ({"min_count": 10**6}, "and min_count is 1000000", "and --min-count is 1000000"),
+        ({"min_count": 0}, "^min_count must", "^--min-count must"),
+        ({"role": "source"}, "as received=", "as --received"),
+        ({"received": FIXTURES / "1.json"}, "check role=", "check --role"),
+        ({"method": "iw"}, "Leave out method=", "--compare. Leave out --method"),
+        ({"formula": "y ~ z2"}, "role=, .* in missing_covariates", "--role, .* in --missing"),
+        ({"covariate_model": drtl.Tilting()}, "Name another model", "--covariate-model"),
+        (
+            {"survey": drtl.Survey(cluster="psu", shared_clusters=True)},
+            "^shared_clusters=True cannot",
+            "^--shared-clusters yes cannot",
+        ),
+    ],
+)
+def test_errors_name_arguments_as_the_user_types_them(frames, arguments, in_python, as_flags):
+    arguments = {"formula": FORMULA, "data": frames[1]} | arguments
+    with pytest.raises(drtl.DataError, match=in_python):
+        drtl.exchange(**arguments)
+    with spelling_with(as_flag), pytest.raises(drtl.DataError, match=as_flags):
+        drtl.exchange(**arguments)
+
+
+def test_a_message_is_the_same_from_the_command_line(steps, frames):
+    with spelling_with(as_flag):
+        assert exchanged(FORMULA, *frames)[:4] == steps[:4]
