@@ -86,21 +86,20 @@ def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
     options = request.options
     outcome, terms = parsing.regression(request.formula)
     in_z = parsing.Formula(outcome, (parsing.INTERCEPT, *tables.terms_in_z(terms, None, samples)))
+    offset = offset_of(options)
+    auxiliary = parsing.auxiliary_terms(options.auxiliary)
+    _check_free_of_x([offset] if offset else [], "The offset", samples)
+    _check_free_of_x(auxiliary, spelt("auxiliary"), samples)
     _check_outcome_varies(outcome, samples)
     _check_rank(in_z.terms, REGRESSION, samples)
-    table = tables.tabulate(
-        dataclasses.replace(samples, missing=[]),
-        dataclasses.replace(request.outcome, formula=in_z),
-        offset_of(options),
-        parsing.auxiliary_terms(options.auxiliary),
-    )
+    without_x = dataclasses.replace(samples, missing=[])
+    table = tables.tabulate(without_x, dataclasses.replace(request.outcome, formula=in_z), offset, auxiliary)
     link = link_in_words(options, table.outcome)
     if options.score is None:
         check_range(table.outcome, link)
     failures.check_separation(table, getattr(options.score, "link", link), DR)
     ratio_terms = _ratio_terms(options, table)
-    if used := set(samples.missing) & set(parsing.variables(*ratio_terms)):
-        raise DataError(f"The formula of the density ratio uses {listed(used)}, which the target lacks. Leave it out.")
+    _check_free_of_x(ratio_terms, "The formula of the density ratio", samples)
     _check_rank(ratio_terms, "the density ratio", samples)
     context = TableContext(table)
     ratio = bind_ratio(context, options)
@@ -111,9 +110,14 @@ def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
 
 
 def _ratio_terms(options: Options, table: Table) -> Sequence[Term]:
-    default = (*table.z_terms, *table.outcome_terms)
-    terms = parsing.right_side(getattr(options.density_ratio, "formula", None) or ".", default)
-    return [*terms, *parsing.not_yet_in(table.auxiliary, terms)]
+    formula = getattr(options.density_ratio, "formula", None) or "."
+    terms = parsing.right_side(formula, (*table.z_terms, *table.outcome_terms))
+    return terms if parsing.has_dot(formula) else [*terms, *parsing.not_yet_in(table.auxiliary, terms)]
+
+
+def _check_free_of_x(terms: Sequence[Term | Factor], subject: str, samples: StudyRows) -> None:
+    if used := [name for name in parsing.variables(*terms) if name in samples.missing]:
+        raise DataError(f"{subject} uses {listed(used)}, which the target lacks. Leave it out.")
 
 
 def _check_outcome_varies(outcome: Factor, samples: StudyRows) -> None:

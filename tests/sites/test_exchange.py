@@ -251,6 +251,9 @@ def test_small_counts_and_many_parameters_stop_a_message(frames):
         (FORMULA, {"method": "iw"}, "method="),
         ("y ~ x + I(z2 / z2.max())", {}, "depends on other rows"),
         ("y ~ z2", {}, "has every covariate"),
+        (FORMULA, {"offset": "x"}, "offset uses 'x', which the target lacks"),
+        (FORMULA, {"auxiliary": "x"}, "auxiliary= uses 'x', which the target lacks"),
+        (FORMULA, {"density_ratio": drtl.ExponentialTilt(". + x")}, "ratio uses 'x', which the target lacks"),
     ],
 )
 def test_refusals(frames, formula, options, match):
