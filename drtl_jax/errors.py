@@ -182,5 +182,5 @@ def check_count(option: str, value: Any, least: int, most: float = math.inf) -> 
 
 def settle_count(options: object, field: str, least: int, most: float = math.inf) -> None:
     """Check a count among a frozen dataclass's fields, and keep it as an integer."""
-    label = f"{type(options).__name__}({field}=)"
+    label = worded(f"{type(options).__name__}({field}=)", spelt(field))
     object.__setattr__(options, field, check_count(label, getattr(options, field), least, most))

@@ -17,7 +17,7 @@ from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, Kind, check_count, warn
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.display import export
-from drtl_jax.results.display.report import Report, Section
+from drtl_jax.results.display.report import Report, ReportSection
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.inference.terms import terms_of
@@ -90,7 +90,7 @@ def _analyse(
     sensitivity = _sensitivity(arguments, result)
     if arguments.report:
         command = outputs.command_line(arguments)
-        more = [Section(a.title, a.facts, a.tables) for a in answers.values()]
+        more = [ReportSection(a.title, a.facts, a.tables) for a in answers.values()]
         parts = result._analysis, list(findings), bootstrap, sensitivity, *shown, kind
         Report(*parts, command, checksums, more).write(arguments.report)
 

@@ -25,7 +25,7 @@ T = TypeVar("T")
 _MOST_ROWS_UP_FRONT = 20
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """Further results, such as marginal effects."""
 
     title: str
@@ -66,7 +66,7 @@ class Report(NamedTuple):
     kind: Interval = "normal"
     command: str | None = None  # what was typed, if the report comes from the command line
     inputs: Mapping[str, str] = {}
-    sections: Sequence[Section] = ()
+    sections: Sequence[ReportSection] = ()
 
     @property
     def bootstrap(self) -> Bootstrap | None:

@@ -41,7 +41,7 @@ _MOST_GROUPS = MOST_MEANS // 4
 _RESULT_COLUMNS = ("term", "contrast", "estimate", "std_error", "p_value", "conf_low", "conf_high")
 
 
-class Request(NamedTuple):
+class Settings(NamedTuple):
     """The options that marginal effects and marginal means share."""
 
     by: str | None
@@ -113,9 +113,9 @@ def plotted_values(table: Table, variable: str | None, by: str | None) -> dict[s
     return {variable: np.linspace(low, high, min(_PLOTTED_POINTS, MOST_MEANS // len(_groups(table, by)))).tolist()}
 
 
-def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -> pd.DataFrame:
-    question = effects_question(analysis.prepared.table, variable, scale, request.by)
-    solved = _solve(analysis, question, request)
+def effects(analysis: Analysis, variable: str, scale: Scale, settings: Settings) -> pd.DataFrame:
+    question = effects_question(analysis.prepared.table, variable, scale, settings.by)
+    solved = _solve(analysis, question, settings)
     groups = list(question.groups)
     labels, contrasts = _contrasts(question, variable)
     weights = np.kron(contrasts, np.eye(len(groups)))
@@ -131,33 +131,33 @@ def effects(analysis: Analysis, variable: str, scale: Scale, request: Request) -
         draws, _ = _on_scale(solved.draws, scale)
         errors = _bootstrap_errors(draws @ weights.T)
     table = intervals.tidy(
-        [variable] * len(weights), weights @ values, errors, analysis.prepared.df, request.alpha, scale != "difference"
+        [variable] * len(weights), weights @ values, errors, analysis.prepared.df, settings.alpha, scale != "difference"
     )
     table.insert(1, "contrast", np.repeat(labels, len(groups)))
-    if request.by is not None:
-        table.insert(2, request.by, groups * len(labels))
+    if settings.by is not None:
+        table.insert(2, settings.by, groups * len(labels))
     return table
 
 
-def means(analysis: Analysis, values_by_name: Mapping[str, Any], request: Request) -> pd.DataFrame:
-    question = means_question(analysis.prepared.table, values_by_name, request.by)
-    solved = _solve(analysis, question, request)
+def means(analysis: Analysis, values_by_name: Mapping[str, Any], settings: Settings) -> pd.DataFrame:
+    question = means_question(analysis.prepared.table, values_by_name, settings.by)
+    solved = _solve(analysis, question, settings)
     errors = np.sqrt(np.diagonal(solved.covariance)) if solved.draws is None else _bootstrap_errors(solved.draws)
     keys = [
-        {**scenario.fixed, **({} if request.by is None else {request.by: group})}
+        {**scenario.fixed, **({} if settings.by is None else {settings.by: group})}
         for scenario in question.scenarios
         for group in question.groups
     ]
-    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, request.alpha)
+    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, settings.alpha)
     return pd.concat([pd.DataFrame(keys), table.drop(columns=["term", "p_value"])], axis=1)
 
 
-def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
+def plot(analysis: Analysis, variable: str | None, settings: Settings) -> Any:
     table = analysis.prepared.table
-    ((variable, grid),) = plotted_values(table, variable, request.by).items()
-    estimates = means(analysis, {variable: grid}, request)
+    ((variable, grid),) = plotted_values(table, variable, settings.by).items()
+    estimates = means(analysis, {variable: grid}, settings)
     is_discrete = scenarios.levels_of(table, variable) is not None
-    groups = [(None, estimates)] if request.by is None else list(estimates.groupby(request.by, sort=False))
+    groups = [(None, estimates)] if settings.by is None else list(estimates.groupby(settings.by, sort=False))
 
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     drawn = []
@@ -172,10 +172,10 @@ def plot(analysis: Analysis, variable: str | None, request: Request) -> Any:
             axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0)
             drawn.append(curve)
     axes.set_xlabel(canvas.literal(variable))
-    axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - request.alpha):g}% interval")
+    axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - settings.alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
-    if request.by is not None:
-        labels = [canvas.literal(f"{request.by} = {level_label(group)}") for group, _ in groups]
+    if settings.by is not None:
+        labels = [canvas.literal(f"{settings.by} = {level_label(group)}") for group, _ in groups]
         axes.legend(drawn, labels, frameon=False, fontsize=8)
     return figure
 
@@ -201,15 +201,15 @@ def _contrasts(question: Question, variable: str) -> tuple[Sequence[str], np.nda
     return labels, np.column_stack([-np.ones(len(others)), np.eye(len(others))])
 
 
-def _solve(analysis: Analysis, question: Question, request: Request) -> _Means:
-    intervals.check_alpha(request.alpha)
-    least = 2 if request.bootstrap else 0
-    replicates = check_count(worded("bootstrap", "--bootstrap"), request.bootstrap, least, MOST_REPLICATES)
-    seed = check_count(worded("seed", "--seed"), request.seed, 0)
+def _solve(analysis: Analysis, question: Question, settings: Settings) -> _Means:
+    intervals.check_alpha(settings.alpha)
+    least = 2 if settings.bootstrap else 0
+    replicates = check_count(worded("bootstrap", "--bootstrap"), settings.bootstrap, least, MOST_REPLICATES)
+    seed = check_count(worded("seed", "--seed"), settings.seed, 0)
     derived = standardised(analysis, question)
     draws = None
     if replicates:
-        weights = request.weights or resampling.default_weights(analysis)
+        weights = settings.weights or resampling.default_weights(analysis)
         draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=derived)
     return _Means(derived.values, derived.covariance, draws)
 
