@@ -135,6 +135,8 @@ def spelling_with(speller: Speller) -> Iterator[None]:
 
 def spelt(argument: str, value: Any = NO_VALUE) -> str:
     """An argument as the user would type it: `horizon=2.4` in Python, and `--horizon 2.4` on the command line."""
+    if getattr(value, "shape", None) == ():  # a NumPy number, whose repr names its type
+        value = value.item()
     if (speller := _SPELLER.get()) is not None:
         return speller(argument, value)
     return f"{argument}=" if value is NO_VALUE else f"{argument}={value!r:.80}"

@@ -67,7 +67,10 @@ def _analyse(
     shown = exponentiate, arguments.alpha
     kind: Interval = arguments.interval or "normal"
     fits = api.compare(formula, *frames, **options) if arguments.compare else None
-    result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
+    if fits and arguments.method in fits:
+        result = fits[arguments.method]
+    else:
+        result = api.fit(formula, *frames, method=arguments.method, **options)
     texts = [(fits or result).summary(*shown)]
     table = result.tidy(*shown)
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":

@@ -76,11 +76,11 @@ def answers(arguments: Namespace, fit: Fit, fits: Mapping[str, Fit] | None) -> d
     table = fit._analysis.prepared.table
     scale = _scale(arguments)
 
-    def effects(analysis: Analysis, request: margins.Settings) -> pd.DataFrame:
+    def effects(analysis: Analysis, request: margins.TableOptions) -> pd.DataFrame:
         names = dict.fromkeys(arguments.marginal_effects)
         return pd.concat([margins.effects(analysis, name, scale, request) for name in names], ignore_index=True)
 
-    def at_values(analysis: Analysis, request: margins.Settings) -> pd.DataFrame:
+    def at_values(analysis: Analysis, request: margins.TableOptions) -> pd.DataFrame:
         return margins.means(analysis, _values(arguments, table), request)
 
     if arguments.marginal_effects:
@@ -102,7 +102,7 @@ def plot(arguments: Namespace, fit: Fit) -> Any:
 def _answer(
     arguments: Namespace,
     title: str,
-    compute: Callable[[Analysis, margins.Settings], pd.DataFrame],
+    compute: Callable[[Analysis, margins.TableOptions], pd.DataFrame],
     fit: Fit,
     fits: Mapping[str, Fit] | None,
 ) -> Answer:
@@ -119,9 +119,9 @@ def _answer(
     return Answer(title, facts | describe.intervals(request.alpha, False, fit.df), table, comparison, fields)
 
 
-def _request(arguments: Namespace) -> margins.Settings:
+def _request(arguments: Namespace) -> margins.TableOptions:
     replicates = arguments.bootstrap or 0
-    return margins.Settings(arguments.by, arguments.alpha, replicates, arguments.seed, arguments.bootstrap_weights)
+    return margins.TableOptions(arguments.by, arguments.alpha, replicates, arguments.seed, arguments.bootstrap_weights)
 
 
 def _scale(arguments: Namespace) -> margins.Scale:

@@ -51,14 +51,11 @@ class Method(NamedTuple):
     over_target: RowEquation | None
     uses_ratio: bool
     uses_covariate_model: bool
+    doubly_robust: bool = False  # whether either model suffices; cross-fitted, only such a method has standard errors
 
     @property
     def label(self) -> str:
         return self.name.upper()
-
-    @property
-    def doubly_robust(self) -> bool:
-        return self.uses_ratio and self.uses_covariate_model
 
     @property
     def outcomes_from(self) -> Literal["source", "target"]:
@@ -71,7 +68,9 @@ class Method(NamedTuple):
 
 IW = Method("iw", "Importance weighting (IW)", weighted, None, uses_ratio=True, uses_covariate_model=False)
 IMP = Method("imp", "Imputation (IMP)", None, imputed, uses_ratio=False, uses_covariate_model=True)
-DR = Method("dr", "Doubly robust (DR)", correction, imputed, uses_ratio=True, uses_covariate_model=True)
+DR = Method(
+    "dr", "Doubly robust (DR)", correction, imputed, uses_ratio=True, uses_covariate_model=True, doubly_robust=True
+)
 
 METHODS: dict[str, Method] = {method.name: method for method in (IW, IMP, DR)}
 COMPARED = (IW, IMP, DR)  # by `compare`, `validate` and the report

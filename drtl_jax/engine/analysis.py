@@ -1,9 +1,9 @@
 """A fit, from top to bottom: prepare, fit the nuisance models, solve, infer."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.solve import Solved, solve
 from drtl_jax.errors import DataError, Kind, listed, recorded, warn
 from drtl_jax.speed import programs
+
+T = TypeVar("T")
 
 
 class FittedModels(NamedTuple):
@@ -88,12 +90,7 @@ class Analysis:
 
 def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
     """Each method's analysis, with each nuisance model fitted once."""
-    try:
-        found = _each_method(study, methods)
-    except failures.UndefinedTerm:
-        if study.keep_to_support or defaults.default_covariate_model(study) is None:
-            raise
-        return analyse(dataclasses.replace(study, keep_to_support=True), methods)
+    found = within_support(study, lambda attempt: _each_method(attempt, methods))
     for method, analysis in found.items():
         if not analysis.has_errors:
             warn(Kind.NO_STANDARD_ERROR, crossfit.NO_STANDARD_ERROR.format(method=method.label))
@@ -102,6 +99,16 @@ def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
     if (last := found[methods[-1]]).has_errors:
         information.warn_if_few_units(last.prepared, last.first.inference)
     return found
+
+
+def within_support(study: Study, fit: Callable[[Study], T]) -> T:
+    """If the default covariate model goes where a term is undefined, fit again with one that keeps to its support."""
+    try:
+        return fit(study)
+    except failures.UndefinedTerm:
+        if study.keep_to_support or defaults.default_covariate_model(study) is None:
+            raise
+    return fit(dataclasses.replace(study, keep_to_support=True))
 
 
 def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:

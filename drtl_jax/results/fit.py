@@ -105,7 +105,7 @@ class Fit(Estimates):
             by: a covariate that the target has, to average within each of its groups.
             bootstrap: replicates for the standard errors; 0 uses the sandwich.
         """
-        return margins.effects(self._analysis, variable, scale, margins.Settings(by, alpha, bootstrap, seed))
+        return margins.effects(self._analysis, variable, scale, margins.TableOptions(by, alpha, bootstrap, seed))
 
     def marginal_means(
         self, at: Mapping[str, Any], by: str | None = None, *, alpha: float = 0.05, bootstrap: int = 0, seed: int = 0
@@ -114,11 +114,11 @@ class Fit(Estimates):
 
         Several covariates' values are crossed. The other options are as in `marginal_effects`.
         """
-        return margins.means(self._analysis, at, margins.Settings(by, alpha, bootstrap, seed))
+        return margins.means(self._analysis, at, margins.TableOptions(by, alpha, bootstrap, seed))
 
     def plot_marginal_means(self, variable: str | None = None, by: str | None = None, *, alpha: float = 0.05) -> Any:
         """`marginal_means` over a covariate's range, as a matplotlib figure. Default: the missing covariate."""
-        return margins.plot(self._analysis, variable, margins.Settings(by, alpha, 0, 0))
+        return margins.plot(self._analysis, variable, margins.TableOptions(by, alpha, 0, 0))
 
     def survival(self, times: Any, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A Cox fit's survival at these times, averaged over the target, had everyone the values `at`.

@@ -16,6 +16,7 @@ from drtl_jax.data.arrays.layout import mean_and_sd
 from drtl_jax.data.study.samples import FixedEncoding, StudyRows
 from drtl_jax.data.study.variables import checked_declaration
 from drtl_jax.engine import features
+from drtl_jax.engine.analysis import within_support
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.nuisances import Nuisances, as_one_row, fit_nuisances
@@ -33,12 +34,7 @@ _OF_THE_LAST_ROUND = ("at", "sum", "jacobian")
 
 def answer(request: Request, data: pd.DataFrame, received: Received) -> Message:
     study, about = _read(request, data, received)
-    try:
-        found = _sums(request, study, received)
-    except failures.UndefinedTerm:  # as in a pooled fit, the default model then keeps to where the terms exist
-        if defaults.default_covariate_model(study) is None:
-            raise
-        found = _sums(request, dataclasses.replace(study, keep_to_support=True), received)
+    found = within_support(study, lambda attempt: _sums(request, attempt, received))
     theirs = {name: value for name, value in received.target.fields.items() if name not in _OF_THE_LAST_ROUND}
     return message.compose(received.step + 1, request.wording, message.known(theirs), about | found)
 

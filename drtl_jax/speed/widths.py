@@ -38,18 +38,18 @@ def width_for(columns: int) -> int:
     return max(SMALLEST_WIDTH, -(-columns // step) * step)
 
 
-class Places(NamedTuple):
+class Positions(NamedTuple):
     """Where the real entries lie along a padded axis."""
 
     real: np.ndarray
     size: int
 
     @classmethod
-    def unchanged(cls, size: int) -> "Places":
+    def unchanged(cls, size: int) -> "Positions":
         return cls(np.arange(size), size)
 
     @classmethod
-    def end_to_end(cls, parts: Sequence["Places"]) -> "Places":
+    def end_to_end(cls, parts: Sequence["Positions"]) -> "Positions":
         *starts, size = itertools.accumulate([0, *(part.size for part in parts)])
         return cls(np.concatenate([start + part.real for start, part in zip(starts, parts, strict=True)]), size)
 
@@ -63,12 +63,12 @@ class Places(NamedTuple):
         wide[self.real[:, None], self.real] = values
         return wide
 
-    def by(self, columns: "Places", values: Array) -> np.ndarray:
+    def by(self, columns: "Positions", values: Array) -> np.ndarray:
         wide = np.zeros((self.size, columns.size))
         wide[self.real[:, None], columns.real] = values
         return wide
 
-    def cut(self, values: Array, columns: "Places | None" = None) -> Array:
+    def cut(self, values: Array, columns: "Positions | None" = None) -> Array:
         return values[self.real[:, None], (columns or self).real]
 
     def solution(self, found: Solution) -> Solution:
@@ -88,7 +88,7 @@ class Widened:
         self.centres: list[float] = []  # these standardise each such column, once for all the passes over it
         self.scales: list[float] = []
         self.subject: Problem | Nuisance
-        self.places: Places  # of β in a problem, or else of the model's parameters
+        self.places: Positions  # of β in a problem, or else of the model's parameters
         if not isinstance(subject, Problem):
             self.subject, self.places = self._model(subject)
             return
@@ -106,10 +106,10 @@ class Widened:
     def pad(self, value: Any) -> Any:
         """An argument that goes with the subject."""
         if isinstance(value, Params):
-            gamma = tuple(map(Places.vector, self.gamma, value.gamma))
+            gamma = tuple(map(Positions.vector, self.gamma, value.gamma))
             return Params(self.places.vector(value.beta), self.eta.vector(value.eta), gamma)
         if isinstance(value, Solutions):
-            parts = tuple(map(Places.solution, self.gamma, value.gamma))
+            parts = tuple(map(Positions.solution, self.gamma, value.gamma))
             return Solutions(self.places.solution(value.beta), self.eta.solution(value.eta), parts)
         if isinstance(value, ByNuisance):
             return ByNuisance(self.places.by(self.eta, value.eta), tuple(map(self.places.by, self.gamma, value.gamma)))
@@ -148,31 +148,31 @@ class Widened:
         self.scales += [1.0] * (len(self.columns) - first)
         return tuple(range(first, len(self.columns)))
 
-    def _score(self, score: Estimand) -> tuple[Estimand, Places]:
+    def _score(self, score: Estimand) -> tuple[Estimand, Positions]:
         design, places = self._design(score.design, pad=isinstance(score, GlmScore))
         (outcome,) = self._take([score.outcome])
         if not isinstance(score, GlmScore):  # a user's score sees the row, so the row stays as it is
             offset = None if score.offset is None else self._take([score.offset])[0]
             moved = dataclasses.replace(score, design=design, outcome=outcome, offset=offset)
-            return moved, Places.unchanged(len(score.scale))
+            return moved, Positions.unchanged(len(score.scale))
         (offset,) = self._take([ZEROS if score.offset is None else score.offset])
         scale = places.vector(score.scale, fill=float(score.scale[0]))
         wide = dataclasses.replace(
             score, design=design, to_user=places.square(score.to_user), scale=scale, outcome=outcome, offset=offset
         )
-        rows = Places.unchanged(score.table_rows)
+        rows = Positions.unchanged(score.table_rows)
         tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
         return dataclasses.replace(wide, lines=self._take(score.lines), tables=tables), places
 
-    def _model(self, model: Any) -> tuple[Any, Places]:
+    def _model(self, model: Any) -> tuple[Any, Positions]:
         if isinstance(model, Ratios):
             each, each_places = zip(*map(self._model, model.each), strict=True)
             (column,) = self._take([model.membership])
-            return dataclasses.replace(model, each=each, membership=column), Places.end_to_end(each_places)
+            return dataclasses.replace(model, each=each, membership=column), Positions.end_to_end(each_places)
         first, *others = model.designs if isinstance(model, Component) else [model.design]
         design, features = self._design(first, pad=model.has_slopes)
         start = model.start
-        places = Places.unchanged(len(flatten(model.start)))
+        places = Positions.unchanged(len(flatten(model.start)))
         if model.has_slopes:
             (slopes, *rest), structure = jax.tree.flatten(start)
             wide = np.zeros((*slopes.shape[:-1], features.size))
@@ -180,7 +180,7 @@ class Widened:
             offsets = np.arange(0, wide.size, features.size)[:, None]
             size = wide.size + places.size - slopes.size
             start = jax.tree.unflatten(structure, [wide, *rest])
-            places = Places(np.concatenate([(offsets + features.real).ravel(), np.arange(wide.size, size)]), size)
+            places = Positions(np.concatenate([(offsets + features.real).ravel(), np.arange(wide.size, size)]), size)
         penalty = places.vector(np.zeros(len(places.real)) if model.penalty is None else model.penalty)
         if isinstance(model, Ratio):
             return dataclasses.replace(model, design=design, start=start, penalty=penalty), places
@@ -191,7 +191,7 @@ class Widened:
         designs = (design, *(self._design(other, pad=False)[0] for other in others))
         return dataclasses.replace(model, designs=designs, start=start, penalty=penalty, weighting=weighting), places
 
-    def _design(self, design: Design, pad: bool) -> tuple[Design, Places]:
+    def _design(self, design: Design, pad: bool) -> tuple[Design, Positions]:
         stored = self._take(design.stored, width_for(len(design.stored)) if pad else 0)
         if pad:
             real_columns = slice(stored[0], stored[0] + len(design.stored))
@@ -200,7 +200,7 @@ class Widened:
         factors = tuple(map(self._factor, design.factors))
         products, slots = self._products(design.products, pad)
         real = np.array([*range(len(design.stored)), *(len(stored) + slot for slot in slots)], int)
-        places = Places(real, len(stored) + len(products))
+        places = Positions(real, len(stored) + len(products))
         uniform = design.uniform and all(product.multiplier is None for product in products)
         centre = places.vector(design.centre)
         scale = places.vector(design.scale, fill=1.0)

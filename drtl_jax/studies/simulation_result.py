@@ -94,9 +94,9 @@ class Simulation(Displayed):
                 for place, method in enumerate(methods):
                     method_rows = part[part["method"] == method]
                     x = method_rows["term"].map(terms.index) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
-                    style = {"color": canvas.COLOURS[method], "markersize": 4, "linestyle": "none"}
+                    style = {"color": canvas.colour_of(method), "markersize": 4, "linestyle": "none"}
                     margin = 1.96 * method_rows[metric + "_mcse"]
-                    marker = canvas.MARKERS[method]
+                    marker = canvas.marker_of(method)
                     axes.errorbar(x, method_rows[metric], margin, marker=marker, label=method.upper(), **style)
                     # The paper's figures for IPW and PTD would be off the scale.
                     if method not in ("ipw", "ptd") and f"paper_{metric}" in method_rows:

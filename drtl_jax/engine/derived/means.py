@@ -1,12 +1,12 @@
 """Standardised means of the outcome, and its average slopes."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from drtl_jax.core.means import Direction, MeanOutcome
+from drtl_jax.core.means import Direction, MeanOutcome, Standardised
 from drtl_jax.data.arrays import scenarios as scenario_data
 from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
@@ -34,12 +34,20 @@ class Question(NamedTuple):
 def standardised(analysis: Analysis, question: Question) -> Estimated:
     check_model(analysis.prepared.study)
     check_size(len(question.scenarios) * len(question.groups))
-    found = estimate(analysis, functools.partial(_quantity, question))
+    link = analysis.prepared.regression.link
+    assert link is not None  # as `check_model` has passed
+    kind = functools.partial(MeanOutcome, link=link)
+    found = target_means(analysis, kind, question)
     if not np.isfinite(found.values.sum() + found.covariance.sum()):
         prepared = found.prepared
         params = analysis.solved.solutions.params
         raise failures.undefined(found.problem, prepared.table, prepared.samples, params)
     return found
+
+
+def target_means(analysis: Analysis, kind: Callable[..., Standardised], question: Question) -> Estimated:
+    """The target's means of `h`, for any `kind` of `Standardised` whose `h` has one output."""
+    return estimate(analysis, functools.partial(_quantity, kind, question))
 
 
 def check_size(count: int) -> None:
@@ -70,7 +78,7 @@ def check_question(table: Table, question: Question) -> None:
 
 
 @frames.one_thread_at_a_time
-def _quantity(question: Question, split: Split) -> Quantity:
+def _quantity(kind: Callable[..., Standardised], question: Question, split: Split) -> Quantity:
     prepared = split.prepared
     table = split.prepared.table
     regression = prepared.regression
@@ -78,7 +86,6 @@ def _quantity(question: Question, split: Split) -> Quantity:
     scenarios = question.scenarios
     groups = list(question.groups.values())
     slope_of = question.slope_of
-    assert regression.link is not None  # as `check_model` has passed
 
     at_values = wider.add_scenarios(scenarios)
     blank = scenario_data.indicator(table, level=False)
@@ -95,7 +102,7 @@ def _quantity(question: Question, split: Split) -> Quantity:
     columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
     fitted = split.solved.problem
-    estimand = MeanOutcome(
+    estimand = kind(
         design=design,
         to_user=fitted.score.to_user,
         scale=np.ones((len(scenarios) + 1) * len(groups)),
@@ -104,7 +111,6 @@ def _quantity(question: Question, split: Split) -> Quantity:
         scenarios=at_values,
         direction=direction,
         groups=np.array(marks),
-        link=regression.link,
     )
     plans = accuracy.plans(prepared.study.options.integration, estimand, fitted.covariate_model)
     return Quantity(wider.prepared(), estimand, plans)

@@ -19,7 +19,7 @@ from drtl_jax.errors import Kind, about, listed, warn
 _FEW_CLUSTERS = 10  # degrees of freedom
 
 
-class Part(NamedTuple):
+class SamplePart(NamedTuple):
     """The target, or one source."""
 
     sampling: Independent | Clustered
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 class LinkedParts:
     """A sample's parts among the study's units."""
 
-    parts: list[Part]
+    parts: list[SamplePart]
     layout: Strata  # of all the units
     cluster = None  # no sum by cluster serves; it takes the rows
 
@@ -76,7 +76,7 @@ def samplings_of(samples: StudyRows) -> Pair[UnitDesign]:
         return Pair(sampling_of(samples.source), sampling_of(samples.target))
     pools: dict[object, Strata] = {}  # each is one draw of units, independent of the others
 
-    def part(sample: Rows, rows: slice, share: float) -> Part:
+    def part(sample: Rows, rows: slice, share: float) -> SamplePart:
         sampling = sampling_of(sample)
         in_target = sample.frame is samples.target.frame
         if isinstance(sampling, Clustered):
@@ -90,7 +90,7 @@ def samplings_of(samples: StudyRows) -> Pair[UnitDesign]:
         pool = "shared" if _shares_clusters(sample) else "target" if in_target else rows.start
         pools.setdefault(pool, layout)
         first = sum(earlier.sizes.sum() for earlier in list(pools.values())[: list(pools).index(pool)])
-        return Part(sampling, rows, share, first + unit, first + places)
+        return SamplePart(sampling, rows, share, first + unit, first + places)
 
     target = [part(samples.target, slice(0, len(samples.target)), 1.0)]
     sources = []

@@ -12,6 +12,14 @@ GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "zorder": 0}
 _LARGEST_RATIO = 1e30  # that an axis shows
 
 
+def colour_of(method: str) -> str:
+    return COLOURS.get(method, "black")
+
+
+def marker_of(method: str) -> str:
+    return MARKERS.get(method, "P")
+
+
 def panels(
     count: int, columns: int = 3, size: tuple[float, float] = (3.3, 2.6), **options: Any
 ) -> tuple[Any, list[Any]]:
@@ -80,9 +88,9 @@ def _round_ratios(low: float, high: float) -> list[float]:
 def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     """One coefficient's estimate and interval by each method, from rows of a tidy table."""
     for position, row in enumerate(rows.itertuples()):
-        colour = COLOURS.get(row.method, "black")
+        colour = colour_of(row.method)
         axes.plot([row.conf_low, row.conf_high], [-position, -position], color=colour)
-        axes.plot(row.estimate, -position, MARKERS.get(row.method, "P"), color=colour)
+        axes.plot(row.estimate, -position, marker_of(row.method), color=colour)
     axes.axvline(1 if exponentiated else 0, **GUIDE)
     if exponentiated:
         log_x_axis(axes)

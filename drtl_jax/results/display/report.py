@@ -264,6 +264,8 @@ def _needs(method: Method) -> str:
     model = "covariate model, which predicts what is missing"
     if method.doubly_robust:
         return f"At least one of two working models must be right: the {ratio}, or the {model}."
+    if method.uses_ratio and method.uses_covariate_model:
+        return f"Both working models must be right: the {ratio}, and the {model}."
     return f"The {ratio if method.uses_ratio else model}, must be right."
 
 

@@ -59,8 +59,8 @@ def _models(method: Method, checks: Diagnostics) -> Reason:
     if not doubted:
         return Reason("clear", f"The checks give no evidence against the {' or the '.join(needed)}.")
     evidence = f"The checks give evidence against the {' and the '.join(doubted)}"
-    if doubted == needed:
-        needs = "one of them" if method.doubly_robust else "it"
+    if doubted == needed or not method.doubly_robust:
+        needs = "one of them" if method.doubly_robust else "it" if len(doubted) == 1 else "both"
         return Reason("doubt", f"{evidence}, and {name} needs {needs} to be right. See Diagnostics.")
     (other,) = set(needed) - set(doubted)
     return Reason("caution", f"{evidence}, so {name} rests on the {other}, in which they found no fault.")

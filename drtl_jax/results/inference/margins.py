@@ -41,7 +41,7 @@ _MOST_GROUPS = MOST_MEANS // 4
 _RESULT_COLUMNS = ("term", "contrast", "estimate", "std_error", "p_value", "conf_low", "conf_high")
 
 
-class Settings(NamedTuple):
+class TableOptions(NamedTuple):
     """The options that marginal effects and marginal means share."""
 
     by: str | None
@@ -113,9 +113,9 @@ def plotted_values(table: Table, variable: str | None, by: str | None) -> dict[s
     return {variable: np.linspace(low, high, min(_PLOTTED_POINTS, MOST_MEANS // len(_groups(table, by)))).tolist()}
 
 
-def effects(analysis: Analysis, variable: str, scale: Scale, settings: Settings) -> pd.DataFrame:
-    question = effects_question(analysis.prepared.table, variable, scale, settings.by)
-    solved = _solve(analysis, question, settings)
+def effects(analysis: Analysis, variable: str, scale: Scale, options: TableOptions) -> pd.DataFrame:
+    question = effects_question(analysis.prepared.table, variable, scale, options.by)
+    solved = _solve(analysis, question, options)
     groups = list(question.groups)
     labels, contrasts = _contrasts(question, variable)
     weights = np.kron(contrasts, np.eye(len(groups)))
@@ -131,33 +131,33 @@ def effects(analysis: Analysis, variable: str, scale: Scale, settings: Settings)
         draws, _ = _on_scale(solved.draws, scale)
         errors = _bootstrap_errors(draws @ weights.T)
     table = intervals.tidy(
-        [variable] * len(weights), weights @ values, errors, analysis.prepared.df, settings.alpha, scale != "difference"
+        [variable] * len(weights), weights @ values, errors, analysis.prepared.df, options.alpha, scale != "difference"
     )
     table.insert(1, "contrast", np.repeat(labels, len(groups)))
-    if settings.by is not None:
-        table.insert(2, settings.by, groups * len(labels))
+    if options.by is not None:
+        table.insert(2, options.by, groups * len(labels))
     return table
 
 
-def means(analysis: Analysis, values_by_name: Mapping[str, Any], settings: Settings) -> pd.DataFrame:
-    question = means_question(analysis.prepared.table, values_by_name, settings.by)
-    solved = _solve(analysis, question, settings)
+def means(analysis: Analysis, values_by_name: Mapping[str, Any], options: TableOptions) -> pd.DataFrame:
+    question = means_question(analysis.prepared.table, values_by_name, options.by)
+    solved = _solve(analysis, question, options)
     errors = np.sqrt(np.diagonal(solved.covariance)) if solved.draws is None else _bootstrap_errors(solved.draws)
     keys = [
-        {**scenario.fixed, **({} if settings.by is None else {settings.by: group})}
+        {**scenario.fixed, **({} if options.by is None else {options.by: group})}
         for scenario in question.scenarios
         for group in question.groups
     ]
-    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, settings.alpha)
+    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, options.alpha)
     return pd.concat([pd.DataFrame(keys), table.drop(columns=["term", "p_value"])], axis=1)
 
 
-def plot(analysis: Analysis, variable: str | None, settings: Settings) -> Any:
+def plot(analysis: Analysis, variable: str | None, options: TableOptions) -> Any:
     table = analysis.prepared.table
-    ((variable, grid),) = plotted_values(table, variable, settings.by).items()
-    estimates = means(analysis, {variable: grid}, settings)
+    ((variable, grid),) = plotted_values(table, variable, options.by).items()
+    estimates = means(analysis, {variable: grid}, options)
     is_discrete = scenarios.levels_of(table, variable) is not None
-    groups = [(None, estimates)] if settings.by is None else list(estimates.groupby(settings.by, sort=False))
+    groups = [(None, estimates)] if options.by is None else list(estimates.groupby(options.by, sort=False))
 
     figure, (axes,) = canvas.panels(1, size=(5.4, 3.6))
     drawn = []
@@ -172,10 +172,10 @@ def plot(analysis: Analysis, variable: str | None, settings: Settings) -> Any:
             axes.fill_between(grid, rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0)
             drawn.append(curve)
     axes.set_xlabel(canvas.literal(variable))
-    axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - settings.alpha):g}% interval")
+    axes.set_ylabel(f"{canvas.literal(mean_of(table))}, with {100 * (1 - options.alpha):g}% interval")
     axes.set_title("Standardised to the target", fontsize=11)
-    if settings.by is not None:
-        labels = [canvas.literal(f"{settings.by} = {level_label(group)}") for group, _ in groups]
+    if options.by is not None:
+        labels = [canvas.literal(f"{options.by} = {level_label(group)}") for group, _ in groups]
         axes.legend(drawn, labels, frameon=False, fontsize=8)
     return figure
 
@@ -201,15 +201,15 @@ def _contrasts(question: Question, variable: str) -> tuple[Sequence[str], np.nda
     return labels, np.column_stack([-np.ones(len(others)), np.eye(len(others))])
 
 
-def _solve(analysis: Analysis, question: Question, settings: Settings) -> _Means:
-    intervals.check_alpha(settings.alpha)
-    least = 2 if settings.bootstrap else 0
-    replicates = check_count(worded("bootstrap", "--bootstrap"), settings.bootstrap, least, MOST_REPLICATES)
-    seed = check_count(worded("seed", "--seed"), settings.seed, 0)
+def _solve(analysis: Analysis, question: Question, options: TableOptions) -> _Means:
+    intervals.check_alpha(options.alpha)
+    least = 2 if options.bootstrap else 0
+    replicates = check_count(worded("bootstrap", "--bootstrap"), options.bootstrap, least, MOST_REPLICATES)
+    seed = check_count(worded("seed", "--seed"), options.seed, 0)
     derived = standardised(analysis, question)
     draws = None
     if replicates:
-        weights = settings.weights or resampling.default_weights(analysis)
+        weights = options.weights or resampling.default_weights(analysis)
         draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=derived)
     return _Means(derived.values, derived.covariance, draws)
 
