@@ -11,6 +11,7 @@ from drtl_jax.core.sample import Block
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.results.diagnostics import weighting
+from drtl_jax.speed import compiler
 
 FORMULA = "y ~ x + z2 + z3"
 NHANES_FORMULA = "obese ~ sleep + energy + female + age"
@@ -127,3 +128,8 @@ def followed_pair():
 
 def flat(summary):
     return " ".join(str(summary).split())
+
+
+def quick_jit(function):
+    """`jax.jit` for a program that runs once or twice, and so is not worth optimising."""
+    return jax.jit(function, compiler_options=compiler._options(compiler.Effort.LEAST))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, as_arrays, logistic_score
+from support import FORMULA, as_arrays, logistic_score, quick_jit
 
 import drtl_jax as drtl
 
@@ -29,7 +29,7 @@ def test_jit_and_vmap_with_a_score(frames):
         return drtl.estimate(y, x, z, y_target, z_target, source_weights=weights, score=logistic_score)
 
     with jax.enable_x64(True):
-        result = jax.device_get(jax.jit(jax.vmap(weighted))(counts))
+        result = jax.device_get(quick_jit(jax.vmap(weighted))(counts))
     for params, row in zip(result.params[:2], counts.astype(int), strict=False):
         repeated = frames[0].loc[frames[0].index.repeat(row)]
         assert_allclose(params, drtl.fit(FORMULA, repeated, frames[1]).params[ORDER], atol=1e-7)
@@ -43,7 +43,7 @@ def test_gradient_by_the_weights_is_the_influence_function(fit, frames):
         return drtl.estimate(y, unit * x, z, y_target, z_target, source_weights=weights).params[0]
 
     with jax.enable_x64(True):
-        by_weight, by_unit = jax.device_get(jax.jit(jax.grad(slope, (0, 1)))(np.ones(len(y)), 1.0))
+        by_weight, by_unit = jax.device_get(quick_jit(jax.grad(slope, (0, 1)))(np.ones(len(y)), 1.0))
     assert_allclose(by_weight * len(y), fit.influence.source["x"], atol=1e-4)
     assert_allclose(by_unit, -fit.params["x"])
 

@@ -306,7 +306,7 @@ SURVIVAL = [
         both(lambda f: f.assign(time=f.time.clip(upper=800), died=f.died * (f.time <= 800)), CS, CT),
     ),
     Row("must be a positive number", {"horizon": "long"}, {"horizon": 1e4}),
-    Row("Leave that out", {"link": "log"}),
+    Row("Leave one out", {"link": "log"}),
     Row("Remove that term", surv("time, died", " + time")),
     Row(
         "Make that an ordinary term",

@@ -20,7 +20,7 @@ def softplus(index):
 @pytest.mark.parametrize("p", [1, 3])
 def test_tuned_path_equals_the_general_one(link, p):
     formula, nodes = (FORMULA, 32) if p == 1 else ("y ~ x + x2 + x3 + z2", 14)
-    frames = three_covariates(600)
+    frames = three_covariates(250)
     tuned = drtl.fit(formula, *frames, link=link)
     assert "tuned path" in tuned.summary()
     assert_same_fit(tuned, drtl.fit(formula, *frames, link=link, integration=drtl.Quadrature(nodes)), 1e-6)

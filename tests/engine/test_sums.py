@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, logistic_score
+from support import FORMULA, logistic_score, quick_jit
 
 import drtl_jax as drtl
 from drtl_jax.core.equations import DR
@@ -18,7 +18,7 @@ from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
 from drtl_jax.options import Options
 
-_apply = jax.jit(lambda summand, block: summand(block))
+_apply = quick_jit(lambda summand, block: summand(block))
 
 
 class InThreeParts:
@@ -60,7 +60,7 @@ def test_a_sample_in_three_parts_gives_the_same_fit(options):
     with jax.enable_x64(True):
         prepared = prepare(read_study(FORMULA, *frames, Options(**options)), [DR])
         prepared = dataclasses.replace(prepared, samples=Pair(*map(InThreeParts, prepared.samples)))
-        apart = solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], "dr")
+        apart = solve_and_infer([FittedModels(prepared, fit_nuisances(prepared))], DR)
     assert_allclose(apart.beta, whole.params, rtol=1e-10)
     assert_allclose(apart.covariance, whole.cov_params(), rtol=1e-9)
     with pytest.raises(drtl.DataError, match="give only sums"):

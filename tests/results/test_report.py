@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from support import FORMULA, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.core.equations import DR
+from drtl_jax.core.equations import DR, IMP, IW
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.errors import Finding, Kind
 from drtl_jax.options import Options
 from drtl_jax.results.diagnostics import advice
 from drtl_jax.results.diagnostics.products import Span, candidates
@@ -66,18 +67,18 @@ def test_a_log_axis_has_a_few_plain_ticks(low, high):
 
 
 def test_the_verdict_follows_what_the_method_rests_on(fit):
-    assert verdict("dr", fit.diagnostics(), [], []).grade == "clear"
-    assert verdict("dr", fit.diagnostics(), [], ["Dropped 3 rows."]).grade == "caution"
-    assert verdict("dr", None, [], []).grade == "caution"
+    assert verdict(DR, fit.diagnostics(), [], []).grade == "clear"
+    assert verdict(DR, fit.diagnostics(), [], [Finding(Kind.ROWS_DROPPED, "Dropped 3 rows.")]).grade == "caution"
+    assert verdict(DR, None, [], []).grade == "caution"
     wrong_covariate_model = drtl.fit(FORMULA, *drtl.datasets.simulated("II")).diagnostics()
-    grades = [verdict(method, wrong_covariate_model, [], []).grade for method in ("iw", "dr", "imp")]
+    grades = [verdict(method, wrong_covariate_model, [], []).grade for method in (IW, DR, IMP)]
     assert grades == ["clear", "caution", "doubt"]
 
 
 def test_an_unstable_fit_is_not_to_be_relied_on(frames):
     with pytest.warns(drtl.DrtlWarning):
         fit = drtl.fit(FORMULA, frames[0][:40], frames[1])
-    assert verdict("dr", None, [], fit.warnings).grade == "doubt"
+    assert verdict(DR, None, [], fit._findings).grade == "doubt"
 
 
 def test_the_reports_formulas_mend_the_models_when_pasted(frames, tmp_path):
