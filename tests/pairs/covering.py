@@ -1,0 +1,66 @@
+"""A few cases that between them hold every pair of features that is not refused. A case is a set of features."""
+
+import itertools
+
+from pairs.features_table import AXES, EXTRAS, NO_EFFECT, PAIRS, REFUSED, REFUSED_TRIPLES, sets
+
+# This report is written, but warns that it lacks the sensitivity analysis, which is refused.
+_WARNS = sets(("imp", "one frame", "report"))
+_NEVER_TOGETHER = REFUSED | REFUSED_TRIPLES | _WARNS
+
+
+def is_allowed(case):
+    return not any(group <= case for group in _NEVER_TOGETHER)
+
+
+def pairs_in(case):
+    """An option that has no effect on the case's method tests nothing else, so it counts for that pair alone."""
+    idle_pairs = {pair for pair in NO_EFFECT if pair <= case}
+    idle_options = {name for pair in idle_pairs for name in pair if name in EXTRAS}
+    return sets(*itertools.combinations(case - idle_options, 2)) | idle_pairs
+
+
+def _filled(case):
+    for name in EXTRAS:
+        if is_allowed(case | {name}):
+            case |= {name}
+    return case
+
+
+def _fullest_cases():
+    """Each outcome, method, design and place, with all that can join them. Of two rivals, each gets a case."""
+    found = []
+    for bare in filter(is_allowed, map(frozenset, itertools.product(*AXES))):
+        first = _filled(bare)
+        rivals = [name for name in EXTRAS if name not in first and is_allowed(bare | {name})]
+        found += [first, *(_filled(bare | {name}) for name in rivals)]
+    return found
+
+
+def _worth(pairs):
+    """A case has room for many options, and for only one outcome, method, design and place. Those count double."""
+    return sum(2 ** len(pair.difference(EXTRAS)) for pair in pairs)
+
+
+def _chosen_greedily():
+    candidates = {case: pairs_in(case) for case in _fullest_cases()}
+    cases, left = [], PAIRS - REFUSED
+    while True:
+        best = max(candidates, key=lambda case: _worth(candidates[case] & left))
+        if not candidates[best] & left:
+            return cases
+        cases.append(best)
+        left -= candidates[best]
+
+
+def _without_repeats(cases):
+    """Drop from each case what only repeats the others' pairs. That saves compiling, and lets defaults be tried."""
+    cases = list(cases)
+    for position in reversed(range(len(cases))):
+        elsewhere = set().union(*map(pairs_in, cases[:position] + cases[position + 1 :]))
+        needed = pairs_in(cases[position]) - elsewhere
+        cases[position] -= set(EXTRAS).difference(*needed)
+    return cases
+
+
+CASES = _without_repeats(_chosen_greedily())
