@@ -4,20 +4,29 @@ import itertools
 
 from pairs.features_table import AXES, EXTRAS, NO_EFFECT, PAIRS, REFUSED, REFUSED_TRIPLES, sets
 
+from drtl_jax.engine.features import DERIVED
+
 # This report is written, but warns that it lacks the sensitivity analysis, which is refused.
 _WARNS = sets(("imp", "one frame", "report"))
 _NEVER_TOGETHER = REFUSED | REFUSED_TRIPLES | _WARNS
+# These are kept only where a pair needs them. The first cost time, and the last have an absence that is worth trying.
+# Every other option stays in every case that can have it, because cases with the same options share their programs.
+_ONLY_IF_NEEDED = {*DERIVED, "cross_fit", "stabilise", "survey", "ties", "start"}
 
 
 def is_allowed(case):
     return not any(group <= case for group in _NEVER_TOGETHER)
 
 
+def idle_options(case):
+    """Those that have no effect on the case's method."""
+    return {name for pair in NO_EFFECT if pair <= case for name in pair if name in EXTRAS}
+
+
 def pairs_in(case):
-    """An option that has no effect on the case's method tests nothing else, so it counts for that pair alone."""
+    """An idle option tests nothing else, so it counts only for its pair with the method."""
     idle_pairs = {pair for pair in NO_EFFECT if pair <= case}
-    idle_options = {name for pair in idle_pairs for name in pair if name in EXTRAS}
-    return sets(*itertools.combinations(case - idle_options, 2)) | idle_pairs
+    return sets(*itertools.combinations(case - idle_options(case), 2)) | idle_pairs
 
 
 def _filled(case):
@@ -54,12 +63,11 @@ def _chosen_greedily():
 
 
 def _without_repeats(cases):
-    """Drop from each case what only repeats the others' pairs. That saves compiling, and lets defaults be tried."""
     cases = list(cases)
     for position in reversed(range(len(cases))):
         elsewhere = set().union(*map(pairs_in, cases[:position] + cases[position + 1 :]))
         needed = pairs_in(cases[position]) - elsewhere
-        cases[position] -= set(EXTRAS).difference(*needed)
+        cases[position] -= _ONLY_IF_NEEDED.difference(*needed)
     return cases
 
 

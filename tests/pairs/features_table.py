@@ -105,16 +105,18 @@ def coefficients(fitted):
 
 def predict(fitted):
     rows = pd.DataFrame({"x": [0.0, 1.0], "z": np.array([-0.5, 1.0]) * fitted.z_factor, "exposure": [0.1, -0.1]})
-    table = fitted.result.predict(rows, "link" if "cox" in fitted.case else "response", alpha=0.05)
+    scale = "link" if "cox" in fitted.case else "response"
+    table = fitted.result.predict(rows.assign(treated=1), scale, alpha=0.05)
     return Numbers(table["estimate"], table["conf_high"] - table["conf_low"])
 
 
 def marginal_effects(fitted):
-    return _of_table(fitted.result.marginal_effects("z"), fitted.z_factor)
+    """Of a covariate with two levels, so that it shares its program with `marginal_means`."""
+    return _of_table(fitted.result.marginal_effects("treated"))
 
 
 def marginal_means(fitted):
-    return _of_table(fitted.result.marginal_means({"x": [0.0, 1.0]}))
+    return _of_table(fitted.result.marginal_means({"treated": [0, 1]}))
 
 
 def survival(fitted):
@@ -186,9 +188,9 @@ def _derived(call, meaning, named):
 
 
 TABLE = {
-    "glm": Feature("GLM", "generalised linear", {"formula": "y ~ x + z"}),
-    "score": Feature("Other score", "score=", {"formula": "y ~ x + z", "score": drtl.scores.probit()}),
-    "cox": Feature("Cox", "Cox", {"formula": "Surv(time, died) ~ x + z"}),
+    "glm": Feature("GLM", "generalised linear", {"formula": "y ~ x + z + treated"}),
+    "score": Feature("Other score", "score=", {"formula": "y ~ x + z + treated", "score": drtl.scores.probit()}),
+    "cox": Feature("Cox", "Cox", {"formula": "Surv(time, died) ~ x + z + treated"}),
     "dr": Feature("DR", "DR", {"method": "dr"}),
     "iw": Feature("IW", "IW", {"method": "iw"}),
     "imp": Feature("IMP", "IMP", {"method": "imp"}),
@@ -234,7 +236,7 @@ def arguments_of(case):
     for name in in_order(case):
         arguments |= TABLE[name].arguments
     if "start" in case:
-        arguments["start"] = [0.1, 0.0] if "cox" in case else [-0.5, 0.1, 0.0]
+        arguments["start"] = [0.1, 0.0, 0.0] if "cox" in case else [-0.5, 0.1, 0.0, 0.0]
     return arguments
 
 

@@ -1,10 +1,11 @@
 """Each pair of features is refused by name, or is part of a case that meets an identity.
 
-| where the rows are | identity                                              | what it compares
-| Dask or two sites  | the same fit in memory                                | everything
-| memory             | z in another unit                                     | everything
-| memory             | repeated rows for integer weights, if `weights_repeat` | all but what depends on the rows' number
-| memory             | statsmodels if every row has X, if `is_ordinary`      | the coefficients
+On Dask or at two sites, every number equals that of the same fit in memory. In memory:
+
+- always, every number, standard errors too, is the same with z in another unit;
+- if `weights_repeat`, integer weights give the estimates and derived values of repeated rows;
+- if `is_ordinary`, a fit in which every row has X has the coefficients of statsmodels;
+- if an option is said to have no effect on the method, the coefficients and their errors are the same without it.
 
 A report is rounded and slow to draw, so it is written once, and must print the estimate that met the identities.
 """
@@ -19,10 +20,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pairs import features_table as table
-from pairs.covering import CASES, is_allowed, pairs_in
+from pairs.covering import CASES, idle_options, is_allowed, pairs_in
 from pairs.features_table import AXES, DESIGNS, OUTCOMES, PAIRS, PLACES, REFUSED, TABLE, Fitted, in_order
 
 import drtl_jax as drtl
+from drtl_jax.core.equations import METHODS
 from drtl_jax.data.study import partitions
 from drtl_jax.engine import features
 
@@ -55,6 +57,7 @@ def cohort():
     columns["w"] = np.empty(ROWS, int)
     for sample in (measured, ~measured):
         columns["w"][sample] = rng.permutation(1 + np.arange(ROWS // 2) % 2)
+    columns["treated"] = rng.integers(0, 2, ROWS)
     columns["early"] = np.cumsum(measured) % 2 == 0
     return pd.DataFrame(columns)
 
@@ -88,10 +91,6 @@ def shared_fit(case):
 
 def name_of(group):
     return "+".join(in_order(group)).replace(" ", "_")
-
-
-def each(groups):
-    return [pytest.param(group, id=name_of(group)) for group in sorted(groups, key=name_of)]
 
 
 # The table against the declarations.
@@ -133,10 +132,19 @@ def plainest_case_with(group):
     return frozenset(case)
 
 
+def needs_a_costly_fit(group):
+    """A whole exchange; or DR, which the efficiency bound fits before it looks at the design."""
+    of_an_exchange = "two sites" in group and derived_in(group)
+    return bool(of_an_exchange or ("efficiency_bound" in group and group & set(DESIGNS)))
+
+
 def case_to_ask(group):
-    """A case that has the group's fit, so that nothing more is compiled, and the fewest other reasons to refuse."""
-    suitable = [case for case in CASES if group - set(features.DERIVED) <= case]
-    return min(suitable, key=lambda case: sum(pair <= without_derived(case) | group for pair in REFUSED))
+    """One whose fit is cheap, by IW, or else is made anyway for the identities."""
+    of_the_fit = without_derived(group)
+    if needs_a_costly_fit(group):
+        return next(case for case in CASES if of_the_fit <= case and "cox" not in case)
+    method = set() if group & set(METHODS) else {"iw"}
+    return without_derived(plainest_case_with(group | method))
 
 
 def ask_for(group):
@@ -150,20 +158,31 @@ def ask_for(group):
         TABLE[name].call(fitted)
 
 
-@pytest.mark.parametrize("group", each((REFUSED - NOT_IN_AN_EXCHANGE) | table.REFUSED_TRIPLES))
+def refusals():
+    for group in sorted((REFUSED - NOT_IN_AN_EXCHANGE) | table.REFUSED_TRIPLES, key=name_of):
+        yield pytest.param(group, id=name_of(group), marks=[pytest.mark.slow] if needs_a_costly_fit(group) else [])
+
+
+@pytest.mark.parametrize("group", list(refusals()))
 def test_a_refusal_names_one_of_the_features(group):
     names = "|".join(TABLE[name].named for name in in_order(group))
     with pytest.raises(drtl.DrtlError, match=re.compile(names, re.IGNORECASE)):
         ask_for(group)
 
 
+def test_the_result_of_an_exchange_has_just_what_is_not_refused():
+    for name in features.DERIVED:
+        assert hasattr(drtl.Fit, name)
+        assert hasattr(drtl.SiteFit, name) == ({"two sites", name} not in REFUSED), name
+
+
 def test_an_exchange_cannot_be_asked_for_another_design_or_one_method():
     assert {name for pair in NOT_IN_AN_EXCHANGE for name in pair if name in DESIGNS} == {"one frame", "several sources"}
     sources, target = table.several_sources(cohort())
     opening = drtl.exchange("y ~ x + z", target)
-    with pytest.raises(drtl.DataError, match="source"):
+    with pytest.raises(drtl.DataError, match=r"The source must be a .* data frame, not list"):
         drtl.exchange("y ~ x + z", list(sources.values()), "source", opening)
-    with pytest.raises(drtl.DataError, match="target"):
+    with pytest.raises(drtl.DataError, match="The target has every covariate"):
         drtl.exchange("y ~ x + z", *table.one_frame(cohort()))
     with pytest.raises(drtl.DataError, match="method="):
         drtl.exchange("y ~ x + z", target, method="iw")
@@ -214,7 +233,7 @@ def is_ordinary(case):
 
 def ordinary_coefficients(case, rows):
     rows = repeated(rows) if "survey" in case else rows
-    covariates = rows[["x", "z"]].to_numpy()
+    covariates = rows[["x", "z", "treated"]].to_numpy()
     offset = rows.exposure.to_numpy() if "offset" in case else None
     if "cox" in case:
         end = table.HORIZON if "horizon" in case else np.inf
@@ -255,6 +274,11 @@ def check_complete_data(case, rows):
     assert_allclose(result.params, ordinary_coefficients(case, rows), rtol=TOLERANCE, err_msg="with complete data")
 
 
+def check_idle_options(case, rows, found):
+    plainer = Fitted(fit_of(case - idle_options(case), rows), case)
+    assert_same({"coefficients": table.coefficients(plainer)}, found, "without the options that have no effect")
+
+
 def check_report(fitted):
     printed, estimate = table.report(fitted), fitted.result.params["x"]
     if "cox" in fitted.case:
@@ -276,6 +300,8 @@ def test_a_case_meets_its_identities(case):
             check_repeated_rows(case, rows, found)
         if is_ordinary(case):
             check_complete_data(case, rows)
+        if idle_options(case):
+            check_idle_options(case, rows, found)
     else:
         check_against_memory(case, rows, found)
     if "report" in case:
