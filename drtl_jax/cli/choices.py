@@ -135,6 +135,8 @@ def _covariate_model(arguments: Namespace) -> Any:
         return (LearnedCovariates if arguments.learned else MixtureDensity)(formula=formula)
     if name == "chain":
         if formula:
-            raise DataError("A chain has a formula for each covariate, which only Python can give. Leave it out.")
+            raise DataError(
+                "A chain has a formula for each covariate, which only Python can give. Leave out --covariate-formula."
+            )
         return Chain()
     return {None: ByType, "bernoulli": Bernoulli, "categorical": Categorical, "tilting": Tilting}[name](formula=formula)

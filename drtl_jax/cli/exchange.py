@@ -20,7 +20,8 @@ _FACTS = ["formula", "method", "missing_covariates", "n_source", "n_target", "ef
 def exchange(arguments: Namespace, findings: list[Finding]) -> None:
     if arguments.bootstrap is not None:
         raise refused_between_sites(
-            "--bootstrap", "each refit would need its own messages. The result has the sandwich's errors"
+            "--bootstrap",
+            "each refit would need its own messages. Leave it out, and the result has the sandwich's errors",
         )
     if arguments.send is None and (arguments.role == "source" or arguments.received is None):
         raise DataError("This step makes a message for the other site. Say where to write it, with --send FILE.")

@@ -109,7 +109,10 @@ class Inputs:
             for flag in per_sample(arguments, ["na_values", "text"], sample) | per_sample(
                 arguments, ["target_rows"], ""
             ):
-                raise DataError(f"--{flag.replace('_', '-')} does not reach {path}, which stays on disk. Leave it out.")
+                raise DataError(
+                    f"--{flag.replace('_', '-')} does not reach {path}, which stays on disk. Recode or split its "
+                    "files instead, and leave the flag out."
+                )
             frame, self.checksums[path] = folders.opened(path)
         else:
             content = reader.load(path)
