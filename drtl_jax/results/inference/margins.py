@@ -73,8 +73,8 @@ def effects_question(table: Table, variable: str, scale: Scale, by: str | None) 
     if levels is not None and len(levels) < 2:
         raise DataError(
             f"The effect of '{variable}' is not estimable: the rows that the fit kept all have {variable} = "
-            f"{level_label(levels[0])}, and its warnings say which it set aside. Use data in which the outcome varies "
-            "at two of its levels."
+            f"{level_label(levels[0])}, and its warnings say which it set aside. Use data in which both samples "
+            "have two of its levels, and the outcome varies at each."
         )
     if levels is not None:
         return Question([Scenario({variable: level}) for level in levels], groups)
