@@ -60,7 +60,9 @@ def is_classifier(estimator: Any) -> bool:
 
     if not hasattr(estimator, "get_params") or isinstance(estimator, type):
         raise DataError(
-            f"{estimator!r:.80} is not a scikit-learn estimator. Pass one, such as RandomForestRegressor()."
+            f"{estimator!r:.80} is not a scikit-learn estimator. Pass a classifier for a density ratio or a discrete "
+            "covariate, such as LogisticRegression(), and a regressor for a continuous covariate, such as "
+            "RandomForestRegressor()."
         )
     if base.is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
         raise DataError(f"{name(estimator)} gives no probabilities. Wrap it in CalibratedClassifierCV, or use another.")
