@@ -95,7 +95,7 @@ def _from_moments(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned
 def _spline(call: ast.Call, values: _Values, in_pilot: Learned) -> Learned:
     """A spline's knots for all the rows. formulaic places them, from a few values with the same ends and quantiles."""
     if any(keyword.arg == "constraints" and isinstance(keyword.value, ast.Constant) for keyword in call.keywords):
-        raise DataError(f"With a Dask frame, '{syntax.unparse(call)}' cannot take constraints='center'. Leave it out.")
+        raise DataError(f"With a Dask frame, '{syntax.unparse(call)}' cannot take constraints='center'. Use bs().")
     if syntax.called(call) != "bs":  # the others take the quantiles of the distinct values
         distinct = np.unique(np.concatenate(values.each(lambda part: np.unique(part)[: MOST_DISTINCT + 1])))
         if len(distinct) <= MOST_DISTINCT:

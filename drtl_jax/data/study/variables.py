@@ -126,10 +126,15 @@ def check_the_rest_are_measured(counts: Mapping[str, int], rows: int, needs: Nee
 
 def _unclear(counts: Mapping[str, int], rows: int, missing: list[str], unclear: list[str]) -> DataError:
     each = ", ".join(f"'{name}' in {count:,}" for name, count in counts.items())
+    remedy = (
+        f"Pass {_declaring(missing)} to drop the rows that lack it, or {_declaring(missing + unclear)} to take it as "
+        "missing too."
+        if missing
+        else f"Pass {_declaring(unclear)} to take it as missing, and set its few values aside."
+    )
     return DataError(
         f"It is unclear whether {listed(unclear)} is one of the missing covariates (gaps among {rows:,} rows: {each}). "
-        f"Pass {_declaring(missing)} to drop the rows that lack it, or "
-        f"{_declaring(missing + unclear)} to take it as missing too."
+        + remedy
     )
 
 

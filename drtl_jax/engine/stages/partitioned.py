@@ -46,12 +46,11 @@ def _check_values(source: Any, target: Any, options: Options) -> None:
     for what, is_asked_for in {
         "KnownRatio": isinstance(options.density_ratio, KnownRatio),
         "A design with strata or clusters": any(survey.strata or survey.cluster for survey in surveys),
-        "A subpopulation that is not written as text": any(
-            not isinstance(survey.subpopulation, str | None) for survey in surveys
-        ),
     }.items():
         if is_asked_for:
             raise refused_on_dask(what)
+    if any(not isinstance(survey.subpopulation, str | None) for survey in surveys):
+        raise refused_on_dask("A subpopulation that is not written as text", 'Write it as text, such as "age >= 65"')
     if frames.is_dask(_pair(source, target)[0]) and isinstance(options.score, BuiltInScore):
         for name in options.score._left_to_the_data():
             raise refused_on_dask(f"The score's default {name}", f"Give the {name}")
