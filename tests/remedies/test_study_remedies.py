@@ -1,0 +1,503 @@
+"""Remedies for mistakes in a study's data and design, on Dask, and between two sites.
+
+Each row makes a mistake, reads the remedy in the error, follows it to the letter, and gets the right answer.
+"""
+
+import itertools
+import json
+from typing import NamedTuple
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import FORMULA, assert_same_fit
+
+import drtl_jax as drtl
+from drtl_jax import Survey
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*[Dd]ropped:drtl_jax.DrtlWarning")]
+
+S, T = drtl.datasets.simulated()
+PLAIN = {"formula": FORMULA, "source": S, "target": T}
+OUT = object()  # in a mended call, an argument that is left out, or is back as in the plain call
+
+
+class Row(NamedTuple):
+    """Calls, as differences from the plain one. Without `mended`, the remedy leads straight back to the plain call."""
+
+    remedy: str
+    refused: dict
+    mended: dict | None = None  # applied on top of `refused`
+    right: dict | None = None  # by default the plain call; it is fitted in memory, with the rows in reverse
+
+    @property
+    def followed(self):
+        changes = {} if self.mended is None else self.refused | self.mended
+        return {name: value for name, value in changes.items() if value is not OUT}
+
+
+def table(rows):
+    return pytest.mark.parametrize("row", rows, ids=[row.remedy for row in rows])
+
+
+def both(change, call=PLAIN):
+    return {sample: change(call[sample]) for sample in ("source", "target")}
+
+
+def columns(call=PLAIN, /, **new):
+    return both(lambda frame: frame.assign(**new), call)
+
+
+def formula(text):
+    return {"formula": text}
+
+
+def third(term):
+    return formula(f"y ~ x + z2 + {term}")
+
+
+def design(**options):
+    return {"survey": Survey(**options)}
+
+
+def plus(frame, rows=1, **values):
+    """With further rows, which hold these values."""
+    return pd.concat([frame, frame.iloc[np.arange(rows) % len(frame)].assign(**values)], ignore_index=True)
+
+
+def cycle(*values):
+    return lambda frame: np.resize(values, len(frame))
+
+
+def number(frame):
+    return np.arange(len(frame))
+
+
+def twice(name):
+    return lambda frame: pd.concat([frame, frame[name]], axis=1)
+
+
+_right_fits = {}
+
+
+def right_fit(right=None):
+    key = id(right)  # the tables keep it alive
+    if key not in _right_fits:
+        call = PLAIN | (right or {})
+        reverse = {name: frame.iloc[::-1] for name, frame in call.items() if isinstance(frame, pd.DataFrame)}
+        _right_fits[key] = drtl.fit(**call | reverse)
+    return _right_fits[key]
+
+
+def follow(row, run=drtl.fit):
+    """The mended fit and the right one."""
+    with pytest.raises(drtl.DrtlError, match=row.remedy):
+        run(**PLAIN | row.refused)
+    return run(**PLAIN | row.followed), right_fit(row.right)
+
+
+GROUPED = columns(g=cycle("a", "b"))
+GS, GT = GROUPED.values()
+BY_GROUP = GROUPED | third("g")
+INDICATOR = columns(z3=cycle(0.0, 1.0))
+CENTRED = columns(z3=lambda frame: frame.z3 - 0.25)
+NOISE = columns(w=lambda frame: np.sin(number(frame)))
+WITH_W = S.assign(w=np.sin(number(S)))
+COHORT = pd.concat([S, T], ignore_index=True)
+ONE_FRAME = {"source": COHORT, "target": None}
+WIDE = columns(**{f"w{k}": lambda frame, k=k: np.random.default_rng(k).normal(size=len(frame)) for k in range(12)})
+SHARES = columns(y=lambda frame: frame.y.mask(number(frame) % 3 == 0, 0.5)) | {"link": "logit"}
+CENTRED_SPLINE = third("cr(z3, df=3, constraints='center')")
+TIED = columns(z3=lambda frame: (1 + number(frame) % 7 / 2) * (number(frame) % 4 == 0))
+EVERY_W = " + ".join(f"w{k}" for k in range(12))
+
+DATA = [
+    Row("collect a lazy frame, or pass arrays", {"source": "source.csv"}),
+    Row("cannot name. Rename or drop it", both(lambda f: f.rename(columns={"z3": 3})) | third("."), both(lambda f: f)),
+    Row("Use fewer interactions", WIDE | third(f"z3 + ({EVERY_W})**12"), formula(FORMULA)),
+    Row("Correct the expression", third("I(z3 +* 1)"), third("I(z3 * 1)")),
+    Row("one value for each row. Simplify it", formula("I(y[:5]) ~ x + z2 + z3"), formula("I(y) ~ x + z2 + z3")),
+    Row("one number for each row. Simplify it", third("I(z3[:5])"), third("I(z3)")),
+    Row("convert it to numbers if it is a measurement", third("C(z3)"), third("z3")),
+    Row("Use more rows or fewer terms", {"target": T.groupby("y").head(2).head(3)}, {"target": T}),
+    Row("Drop a variable or fill it", {"source": S.assign(z2=S.z2[::2], z3=S.z3[1::2])}, {"source": S}),
+    Row("The source must measure every variable", {"source": S.assign(x=np.nan)}, {"source": S}),
+    Row(
+        "can use only variables that both samples have",
+        {"source": WITH_W, "density_ratio": drtl.ExponentialTilt("y + z2 + z3 + w")},
+        {"density_ratio": drtl.ExponentialTilt("y + z2 + z3")},
+    ),
+    Row("constant in the source. Remove it", {"source": S.assign(w=1.0)} | third("z3 + w"), formula(FORMULA)),
+    Row(
+        "Fit each covariate in a model of its own",
+        {"source": [S, WITH_W.drop(columns="x")]} | third("z3 + w"),
+        {"source": [S]} | formula(FORMULA),
+    ),
+    Row("Give from 1 to 20", {"source": [S[k::21] for k in range(21)]}, {"source": [S]}),
+    Row("a name of its own.*Rename them", {"source": {"own rows": S}}, {"source": {"survey": S}}),
+    Row(
+        "or None, for each of the sources", {"source": [S], "survey": ([None, None], None)}, {"survey": ([None], None)}
+    ),
+    Row(
+        "Leave that source out",
+        BY_GROUP | {"source": {"one": GS, "two": GS.head(90).assign(g="c", x=S.x + 1)}},
+        {"source": {"one": GS}},
+        INDICATOR,
+    ),
+    Row(
+        "Drop those source rows, or merge",
+        GROUPED | {"source": plus(GS, 30, g="c"), "density_ratio": drtl.ExponentialTilt("y + z2 + g")},
+        GROUPED,
+        columns(b=cycle(0.0, 1.0)) | {"density_ratio": drtl.ExponentialTilt("y + z2 + b")},
+    ),
+    Row(
+        "compute it as a column of the source",
+        {"source": S.assign(x=S.x / 2)} | formula("y ~ I(x.rmul(2)) + z2 + z3"),
+        {"source": S.assign(x=S.x / 2, doubled=S.x)} | formula("y ~ doubled + z2 + z3"),
+    ),
+    Row("Make that a term instead", {"offset": "0.5 * x"}),
+    Row("Give a numeric column", columns(o="0 years") | {"offset": "o"}, columns(o=0.0)),
+    Row(r"Leave out the C\(\)", SHARES | formula("C(y) ~ x + z2 + z3"), formula(FORMULA), SHARES),
+    Row(
+        "or remove the interaction",
+        columns(GROUPED, h=cycle("c", "c", "d", "c")) | {"density_ratio": drtl.ExponentialTilt("y + g * h")},
+        {"density_ratio": drtl.ExponentialTilt("y + g + h")},
+        columns(g=cycle(0.0, 1.0), h=cycle(0.0, 0.0, 1.0, 0.0)) | {"density_ratio": drtl.ExponentialTilt("y + g + h")},
+    ),
+    Row(
+        r"add up to one. Write cr\(z3, df=3, constraints='center'\)",
+        third("cr(z3, df=3)"),
+        CENTRED_SPLINE,
+        CENTRED_SPLINE,
+    ),
+    Row(
+        "place them yourself",
+        TIED | third("bs(z3, df=3, degree=1)"),
+        third("bs(z3, knots=[2], degree=1)"),
+        TIED | third("bs(z3, knots=[2], degree=1)"),
+    ),
+    Row("parametric models.* Leave one out", {"stabilise": True, "cross_fit": drtl.CrossFit()}),
+    Row("names of columns, as in", formula(FORMULA) | {"auxiliary": 3}, {"auxiliary": ["z3"]}),
+    Row("that could be missing. Add one", ONE_FRAME | formula("y ~ 1"), formula(FORMULA), ONE_FRAME),
+    Row(
+        "Leave one out of the formula",
+        ONE_FRAME | {"source": COHORT.assign(w=COHORT.z2.where(COHORT.x.isna()) ** 2)} | third("z3 + w"),
+        formula(FORMULA),
+        ONE_FRAME,
+    ),
+]
+
+WARDS = columns(ward=lambda f: number(f) % 40, area=lambda f: number(f) % 40 // 10)
+OWN_WARDS = columns(WARDS, ward=lambda f: f.ward + 100 * ("x" in f))
+STRATIFIED = {"cluster": "ward", "strata": "area"}
+BY_AREA = OWN_WARDS | design(**STRATIFIED)
+SHARING = Survey(cluster="ward", shared_clusters=True)
+SHARED = WARDS | {"survey": SHARING}
+SHARED_BY_AREA = WARDS | design(**STRATIFIED, shared_clusters=True)
+LONE = columns(OWN_WARDS, area=lambda f: f.area.mask(f.ward % 100 == 0, 9))
+WEIGHTS = columns(w=cycle(1.0, 2.0, 3.0))
+WEIGHTED = columns(w=cycle(10.0, 20.0, 30.0)) | design(weights="w")
+
+DESIGNS = [
+    Row("Check the design", WEIGHTS | design(weights="w", subpopulation="w > 5"), design(weights="w"), WEIGHTED),
+    Row(
+        "merge it with another stratum", LONE | design(**STRATIFIED), columns(LONE, area=lambda f: f.area % 9), BY_AREA
+    ),
+    Row(
+        "pass them all with subpopulation",
+        both(lambda f: f[f.ward % 100 < 31], OWN_WARDS) | design(**STRATIFIED),
+        OWN_WARDS | design(**STRATIFIED, subpopulation="area < 3 | ward in [30, 130]"),
+        columns(OWN_WARDS, w=lambda f: 1.0 * (f.ward % 100 < 31)) | design(**STRATIFIED, weights="w"),
+    ),
+    Row(
+        "Merge strata",
+        columns(OWN_WARDS, area=lambda f: f.ward % 100) | design(**STRATIFIED, single_cluster="adjust"),
+        columns(OWN_WARDS, area=lambda f: f.ward % 100 // 10),
+        BY_AREA,
+    ),
+    Row(
+        "Set it for each sample",
+        WARDS | {"survey": (SHARING, Survey(cluster="ward", shared_clusters=False))},
+        {"survey": (SHARING, SHARING)},
+        SHARED,
+    ),
+    Row(
+        "Give each the same",
+        WARDS | {"survey": (SHARING, SHARED_BY_AREA["survey"])},
+        {"survey": (SHARED_BY_AREA["survey"],) * 2},
+        SHARED_BY_AREA,
+    ),
+    Row(
+        "the same strata, or none",
+        SHARED_BY_AREA | {"target": WARDS["target"].eval("area = 3 - area")},
+        {"survey": SHARING},
+        SHARED,
+    ),
+]
+
+MARKED = columns(
+    keep=lambda f: f.z2 > -1,
+    side=lambda f: np.where(f.z2 > -1, "in", "out"),
+    day=lambda f: pd.to_datetime(np.where(f.z2 > -1, "2021-01-01", "2019-01-01")),
+    seen=lambda f: f.z2.where(f.z2 > -1),
+    least="minus one",
+    **{"z2.b": lambda f: f.z2},
+)
+SELECTED = design(subpopulation=lambda frame: frame.z2 > -1)
+
+
+def condition(remedy, refused, mended, **changes):
+    return Row(remedy, MARKED | design(subpopulation=refused), design(subpopulation=mended) | changes, SELECTED)
+
+
+CONDITIONS = [
+    condition("for each row, as", lambda frame: [True], "z2 > -1"),
+    condition("too deeply. Compute it as a column", "z2" + " + 0" * 700 + " > -1", "keep"),
+    condition("comparisons. Compute it as a column", "(z2 > -1)[0]", "keep"),
+    condition("in this way. Compute it as a column", "above(z2, -1)", "keep"),
+    condition("Correct the condition", "z2.between(-1)", "z2.between(-1, 99)"),
+    condition("Use numbers", "z2 + '1' > 0", "z2 + 1 > 0"),
+    condition("Recode one", "z2 > least", "z2 > least", **columns(least=-1)),
+    condition("Use a date, such as", "day > 2020", "day > '2020-01-31'"),
+    condition("has a dot in backticks", "z2.b() > -1", "`z2.b` > -1"),
+    condition(r"Write x\.notna\(\)", "!missing(seen)", "seen.notna()"),
+    Row("Rename all but one", both(twice("side"), MARKED) | design(subpopulation="side == 'in'"), MARKED, SELECTED),
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*that the subpopulation needs:drtl_jax.DrtlWarning")
+@table(DATA + DESIGNS + CONDITIONS)
+def test_a_remedy_gives_the_right_regression(row):
+    assert_same_fit(*follow(row))
+
+
+def with_survey(options, **call):
+    return drtl.fit(**call, survey=Survey(**options))
+
+
+@table(
+    [
+        Row(
+            "Add the values to the frame",
+            {"options": {"weights": [1.0, 2.0]}},
+            WEIGHTS | {"options": {"weights": "w"}},
+            WEIGHTED,
+        ),
+        Row(
+            "must be True or False",
+            WARDS | {"options": {"cluster": "ward", "shared_clusters": "yes"}},
+            {"options": {"cluster": "ward", "shared_clusters": True}},
+            SHARED,
+        ),
+        Row(
+            "Name it in cluster",
+            WARDS | {"options": {"shared_clusters": True}},
+            {"options": {"cluster": "ward", "shared_clusters": True}},
+            SHARED,
+        ),
+    ]
+)
+def test_a_remedy_gives_the_right_design(row):
+    assert_same_fit(*follow(row, with_survey))
+
+
+def test_fit_takes_the_method_that_compare_refuses():
+    with pytest.raises(drtl.DataError, match=r"or use drtl\.fit"):
+        drtl.compare(**PLAIN, method="dr")
+    assert_same_fit(drtl.fit(**PLAIN, method="dr"), right_fit())
+
+
+def test_a_recoded_level_gives_the_right_prediction():
+    fit, rows = drtl.fit(**PLAIN | BY_GROUP), GS.replace({"g": {"b": "second"}})
+    with pytest.raises(drtl.DataError, match=r"never saw\. Recode it"):
+        fit.predict(rows)
+    right = right_fit(INDICATOR).params
+    linear = right["Intercept"] + INDICATOR["source"][["x", "z2", "z3"]] @ right.iloc[1:]
+    assert_allclose(fit.predict(rows.replace({"g": {"second": "b"}}), scale="link"), linear, rtol=1e-9, atol=1e-9)
+
+
+def lazy(frame):
+    return dd.from_pandas(frame, npartitions=2, sort=False)
+
+
+@pytest.fixture
+def synchronous():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def sampled(seeds):
+    """The target, thinned by a random step that is run again at every pass."""
+    return lazy(T).map_partitions(lambda rows: rows[np.random.default_rng(next(seeds)).random(len(rows)) < 0.9], meta=T)
+
+
+def x_in(rows):
+    return T.assign(x=T.z2.where(number(T) < rows))
+
+
+ON_DASK = {"target": lazy(T)}
+LAZY_WEIGHTS = WEIGHTS | {"target": lazy(WEIGHTS["target"])}
+ONLY_X = {"missing_covariates": ["x"]}
+
+DASK = [
+    Row("Cross-fitting.* Leave it out", ON_DASK | {"cross_fit": drtl.CrossFit()}, {"cross_fit": OUT}),
+    Row(
+        "clusters .* or collect the frame",
+        BY_AREA | {"target": lazy(BY_AREA["target"])},
+        {"target": BY_AREA["target"]},
+        BY_AREA,
+    ),
+    Row("Give one source and a target", {"source": lazy(COHORT), "target": None}, {"source": S, "target": lazy(T)}),
+    Row("Write it as text", ON_DASK | SELECTED, design(subpopulation="z2 > -1"), SELECTED),
+    Row(
+        "Write the number out",
+        ON_DASK | design(subpopulation="z2 > z2.mean() - 1"),
+        design(subpopulation="z2 > -1"),
+        SELECTED,
+    ),
+    Row(
+        r"constraints='center'. Use bs\(\)",
+        ON_DASK | CENTRED_SPLINE,
+        third("bs(z3, df=1, degree=1)"),
+        third("bs(z3, df=1, degree=1)"),
+    ),
+    Row("Name it in missing_covariates", {"target": lazy(x_in(len(T) // 2))}, ONLY_X),
+    Row(r"\)\. Pass missing_covariates=\['x'\] to take it as missing", {"target": lazy(x_in(3))}, ONLY_X),
+    Row("Did you mean 'w'", LAZY_WEIGHTS | design(weights="ww"), design(weights="w"), WEIGHTED),
+    Row("Check its filter and its design", {"target": lazy(T).query("y == 2")}, ON_DASK),
+    Row(
+        "any random step needs a seed",
+        {"target": sampled(itertools.count())},
+        {"target": sampled(itertools.repeat(0))},
+        {"target": sampled(itertools.repeat(0)).compute(scheduler="synchronous")},
+    ),
+    Row(
+        "Filter those rows out of both",
+        third("g") | {"source": plus(GS, 30, g="c"), "target": lazy(GT)},
+        {"source": GS},
+        INDICATOR,
+    ),
+]
+
+
+def assert_close(found, right, share):
+    """To this share of a standard error."""
+    assert_allclose(found.params.to_numpy() / right.bse.to_numpy(), right.params / right.bse, rtol=0, atol=share)
+    assert_allclose(found.bse, right.bse, rtol=share)
+
+
+@pytest.mark.usefixtures("synchronous")
+@table(DASK)
+def test_a_remedy_gives_the_right_fit_on_dask(row):
+    assert_close(*follow(row), share=1e-6)
+
+
+@pytest.mark.usefixtures("synchronous")
+def test_arrows_reader_keeps_a_partition_column_of_codes(tmp_path):
+    call = PLAIN | columns(g=cycle("10", "9")) | third("g")
+    call["target"].to_parquet(tmp_path, partition_cols=["g"])
+    with pytest.raises(drtl.DataError, match=r"Pass filesystem='arrow' to dd\.read_parquet"):
+        drtl.fit(**call | {"target": dd.read_parquet(tmp_path)})
+    mended = drtl.fit(**call | {"target": dd.read_parquet(tmp_path, filesystem="arrow")})
+    assert_close(mended, right_fit(INDICATOR), share=1e-6)
+
+
+@pytest.mark.usefixtures("synchronous")
+def test_a_collected_frame_gives_each_rows_influence(fit):
+    with pytest.raises(drtl.DataError, match="or collect the frame"):
+        drtl.fit(**PLAIN | ON_DASK).influence  # noqa: B018
+    collected = drtl.fit(FORMULA, S, ON_DASK["target"].compute())
+    assert_allclose(collected.influence.target, fit.influence.target, rtol=1e-9, atol=1e-12)
+
+
+def exchanged(source, target, **call):
+    """The result of a whole exchange. `step2` holds what is typed otherwise at the second step, and so on."""
+    slips = {step: call.pop(f"step{step}", {}) for step in range(1, 6)}
+    last = None
+    for step in itertools.count(1):
+        role, data = ("target", target) if step % 2 else ("source", source)
+        typed = call | {"data": data, "role": role, "received": last} | slips.get(step, {})
+        if callable(typed["received"]):
+            typed["received"] = typed["received"](last)
+        last = drtl.exchange(**typed)
+        if not isinstance(last, drtl.Message):
+            return last
+
+
+def edited(message):
+    return message | {"target": message["target"] | {"rows": 100}}
+
+
+def ranks(counts):
+    """The first rows have the value 2, and then 1. The rest have 0."""
+    return lambda f: 1.0 * (number(f) < counts[0]) + (number(f) < sum(counts))
+
+
+THREE_VALUES = columns(z3=ranks((4, 300)))
+TWO_VALUES = columns(THREE_VALUES, z3=lambda f: f.z3.clip(upper=1))
+LEFT_OUT = formula(FORMULA)
+
+SITES = [
+    Row("Give the source that one, as received", {"step2": {"received": None}}),
+    Row("takes the last message, or the name of its file", {"step2": {"received": lambda message: [message]}}),
+    Row(
+        "Ask for it again",
+        {"step2": {"received": edited}},
+        {"step2": {"received": lambda m: json.loads(json.dumps(m))}},
+    ),
+    Row("or check role", {"step2": {"role": "target"}}, {"step2": {"role": "source"}}),
+    Row("its formula is .* must type the same", {"step2": formula("y ~ x + z2")}, {"step2": formula("y~x+z2+z3")}),
+    Row(
+        "made without that. Both sites must type the same",
+        {"step2": {"auxiliary": "z3"}},
+        {"step2": OUT, "auxiliary": "z3"},
+    ),
+    Row("Restore them, or start again", {"step3": {"data": T[1:]}}, {"step3": OUT, "target": T[1:]}, {"target": T[1:]}),
+    Row("the link .* Name the same", {"step2": {"link": "probit"}}, {"step2": {"link": "logit"}}),
+    Row("Name the same in missing_covariates", {"step2": {"missing_covariates": "z2"}}, {"step2": ONLY_X}),
+    Row("name those to set aside", {"target": T.assign(x=T.z2**2)}, ONLY_X),
+    Row("Check the filter or file", {"target": T[T.y == 2]}),
+    Row("source has no values for 'z3'. Did you mean", {"source": S.rename(columns={"z3": "z33"})}),
+    Row("Check its coding", formula("I(y == 2) ~ x + z2 + z3"), formula("I(y == 1) ~ x + z2 + z3")),
+    Row("which the target lacks. Leave it out", {"offset": "x"}, {"offset": OUT}),
+    Row("or write the number out", third("I(z3 - z3.mean())"), third("I(z3 - 0.25)"), CENTRED),
+    Row("Leave out method", {"method": "dr"}),
+    Row("Write the terms out", formula("y ~ ."), formula(FORMULA)),
+    Row("Use fewer terms instead", NOISE | third("z3 + w") | {"stabilise": True}, LEFT_OUT | {"stabilise": OUT}),
+    Row("Pass a single drtl.Survey", WEIGHTS | {"survey": (Survey(weights="w"),) * 2}, design(weights="w"), WEIGHTED),
+    Row("Name another model", {"covariate_model": drtl.Tilting()}, {"covariate_model": drtl.Gaussian()}),
+    Row(
+        "Use a built-in model",
+        {"covariate_model": type("Own", (drtl.Gaussian,), {})()},
+        {"covariate_model": drtl.Gaussian()},
+    ),
+    Row(
+        "number at the target. Code it alike", BY_GROUP | {"target": T.assign(g=np.sin(number(T)))}, GROUPED, INDICATOR
+    ),
+    Row("or leave those rows out\\.", BY_GROUP | {"source": plus(GS, 30, g="c")}, GROUPED, INDICATOR),
+    Row(
+        "Merge levels, drop a term",
+        third("g") | both(lambda f: f.assign(g=f.g.mask(number(f) == 1, "c")), GROUPED),
+        both(lambda f: f.assign(g=f.g.mask(number(f) == 1, "c").replace("c", "b")), GROUPED),
+        INDICATOR,
+    ),
+    Row("Merge that value with another", THREE_VALUES, TWO_VALUES, TWO_VALUES),
+    Row("Drop or change the term", columns(w=lambda f: f.z2 * (number(f) < 5)) | third("z3 + w"), LEFT_OUT),
+    Row(
+        "could reveal rows. Use fewer terms",
+        WIDE | {"target": WIDE["target"].head(200)} | third(f"z3 + ({EVERY_W})**2"),
+        LEFT_OUT,
+        {"target": T.head(200)},
+    ),
+    Row("Compute it", ON_DASK, {"target": ON_DASK["target"].compute(scheduler="synchronous")}),
+    Row("no option lnk=. Did you mean 'link'", {"lnk": "logit"}, {"lnk": OUT, "link": "logit"}),
+    Row("a whole number of at least 1", {"min_count": 0}, {"min_count": 1}),
+]
+
+
+@table(SITES)
+def test_a_remedy_gives_the_pooled_fit_between_two_sites(row):
+    assert_close(*follow(row, exchanged), share=1e-4)
