@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, get_args
 
 from drtl_jax.core.equations import DR, METHODS, Method
 from drtl_jax.engine.sampling import crossfit
-from drtl_jax.errors import DataError, spelt
+from drtl_jax.errors import DataError, spelt, worded
 from drtl_jax.options import OPTIONS, Options
 
 OutcomeName = Literal["glm", "score", "cox"]
@@ -85,9 +85,8 @@ def _unknown(what: str, reason: str) -> DataError:
 
 def refused_on_dask(what: str, remedy: str = "") -> DataError:
     remedy = remedy or "Leave it out"
-    return DataError(
-        f"{what} needs the rows in memory, and a Dask frame gives only sums. {remedy}, or collect the frame."
-    )
+    in_memory = worded("collect the frame", "fit from Python with the rows in memory")
+    return DataError(f"{what} needs the rows in memory, and a Dask frame gives only sums. {remedy}, or {in_memory}.")
 
 
 def refused_between_sites(what: str, reason: str = "") -> DataError:

@@ -14,7 +14,7 @@ from drtl_jax.data.arrays.layout import ColumnStore, Encoded, Recipe
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column
-from drtl_jax.data.encoding import lifting
+from drtl_jax.data.encoding import derivatives
 from drtl_jax.data.encoding.codings import Encoding, Part
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
@@ -69,12 +69,12 @@ def column_slopes(table: Table, name: str) -> dict[int, Encoded]:
     encoding = table.regression.encoding
     source = table.samples.source.columns
     for factor in parsing.factors_of(encoding.terms):
-        lifting.check_differentiable(factor, source, encoding.state, name)
+        derivatives.check_differentiable(factor, source, encoding.state, name)
     if table.offset:
-        lifting.check_differentiable(table.offset.factor, source, table.offset.state, name)
+        derivatives.check_differentiable(table.offset.factor, source, table.offset.state, name)
     table.regression.reduction.check_slopes(source, name)
     for in_x in (column for column in encoding.columns if table.samples.involves_x(column.term)):
-        lifting.product_slope(in_x.parts, in_x.term.scale, encoding, source, name)  # refuses an infinite slope
+        derivatives.product_slope(in_x.parts, in_x.term.scale, encoding, source, name)  # refuses an infinite slope
 
     slopes = {}
     for position, column in enumerate(table.columns):
@@ -97,13 +97,13 @@ class _SlopeStore(ColumnStore):
 
     def evaluated(self, factor: Factor, state: State) -> Encoded:
         def slope(data: Mapping[str, Column]) -> np.ndarray:
-            (values,) = lifting.factor_slopes(factor, data, state, self._variable)
-            return lifting.finite_slope(values, factor, self._variable)
+            (values,) = derivatives.factor_slopes(factor, data, state, self._variable)
+            return derivatives.finite_slope(values, factor, self._variable)
 
         return self._in_both_samples([factor], slope)
 
     def product(self, parts: Sequence[Part], scale: float, encoding: Encoding) -> Encoded:
-        slope = functools.partial(lifting.product_slope, parts, scale, encoding, variable=self._variable)
+        slope = functools.partial(derivatives.product_slope, parts, scale, encoding, variable=self._variable)
         return self._in_both_samples([part.coding.factor for part in parts], slope)
 
     def _in_both_samples(self, factors: list[Factor], slope: Callable[[Mapping[str, Column]], np.ndarray]) -> Encoded:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drtl_jax.data.columns.frames import Column
-from drtl_jax.data.encoding import lifting
+from drtl_jax.data.encoding import derivatives
 from drtl_jax.data.encoding.codings import Coding, Contrasts, Encoding, Part, learn_encoding
 from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.formula.parsing import Term
@@ -78,8 +78,8 @@ class Reduction:
     def check_slopes(self, data: Mapping[str, Column], variable: str) -> None:
         """Refuse unless the linear predictor's derivative by a variable is estimable in each row."""
         if self.cells:
-            on_written = lifting.design_slopes(self.written, data, variable)
-            self.estimable.check(on_written, lifting.design_slopes(self.fitted, data, variable))
+            on_written = derivatives.design_slopes(self.written, data, variable)
+            self.estimable.check(on_written, derivatives.design_slopes(self.fitted, data, variable))
 
 
 def recoded(encoding: Encoding, samples: StudyRows) -> Encoding:

@@ -1,14 +1,10 @@
-"""Rewrites an encoding's factors in X as functions of x, so that they can stand under the integral.
-
-The same rewriting, in any one variable, gives a factor's exact derivative by it.
-"""
+"""Rewrites an encoding's factors in X as functions of x, so that they can stand under the integral."""
 
 import ast
 import copy
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,24 +13,20 @@ import numpy as np
 from drtl_jax.core import design
 from drtl_jax.core.factors import Expression, Lookup, Piecewise
 from drtl_jax.core.scales import Scale
-from drtl_jax.core.types import Array
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column
-from drtl_jax.data.encoding.codings import Coding, Contrasts, Encoding, Numbers, Part, product
+from drtl_jax.data.encoding.codings import Coding, Contrasts, Encoding
 from drtl_jax.data.formula import evaluation, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.data.study.samples import StudyRows
-from drtl_jax.errors import DataError, worded
+from drtl_jax.errors import DataError
 from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import compiler
 from drtl_jax.speed.padding import capacity_for
 
 _STEPS = {"floor", "ceil", "round", "around", "rint", "trunc", "sign", "digitize", "heaviside", "astype", "C"}
 _STEPS |= {"greater", "greater_equal", "less", "less_equal", "mod", "remainder", "floor_divide", "searchsorted"}
-# JAX's names for the methods of a pandas column, and for the limits of clip.
-_METHODS = {"pow": "power", "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "clip": "clip"}
-_LIMITS = {"lower": "min", "upper": "max", "a_min": "min", "a_max": "max"}
 
 
 class Lifted(NamedTuple):
@@ -69,7 +61,7 @@ def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapp
         raise _unsupported(factor)
 
     tree = factor.syntax()
-    rewriter = _Rewriter(encoding.state, source, variables, lambda part: samples.evaluate(part, encoding.state).source)
+    rewriter = Rewriter(encoding.state, source, variables, lambda part: samples.evaluate(part, encoding.state).source)
     if isinstance(coding, Contrasts):
         if not (factor.is_coded and isinstance(tree, ast.Call)) or coding.levels.inferred_type == "string":
             raise _unsupported(factor)
@@ -85,10 +77,10 @@ def lift(coding: Coding, encoding: Encoding, samples: StudyRows, variables: Mapp
     x = np.array([variable.values for variable in variables.values()])
     try:
         reading = lifted.reading(tuple(range(len(rewriter.inputs))))
-        computed = _row_by_row(_on_each_row, reading, x, list(rewriter.inputs.values()))
+        computed = row_by_row(on_each_row, reading, x, list(rewriter.inputs.values()))
     except Exception as error:  # the user's code, run on JAX arrays
         raise _unsupported(factor) from error
-    _check_against(expected, computed, factor)
+    check_against(expected, computed, factor)
     return lifted
 
 
@@ -96,7 +88,7 @@ def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifte
     """Lift a function of one discrete covariate, as a table of its values at each level."""
     levels, first_rows, places = np.unique(variable.values, return_index=True, return_inverse=True)
     table = expected[:, first_rows]
-    _check_against(expected, table[:, places], factor)
+    check_against(expected, table[:, places], factor)
     if len(levels) > 2:
         return Lifted(Lookup(Expression(f"x[{variable.position}]"), levels, table), math.inf)
     # Any function of two values is a line, which any model can take.
@@ -110,14 +102,14 @@ def _by_level(factor: Factor, variable: Variable, expected: np.ndarray) -> Lifte
     )
 
 
-def _check_against(expected: np.ndarray, computed: np.ndarray, factor: Factor) -> None:
+def check_against(expected: np.ndarray, computed: np.ndarray, factor: Factor) -> None:
     """Refuse a rewritten factor that does not reproduce its columns, as happens for `x - x.mean()`."""
     size = np.abs(expected).max(axis=1, keepdims=True)
     if computed.shape != expected.shape or not np.all(np.abs(computed - expected) <= 1e-8 * size):
         raise _unsupported(factor)
 
 
-def _row_by_row(
+def row_by_row(
     program: Callable[..., Any], function: design.FunctionOfX, x: np.ndarray, inputs: list[np.ndarray]
 ) -> np.ndarray:
     """Evaluate one row at a time, as the integral will."""
@@ -127,133 +119,11 @@ def _row_by_row(
     return np.array(compiler.run(compiler.Call.of(program, function, x, columns)))[..., :rows]
 
 
-def _on_each_row(function: design.FunctionOfX, x: Any, columns: Any) -> Any:
+def on_each_row(function: design.FunctionOfX, x: Any, columns: Any) -> Any:
     return jax.vmap(function, 1)(x, columns)
 
 
-def design_slopes(encoding: Encoding, data: Mapping[str, Column], variable: str) -> np.ndarray:
-    """The derivative of `encoding.matrix(data)` by a variable."""
-    slopes = [product_slope(column.parts, column.term.scale, encoding, data, variable) for column in encoding.columns]
-    return np.column_stack(slopes)
-
-
-def product_slope(
-    parts: Sequence[Part], scale: float, encoding: Encoding, data: Mapping[str, Column], variable: str
-) -> np.ndarray:
-    """One design column's derivative by a variable, by the product rule."""
-    total = np.zeros(len(next(iter(data.values()))))
-    for moving in (part for part in parts if variable in part.coding.factor.variables):
-        coding = moving.coding
-        if not isinstance(coding, Numbers):
-            raise _has_step(coding.factor, variable)
-        others = [encoding.apply(part.coding, data)[part.at] for part in parts if part is not moving]
-        multiplier = product(others, scale, len(total))
-        slope = factor_slopes(coding.factor, data, encoding.state, variable)[coding.kept[moving.at]]
-        # Where the rest of the product is zero, so is the column, however steep this factor is.
-        total += multiplier * finite_slope(np.where(multiplier == 0, 0, slope), coding.factor, variable)
-    return total
-
-
-def finite_slope(slope: np.ndarray, factor: Factor, variable: str) -> np.ndarray:
-    if not np.isfinite(slope).all():
-        raise DataError(
-            f"'{factor.expr}' is infinitely steep in '{variable}' in some rows, as a square root is at zero, so there "
-            f"is no average slope. Compare {_marginal_means()} at values of your choice."
-        )
-    return slope
-
-
-def check_differentiable(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> None:
-    """Refuse a factor that jumps as the variable moves, or that JAX would compute differently."""
-    if factor.is_column or variable not in factor.variables:
-        return
-    if has_step_in(factor, variable):
-        raise _has_step(factor, variable)
-    expected = transforms.as_lines(evaluation.evaluate(factor.syntax(), data, state)).astype(float)
-    try:
-        computed, _ = _differentiated(factor, data, state, variable)
-        _check_against(expected, computed, factor)
-    except Exception as error:  # the user's code, run on JAX arrays
-        transforms.check_row_by_row([factor], data, state, "scenario")
-        raise DataError(
-            f"'{factor.expr}' cannot be differentiated by '{variable}'. Write it with arithmetic and np functions of a "
-            f"single row, or compare {_marginal_means()} at values of your choice."
-        ) from error
-
-
-def factor_slopes(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> np.ndarray:
-    """The derivative of each of a numeric factor's columns, as (columns, rows)."""
-    values = np.asarray(data[variable], float)
-    if factor.is_column:
-        return np.ones((1, len(values)))
-    _, slopes = _differentiated(factor, data, state, variable)
-    if np.isnan(slopes).any():
-        # The chain rule gives 0 · ∞ for z * sqrt(z) at zero. The derivative is then its limit, if it has one.
-        near, nearer = (
-            _differentiated(factor, {**data, variable: values + tiny}, state, variable)[1] for tiny in (1e-80, 1e-100)
-        )
-        slopes = np.where(np.isnan(slopes) & np.isclose(near, nearer), nearer, slopes)
-    return slopes
-
-
-def _differentiated(factor: Factor, data: Mapping[str, Column], state: State, variable: str) -> np.ndarray:
-    """A factor's columns, and their derivatives. At a corner that is the mean of the slopes on either side."""
-    values = np.asarray(data[variable], float)
-
-    def evaluate(part: Factor) -> Column:
-        value = evaluation.unwrapped(evaluation.evaluate(part.syntax(), data, state))
-        return np.broadcast_to(np.asarray(value), len(values))
-
-    rewriter = _Rewriter(state, data, {variable: Variable(variable, 0, values, "continuous", None)}, evaluate)
-    rewritten = rewriter.expression(factor.syntax())
-    code = ast.unparse(_ForSlopes().visit(_code(rewritten.code)))
-    inputs = list(rewriter.inputs.values())
-    # A value on a knot belongs to the piece on its right, unless the knots are moved up by their last bit.
-    from_left = tuple(dataclasses.replace(part, breaks=_just_above(part.breaks)) for part in rewritten.pieces)
-    sides = [
-        _row_by_row(_with_slopes, Expression(code, pieces, tuple(range(len(inputs)))), values[None], inputs)
-        for pieces in (rewritten.pieces, from_left)
-    ]
-    return np.asarray(np.mean(sides, axis=0))
-
-
-def _just_above(values: Array) -> np.ndarray:
-    return np.asarray(np.nextafter(values + np.finfo(float).tiny, np.inf))  # XLA reads the next after 0 as 0
-
-
-def _with_slopes(function: design.FunctionOfX, x: Any, columns: Any) -> Any:
-    return jax.jvp(functools.partial(_on_each_row, function, columns=columns), (x,), (jax.numpy.ones_like(x),))
-
-
-class _ForSlopes(ast.NodeTransformer):
-    """Spells a pandas column's methods as JAX functions, and abs as a maximum, whose slope at the corner is zero."""
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        name = syntax.called(node)
-        if isinstance(node.func, ast.Attribute) and not _is_function(node.func) and name in ("abs", *_METHODS):
-            node = ast.Call(_code(f"np.{_METHODS.get(name, name)}"), [node.func.value, *node.args], node.keywords)
-        if name == "clip":
-            node.keywords = [ast.keyword(_LIMITS.get(str(word.arg), word.arg), word.value) for word in node.keywords]
-        if name in ("abs", "absolute", "fabs"):
-            inner = ast.unparse(node.args[0])
-            return _code(f"np.maximum({inner}, -({inner}))")
-        return node
-
-
-def _has_step(factor: Factor, variable: str) -> DataError:
-    return DataError(
-        f"'{factor.expr}' has a step in '{variable}', which an average slope would miss. Compare {_marginal_means()} "
-        "at values of your choice. If the term only bends, write it as "
-        f"np.maximum({syntax.quoted(variable)} - knot, 0)."
-    )
-
-
-def _marginal_means() -> str:
-    return worded("marginal_means", "--marginal-means")
-
-
-class _Rewriter:
+class Rewriter:
     """Turns code in columns into code in `x`, the `stored` parts free of X, and polynomial `pieces`."""
 
     def __init__(
@@ -276,7 +146,7 @@ class _Rewriter:
 
     def _rewrite(self, node: Any, outermost: bool = False) -> Any:
         if isinstance(node, ast.Name) and node.id in self._variables:
-            return _code(f"x[{self._variables[node.id].position}]")
+            return parsed(f"x[{self._variables[node.id].position}]")
         if not _has_x(node, self._variables):
             if not set(syntax.names_in(node)) & set(self._columns):
                 return node
@@ -287,11 +157,11 @@ class _Rewriter:
             piece = _tabulate(node, values, self._state.get(evaluation.runnable(node), {}))
             inner = ast.unparse(self._rewrite(node.args[0]))
             self._pieces.append(piece)
-            return _code(f"pieces[{len(self._pieces) - 1}]({inner})" + ("" if outermost else "[0]"))
+            return parsed(f"pieces[{len(self._pieces) - 1}]({inner})" + ("" if outermost else "[0]"))
         for field, value in ast.iter_fields(node):
             if isinstance(value, list):
                 setattr(node, field, [self._rewrite(item) for item in value])
-            elif isinstance(value, ast.AST) and not (field == "func" and _is_function(value)):
+            elif isinstance(value, ast.AST) and not (field == "func" and is_function(value)):
                 setattr(node, field, self._rewrite(value))
         return node
 
@@ -302,10 +172,10 @@ class _Rewriter:
             raise DataError(f"'{factor.expr}' holds text, and cannot be combined with a missing covariate. Use ':'.")
         self.inputs[factor] = np.asarray(values, float)
         position = list(self.inputs).index(factor)
-        return _code(f"(stored[{position}] != 0)" if values.dtype == bool else f"stored[{position}]")
+        return parsed(f"(stored[{position}] != 0)" if values.dtype == bool else f"stored[{position}]")
 
 
-def _is_function(node: ast.AST) -> bool:
+def is_function(node: ast.AST) -> bool:
     """Whether a call's target is a function such as `abs` or `np.log`, and not a method of some values."""
     return isinstance(node, ast.Name) or not syntax.names_in(node)
 
@@ -316,7 +186,7 @@ def _has_x(node: ast.AST, variables: Mapping[str, Variable]) -> bool:
 
 def _logged(node: ast.AST, variables: Mapping[str, Variable]) -> tuple[str, Scale] | None:
     """The covariate and the scale, if the node is log(x), log(x / 10), log1p(x), log(x + 1) or the like."""
-    if not (isinstance(node, ast.Call) and len(node.args) == 1 and _is_function(node.func)):
+    if not (isinstance(node, ast.Call) and len(node.args) == 1 and is_function(node.func)):
         return None
     (inner,) = node.args
     function = syntax.called(node)
@@ -390,7 +260,7 @@ def _tabulate(call: ast.Call, values: np.ndarray, learned: transforms.Learned) -
     return Piecewise(breaks, origins, widths, np.linalg.inv(np.vander(local)) @ table, name == "cc")
 
 
-def _code(text: str) -> ast.expr:
+def parsed(text: str) -> ast.expr:
     return ast.parse(text, mode="eval").body
 
 

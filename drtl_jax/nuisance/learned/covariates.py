@@ -76,14 +76,14 @@ class LearnedCovariates(CovariateSpec):
             chances = learner.chances(training, rows.values[held])
             means, scales, residuals = learner.locations(training, rows.values[held])
             columns[held] = np.column_stack([np.full(held.sum(), fold), chances, means, scales])
+            if not np.isfinite(columns[held]).all() or (continuous and not np.isfinite(residuals).all()):
+                raise DataError(f"{estimators.name(self.estimator)} predicts NaN or infinity. Use another estimator.")
             if continuous:
                 cells, shares = compress(residuals, rows.weights[training], points.shape[1])
                 points[fold, : len(shares)] = cells
                 masses[fold, : len(shares)] = shares
             else:
                 masses[fold, 0] = 1.0
-        if not np.isfinite(columns).all():
-            raise DataError(f"{estimators.name(self.estimator)} predicts NaN or infinity. Use another estimator.")
 
         model = _OutOfFold(patterns, points, masses)
         design = rows.store(context, columns)
