@@ -223,8 +223,8 @@ DATA = [
 OPTIONS = [
     Row("Choose from .*'dr'", {"method": "doubly"}, {"method": "dr"}),
     Row("must be True or False", {"stabilise": "no"}, {"stabilise": False}),
-    Row("no effect on IW. Leave one out", {"stabilise": True, "method": "iw"}, {"stabilise": False}, {"method": "iw"}),
-    Row("default score .* Leave one out", {"link": "logit", "score": logistic_score}, {"score": None}),
+    Row("no effect on another method. Leave one out", {"stabilise": True, "method": "iw"}, {"stabilise": False}, {"method": "iw"}),
+    Row("default score.* Leave one out", {"link": "logit", "score": logistic_score}, {"score": None}),
     Row("Pass something like", {"density_ratio": 3}, {"density_ratio": drtl.ExponentialTilt()}),
     Row("one value for each of", {"start": [0, 0]}, {"start": [0, 0, 0, 0]}),
     Row("only finite ones", {"start": [0, np.nan, 0, 0]}, {"start": [0, 0, 0, 0]}),

@@ -24,3 +24,4 @@ jobs:
           cache: pip
           cache-dependency-path: pyproject.toml
       - run: .ci/run
+      - run: .venv/bin/pytest -n 2 -m exhaustive

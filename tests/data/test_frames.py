@@ -155,7 +155,7 @@ def test_bad_data(frames, formula, change, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "aipw"}, "Choose from 'iw', 'imp', 'dr'"),
+        ({"method": "aipw"}, "Choose from 'dr', 'iw', 'imp'"),
         ({"link": "logistic"}, "'logit'"),
         ({"missing_covariates": ["xx"]}, "Did you mean 'x'"),
         ({"density_ratio": drtl.ExponentialTilt("y + x")}, "uses 'x', which is missing"),
