@@ -73,7 +73,8 @@ class Censored(Outcome):
         if options.horizon is not None:
             _refuse_uncensored_columns(self.surv, needs)
         follow_up, rows = follow_ups.read(self.surv, rows, options.horizon)
-        return dataclasses.replace(self, _follow_up=follow_up), rows
+        formula = self.formula._replace(terms=follow_up.surv.terms)  # now with the terms that the strata absorb
+        return dataclasses.replace(self, formula=formula, surv=follow_up.surv, _follow_up=follow_up), rows
 
     @property
     def made_columns(self) -> list[str]:
