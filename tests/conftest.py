@@ -27,12 +27,20 @@ SLOW = """
     results/test_spread.py results/test_survival.py
     test_arrays.py test_docs.py test_notebooks.py test_remedies.py test_scores.py
 """.split()  # noqa: SIM905
+# The slow tests of these would take the main run past its half hour, so they have a run of their own.
+EXHAUSTIVE = ["pairs", "remedies", "test_notebooks.py"]
+
+
+def is_in(item, names):
+    return any(item.path.is_relative_to(Path(__file__).parent / name) for name in names)
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(item.path.is_relative_to(Path(__file__).parent / name) for name in SLOW):
+        if is_in(item, SLOW):
             item.add_marker(pytest.mark.slow)
+        if is_in(item, EXHAUSTIVE) and item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True, scope="module")

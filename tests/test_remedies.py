@@ -223,7 +223,12 @@ DATA = [
 OPTIONS = [
     Row("Choose from .*'dr'", {"method": "doubly"}, {"method": "dr"}),
     Row("must be True or False", {"stabilise": "no"}, {"stabilise": False}),
-    Row("no effect on another method. Leave one out", {"stabilise": True, "method": "iw"}, {"stabilise": False}, {"method": "iw"}),
+    Row(
+        "no effect on another method. Leave one out",
+        {"stabilise": True, "method": "iw"},
+        {"stabilise": False},
+        {"method": "iw"},
+    ),
     Row("default score.* Leave one out", {"link": "logit", "score": logistic_score}, {"score": None}),
     Row("Pass something like", {"density_ratio": 3}, {"density_ratio": drtl.ExponentialTilt()}),
     Row("one value for each of", {"start": [0, 0]}, {"start": [0, 0, 0, 0]}),

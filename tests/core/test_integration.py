@@ -16,11 +16,18 @@ def softplus(index):
     return jnp.logaddexp(0, index)
 
 
-@pytest.mark.parametrize("link", ["identity", "logit", "probit", "log", "cloglog", softplus])
-@pytest.mark.parametrize("p", [1, 3])
+OTHER_LINKS = ["identity", "probit", "log", "cloglog", softplus]
+
+
+@pytest.mark.parametrize(
+    ("p", "link"),
+    [(1, "logit"), (3, "logit")]
+    + [(1, link) for link in OTHER_LINKS]
+    + [pytest.param(3, link, marks=pytest.mark.exhaustive) for link in OTHER_LINKS],
+)
 def test_tuned_path_equals_the_general_one(link, p):
     formula, nodes = (FORMULA, 32) if p == 1 else ("y ~ x + x2 + x3 + z2", 14)
-    frames = three_covariates(250)
+    frames = three_covariates(600)
     tuned = drtl.fit(formula, *frames, link=link)
     assert "tuned path" in tuned.summary()
     assert_same_fit(tuned, drtl.fit(formula, *frames, link=link, integration=drtl.Quadrature(nodes)), 1e-6)
