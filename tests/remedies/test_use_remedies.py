@@ -4,10 +4,13 @@ The target is the source without X. The density ratio is then 1, and least squar
 """
 
 import functools
+import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,7 +18,9 @@ import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import optimize, special
 from sklearn.linear_model import LogisticRegression
+from support import quick_jit
 
 import drtl_jax as drtl
 
@@ -430,10 +435,318 @@ ON_ARRAYS = [
 ROWS = HYPOTHESES + PREDICTIONS + MARGINS + SLOPES + SURVIVAL + REFITS + BOOTSTRAPS + STUDIES + ON_ARRAYS
 
 
+def follow(row):
+    with pytest.raises(drtl.DrtlError, match=row.remedy):
+        row.refused()
+    assert_allclose(row.mended(), row.right(), rtol=row.rtol, atol=1e-10, equal_nan=False)
+
+
 @pytest.mark.filterwarnings("ignore:Few units carry the estimate of 'g:drtl_jax.DrtlWarning")
 @pytest.mark.filterwarnings("ignore:.*no valid standard error:drtl_jax.DrtlWarning")
 @pytest.mark.parametrize("row", ROWS, ids=[row.remedy for row in ROWS])
 def test_a_remedy_gives_the_right_answer(row):
-    with pytest.raises(drtl.DrtlError, match=row.remedy):
-        row.refused()
-    assert_allclose(row.mended(), row.right(), rtol=row.rtol, atol=1e-10, equal_nan=False)
+    follow(row)
+
+
+# The rest each need programs of their own.
+
+dr = once(method="dr")
+HALF_MEASURED = pd.concat([S, S.drop(columns="z")], ignore_index=True)
+GRADED = S.assign(x=np.where(S.x == 0, "none", np.resize(["low", "low", "high"], len(S))))
+
+
+@functools.cache
+def in_one_frame(method):
+    return drtl.fit(FORMULA, HALF_MEASURED, method=method)
+
+
+def least_squares_on(*frames):
+    return smf.ols(FORMULA, pd.concat(frames, ignore_index=True)).fit().params[BETA.index]
+
+
+def shifted(fit):
+    return fit.sensitivity(0.5).tidy().estimate
+
+
+def chance_of_x():
+    return smf.logit("x ~ y + z + g", S).fit(tol=1e-12, disp=False).predict()
+
+
+def design_at(x):
+    return np.column_stack([DESIGN[:, 0], np.full(len(S), x), DESIGN[:, 2:]])
+
+
+def with_higher_odds():
+    """DR with the log-odds of x raised by 0.5 is weighted least squares on each row as seen, at x = 0 and at x = 1."""
+    before = chance_of_x()
+    after = special.expit(special.logit(before) + 0.5)
+    ratio = np.where(S.x, after / before, (1 - after) / (1 - before))
+    rows = np.vstack([DESIGN, design_at(0), design_at(1)])
+    weighted = rows.T * np.concatenate([ratio, (1 - ratio) * (1 - after), (1 - ratio) * after])
+    return np.linalg.solve(weighted @ rows, weighted @ np.tile(S.y, 3))
+
+
+def log_odds(remedy, refused, mended):
+    return Row(remedy, lambda: shifted(refused()), lambda: shifted(mended()), with_higher_odds)
+
+
+DEPARTURES = [
+    Row(
+        "only the rest. Use method='dr'",
+        lambda: shifted(in_one_frame("imp")),
+        lambda: shifted(in_one_frame("dr")),
+        lambda: least_squares_on(S, S.assign(z=S.z + 0.5)),
+    ),
+    log_odds("which IW lacks. Use method='dr'", iw, dr),
+    log_odds(
+        "Reduce it to two levels",
+        once(source=GRADED, method="dr"),
+        once(source=GRADED.assign(x=1 * (GRADED.x != "none")), method="dr"),
+    ),
+    log_odds(
+        r"Use Bernoulli\(\)",
+        once(method="dr", covariate_model=drtl.Gaussian()),
+        once(method="dr", covariate_model=drtl.Bernoulli()),
+    ),
+]
+
+
+def validated(mask="x", **options):
+    """Each method's estimates, and the benchmark beside them."""
+    twice = pd.concat([S.assign(later=False), S.assign(later=True)], ignore_index=True)
+    return drtl.validate(FORMULA, twice, target="later", mask=mask, **options).tidy()[["estimate", "benchmark"]].T
+
+
+def validation(remedy, **refused):
+    return Row(remedy, lambda: validated(**refused), validated, lambda: np.tile(BETA, (2, 3)))
+
+
+VALIDATIONS = [
+    validation("takes mask= for the missing covariates.* Leave that out", missing_covariates="x"),
+    validation("no survey design. Leave that out", survey=drtl.Survey("time")),
+    validation("not a column. Did you mean 'x'", mask="xx"),
+]
+
+
+def influence_of(design):
+    return (S.y.to_numpy() - design @ BETA.to_numpy())[:, None] * design @ np.linalg.inv(DESIGN.T @ DESIGN)
+
+
+def two_phase_covariance():
+    """Calibration to a cohort of twice the size: every row adds its predicted influence, and half add a residual."""
+    influence, known = influence_of(DESIGN), np.column_stack([DESIGN[:, [0, 1, 3]], S.y])
+    predicted = known @ np.linalg.lstsq(known, influence, rcond=None)[0]
+    terms = np.vstack([influence - predicted / 2, predicted / 2])
+    return terms.T @ terms
+
+
+def bound():
+    """The target's rows add their expected influence, and the source's the remainder."""
+    chance = chance_of_x()[:, None]
+    expected = (1 - chance) * influence_of(design_at(0)) + chance * influence_of(design_at(1))
+    terms = np.vstack([influence_of(DESIGN) - expected, expected])
+    return 2 * len(S) * terms.T @ terms
+
+
+def breslow_in_a():
+    b_x, b_z = smf.phreg("time ~ x + z", A, status=A.died.to_numpy()).fit(tol=1e-12).params
+    risk = np.exp(b_x * A.x + b_z * A.z)
+    hazard = [
+        sum(1 / risk[A.time >= time].sum() for time in A.time[(A.died == 1) & (A.time <= until)]) for until in (0.1, 1)
+    ]
+    return [np.exp(-until * np.exp(b_z * A.z + b_x * A.x)).mean() for until in hazard]
+
+
+def one_stratum(remedy, *refused):
+    return Row(
+        remedy,
+        lambda: cox().survival(*refused),
+        lambda: fitted("Surv(time, died) ~ x + z + strata(g)", A).survival([0.1, 1]).estimate,
+        breslow_in_a,
+    )
+
+
+# A resample keeps all 20 levels of two rows with a chance of 0.05, and two resamples do with a chance of 0.003.
+SPARSE = S.assign(g=[f"level {min(row // 2, 20)}" for row in range(len(S))])
+sparse = once(source=SPARSE)
+
+
+def sandwich_of_x():
+    model = smf.ols(FORMULA, SPARSE).fit()
+    return [model.params.x, sparse().bse.x]
+
+
+def means_under(link):
+    """At z = -20 the linear predictor is negative."""
+    fit = fitted(source=S.assign(y=S.y + 5), link=link, start=[25, 0, 0, 0])
+    return fit.marginal_means({"z": [-20, 0]}).estimate
+
+
+def means_of_roots():
+    beta = optimize.root(lambda b: (S.y.to_numpy() + 5 - np.sqrt(DESIGN @ b)) @ DESIGN, [25, 0, 0, 0], tol=1e-12).x
+    return [np.sqrt(np.maximum(DESIGN @ beta + (z - S.z) * beta[2], 1e-6)).mean() for z in (-20, 0)]
+
+
+DERIVED = [
+    Row(
+        r"Use cov_params\(\)",
+        lambda: in_one_frame("iw").efficiency_bound(),
+        lambda: in_one_frame("iw").cov_params(),
+        two_phase_covariance,
+    ),
+    one_stratum("Fit one stratum for its curve", 0.1, {"g": "a"}),
+    one_stratum("or refit without that stratum's rows", [0.1, 1]),
+    Row(
+        "Leave out bootstrap=?, to use the sandwich",
+        lambda: sparse().marginal_effects("x", bootstrap=2),
+        lambda: sparse().marginal_effects("x").loc[0, ["estimate", "std_error"]].to_numpy(float),
+        sandwich_of_x,
+    ),
+    Row(
+        "guard any log, root or division",
+        lambda: means_under(jnp.sqrt),
+        lambda: means_under(lambda index: jnp.sqrt(jnp.maximum(index, 1e-6))),
+        means_of_roots,
+    ),
+    Row(
+        r"mp_context=multiprocessing.get_context\('spawn'\)",
+        lambda: on(ProcessPoolExecutor(1, mp_context=get_context("fork"))),
+        lambda: on(ProcessPoolExecutor(1, mp_context=get_context("spawn"))),
+        draws,
+    ),
+]
+
+RESCALED = S.assign(z=1.02 * S.z)
+
+
+@functools.cache
+def of_two_sources():
+    return fitted(source={"one": S, "two": RESCALED}, target=S.drop(columns="z"), method="dr").diagnostics()
+
+
+def forest(remedy, refused):
+    def marked():
+        figure = of_two_sources().plot_sources("z")
+        pyplot.close(figure)
+        (axes,) = figure.axes
+        return [*axes.collections[1].get_offsets()[:, 0], *axes.lines[0].get_xdata()]
+
+    return Row(remedy, refused, marked, lambda: [BETA.z, BETA.z / 1.02, least_squares_on(S, RESCALED).z])
+
+
+FORESTS = [
+    forest("Pass several to drtl.fit", lambda: dr().diagnostics().plot_sources()),
+    forest("no estimate of 'zz'. Did you mean 'z'", lambda: of_two_sources().plot_sources("zz")),
+]
+
+jitted = quick_jit(lambda arrays: estimated(**arrays))
+CLASSES = np.digitize(S.y, [-0.2, 1])
+
+
+def in_float64():
+    with jax.enable_x64(True):
+        return np.asarray(jitted(ARRAYS))
+
+
+def with_float64_set():
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    try:
+        return np.asarray(jitted(ARRAYS))
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def three_classes(beta, y, row):
+    chances = jax.nn.softmax(jnp.append(0.0, beta.reshape(2, -1) @ row))
+    return jnp.outer((y == jnp.arange(1, 3)) - chances[1:], row).ravel()
+
+
+def of_classes(**options):
+    with jax.enable_x64(True):
+        of_outcome = quick_jit(lambda y: estimated(y_source=y, y_target=y, link=None, **options))
+        return np.asarray(of_outcome(1.0 * CLASSES))
+
+
+def multinomial_logit():
+    return smf.mnlogit("y ~ x + z + g", S.assign(y=CLASSES)).fit(tol=1e-12, disp=False).params
+
+
+def traced(remedy, mended):
+    return Row(remedy, lambda: jitted(ARRAYS), mended, lambda: BETA[["x", "Intercept", "z", "g[T.b]"]])
+
+
+UNDER_JIT = [
+    traced(r"within `with jax.enable_x64\(True\):`", in_float64),
+    traced(r"or set jax.config.update\('jax_enable_x64', True\)", with_float64_set),
+    Row(
+        "Write the score out",
+        lambda: of_classes(score=drtl.scores.multinomial()),
+        lambda: of_classes(score=three_classes, start=np.zeros(8)),
+        lambda: multinomial_logit().loc[["x", "Intercept", "z", "g[T.b]"]].to_numpy().T.ravel(),
+    ),
+]
+
+COSTLY = DEPARTURES + VALIDATIONS + DERIVED + FORESTS + UNDER_JIT
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:Few units carry the estimate of 'g:drtl_jax.DrtlWarning")
+@pytest.mark.parametrize("row", COSTLY, ids=[row.remedy for row in COSTLY])
+def test_a_costly_remedy_gives_the_right_answer(row):
+    follow(row)
+
+
+@pytest.mark.exhaustive
+def test_a_changed_value_is_restored_or_the_fit_is_made_again():
+    factor = 1.0
+
+    def score(beta, y, row):
+        return row * (factor * y - row @ beta)
+
+    fit = fitted(score=score)
+    factor = 2.0
+    with pytest.raises(drtl.DrtlError, match=r"A function of yours .* Restore the value, or fit again"):
+        fit.efficiency_bound()
+    assert_allclose(fitted(score=score).efficiency_bound(), 4 * bound(), rtol=1e-7)
+    factor = 1.0
+    assert_allclose(fit.efficiency_bound(), bound(), rtol=1e-7)
+
+
+def reported(page, *first):
+    """The numbers in each row of a page's tables that starts with these cells. They have four decimals."""
+    rows = [re.findall("<td[^>]*>(.*?)</td>", row) for row in re.findall("<tr>(.*?)</tr>", page.read_text("utf-8"))]
+    rests = [row[len(first) :] for row in rows if tuple(row[: len(first)]) == first]
+    return [[float(cell) for cell in rest if re.fullmatch(r"-?\d+\.\d{4}", cell)] for rest in rests]
+
+
+@pytest.mark.exhaustive
+def test_a_report_is_passed_the_fits_own_bootstrap_and_sensitivity(tmp_path):
+    page = tmp_path / "report.html"
+    for remedy, refused in [
+        (r"this fit's bootstrap\(\). Pass that", {"bootstrap": 50}),
+        (r"this fit's sensitivity\(\). Pass that", {"sensitivity": [0, 0.25]}),
+        ("Pass bootstrap= as well", {"kind": "percentile"}),
+    ]:
+        with pytest.raises(drtl.DrtlError, match=remedy):
+            dr().report(page, **refused)
+    bootstrap = dr().bootstrap(50, weights="multiplier")
+    dr().report(page, bootstrap=bootstrap, sensitivity=dr().sensitivity([0, 0.25]), kind="percentile")
+    x = bootstrap.draws.x
+    assert_allclose(reported(page, "x")[0], [BETA.x, *np.quantile(x, [0.025, 0.975]), np.std(x, ddof=1)], atol=5e-5)
+    assert reported(page, "x", "shift") == [[0.25]]  # how far the search for a tipping point went
+
+
+@pytest.mark.exhaustive
+def test_a_report_leaves_out_the_bootstrap_and_sensitivity_of_another_fit(tmp_path):
+    page = tmp_path / "report.html"
+    other = fitted(source=RESCALED, method="dr")
+    for refused in [{"bootstrap": other.bootstrap(50, weights="multiplier")}, {"sensitivity": other.sensitivity(0.25)}]:
+        with pytest.raises(drtl.DrtlError, match="or leave it out"):
+            dr().report(page, **refused)
+    dr().report(page)
+    error = dr().bse.x
+    width = special.ndtri(0.975) * error
+    assert_allclose(reported(page, "x")[0], [BETA.x, BETA.x - width, BETA.x + width, error], atol=5e-5)
+    reach = float(f"{1 / S.y.std(ddof=0):.2g}")  # the default grid: one unit of log-odds for a standard deviation of y
+    assert [searched_to for searched_to, *_ in reported(page, "x", "outcome_shift")] == [-reach, reach]
