@@ -12,7 +12,7 @@ from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.columns import frames
 from drtl_jax.engine.analysis import Analysis, Split
-from drtl_jax.engine.checks import accuracy, failures
+from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.derived.quantity import Estimated, Quantity, estimate
 from drtl_jax.engine.derived.scenarios import Scenario, WiderTable
 from drtl_jax.engine.stages.reading import Study
@@ -39,9 +39,10 @@ def standardised(analysis: Analysis, question: Question) -> Estimated:
     kind = functools.partial(MeanOutcome, link=link)
     found = target_means(analysis, kind, question)
     if not np.isfinite(found.values.sum() + found.covariance.sum()):
-        prepared = found.prepared
-        params = analysis.solved.solutions.params
-        raise failures.undefined(found.problem, prepared.table, prepared.samples, params)
+        raise DataError(
+            "The mean is NaN or infinite at these values, where a term or the link function is undefined. Use values "
+            "within the data or, in a link of your own, guard any log, root or division."
+        )
     return found
 
 

@@ -142,7 +142,9 @@ def effects(analysis: Analysis, variable: str, scale: Scale, options: TableOptio
 def means(analysis: Analysis, values_by_name: Mapping[str, Any], options: TableOptions) -> pd.DataFrame:
     question = means_question(analysis.prepared.table, values_by_name, options.by)
     solved = _solve(analysis, question, options)
-    errors = np.sqrt(np.diagonal(solved.covariance)) if solved.draws is None else _bootstrap_errors(solved.draws)
+    errors = intervals.standard_errors(np.eye(len(solved.estimates)), solved.covariance)
+    if solved.draws is not None:
+        errors = _bootstrap_errors(solved.draws)
     keys = [
         {**scenario.fixed, **({} if options.by is None else {options.by: group})}
         for scenario in question.scenarios
