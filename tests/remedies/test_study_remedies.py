@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import dask
 import dask.dataframe as dd
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import FORMULA, assert_same_fit
+from support import FORMULA, assert_same_fit, followed_pair, logistic_score, resample_counts
 
 import drtl_jax as drtl
 from drtl_jax import Survey
@@ -500,4 +502,254 @@ SITES = [
 
 @table(SITES)
 def test_a_remedy_gives_the_pooled_fit_between_two_sites(row):
+    assert_close(*follow(row, exchanged), share=1e-4)
+
+
+# Each of the remedies below needs programs of its own, and so only `pytest -m exhaustive` follows it.
+
+IW = {"method": "iw"}
+SIGNED = columns(y=lambda f: f.y + np.sin(number(f))) | IW
+WITHOUT_Z3 = {"target": T.drop(columns="z3")} | IW
+BOTH_OPTIONS = {"stabilise": True, "cross_fit": drtl.CrossFit(2)}
+RATIOS = 2.0 + number(COHORT) % 3
+BY_RATIOS = IW | {"density_ratio": drtl.KnownRatio("w", normalise=True)}
+WITH_OWN_ROWS = {"source": S[::2], "target": pd.concat([S[1::2], T], ignore_index=True)}
+
+
+def ratio(text):
+    return {"density_ratio": drtl.ExponentialTilt(text)}
+
+
+COSTLY = [
+    Row("Use another link", SIGNED | {"link": "log"}, {"link": "identity"}, SIGNED),
+    Row(
+        "cannot be combined with a missing covariate. Use ':'",
+        GROUPED | IW | third("I(1.0 * (np.where(x > 1, g, 'a') == 'b'))"),
+        third("I(1.0 * (x > 1)):I(1.0 * (g == 'b'))"),
+        GROUPED | IW | third("w") | {"source": GS.assign(w=1.0 * (GS.x > 1) * (GS.g == "b")), "auxiliary": "g"},
+    ),
+    Row("Add it to missing_covariates", WITHOUT_Z3 | ONLY_X, {"missing_covariates": ["x", "z3"]}, WITHOUT_Z3),
+    Row("is for parametric models.* Leave one out", BOTH_OPTIONS, {"cross_fit": OUT}, {"stabilise": True}),
+    Row(
+        "or cross-fitted ones. Leave one out",
+        BOTH_OPTIONS,
+        {"stabilise": OUT},
+        # The folds follow the rows' order, which a second reversal restores.
+        both(lambda f: f.iloc[::-1])
+        | ratio("z3 + z2 + y")
+        | {"covariate_model": drtl.Gaussian("z3 + z2 + y"), "cross_fit": drtl.CrossFit(2)},
+    ),
+    Row(
+        "which its own rows with X need. Add it",
+        columns(WITH_OWN_ROWS, w=cycle(2.0, 3.0, 4.0)) | BY_RATIOS | {"target": WITH_OWN_ROWS["target"]},
+        columns(WITH_OWN_ROWS, w=cycle(2.0, 3.0, 4.0)),
+        columns(WITH_OWN_ROWS, w=cycle(20.0, 30.0, 40.0)) | BY_RATIOS,
+    ),
+    Row(
+        "of the rows that have 'x'. Fill it in",
+        ONE_FRAME | BY_RATIOS | {"source": COHORT.assign(w=np.where(number(COHORT) < 3, np.nan, RATIOS))},
+        {"source": COHORT.assign(w=np.where(COHORT.x.isna(), np.nan, RATIOS))},
+        ONE_FRAME | IW | {"density_ratio": drtl.KnownRatio(RATIOS[::-1])},
+    ),
+]
+
+
+def cox(terms, outcome="Surv(time, died)"):
+    return formula(f"{outcome} ~ {terms}")
+
+
+COX = dict(zip(("source", "target"), followed_pair(), strict=True)) | cox("x + age") | IW
+DAY = pd.Timestamp("2020-01-01")
+IN_DAYS = cox("x + age", "Surv(end - start, died)")
+DATED = COX | IN_DAYS | columns(COX, start=DAY, end=lambda f: DAY + pd.to_timedelta(f.time, unit="D"))
+AS_TEXT = DATED["target"].astype({"start": str, "end": str})
+ENTERED = COX | columns(COX, entry=0.0) | cox("x + age", "Surv(entry, time, died)")
+NORTH = COX | columns(COX, north=lambda f: 1.0 * (f.site == "n"))
+BY_SITE = cox("x + age + strata(site)")
+BY_NORTH = NORTH | cox("x + age + strata(north)")
+
+
+def age_as(name):
+    return both(lambda f: f.rename(columns={"age": name}), COX) | cox(f"x + {name}")
+
+
+SURVIVAL = [
+    Row(
+        "Correct the cell",
+        DATED | {"target": AS_TEXT.assign(end=AS_TEXT.end.mask(number(AS_TEXT) == 7, "2020-02-30"))},
+        {"target": AS_TEXT},
+        COX,
+    ),
+    Row("or blank it", DATED | {"target": plus(AS_TEXT, end="unknown")}, {"target": plus(AS_TEXT, end=None)}, COX),
+    Row(r"Leave out '\.dt\.days'", DATED | cox("x + age", "Surv((end - start).dt.days, died)"), IN_DAYS, COX),
+    Row("Rename yours", COX | age_as("nelson_aalen"), age_as("mine"), COX),
+    Row("at risk. Correct", ENTERED | {"source": ENTERED["source"].eval("entry = time * (index == 7)")}, ENTERED, COX),
+    Row("or drop them", ENTERED | {"target": plus(ENTERED["target"], entry=5000.0)}, ENTERED, COX),
+    Row(r"The order is Surv\(entry, exit, event\)", ENTERED | cox("x + age", "Surv(time, entry, died)"), ENTERED, COX),
+    Row(r"Write strata\(site\)", COX | cox("x + age + strata(by=site)"), BY_SITE, BY_NORTH),
+    Row("absorb it. Remove the term", NORTH | cox("x + age + north + strata(site)"), BY_SITE, BY_NORTH),
+    Row(
+        "Name the columns",
+        COX | ratio("Surv(time, died) + age"),
+        ratio("time + died + age"),
+        COX | columns(COX, years=lambda f: f.time / 365) | ratio("years + died + age"),
+    ),
+    Row(
+        r"and strata as C\(site\)",
+        COX | BY_SITE | ratio("died + nelson_aalen + age + strata(site)"),
+        ratio("died + nelson_aalen + age + C(site)"),
+        BY_NORTH,
+    ),
+]
+
+
+@pytest.mark.exhaustive
+@table(COSTLY + SURVIVAL)
+def test_a_costly_remedy_gives_the_right_regression(row):
+    assert_same_fit(*follow(row))
+
+
+@pytest.mark.exhaustive
+def test_a_word_for_missing_blanks_a_date_in_a_file(tmp_path):
+    plus(AS_TEXT, end="pending").to_csv(path := tmp_path / "target.csv", index=False)
+    with pytest.raises(drtl.DataError, match="In a file, na_values names a word for missing"):
+        drtl.fit(**DATED | {"target": drtl.read_table(path)})
+    assert_same_fit(drtl.fit(**DATED | {"target": drtl.read_table(path, na_values=["pending"])}), right_fit(COX))
+
+
+@pytest.mark.exhaustive
+def test_a_merged_level_gives_the_right_benchmark():
+    merged = S.assign(x=np.where(S.x > 1, "high", "low"), later=number(S) % 2 == 1)
+    apart = merged.assign(x=merged.x.mask(merged.later & (S.x > 2), "highest"))
+    with pytest.raises(drtl.DataError, match=r"that the source lacks\. Merge it with another"):
+        drtl.validate(FORMULA, apart, target="later", mask="x")
+    found = drtl.validate(FORMULA, apart.replace({"x": {"highest": "high"}}), target="later", mask="x").tidy()
+    right = smf.logit(FORMULA, merged[merged.later]).fit(disp=0, tol=1e-12)
+    assert_allclose(found.benchmark[found.method == "dr"], right.params, rtol=1e-7)
+
+
+SOURCE_ON_DASK = {"source": lazy(S)}
+ROBUST = formula("z3 ~ x + z2") | IW | {"score": drtl.scores.huber(1.0)}
+
+COSTLY_ON_DASK = [
+    Row("Give the threshold", SOURCE_ON_DASK | ROBUST | {"score": drtl.scores.huber()}, ROBUST, ROBUST),
+    Row(
+        "Choose another covariate_model",
+        SOURCE_ON_DASK | {"covariate_model": drtl.Tilting()},
+        {"covariate_model": drtl.Gaussian()},
+    ),
+]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("synchronous")
+@table(COSTLY_ON_DASK)
+def test_a_costly_remedy_gives_the_right_fit_on_dask(row):
+    assert_close(*follow(row), share=1e-6)
+
+
+def assert_is_the_weighted_fit(draw, counts):
+    """A replicate is IW with each row weighted by how often it was drawn."""
+    source, target = (frame.assign(w=weights) for frame, weights in zip((S, T), counts, strict=True))
+    assert_allclose(draw, drtl.fit(FORMULA, source, target, **IW | design(weights="w")).params, rtol=0, atol=1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("synchronous")
+def test_collected_rows_can_be_refitted_in_a_bootstrap():
+    with pytest.raises(drtl.DataError, match="Collect them into memory"):
+        drtl.fit(**PLAIN | IW | ON_DASK).bootstrap(20, weights="multinomial")
+    collected = drtl.fit(FORMULA, S, ON_DASK["target"].compute(), **IW)
+    assert_is_the_weighted_fit(
+        collected.bootstrap(20, weights="multinomial").draws.loc[0], resample_counts(collected, 0)
+    )
+
+
+@pytest.mark.exhaustive
+def test_the_default_weights_resample_whole_clusters():
+    fit = drtl.fit(**PLAIN | IW | BY_AREA)
+    with pytest.raises(drtl.DataError, match="Use the default weights"):
+        fit.bootstrap(20, weights="bayesian")
+    counts = resample_counts(fit, 0)
+    for weights, frame in zip(counts, OWN_WARDS.values(), strict=True):
+        assert frame.assign(w=weights).groupby("ward").w.nunique().eq(1).all()
+    assert_is_the_weighted_fit(fit.bootstrap(20).draws.loc[0], counts)
+
+
+@pytest.mark.exhaustive
+def test_fewer_replicates_give_the_sandwichs_errors(fit):
+    with pytest.raises(drtl.DataError, match=r"the limit is 10,000,000\. Use fewer"):
+        fit.bootstrap(20_000_000, weights="multiplier")
+    replicates = 20_000
+    monte_carlo_error = (2 * replicates) ** -0.5
+    assert_allclose(fit.bootstrap(replicates, weights="multiplier").bse, fit.bse, rtol=4 * monte_carlo_error)
+
+
+HIGHEST_X = S.x.max() + 0.01
+
+
+def without_a_slope(beta, y, row):
+    """The logistic score where the source has x. Above that it is the square root of zero, whose slope is NaN."""
+    residual = logistic_score(beta, y, row)[0] * (row[1] < HIGHEST_X)
+    return row * jnp.sign(residual) * jnp.sqrt(residual**2)
+
+
+def doubled(beta, y, row):
+    return logistic_score(2 * beta, y, row)
+
+
+OWN_SCORE = {"score": logistic_score}
+TAILED = columns(z3=lambda f: np.where(number(f) % 25 == 0, 4, np.sin(number(f))))
+ABOVE_Z2 = S.assign(x=S.x + 8 + 10 * S.z2)  # the target's made-up values of x do not keep above 10 * z2
+ZERO_OR_ONE = columns(g=cycle(0, 1))
+
+COSTLY_BETWEEN_SITES = [
+    Row(
+        "lies in a tail. Give lower_bound and upper_bound",
+        TAILED | third("bs(z3, knots=[3.8], degree=1)") | {"min_count": 1},
+        third("bs(z3, knots=[3.8], degree=1, lower_bound=-1, upper_bound=4)"),
+        columns(TAILED, rise=lambda f: (f.z3 < 4) * (f.z3 + 1) / 4.8, top=lambda f: 1.0 * (f.z3 == 4))
+        | third("rise + top"),
+    ),
+    Row("Check the terms and the score", {"score": without_a_slope}, OWN_SCORE),
+    Row("functions give different values. Use the same", OWN_SCORE | {"step2": {"score": doubled}}, {"step2": OUT}),
+    Row("cannot lay out .* Check start", OWN_SCORE | {"step2": {"start": dict.fromkeys("abcd", 0.0)}}, {"step2": OUT}),
+    Row(
+        "or compute a term in X as a column of the source",
+        {"source": ABOVE_Z2, "covariate_model": drtl.Gaussian()} | formula("y ~ np.log(x - 10 * z2) + z2 + z3"),
+        {"source": ABOVE_Z2.eval("logged = log(x - 10 * z2)")} | formula("y ~ logged + z2 + z3"),
+        {"source": S.assign(x=np.log(S.x + 8))},
+    ),
+    Row(
+        "Code the variables alike",
+        ZERO_OR_ONE | third("g") | {"source": ZERO_OR_ONE["source"].astype({"g": "category"})},
+        ZERO_OR_ONE,
+        INDICATOR,
+    ),
+]
+
+
+@pytest.mark.exhaustive
+@table(COSTLY_BETWEEN_SITES)
+def test_a_costly_remedy_gives_the_pooled_fit_between_two_sites(row):
+    assert_close(*follow(row, exchanged), share=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_fewer_terms_keep_a_message_within_its_limit(monkeypatch, tmp_path):
+    def as_file(message):
+        message.save(path := tmp_path / f"{message['step']}.json")
+        return path
+
+    monkeypatch.setattr("drtl_jax.sites.message.MOST_BYTES", 30_000)
+    by_file = {f"step{step}": {"received": as_file} for step in range(2, 6)}
+    row = Row("30,000 bytes. Use fewer terms", WIDE | by_file | third(f"z3 + {EVERY_W}"), LEFT_OUT)
+    assert_close(*follow(row, exchanged), share=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_fewer_terms_let_an_exchange_converge(monkeypatch):
+    monkeypatch.setattr("drtl_jax.sites.target.MOST_MESSAGES", 4)
+    shifted = WIDE["target"].assign(**{f"w{k}": WIDE["target"][f"w{k}"] + 0.35 for k in range(12)})
+    row = Row("weak overlap. Use fewer terms", WIDE | {"target": shifted} | third(f"z3 + {EVERY_W}"), LEFT_OUT)
     assert_close(*follow(row, exchanged), share=1e-4)
