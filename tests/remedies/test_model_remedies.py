@@ -6,6 +6,8 @@ covariate model and IW otherwise: these compile faster than DR, and no second mo
 
 import dataclasses
 import functools
+import json
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_less
 from scipy import optimize
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
@@ -24,10 +26,11 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from statsmodels.genmod.families import Binomial, Poisson
-from support import FORMULA, as_arrays, assert_same_fit, logistic_score
+from support import FORMULA, as_arrays, assert_same_fit, logistic_score, survival_frames
 
 import drtl_jax as drtl
 from drtl_jax import Bernoulli, Categorical, Chain, Gaussian, KnownRatio, Survey, Tilting, scores
+from drtl_jax.cli.main import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*no valid standard error:drtl_jax.DrtlWarning")]
 
@@ -45,6 +48,7 @@ class Row(NamedTuple):
     mended: dict
     right: Callable  # gives a fit, or the coefficients alone
     warns: str | None = None
+    within: float | None = None  # standard errors, where the remedy brings randomness of its own
 
 
 def row(remedy, shared, refused, mended, right, **more):
@@ -414,8 +418,7 @@ SOLVER = [
 ROWS = COVARIATE_MODELS + TILTING + CUSTOM_MODELS + DENSITY_RATIOS + LEARNED_MODELS + SCORES + SOLVER
 
 
-@pytest.mark.parametrize("row", ROWS, ids=[row.remedy for row in ROWS])
-def test_a_remedy_gives_the_right_fit(row):
+def follow(row):
     with pytest.raises(drtl.DrtlError, match=row.remedy):
         row.refused() if callable(row.refused) else fit(row.refused)
     if row.warns:
@@ -424,7 +427,297 @@ def test_a_remedy_gives_the_right_fit(row):
     else:
         mended = fit(row.mended)
     right = row.right()
-    if isinstance(right, drtl.Fit):
+    if row.within:
+        assert_array_less(abs(mended.params - right.params), row.within * right.bse)
+    elif isinstance(right, drtl.Fit):
         assert_same_fit(mended, right)
     else:
         assert_allclose(mended.params, right, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=[row.remedy for row in ROWS])
+def test_a_remedy_gives_the_right_fit(row):
+    follow(row)
+
+
+# The rest are left to `pytest -m exhaustive`, as most need programs of their own.
+
+
+def basis(x, y, z):
+    """The default basis, with its square written as a guarded division."""
+    return jnp.concatenate([x * y, x * z, x**3 / jnp.where(x == 0, 1, x)])
+
+
+plain = fit_of({})
+POSITIVE = source(x=np.exp(S.x)) | {"formula": "y ~ np.log(x) + z2 + z3"}
+QUASI = {"integration": drtl.MonteCarlo(256, quasi=True)}
+AT_ONE = COUNTS | {"formula": "y ~ I(x == 1) + z2 + z3"}
+
+COSTLY_COVARIATE_MODELS = [
+    row(
+        r"Gaussian\(log=True\) for a positive covariate", POSITIVE, model(Gaussian()), model(Gaussian(log=True)), plain
+    ),
+    row("power of two for draws, such as 256", {}, lambda: drtl.MonteCarlo(250, quasi=True), QUASI, plain, within=0.01),
+    row(
+        r"integration=MonteCarlo\(256, quasi=True\)",
+        {},
+        {"integration": drtl.MonteCarlo(200_000)},
+        QUASI,
+        plain,
+        within=0.01,
+    ),
+    row(
+        "Guard any log or division",
+        COUNTS,
+        model(Tilting(lambda x, y, z: jnp.concatenate([x * y, x * z, x**3 / x]))),
+        model(Tilting(basis)),
+        by_default,
+    ),
+    row(
+        r"h\[5\].* Remove it",
+        COUNTS,
+        model(Tilting(lambda x, y, z: jnp.append(basis(x, y, z), y))),
+        model(Tilting(basis)),
+        by_default,
+    ),
+    row(
+        r"a term tests for, use Tilting\(\)",
+        AT_ONE,
+        {},
+        model(Tilting()),
+        fit_of(AT_ONE | model(Tilting(reference=OBSERVED))),
+    ),
+]
+
+
+class Coin(drtl.CovariateModel):
+    def start(self, x, features, weights):
+        return np.zeros(features.shape[1])
+
+    def log_density(self, params, x, features):
+        return jax.nn.log_sigmoid((2 * x[0] - 1) * (params @ features))
+
+    def nodes(self, params, features, noise):
+        return jnp.array([[0.0], [1.0]]), self.masses(jnp.array([0, params @ features]))
+
+    def masses(self, logits):
+        return jax.nn.softmax(logits)
+
+    def noise_dimension(self, p):
+        return 0
+
+
+class FlatCoin(Coin):
+    def nodes(self, params, features, noise):
+        values, masses = super().nodes(params, features, noise)
+        return values.ravel(), masses
+
+
+class UnnormalisedCoin(Coin):
+    def masses(self, logits):
+        return jnp.exp(logits)
+
+
+class SpareTilt(Tilt):
+    """Nothing reads its last parameter."""
+
+    def start(self, size):
+        return np.zeros(size + 1)
+
+    def ratio(self, params, features):
+        return super().ratio(params[:-1], features)
+
+    source_loss = ratio
+
+    def target_loss(self, params, features):
+        return super().target_loss(params[:-1], features)
+
+
+COSTLY_CUSTOM_MODELS = [
+    row(r"shapes \(values, 1\) and \(values,\) from nodes", BINARY, model(FlatCoin()), model(Coin()), bernoulli),
+    row(r"Normalise them in nodes\(\)", BINARY, model(UnnormalisedCoin()), model(Coin()), bernoulli),
+    row(r"params\[4\].* Remove the redundant term or parameter", IW, ratio(SpareTilt()), ratio(Tilt()), weighted),
+]
+
+FRACTIONS = np.where(S.y, 0.5, 0.25)
+COHORT = {"source": pd.concat([S.assign(f=FRACTIONS, w=1 / FRACTIONS), T], ignore_index=True), "target": None} | IW
+HALVES = [KNOWN["source"].iloc[:300], KNOWN["source"].iloc[300:]]
+
+COSTLY_DENSITY_RATIOS = [
+    row("1 / the fraction. Give those", COHORT, ratio(KnownRatio("f")), BY_NAME, glm(S, var_weights=1 / FRACTIONS)),
+    row(
+        "each of them has. Pass its name",
+        IW | {"source": HALVES},
+        ratio(KnownRatio(RATIOS)),
+        BY_NAME,
+        fit_of(IW | {"source": [half.iloc[::-1] for half in HALVES]} | BY_NAME),
+    ),
+]
+
+
+def network(**settings):
+    return TWO_FOLDS | IW | ratio(drtl.NeuralRatio(**settings))
+
+
+class Blank(LinearRegression):
+    def predict(self, X):
+        return np.full(len(X), np.nan)
+
+
+MIXED = source(flag=FLAG) | {"formula": "y ~ flag + x + z2 + z3"}
+REGRESSOR = drtl.LearnedCovariates(LinearRegression())
+by_network = fit_of(network())  # no parametric model gives a network's fit, so the defaults are the reference
+
+COSTLY_LEARNED_MODELS = [
+    row(
+        "Blank predicts NaN or infinity. Use another estimator",
+        {},
+        learned(Blank()),
+        learned(LinearRegression()),
+        by_regressor,
+    ),
+    row(
+        r"Use LearnedCovariates\(\)",
+        BINARY,
+        model(drtl.MixtureDensity()),
+        learned(),
+        fit_of(source(x=np.array(["no", "yes"])[FLAG]) | learned()),
+    ),
+    row(
+        "Put it first",
+        MIXED | TWO_FOLDS,
+        model(Chain(flag=Bernoulli(), x=REGRESSOR)),
+        model(Chain(x=REGRESSOR, flag=Bernoulli())),
+        fit_of(MIXED | TWO_FOLDS | model(Chain(x=PIPED, flag=Bernoulli("x + y + z2 + z3")))),
+    ),
+    row(r"layer widths, such as \(32, 32\)", {}, lambda: network(hidden=32), network(hidden=(32, 32)), by_network),
+    row(
+        "a positive learning_rate", {}, lambda: network(learning_rate=-0.005), network(learning_rate=0.005), by_network
+    ),
+    row("Lower its learning_rate", {}, network(learning_rate=1e30), network(learning_rate=0.005), by_network),
+]
+
+
+def cox(frames, change=lambda frame: frame, **options):
+    first, second = map(change, frames)
+    return {"formula": "Surv(time, died) ~ x + z", "source": first, "target": second, "method": "dr", **options}
+
+
+def censored(at):
+    return lambda frame: frame.assign(time=frame.time.clip(upper=at), died=frame.died * (frame.time <= at))
+
+
+def thin_at_the_end():
+    """One row of the target is alone at risk, beside source rows of very low risk."""
+    first, second = survival_frames()
+    first.loc[first.index[:12], ["time", "died", "x"]] = 2.6, 0, -4.0
+    second.loc[second.index[0], ["time", "died"]] = 2.5, 1
+    return first, second
+
+
+THIN = thin_at_the_end()
+
+COSTLY_OUTCOMES = [
+    row(
+        "strictly between 0 and 1",
+        MEASURED,
+        lambda: scores.expectile(50),
+        {"score": scores.expectile(0.5)},
+        lambda: smf.ols(FORMULA, MEASURED["source"]).fit().params,
+    ),
+    row(r"as with horizon=2\.4", cox(THIN), {}, {"horizon": 2.4}, fit_of(cox(THIN, censored(2.4)))),
+    row(
+        "Write `status == 2`, with its backticks",
+        cox(THIN, lambda frame: frame.assign(status=frame.died + 1), horizon=1.5)
+        | {"formula": "Surv(time, status == 2) ~ x + z"},
+        model(Gaussian("status + time + z")),
+        model(Gaussian("`status == 2` + time + z")),
+        fit_of(cox(THIN, censored(1.5)) | model(Gaussian("died + time + z"))),
+    ),
+]
+
+COSTLY_ROWS = (
+    COSTLY_COVARIATE_MODELS + COSTLY_CUSTOM_MODELS + COSTLY_DENSITY_RATIOS + COSTLY_LEARNED_MODELS + COSTLY_OUTCOMES
+)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("row", COSTLY_ROWS, ids=[row.remedy for row in COSTLY_ROWS])
+def test_a_costly_remedy_gives_the_right_fit(row):
+    follow(row)
+
+
+@pytest.mark.exhaustive
+def test_a_constant_x_gives_a_categorical_model_its_levels():
+    y, x, *others = as_arrays(BINARY["source"], T)
+
+    def estimate(y, x):
+        return drtl.estimate(y, x, *others, covariate_model=Categorical(), method="imp")
+
+    with jax.enable_x64(True):
+        with pytest.raises(drtl.DataError, match="Pass x as a constant"):
+            jax.jit(estimate)(y, x)
+        found = jax.jit(lambda y: estimate(y, x))(y)
+    order = ["x", "Intercept", "z2", "z3"]
+    assert_allclose(found.params, bernoulli().params[order], rtol=1e-8)
+    assert_allclose(found.bse, bernoulli().bse[order], rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_value_that_a_score_reads_is_restored_or_fitted_again():
+    level = 1.0
+
+    def score(beta, y, row):
+        return row * (level * y - row @ beta)
+
+    first = fit(SAME | {"score": score})
+    level = 2.0
+    with pytest.raises(drtl.DataError, match="Restore the value, or fit again"):
+        first.efficiency_bound()
+    assert_allclose(fit(SAME | {"score": score}).params, 2 * smf.ols(FORMULA, S).fit().params, rtol=1e-8)
+    level = 1.0
+    assert_allclose(first.efficiency_bound(), fit(SAME | {"link": "identity"}).efficiency_bound(), rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_covariates_of_mixed_type_are_fitted_without_the_one_formula(tmp_path, monkeypatch, capsys):
+    """Only the command line can give one formula to covariates of every type."""
+    monkeypatch.chdir(tmp_path)
+    MIXED["source"].to_csv("s.csv", index=False)
+    T.to_csv("t.csv", index=False)
+    command = ["fit", MIXED["formula"], "s.csv", "t.csv", "--method", "imp", "--json"]
+    assert main([*command, "--covariate-formula", "y + z2 + z3"]) == 1
+    assert "a formula each. Only Python can give those, so leave out --covariate-formula" in capsys.readouterr().err
+    assert main(command) == 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)["coefficients"])
+    right = fit(MIXED | model(Chain(flag=Bernoulli("y + z2 + z3"), x=Gaussian("flag + y + z2 + z3"))))
+    assert_allclose(found.estimate, right.params, rtol=1e-9, atol=1e-9)
+    assert_allclose(found.std_error, right.bse, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.exhaustive
+def test_a_learned_model_is_fitted_once_scikit_learn_is_there(monkeypatch):
+    with monkeypatch.context() as absent:
+        absent.setitem(sys.modules, "sklearn", None)
+        with pytest.raises(drtl.DataError, match="pip install scikit-learn"):
+            fit(learned(LinearRegression()))
+    assert_same_fit(fit(learned(LinearRegression())), by_regressor())
+
+
+@pytest.mark.exhaustive
+def test_a_restored_value_gives_the_influence_of_the_fit():
+    """The influence traces the score of this fit again; the efficiency bound builds another fit."""
+    level = 3.0
+
+    def score(beta, y, row):
+        return row * (level * y - row @ beta)
+
+    first = fit(SAME | {"score": score})
+    level = 4.0
+    with pytest.raises(drtl.DataError, match=r"<function .*score.* no longer computes .* Restore the value"):
+        _ = first.influence
+    level = 3.0
+    right = fit(graded(3.0 * S.y, link="identity"))
+    assert_same_fit(first, right)
+    assert_allclose(first.influence.source, right.influence.source, rtol=1e-7, atol=1e-9)
+    assert_allclose(first.influence.target, right.influence.target, rtol=1e-7, atol=1e-9)
