@@ -440,9 +440,6 @@ def test_a_remedy_gives_the_right_fit(row):
     follow(row)
 
 
-# The rest are left to `pytest -m exhaustive`, as most need programs of their own.
-
-
 def basis(x, y, z):
     """The default basis, with its square written as a guarded division."""
     return jnp.concatenate([x * y, x * z, x**3 / jnp.where(x == 0, 1, x)])
@@ -641,13 +638,11 @@ COSTLY_ROWS = (
 )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("row", COSTLY_ROWS, ids=[row.remedy for row in COSTLY_ROWS])
 def test_a_costly_remedy_gives_the_right_fit(row):
     follow(row)
 
 
-@pytest.mark.exhaustive
 def test_a_constant_x_gives_a_categorical_model_its_levels():
     y, x, *others = as_arrays(BINARY["source"], T)
 
@@ -663,7 +658,6 @@ def test_a_constant_x_gives_a_categorical_model_its_levels():
     assert_allclose(found.bse, bernoulli().bse[order], rtol=1e-7)
 
 
-@pytest.mark.exhaustive
 def test_a_value_that_a_score_reads_is_restored_or_fitted_again():
     level = 1.0
 
@@ -679,7 +673,6 @@ def test_a_value_that_a_score_reads_is_restored_or_fitted_again():
     assert_allclose(first.efficiency_bound(), fit(SAME | {"link": "identity"}).efficiency_bound(), rtol=1e-7)
 
 
-@pytest.mark.exhaustive
 def test_covariates_of_mixed_type_are_fitted_without_the_one_formula(tmp_path, monkeypatch, capsys):
     """Only the command line can give one formula to covariates of every type."""
     monkeypatch.chdir(tmp_path)
@@ -695,7 +688,6 @@ def test_covariates_of_mixed_type_are_fitted_without_the_one_formula(tmp_path, m
     assert_allclose(found.std_error, right.bse, rtol=1e-7, atol=1e-9)
 
 
-@pytest.mark.exhaustive
 def test_a_learned_model_is_fitted_once_scikit_learn_is_there(monkeypatch):
     with monkeypatch.context() as absent:
         absent.setitem(sys.modules, "sklearn", None)
@@ -704,7 +696,6 @@ def test_a_learned_model_is_fitted_once_scikit_learn_is_there(monkeypatch):
     assert_same_fit(fit(learned(LinearRegression())), by_regressor())
 
 
-@pytest.mark.exhaustive
 def test_a_restored_value_gives_the_influence_of_the_fit():
     """The influence traces the score of this fit again; the efficiency bound builds another fit."""
     level = 3.0

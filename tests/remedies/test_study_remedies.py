@@ -505,8 +505,6 @@ def test_a_remedy_gives_the_pooled_fit_between_two_sites(row):
     assert_close(*follow(row, exchanged), share=1e-4)
 
 
-# Each of the remedies below needs programs of its own, and so only `pytest -m exhaustive` follows it.
-
 IW = {"method": "iw"}
 SIGNED = columns(y=lambda f: f.y + np.sin(number(f))) | IW
 WITHOUT_Z3 = {"target": T.drop(columns="z3")} | IW
@@ -603,13 +601,11 @@ SURVIVAL = [
 ]
 
 
-@pytest.mark.exhaustive
 @table(COSTLY + SURVIVAL)
 def test_a_costly_remedy_gives_the_right_regression(row):
     assert_same_fit(*follow(row))
 
 
-@pytest.mark.exhaustive
 def test_a_word_for_missing_blanks_a_date_in_a_file(tmp_path):
     plus(AS_TEXT, end="pending").to_csv(path := tmp_path / "target.csv", index=False)
     with pytest.raises(drtl.DataError, match="In a file, na_values names a word for missing"):
@@ -617,7 +613,6 @@ def test_a_word_for_missing_blanks_a_date_in_a_file(tmp_path):
     assert_same_fit(drtl.fit(**DATED | {"target": drtl.read_table(path, na_values=["pending"])}), right_fit(COX))
 
 
-@pytest.mark.exhaustive
 def test_a_merged_level_gives_the_right_benchmark():
     merged = S.assign(x=np.where(S.x > 1, "high", "low"), later=number(S) % 2 == 1)
     apart = merged.assign(x=merged.x.mask(merged.later & (S.x > 2), "highest"))
@@ -641,7 +636,6 @@ COSTLY_ON_DASK = [
 ]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.usefixtures("synchronous")
 @table(COSTLY_ON_DASK)
 def test_a_costly_remedy_gives_the_right_fit_on_dask(row):
@@ -654,7 +648,6 @@ def assert_is_the_weighted_fit(draw, counts):
     assert_allclose(draw, drtl.fit(FORMULA, source, target, **IW | design(weights="w")).params, rtol=0, atol=1e-6)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.usefixtures("synchronous")
 def test_collected_rows_can_be_refitted_in_a_bootstrap():
     with pytest.raises(drtl.DataError, match="Collect them into memory"):
@@ -665,7 +658,6 @@ def test_collected_rows_can_be_refitted_in_a_bootstrap():
     )
 
 
-@pytest.mark.exhaustive
 def test_the_default_weights_resample_whole_clusters():
     fit = drtl.fit(**PLAIN | IW | BY_AREA)
     with pytest.raises(drtl.DataError, match="Use the default weights"):
@@ -676,7 +668,6 @@ def test_the_default_weights_resample_whole_clusters():
     assert_is_the_weighted_fit(fit.bootstrap(20).draws.loc[0], counts)
 
 
-@pytest.mark.exhaustive
 def test_fewer_replicates_give_the_sandwichs_errors(fit):
     with pytest.raises(drtl.DataError, match=r"the limit is 10,000,000\. Use fewer"):
         fit.bootstrap(20_000_000, weights="multiplier")
@@ -729,13 +720,11 @@ COSTLY_BETWEEN_SITES = [
 ]
 
 
-@pytest.mark.exhaustive
 @table(COSTLY_BETWEEN_SITES)
 def test_a_costly_remedy_gives_the_pooled_fit_between_two_sites(row):
     assert_close(*follow(row, exchanged), share=1e-4)
 
 
-@pytest.mark.exhaustive
 def test_fewer_terms_keep_a_message_within_its_limit(monkeypatch, tmp_path):
     def as_file(message):
         message.save(path := tmp_path / f"{message['step']}.json")
@@ -747,7 +736,6 @@ def test_fewer_terms_keep_a_message_within_its_limit(monkeypatch, tmp_path):
     assert_close(*follow(row, exchanged), share=1e-4)
 
 
-@pytest.mark.exhaustive
 def test_fewer_terms_let_an_exchange_converge(monkeypatch):
     monkeypatch.setattr("drtl_jax.sites.target.MOST_MESSAGES", 4)
     shifted = WIDE["target"].assign(**{f"w{k}": WIDE["target"][f"w{k}"] + 0.35 for k in range(12)})

@@ -690,14 +690,12 @@ UNDER_JIT = [
 COSTLY = DEPARTURES + VALIDATIONS + DERIVED + FORESTS + UNDER_JIT
 
 
-@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Few units carry the estimate of 'g:drtl_jax.DrtlWarning")
 @pytest.mark.parametrize("row", COSTLY, ids=[row.remedy for row in COSTLY])
 def test_a_costly_remedy_gives_the_right_answer(row):
     follow(row)
 
 
-@pytest.mark.exhaustive
 def test_a_changed_value_is_restored_or_the_fit_is_made_again():
     factor = 1.0
 
@@ -720,7 +718,6 @@ def reported(page, *first):
     return [[float(cell) for cell in rest if re.fullmatch(r"-?\d+\.\d{4}", cell)] for rest in rests]
 
 
-@pytest.mark.exhaustive
 def test_a_report_is_passed_the_fits_own_bootstrap_and_sensitivity(tmp_path):
     page = tmp_path / "report.html"
     for remedy, refused in [
@@ -737,7 +734,6 @@ def test_a_report_is_passed_the_fits_own_bootstrap_and_sensitivity(tmp_path):
     assert reported(page, "x", "shift") == [[0.25]]  # how far the search for a tipping point went
 
 
-@pytest.mark.exhaustive
 def test_a_report_leaves_out_the_bootstrap_and_sensitivity_of_another_fit(tmp_path):
     page = tmp_path / "report.html"
     other = fitted(source=RESCALED, method="dr")

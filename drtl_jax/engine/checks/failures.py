@@ -163,6 +163,7 @@ def regression_failure(
             + (
                 "If the covariate model never gives X the value that a term tests for, use "
                 + worded("Tilting().", "--covariate-model tilting.")
+                + " Or compute the term as a column of the source, and use that as the missing covariate."
                 if score.design.jumps
                 else "Remove a redundant term, or give another start=."
             )
