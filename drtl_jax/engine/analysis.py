@@ -165,30 +165,32 @@ def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedMo
 def solve_and_infer(fitted_models: Sequence[FittedModels], method: Method) -> Analysis:
     """The last two stages."""
     splits = tuple(_to_accuracy(fitted, method) for fitted in fitted_models)
-    analysis = Analysis(method, splits, *_over_repeats(splits))
+    beta, parts = crossfit.over_repeats(
+        [split.solved.beta for split in splits], [split.inference.covariances for split in splits]
+    )
+    analysis = Analysis(method, splits, beta, parts)
     if analysis.has_errors:
         return analysis
     return dataclasses.replace(analysis, covariances=Pair(*(np.nan * part for part in analysis.covariances)))
 
 
 def _to_accuracy(fitted: FittedModels, method: Method) -> Split:
-    """With ever finer rules for the integral over X, until one is accurate."""
     prepared = fitted.prepared
     nuisances = fitted.nuisances
-    whole = fitted.whole.get(method)
     regression = prepared.regression
-    start = prepared.regression.start
-    for plan in _plans(prepared, method):
+
+    def attempt(plan: Plan, coarser: Split | None) -> tuple[Split, np.ndarray]:
+        whole = None if coarser else fitted.whole.get(method)
+        start = coarser.solved.solutions.beta.params if coarser else regression.start
         problem = nuisances.models.problem(regression.estimand, plan.rule, method)
         solved = solve(problem, prepared, nuisances, start, whole.solutions if whole else None)
         inference = infer(prepared, solved, whole.sandwich if whole else None)
         error = _integration_error(plan, prepared, solved, inference)
-        if (error / inference.errors).max() <= plan.goal:
-            break
-        start = solved.solutions.beta.params
-        whole = None
-    accuracy.warn_if_material(plan, error / inference.errors, regression.names, method)
-    return Split(prepared, nuisances, solved, inference, plan.title, error)
+        return Split(prepared, nuisances, solved, inference, plan.title, error), error / inference.errors
+
+    plan, split, shares = accuracy.climb(_plans(prepared, method), attempt)
+    accuracy.warn_if_material(plan, shares, regression.names, method)
+    return split
 
 
 def _plans(prepared: Prepared, method: Method) -> list[Plan]:
@@ -223,14 +225,6 @@ def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Metho
         else:
             programs.anticipate(problem, prepared.samples)
     return made
-
-
-def _over_repeats(splits: Sequence[Split]) -> tuple[np.ndarray, Pair[np.ndarray]]:
-    if len(splits) == 1:
-        return splits[0].solved.beta, splits[0].inference.covariances
-    parts = np.array([split.inference.covariances for split in splits])
-    beta, stretch = crossfit.over_repeats(np.array([split.solved.beta for split in splits]), parts.sum(axis=1))
-    return beta, Pair(*(parts.mean(axis=0) * stretch))
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:

@@ -110,7 +110,7 @@ DASK = Place(
 )
 SITES = Place(
     "two sites",
-    _FROM_SUMS,
+    _FROM_SUMS | {"diagnostics", "report"},
     refused_between_sites,
     {
         "cox": "its risk sets would reveal each event's time",

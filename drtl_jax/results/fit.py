@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import DR
-from drtl_jax.engine.analysis import Analysis, by_method
+from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, check_count, worded, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
@@ -140,8 +139,7 @@ class Fit(Estimates):
 
     def efficiency_bound(self) -> pd.DataFrame:
         """The plug-in J0 V0 J0ᵀ at the DR fit: the least variance of √(n + N) (β̂ − β)."""
-        self._analysis.prepared.study.check_derived("efficiency_bound")
-        return influence.efficiency_bound(by_method(self._analysis, DR))
+        return influence.efficiency_bound(self._analysis)
 
     def bootstrap(
         self,

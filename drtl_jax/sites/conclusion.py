@@ -8,15 +8,17 @@ import pandas as pd
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.equations import DR, IMP, IW, Method, Params
-from drtl_jax.core.newton import Status
+from drtl_jax.core.newton import NOTHING_TO_SOLVE
 from drtl_jax.core.two_sites import Tangent
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.data.arrays.layout import mean_and_sd
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.study.samples import Totals
-from drtl_jax.engine.checks import accuracy, failures, overlap, stability
+from drtl_jax.engine.checks import accuracy, overlap, stability
+from drtl_jax.engine.stages.nuisances import Nuisances
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
+from drtl_jax.engine.stages.solve import solve
 from drtl_jax.errors import ConvergenceError, Kind, warn
 from drtl_jax.results.display import describe
 from drtl_jax.results.inference.coefficients import Coefficients
@@ -25,7 +27,6 @@ from drtl_jax.results.saving.document import Contents
 from drtl_jax.sites import sums
 from drtl_jax.sites.message import Section
 from drtl_jax.sites.sums import Parts
-from drtl_jax.speed import programs
 
 # The sandwich is taken at the source's last estimate, so the root must be this near to it, in standard errors.
 # The errors are then off by up to a third as much.
@@ -105,10 +106,8 @@ def _weighted(prepared: Prepared, hessian: np.ndarray, target: Parts, theirs: Se
 def _imputed(prepared: Prepared, params: Params, hessian: np.ndarray, source: Parts) -> _Estimate:
     """IMP, which the target solves alone."""
     problem = sums.problem_for(prepared, IMP)
-    start = params._replace(eta=np.zeros(0))
-    root = programs.solve_beta(problem, prepared.samples, start)
-    if root.status != Status.CONVERGED:
-        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, start, root)
+    gamma = tuple(NOTHING_TO_SOLVE._replace(params=part) for part in params.gamma)  # as the source solved them
+    root = solve(problem, prepared, Nuisances(prepared.models, NOTHING_TO_SOLVE, gamma, ()), params.beta).solutions.beta
     # DR's sum over the target is IMP's, and its parts have a place for η, as the source's do.
     target = sums.parts(sums.problem_for(prepared, DR), prepared, "target", params._replace(beta=root.params))
     bread = sandwich.bread_of(problem, root.jacobian)

@@ -252,7 +252,7 @@ REFUSED_DEEPER = sets(
     ("stabilise", "cross_fit"), ("efficiency_bound", "one frame"), ("efficiency_bound", "several sources")
 )
 REFUSED_TRIPLES = sets(("imp", "one frame", "sensitivity"))
-# `features.SITES` does not list these, but a `SiteFit` has shorter ones of its own.
+# A `SiteFit` has shorter ones of its own.
 SHORTER = sets(("two sites", "diagnostics"), ("two sites", "report"))
 # These are accepted, and the option leaves the method's estimate as it was.
 NO_EFFECT = sets(
@@ -291,7 +291,7 @@ def _refused_by_declaration():
 
 
 PAIRS = _all_pairs()
-REFUSED = (_refused_by_declaration() - SHORTER) | REFUSED_DEEPER
+REFUSED = _refused_by_declaration() | REFUSED_DEEPER
 
 
 # The page.

@@ -133,9 +133,8 @@ def plainest_case_with(group):
 
 
 def needs_a_costly_fit(group):
-    """A whole exchange; or DR, which the efficiency bound fits before it looks at the design."""
-    of_an_exchange = "two sites" in group and derived_in(group)
-    return bool(of_an_exchange or ("efficiency_bound" in group and group & set(DESIGNS)))
+    """A whole exchange."""
+    return "two sites" in group and bool(derived_in(group))
 
 
 def case_to_ask(group):

@@ -1,8 +1,8 @@
 """Which rule integrates over X, and how far it may be off."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -26,6 +26,7 @@ from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Beta, Covariance, Pair
 from drtl_jax.errors import Kind, warn, worded
 
+T = TypeVar("T")
 MATERIAL = 0.1  # an integration error above this share of the standard error is warned of
 _LADDERS = {1: (32, 96, 288, 864), 2: (20, 48, 96), 3: (12, 20)}  # nodes per dimension
 _REPEATS = 16
@@ -97,6 +98,19 @@ def integration_error(
 def error_of_sums(problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule) -> Beta:
     """The same for sums that are not zero, as a derived quantity's are not."""
     return integration_error(problem, samples, params, bread, check, at_root=False)
+
+
+def climb(ladder: Sequence[Plan], attempt: Callable[[Plan, T | None], tuple[T, Beta]]) -> tuple[Plan, T, Beta]:
+    """Try ever finer rules, until one is accurate or none is left.
+
+    An `attempt` is given the last one's result. It returns its own, and each integration error in standard errors.
+    """
+    found = None
+    for plan in ladder:
+        found, shares = attempt(plan, found)
+        if not shares.max() > plan.goal:
+            break
+    return plan, cast(T, found), shares
 
 
 def warn_if_material(plan: Plan, shares: Beta, names: Sequence[str], method: Method) -> None:

@@ -11,6 +11,7 @@ from drtl_jax.core import derived, sandwich
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.sandwich import RowInfluence
+from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.checks.accuracy import Plan
@@ -32,10 +33,14 @@ class Estimated(NamedTuple):
     """β and then the quantity's values, with their joint covariance."""
 
     joint: np.ndarray
-    joint_covariance: np.ndarray
+    parts: Pair[np.ndarray]  # each sample's, of the joint covariance
     coefficients: int
     prepared: Prepared  # these two are the first split's, for a bootstrap
     problem: Problem
+
+    @property
+    def joint_covariance(self) -> np.ndarray:
+        return self.parts.source + self.parts.target
 
     @property
     def values(self) -> np.ndarray:
@@ -49,20 +54,13 @@ class Estimated(NamedTuple):
 def estimate(analysis: Analysis, quantity_of: Callable[[Split], Quantity]) -> Estimated:
     analysis.require_errors()
     with jax.enable_x64(True):
-        first, *repeats = [_to_accuracy(split, quantity_of(split)) for split in analysis.splits]
-    if not repeats:
-        return first
-    covariances = np.array([each.joint_covariance for each in (first, *repeats)])
-    middle, stretch = crossfit.over_repeats(np.array([each.joint for each in (first, *repeats)]), covariances)
-    return first._replace(joint=middle, joint_covariance=covariances.mean(axis=0) * stretch)
+        each = [_to_accuracy(split, quantity_of(split)) for split in analysis.splits]
+    joint, parts = crossfit.over_repeats([found.joint for found in each], [found.parts for found in each])
+    return each[0]._replace(joint=joint, parts=parts)
 
 
 def _to_accuracy(split: Split, quantity: Quantity) -> Estimated:
-    """With ever finer rules for the integral over X, until one is accurate."""
-    for plan in quantity.plans:
-        found, shares = _under(plan, split, quantity)
-        if not shares.max() > plan.goal:
-            break
+    plan, found, shares = accuracy.climb(quantity.plans, lambda plan, _: _under(plan, split, quantity))
     names = [f"mean {number}" for number in range(1, len(shares) + 1)]
     accuracy.warn_if_material(plan, shares, names, split.solved.problem.method)
     return found
@@ -80,7 +78,7 @@ def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.
     influence = derived.JointInfluence(split.inference.influence, with_beta_held, derivation.by_beta)
     covariances, _ = under_the_design(prepared, influence, programs.run(sandwich.spreads, influence, prepared.samples))
     joint = np.concatenate([split.solved.beta, derivation.values])
-    found = Estimated(joint, covariances.source + covariances.target, len(split.solved.beta), prepared, problem)
+    found = Estimated(joint, covariances, len(split.solved.beta), prepared, problem)
 
     if plan.check is None:
         return found, np.zeros(len(found.values))

@@ -148,13 +148,18 @@ def median_rule(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarra
     return middle, np.median(variances + (estimates - middle) ** 2, axis=0)
 
 
-def over_repeats(estimates: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median estimate, and the factors that give the mean covariance the median rule's variances.
+def over_repeats(
+    estimates: Sequence[np.ndarray], covariances: Sequence[Pair[np.ndarray]]
+) -> tuple[np.ndarray, Pair[np.ndarray]]:
+    """The median estimate, and each sample's part of a covariance that has the median rule's variances.
 
-    Medians of whole matrices need not be positive definite, so the correlations stay the mean's.
+    Medians of whole matrices need not be positive definite, so the correlations stay those of the mean covariance.
     """
-    variances = np.diagonal(covariances, axis1=1, axis2=2)
-    (middle, wanted) = median_rule(estimates, variances)
+    if len(estimates) == 1:
+        return estimates[0], covariances[0]
+    parts = np.array(covariances)
+    variances = np.diagonal(parts.sum(axis=1), axis1=1, axis2=2)
+    middle, wanted = median_rule(np.array(estimates), variances)
     mean = variances.mean(axis=0)
     stretch = np.sqrt(np.divide(wanted, mean, out=np.ones(len(mean)), where=mean != 0))
-    return middle, np.outer(stretch, stretch)
+    return middle, Pair(*(parts.mean(axis=0) * np.outer(stretch, stretch)))

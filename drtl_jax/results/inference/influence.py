@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core import sandwich
+from drtl_jax.core.equations import DR
 from drtl_jax.core.types import Array
 from drtl_jax.data.study.samples import Rows
-from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.errors import DataError
@@ -60,11 +61,14 @@ def influence(analysis: Analysis) -> Influence:
     )
 
 
-def efficiency_bound(dr: Analysis) -> pd.DataFrame:
-    if is_linked(dr.prepared.study.rows):
+def efficiency_bound(analysis: Analysis) -> pd.DataFrame:
+    study = analysis.prepared.study
+    study.check_derived("efficiency_bound")
+    if is_linked(study.rows):
         raise DataError(
             "The efficiency bound is the paper's, for one source and an independent target. Use cov_params()."
         )
+    dr = by_method(analysis, DR)
     samples = dr.prepared.in_memory("The efficiency bound")
     efficient = dr.first.inference.influence.with_known(eta=True, gamma=True)
     bound = np.zeros((len(dr.names), len(dr.names)))
