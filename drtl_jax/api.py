@@ -25,6 +25,7 @@ from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.saving import document
 from drtl_jax.results.saving.loaded import Loaded
+from drtl_jax.sites.disclosure import Cells, Rule
 from drtl_jax.sites.message import Message, Role
 from drtl_jax.sites.result import SiteFit
 from drtl_jax.sites.steps import take_step
@@ -117,6 +118,8 @@ def exchange(
     role: Role = "target",
     received: Any = None,
     min_count: int = 11,
+    *,
+    cells: Cells = "pairs",
     **options: Unpack[FitOptions],
 ) -> Message | SiteFit:
     """One site's step in a DR fit of two sites whose rows cannot meet. It prints what to do next.
@@ -129,10 +132,13 @@ def exchange(
         data: this site's frame.
         role: "target" or "source".
         received: the last message, or the name of its file. The target's first step has none.
-        min_count: nothing is sent if a level, or a cell of two categorical columns, has fewer rows, other than none.
+        min_count: nothing is sent if a sum would rest on fewer rows, other than none; or on fewer clusters, if `survey`
+            declares them.
+        cells: "pairs" checks each column and each product of two. "levels" checks each column, and refuses a product
+            only if it is one unit's value of a number. Each site chooses its own, as it does `min_count`.
         options: those of `fit`, with parametric models. `survey` is this site's own design.
     """
-    found = take_step(formula, data, role, received, min_count, dict(options))
+    found = take_step(formula, data, role, received, Rule(min_count, cells), dict(options))
     print(found.next_step if isinstance(found, Message) else "The exchange is complete.", file=sys.stderr)
     return found
 

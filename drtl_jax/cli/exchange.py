@@ -10,6 +10,7 @@ from drtl_jax.engine.features import refused_between_sites
 from drtl_jax.errors import DataError, Finding, Kind, warn
 from drtl_jax.results.display import describe, text
 from drtl_jax.results.inference import intervals
+from drtl_jax.sites.disclosure import Rule
 from drtl_jax.sites.message import Message
 from drtl_jax.sites.result import SiteFit
 from drtl_jax.sites.steps import take_step
@@ -30,8 +31,8 @@ def exchange(arguments: Namespace, findings: list[Finding]) -> None:
     inputs = Inputs(arguments)
     options = choices.model_options(arguments)
     options |= {"missing_covariates": arguments.missing, "survey": choices.surveys(arguments, [])}
-    step = arguments.formula, inputs.read(arguments.data), arguments.role, arguments.received, arguments.min_count
-    found = take_step(*step, options)
+    rule = Rule(arguments.min_count, arguments.cells)
+    found = take_step(arguments.formula, inputs.read(arguments.data), arguments.role, arguments.received, rule, options)
     if isinstance(found, Message):
         _send(arguments, found, findings, inputs)
     else:

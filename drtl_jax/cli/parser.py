@@ -191,6 +191,12 @@ def _exchange(command: argparse.ArgumentParser) -> None:
     add("--received", metavar="FILE", help="the other site's last message")
     add("--send", metavar="FILE", help="where to write this site's message")
     add("--min-count", type=whole_number, default=11, metavar="N", help="the smallest cell allowed; default: 11")
+    add(
+        "--cells",
+        choices=["pairs", "levels"],
+        default="pairs",
+        help="check each pair of columns for small cells, or only each level; default: pairs",
+    )
     add("--missing", action="extend", nargs="+", metavar="X", help="default: those that the target lacks")
     _add(command.add_argument_group("this site's survey design"), SURVEY_FLAGS, per_sample=False)
     add = command.add_argument_group("at the last step").add_argument

@@ -24,9 +24,9 @@ from drtl_jax.results.display import describe
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.terms import TermNames
 from drtl_jax.results.saving.document import Contents
-from drtl_jax.sites import sums
-from drtl_jax.sites.message import Section
-from drtl_jax.sites.sums import Parts
+from drtl_jax.sites import site, sums
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.sums import Parts, Share
 
 # The sandwich is taken at the source's last estimate, so the root must be this near to it, in standard errors.
 # The errors are then off by up to a third as much.
@@ -55,28 +55,28 @@ def if_converged(prepared: Prepared, params: Params, of_target: Tangent, theirs:
     problem = sums.problem_for(prepared, DR)
     # The tilt's loss is linear in η at the target, so the value of η does not matter.
     params = params._replace(eta=problem.density_ratio.start)
-    of_psi = of_target.plus(sums.read_tangent(theirs, len(names)))
-    nuisance_size = sums.count_parameters(prepared) - len(names)
-    hessian = theirs.array("hessian", nuisance_size, nuisance_size)
-    both = Pair(_read_parts(theirs, "", len(names), nuisance_size), sums.parts(problem, prepared, "target", params))
+    labels = sums.beta_labels(prepared)
+    of_psi = of_target.plus(sums.read_tangent(theirs, labels))
+    source = sums.read_share(theirs, "", labels, sums.gamma_labels(prepared), prepared.models.ratio.labels)
+    target = sums.parts(problem, prepared, "target", params)
     bread = sandwich.bread_of(problem, of_psi.jacobian)
     root = of_psi.at - np.linalg.solve(of_psi.jacobian, of_psi.value)
-    dr = _Estimate(root, sums.projected(DR, bread, hessian, both))
+    dr = _Estimate(root, sums.projected(DR, bread, source, target))
     if not (np.abs(bread @ of_psi.value) <= CLOSE_ENOUGH * dr.errors).all():
         return None
 
-    error = theirs.array("integration_error", len(names))
+    error = theirs.vector("integration_error", names)
     error += sums.integration_error(problem, prepared, "target", params, bread)
     accuracy.warn_if_material(sums.plan_for(prepared), error / dr.errors, names, DR)
-    estimates = {IW: _weighted(prepared, hessian, both.target, theirs)}
+    estimates = {IW: _weighted(prepared, target, theirs)}
     try:
-        estimates[IMP] = _imputed(prepared, params, hessian, both.source)
+        estimates[IMP] = _imputed(prepared, params, source)
     except ConvergenceError as failure:
         warn(Kind.OUTPUT, f"The comparison has no {IMP.label}. {failure}")
     estimates[DR] = dr
     by_method = {method: _coefficients(prepared, method, estimate, error) for method, estimate in estimates.items()}
 
-    before, after = theirs.array("effective_sizes", 2)
+    before, after = theirs.vector("effective_sizes", site.SIZES)
     overlap.warn_of_few_effective_rows(Totals(0, theirs.count("rows"), 0, before), after)
     stability.warn_if_unstable(of_psi.jacobian, of_target.jacobian, after, stabilised=False, can_stabilise=False)
     share = np.diagonal(dr.covariances.source) / dr.errors**2
@@ -85,33 +85,23 @@ def if_converged(prepared: Prepared, params: Params, of_target: Tangent, theirs:
     return SiteAnalysis(contents, by_method, _balance(prepared, theirs), variance)
 
 
-def _read_parts(theirs: Section, prefix: str, size: int, nuisance_size: int) -> Parts:
-    stacked = size + nuisance_size
-    slopes = theirs.array(f"{prefix}slopes", size, nuisance_size)
-    return Parts(slopes, theirs.array(f"{prefix}covariance", stacked, stacked))
+def _weighted(prepared: Prepared, target: Parts, theirs: Section) -> _Estimate:
+    """IW, which the source has solved. Its share is already of the estimates, in the solver's units."""
+    names = sums.beta_labels(prepared)
+    source = sums.read_share(theirs, "iw_", names, [], prepared.models.ratio.labels)
+    covariances = sums.projected(IW, prepared.regression.estimand.to_user, source, target)
+    return _Estimate(theirs.vector("iw_at", names), covariances)
 
 
-def _weighted(prepared: Prepared, hessian: np.ndarray, target: Parts, theirs: Section) -> _Estimate:
-    """IW, which the source has solved. Its parts leave γ out, so they are padded with zeros."""
-    problem = sums.problem_for(prepared, IW)
-    size = len(prepared.regression.names)
-    eta_size = len(problem.density_ratio.start)
-    gamma_size = len(hessian) - eta_size
-    slopes, covariance = _read_parts(theirs, "iw_", size, eta_size)
-    source = Parts(np.pad(slopes, [(0, 0), (0, gamma_size)]), np.pad(covariance, (0, gamma_size)))
-    bread = sandwich.bread_of(problem, theirs.array("iw_jacobian", size, size))
-    return _Estimate(theirs.array("iw_at", size), sums.projected(IW, bread, hessian, Pair(source, target)))
-
-
-def _imputed(prepared: Prepared, params: Params, hessian: np.ndarray, source: Parts) -> _Estimate:
+def _imputed(prepared: Prepared, params: Params, source: Share) -> _Estimate:
     """IMP, which the target solves alone."""
     problem = sums.problem_for(prepared, IMP)
     gamma = tuple(NOTHING_TO_SOLVE._replace(params=part) for part in params.gamma)  # as the source solved them
     root = solve(problem, prepared, Nuisances(prepared.models, NOTHING_TO_SOLVE, gamma, ()), params.beta).solutions.beta
-    # DR's sum over the target is IMP's, and its parts have a place for η, as the source's do.
+    # DR's sum over the target is IMP's, and its parts have the place for η that `projected` expects.
     target = sums.parts(sums.problem_for(prepared, DR), prepared, "target", params._replace(beta=root.params))
     bread = sandwich.bread_of(problem, root.jacobian)
-    return _Estimate(root.params, sums.projected(IMP, bread, hessian, Pair(source, target)))
+    return _Estimate(root.params, sums.projected(IMP, bread, source, target))
 
 
 def _coefficients(prepared: Prepared, method: Method, estimate: _Estimate, error: np.ndarray) -> Coefficients:
@@ -128,12 +118,12 @@ def _coefficients(prepared: Prepared, method: Method, estimate: _Estimate, error
 def _balance(prepared: Prepared, theirs: Section) -> pd.DataFrame:
     """Weighting matches the means by construction, so the spreads are the check."""
     (ratio,) = prepared.models.each_ratio
-    moments = theirs.section("moments")
-    weighted_sds = theirs.array("weighted_sds", len(ratio.labels))
+    moments = site.read_moments(theirs)
+    weighted_sds = theirs.vector("weighted_sds", ratio.labels)
     _intercept, *terms = zip(ratio.labels, ratio.model.design.stored, weighted_sds, strict=True)
     rows = []
     for name, position, weighted_sd in terms:
-        source_mean, source_sd = moments.array(name, 2)
+        source_mean, source_sd = moments[name]
         target_mean, target_sd = mean_and_sd(prepared.columns[position].target, prepared.study.rows.target.weights)
         difference = (source_mean - target_mean) / np.sqrt((source_sd**2 + target_sd**2) / 2)
         rows.append((name, source_mean, target_mean, difference, source_sd / target_sd, weighted_sd / target_sd))

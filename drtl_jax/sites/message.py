@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ from drtl_jax.errors import DataError, spelt
 from drtl_jax.options import OPTIONS
 from drtl_jax.results.display import export
 from drtl_jax.results.saving import json_fields
-from drtl_jax.results.saving.json_fields import Damaged, field, is_count, is_number
-from drtl_jax.sites.glossary import LABELS, OPENING, SUMS
+from drtl_jax.results.saving.json_fields import Damaged
+from drtl_jax.sites import disclosure
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.glossary import KEY, KNOTS, LABELS, OPENING, SUMS
 
 FORMAT = "drtl-jax-message"
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 32_000_000
 Role = Literal["source", "target"]
 _TYPE_THE_SAME = "Both sites must type the same, at every step."
@@ -76,6 +78,10 @@ def compose(step: int, analysis: Mapping[str, str], target: Mapping[str, Any], s
         ) from error
     body = json.loads(text)
     read_me = [sentence.format(step=step, sender=sender, to=to) for sentence in OPENING]
+    read_me += disclosure.promises(sender, body[sender])
+    if step <= 2 and body[sender].get("transforms"):
+        read_me.append(KNOTS)
+    read_me.append(KEY)
     for side, name, part in [(site, *item) for site in (sender, to) for item in body[site].items()]:
         words = SUMS.get(name) or LABELS[name]
         if name in SUMS:
@@ -83,12 +89,13 @@ def compose(step: int, analysis: Mapping[str, str], target: Mapping[str, Any], s
         if side == to:
             words += " Copied from the last message."
         read_me.append(f"{side}.{name}{_size(part)}: {words}")
-    return Message({"read_me": read_me, **body, "checksum": _checksum(body)})
+    whole = {"read_me": read_me, **body}
+    return Message(whole | {"checksum": _checksum(whole, VERSION)})
 
 
-def known(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that may be copied into an answer: those that its opening can explain."""
-    return {name: value for name, value in fields.items() if name in LABELS | SUMS}
+def sent_back(theirs: Section) -> dict[str, Any]:
+    """A site keeps nothing between its steps, so the other returns what it needs to go on alike."""
+    return {name: theirs.fields[name] for name in ("rows", "data_checksum", "transforms") if name in theirs.fields}
 
 
 def _plain(value: Any) -> Any:
@@ -96,57 +103,25 @@ def _plain(value: Any) -> Any:
 
 
 def _size(value: Any) -> str:
-    if isinstance(value, list) and value and isinstance(value[0], list):
-        return f" ({len(value)} x {len(value[0])})"
+    if isinstance(value, dict) and value.keys() == {"columns", "rows"} and isinstance(value["rows"], dict):
+        return f" ({len(value['rows'])} x {len(value['columns'])})"
     return f" ({len(value)})" if isinstance(value, list | dict) else ""
 
 
-def _checksum(fields: Mapping[str, Any]) -> str:
-    """Whatever the layout, and whether 1 is written as 1.0."""
-    body = {name: value for name, value in fields.items() if name not in ("read_me", "checksum")}
-    canonical = json.dumps(json.loads(json.dumps(body), parse_int=float), sort_keys=True)
+def _checksum(fields: Mapping[str, Any], version: int) -> str:
+    """Whatever the layout, and whether 1 is written as 1.0, or −0 as 0. That of version 1 left out the words."""
+
+    def number(text: str) -> float:
+        return float(text) if version == 1 else float(text) + 0.0
+
+    left_out = ["checksum", "read_me"] if version == 1 else ["checksum"]
+    body = {name: value for name, value in fields.items() if name not in left_out}
+    canonical = json.dumps(json.loads(json.dumps(body), parse_int=number, parse_float=number), sort_keys=True)
     return hashlib.sha256(canonical.encode()).hexdigest()[:16]
 
 
-class Section(NamedTuple):
-    """Part of a message, whose fields are checked as they are asked for."""
-
-    fields: dict[str, Any]
-
-    def get(self, name: str, expected: str, is_valid: Callable[[Any], bool]) -> Any:
-        return field(self.fields, name, expected, is_valid)
-
-    def section(self, name: str) -> "Section":
-        return Section(self.get(name, "an object", lambda value: isinstance(value, dict)))
-
-    def count(self, name: str) -> int:
-        return int(self.get(name, "a positive whole number", is_count))
-
-    def text(self, name: str) -> str:
-        return str(self.get(name, "text", json_fields.is_text))
-
-    def texts(self, name: str) -> list[str]:
-        return list(self.get(name, "a list of texts", json_fields.is_texts))
-
-    def array(self, name: str, *shape: int) -> np.ndarray:
-        return np.array(self.get(name, f"numbers of shape {shape}", lambda value: _has_shape(value, shape)), float)
-
-    def levels(self, name: str) -> list[Any]:
-        return list(self.get(name, "a list of distinct levels", _are_levels))
-
-
-def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
-    if not shape:
-        return is_number(value)
-    return isinstance(value, list) and len(value) == shape[0] and all(_has_shape(part, shape[1:]) for part in value)
-
-
-def _are_levels(value: Any) -> bool:
-    are_numbers = isinstance(value, list) and all(isinstance(level, bool) or is_number(level) for level in value)
-    return (are_numbers or json_fields.is_texts(value)) and 0 < len(set(value)) == len(value)
-
-
 class Received(NamedTuple):
+    version: int
     step: int
     target: Section
     source: Section
@@ -158,7 +133,7 @@ def read(given: Any, role: Role, analysis: Mapping[str, str]) -> Received:
     whole.get("format", f"'{FORMAT}'", lambda value: value == FORMAT)
     if (version := whole.count("format_version")) > VERSION:
         raise DataError(
-            f"The message has format version {version}, and this drtl-jax reads {VERSION}. Upgrade drtl-jax."
+            f"The message has format version {version}, and this drtl-jax reads up to {VERSION}. Upgrade drtl-jax."
         )
     step = whole.count("step")
     theirs = whole.section("analysis")
@@ -173,10 +148,10 @@ def read(given: Any, role: Role, analysis: Mapping[str, str]) -> Received:
                 f"The message is from another analysis: its {key} is {theirs.text(key)!r:.300}, and yours is "
                 f"{text!r}. {_TYPE_THE_SAME}"
             )
-    if whole.text("checksum") != _checksum(whole.fields):
+    if whole.text("checksum") != _checksum(whole.fields, version):
         raise Damaged("its content does not match its checksum, so it was changed after it was written")
     _check_same_options(analysis, theirs)
-    return Received(step, whole.section("target"), whole.section("source"))
+    return Received(version, step, whole.section("target"), whole.section("source"))
 
 
 def key_of(option: str) -> str:

@@ -27,6 +27,7 @@ from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.gaussian import Gaussian
 from drtl_jax.nuisance.tilting import Tilting
 from drtl_jax.options import OPTIONS, Options
+from drtl_jax.sites.disclosure import Cells, Rule
 from drtl_jax.sites.message import Role, key_of
 
 _FUNCTION = "a function of the analyst's"
@@ -37,7 +38,7 @@ _DEFAULT = "default"
 class Request:
     formula: str
     role: Role
-    min_count: int
+    rule: Rule
     options: Options
     needs: Needs
     outcome: Outcome
@@ -95,7 +96,7 @@ def _plainly(value: Any) -> str:
     return _FUNCTION if callable(value) else repr(value)
 
 
-# Format version 1 has these options in every message, with these texts. Any other is there only if it is chosen.
+# Every message has these options, with these texts. Any other is there only if it is chosen.
 _IN_EVERY_MESSAGE: dict[str, Callable[[Any], str]] = {
     "offset": lambda offset: offset or "none",
     "score": lambda score: _worded(score) if isinstance(score, BuiltInScore | None) else _FUNCTION,
@@ -114,7 +115,7 @@ def link_in_words(options: Options, outcome: OutcomeValues) -> str:
     return link if isinstance(link, str) else _FUNCTION
 
 
-def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]) -> Request:
+def read_request(formula: str, role: Role, rule: Rule, given: dict[str, Any]) -> Request:
     check_choice("role", role, Role)
     if "method" in given:
         where = worded("in its comparison()", "under --compare")
@@ -134,8 +135,9 @@ def read_request(formula: str, role: Role, min_count: int, given: dict[str, Any]
     if options.survey and options.survey.shared_clusters:
         raise refused_between_sites(spelt("shared_clusters", True), "it needs each cluster's totals from both")
     check_covariate_model(options.covariate_model or ByType())
-    min_count = check_count(worded("min_count", "--min-count"), min_count, 1)
-    return Request(formula, role, min_count, options, needs, outcome)
+    check_choice("cells", rule.cells, Cells)
+    rule = rule._replace(min_count=check_count(worded("min_count", "--min-count"), rule.min_count, 1))
+    return Request(formula, role, rule, options, needs, outcome)
 
 
 def check_covariate_model(model: CovariateSpec) -> None:

@@ -1,28 +1,34 @@
 """One site's rows, encoded as the other site encodes its own."""
 
+import ast
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drtl_jax.data.arrays.table import terms_in_z
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column, Columns
-from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
+from drtl_jax.data.formula import parsing, syntax, transforms
 from drtl_jax.data.formula.evaluation import State
+from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.study import discrete
 from drtl_jax.data.study.gathering import Given, complete_rows
-from drtl_jax.data.study.samples import Rows
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import read_design
 from drtl_jax.errors import DataError, listed, suggestion
-from drtl_jax.results.saving.json_fields import Damaged
-from drtl_jax.sites import disclosure
-from drtl_jax.sites.message import Section
+from drtl_jax.nuisance.binding import CovariateSpec
+from drtl_jax.nuisance.categorical import Categorical
+from drtl_jax.nuisance.chain import Chain
+from drtl_jax.sites.disclosure import Review, Summed
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.products import SiteColumns
 from drtl_jax.sites.request import Request
 
-_MOST_GROUPS = 20
-_SMALLEST_GROUP = 5
+MOMENTS = ["mean", "sd"]
+SIZES = ["before weighting", "after weighting"]
 
 
 def with_design(request: Request, data: pd.DataFrame) -> Given:
@@ -71,15 +77,77 @@ def check_unchanged(rows: Rows, earlier: Section) -> None:
         )
 
 
-def checked_levels(request: Request, rows: Rows, state: State) -> dict[str, list[Any]]:
-    """The levels of each discrete column and factor, once the rows have passed the rules on small counts."""
-    needs = request.needs
+def read_moments(source: Section) -> dict[str, tuple[float, float]]:
+    names = list(source.section("moments").section("rows").fields)
+    return {name: (mean, sd) for name, (mean, sd) in zip(names, source.table("moments", names, MOMENTS), strict=True)}
+
+
+def _categories(
+    request: Request, rows: Rows, missing: list[str], terms: Sequence[Term], state: State
+) -> dict[str, pd.Categorical]:
+    """The site's discrete columns, and the discrete factors of these terms."""
+    coded = request.needs.coded | _enumerated(request.options.covariate_model, missing)
     if request.outcome.classes:
-        needs = needs._replace(coded=needs.coded | {needs.terms[0].name})
-    found = discrete.few_valued(rows.columns, needs, state, most=2)
-    disclosure.check_counts(rows, found, needs.terms, request.min_count)
-    disclosure.check_numbers(rows, found, needs.terms, state, request.min_count)
+        coded |= {request.outcome.formula.outcome.expr}
+    return discrete.few_valued(rows.columns, request.needs._replace(coded=coded, terms=list(terms)), state, most=2)
+
+
+def _enumerated(model: CovariateSpec | None, names: Sequence[str]) -> set[str]:
+    """The covariates whose model has a parameter for each value."""
+    if isinstance(model, Chain):
+        return {name for linked, part in model._links for name in _enumerated(part, linked)}
+    return set(names) if isinstance(model, Categorical) else set()
+
+
+def levels_of(request: Request, rows: Rows, missing: list[str], state: State) -> dict[str, list[Any]]:
+    found = _categories(request, rows, missing, request.needs.terms, state)
     return {name: _plain_levels(values) for name, values in found.items()}
+
+
+def decimal(levels: Mapping[str, list[Any]]) -> list[str]:
+    return [name for name, values in levels.items() if isinstance(values[0], float)]
+
+
+def default_terms(request: Request, samples: StudyRows) -> list[Term]:
+    """What '.' stands for in a working model's formula."""
+    outcome, terms = request.outcome.formula
+    auxiliary = parsing.auxiliary_terms(request.options.auxiliary)
+    return [*terms_in_z(terms, None, samples), *auxiliary, Term((outcome,))]
+
+
+def review(request: Request, rows: Rows, samples: StudyRows) -> Review:
+    """Of all that this site will send, at any step."""
+    state = dict(samples.fixed.state)
+    multiplied = [_as_this_site_has_it(term, rows) for term in _terms_of_the_models(request, samples)]
+    calls = transforms.learning_calls(parsing.factors_of(request.needs.terms))
+    learned_from = [Factor(syntax.unparse(call.args[0]), isinstance(call.args[0], ast.Name)) for call in calls]
+    alone = [Term((factor,)) for factor in learned_from if set(factor.variables) <= set(rows.columns)]
+    categories = _categories(request, rows, samples.missing, [*multiplied, *alone], state)
+    alone += [parsing.lookup(name) for name in rows.columns if name in categories and name not in samples.coded]
+
+    columns = SiteColumns(rows, parsing.factors_of([*multiplied, *alone]), categories, state)
+    summed = Summed(columns, list(dict.fromkeys(multiplied)), alone)
+    return Review(request.rule, rows, summed, request.needs.outcome, samples.missing)
+
+
+def _terms_of_the_models(request: Request, samples: StudyRows) -> list[Term]:
+    options = request.options
+    default = default_terms(request, samples)
+    x = [parsing.lookup(name) for name in samples.missing if name not in samples.coded]  # or else C(x) is a term
+    terms = [parsing.INTERCEPT, *request.needs.terms, *default, *x]
+    for model in filter(None, (options.density_ratio, options.covariate_model)):
+        in_dot = [*default, *x] if isinstance(model, Chain) else default
+        terms += [term for formula in model._formulas() for term in parsing.right_side(formula, in_dot)]
+    return terms
+
+
+def _as_this_site_has_it(term: Term, rows: Rows) -> Term:
+    """The target integrates X out, so of a factor in X there remain its other variables."""
+    factors = []
+    for factor in term.factors:
+        here = [name for name in factor.variables if name in rows.columns]
+        factors += [factor] if here and len(here) == len(factor.variables) else [Factor(name, True) for name in here]
+    return Term(tuple(factors))
 
 
 def _plain_levels(values: Column) -> list[Any]:
@@ -87,9 +155,10 @@ def _plain_levels(values: Column) -> list[Any]:
     return list(levels.tolist() if levels.dtype.kind in "fiub" else map(str, levels))
 
 
-def adopt_levels(request: Request, rows: Rows, missing: list[str], theirs: Section, state: State) -> None:
+def adopt_levels(request: Request, rows: Rows, missing: list[str], target: Section, state: State) -> None:
     """Give the source's columns the target's order of levels, and refuse levels that only one site has."""
-    factors = [*(parsing.Factor(name, True) for name in rows.columns), *parsing.factors_of(request.needs.terms)]
+    theirs = target.section("levels")
+    factors = [*(Factor(name, True) for name in rows.columns), *parsing.factors_of(request.needs.terms)]
     for factor in dict.fromkeys(factor for factor in factors if not set(factor.variables) & set(missing)):
         name = factor.expr
         values = discrete.one_value_each(factor, rows.columns, state)
@@ -98,7 +167,7 @@ def adopt_levels(request: Request, rows: Rows, missing: list[str], theirs: Secti
         if name not in theirs.fields:
             raise DataError(f"'{name}' has categories at the source and is a number at the target. Code it alike.")
         in_source = _plain_levels(values)
-        in_target = theirs.levels(name)
+        in_target = theirs.levels(name, name in target.texts("decimal_levels"))
         only = {
             "target": [level for level in in_target if level not in in_source],
             "source": [level for level in in_source if level not in in_target],
@@ -112,59 +181,3 @@ def adopt_levels(request: Request, rows: Rows, missing: list[str], theirs: Secti
             rows.columns[name] = values.reorder_categories(values.categories[list(map(in_source.index, in_target))])
         elif factor.is_column:
             rows.columns[name] = values.astype(np.array(in_target).dtype)
-
-
-def transform_state(request: Request, columns: Mapping[str, Column], known: State, agreed: Section | None) -> State:
-    """What the transforms of these columns learn, beyond the `known`: as was `agreed`, or else from the rows."""
-    factors = parsing.factors_of(request.needs.terms)
-    state = dict(known)
-    for call in transforms.learning_calls(factors):
-        key = evaluation.runnable(call)
-        if key in state or not set(syntax.names_in(call)) <= set(columns):
-            continue
-        if agreed is not None:
-            state[key] = _restored(agreed.section(syntax.unparse(call)))
-            continue
-        values = transforms.argument(call, columns, state)
-        is_spline = syntax.called(call) in evaluation.SPLINES
-        state[key] = transforms.learned_from(call, _blurred(values, request.min_count) if is_spline else values)
-        if (np.diff(state[key].get("knots", [])) < 0).any():
-            raise DataError(f"A knot of '{syntax.unparse(call)}' lies in a tail. Give lower_bound and upper_bound.")
-    transforms.check_row_by_row(factors, columns, state, "site")
-    return state
-
-
-def _blurred(values: np.ndarray, min_count: int) -> np.ndarray:
-    """Made-up values with about the same quantiles, from the means of groups. None is a row's, even under ties."""
-    count = np.clip(len(values) // max(min_count, _SMALLEST_GROUP), 1, _MOST_GROUPS)
-    means = [group.mean() for group in np.array_split(np.sort(values), count)]
-    levels = np.linspace(0, 1, 1001)
-    return np.interp(levels, (np.arange(count) + 0.5) / count, means) + values.std() * (levels - 0.49) / 5
-
-
-def transforms_as_data(request: Request, state: State, but_not: State) -> dict[str, Any]:
-    return {
-        syntax.unparse(call): {
-            name: [part[k] for k in sorted(part)] if isinstance(part, dict) else part
-            for name, part in state[key].items()
-        }
-        for call in transforms.learning_calls(parsing.factors_of(request.needs.terms))
-        if (key := evaluation.runnable(call)) in state.keys() - but_not.keys()
-    }
-
-
-def _restored(section: Section) -> transforms.Learned:
-    learned: transforms.Learned = {}
-    for name, value in section.fields.items():
-        if value is None or isinstance(value, bool):
-            learned[name] = value
-            continue
-        try:
-            numbers = section.array(name, *np.shape(value))
-        except ValueError as error:
-            raise Damaged(f"'{name}' must be an array of numbers") from error
-        if name in ("alpha", "norms2"):  # poly() keeps these by degree
-            learned[name] = dict(enumerate(numbers.ravel()))
-        else:
-            learned[name] = numbers if numbers.ndim > 1 else value
-    return learned

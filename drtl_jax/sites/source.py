@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from drtl_jax.core import sandwich
-from drtl_jax.core.equations import DR, IW
+from drtl_jax.core.equations import DR, IW, Params
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.layout import mean_and_sd
-from drtl_jax.data.study.samples import FixedEncoding, StudyRows
+from drtl_jax.data.columns.frames import Column
+from drtl_jax.data.study.samples import FixedEncoding, Rows, StudyRows
 from drtl_jax.data.study.variables import checked_declaration
 from drtl_jax.engine import features
 from drtl_jax.engine.analysis import within_support
@@ -25,22 +26,23 @@ from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.engine.stages.solve import Solved, solve
 from drtl_jax.errors import DataError, listed, worded
-from drtl_jax.sites import disclosure, message, site, sums
-from drtl_jax.sites.message import Message, Received, Section
+from drtl_jax.sites import disclosure, fields, knots, message, site, sums
+from drtl_jax.sites.disclosure import Review
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.message import Message, Received
 from drtl_jax.sites.request import Request, check_covariate_model, link_in_words
-
-_OF_THE_LAST_ROUND = ("at", "sum", "jacobian")
 
 
 def answer(request: Request, data: pd.DataFrame, received: Received) -> Message:
-    study, about = _read(request, data, received)
-    found = within_support(study, lambda attempt: _sums(request, attempt, received))
-    theirs = {name: value for name, value in received.target.fields.items() if name not in _OF_THE_LAST_ROUND}
-    return message.compose(received.step + 1, request.wording, message.known(theirs), about | found)
+    study = _read(request, data, received)
+    review = site.review(request, study.rows.source, study.rows)
+    found = within_support(study, lambda attempt: _sums(request, attempt, received, review))
+    about = _about(request, study, received)
+    return message.compose(received.step + 1, request.wording, message.sent_back(received.target), about | found)
 
 
-def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Study, dict[str, Any]]:
-    """The study, with the source's own rows standing in for the target's, and what the message says of them."""
+def _read(request: Request, data: pd.DataFrame, received: Received) -> Study:
+    """The study, with the source's own rows standing in for the target's."""
     needs = request.needs
     theirs = received.target
     declared = request.options.missing_covariates
@@ -49,60 +51,80 @@ def _read(request: Request, data: pd.DataFrame, received: Received) -> tuple[Stu
         argument = worded("missing_covariates", "--missing")
         raise DataError(f"The target lacks {listed(missing)}. Name the same in {argument}, or leave it out.")
     rows = site.read_rows(request, site.with_design(request, data), needs.names, missing)
-    about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
     if received.step > 1:
         site.check_unchanged(rows, received.source)
 
-    def shared() -> dict[str, Any]:
-        return {name: column for name, column in rows.columns.items() if name not in missing}
+    in_z = knots.as_agreed(request, _shared(rows, missing), {}, theirs)
+    site.adopt_levels(request, rows, missing, theirs, in_z)
+    if received.step == 1:
+        state = knots.learned(request, rows, in_z)
+    else:
+        state = knots.as_agreed(request, rows.columns, in_z, received.source)
+    fixed = FixedEncoding(state, moments={}, stand_in="target")
+    target = site.standing_in(rows, _shared(rows, missing))
+    samples = StudyRows(rows, target, missing, needs.coded, needs.compared, fixed=fixed)
+    return Study(request.formula, request.options, samples, request.outcome, features.SITES)
 
-    in_z = site.transform_state(request, shared(), {}, theirs.section("transforms"))
-    site.adopt_levels(request, rows, missing, theirs.section("levels"), in_z)
-    earlier = received.source.section("transforms") if received.step > 1 else None
-    state = site.transform_state(request, rows.columns, in_z, earlier)
-    levels = site.checked_levels(request, rows, state)
-    about["transforms"] = site.transforms_as_data(request, state, in_z)
-    about["covariates"] = {
+
+def _shared(rows: Rows, missing: list[str]) -> dict[str, Column]:
+    return {name: column for name, column in rows.columns.items() if name not in missing}
+
+
+def _about(request: Request, study: Study, received: Received) -> dict[str, Any]:
+    """What the message says of the rows, and of X."""
+    rows = study.rows.source
+    missing = study.rows.missing
+    state = dict(study.rows.fixed.state)
+    in_z = knots.as_agreed(request, _shared(rows, missing), {}, received.target)
+    levels = {name: found for name, found in site.levels_of(request, rows, missing, state).items() if name in missing}
+    covariates = {
         name: {"levels": levels[name]}
         if name in levels
         else {"mean_and_sd": mean_and_sd(rows.columns[name], rows.weights)}
         for name in missing
     }
-    fixed = FixedEncoding(state, moments={}, stand_in="target")
-    samples = StudyRows(rows, site.standing_in(rows, shared()), missing, needs.coded, needs.compared, fixed=fixed)
-    return Study(request.formula, request.options, samples, request.outcome, features.SITES), about
+    return {
+        "rows": len(rows),
+        "data_checksum": site.checksum(rows),
+        "transforms": knots.as_data(request, state, in_z),
+        "covariates": covariates,
+        "decimal_levels": site.decimal(levels),
+    }
 
 
-def _sums(request: Request, study: Study, received: Received) -> dict[str, Any]:
-    prepared = _with_the_targets_means(request, prepare(study, [IW, DR]), received.target)
+def _sums(request: Request, study: Study, received: Received, review: Review) -> dict[str, Any]:
+    with review.ahead_of_other_errors():
+        prepared = prepare(study, [IW, DR])
+    checked = review.passed(sums.count_parameters(prepared))
+    prepared = _with_the_targets_means(request, prepared, received.target)
     chosen = defaults.covariate_model(study, prepared.table, TableContext(prepared.table))
     check_covariate_model(chosen)
-    disclosure.check_parameters(sums.count_parameters(prepared), study.rows.source)
     nuisances = fit_nuisances(prepared)
     prepared = dataclasses.replace(prepared, models=nuisances.models)
     iw = solve(sums.problem_for(prepared, IW), prepared, nuisances, prepared.regression.start)
     dr = sums.problem_for(prepared, DR)
     params = iw.solutions.params._replace(gamma=tuple(solution.params for solution in nuisances.gamma))
     sample = prepared.samples.source
+    names = sums.beta_labels(prepared)
 
     # The first answer is at IW's estimate, and each later one starts from the target's.
-    of_target = sums.read_tangent(received.target, len(params.beta)) if received.step > 1 else None
+    of_target = sums.read_tangent(received.target, names) if received.step > 1 else None
     start = params if of_target is None else params._replace(beta=of_target.at)
-    of_source = sums.tangent(dr, sample, start, curved=of_target is None)
+    curved = of_target is None and len(names) <= sums.MOST_CURVED and review.allows_triples(study.outcome.formula.terms)
+    of_source = sums.tangent(dr, sample, start, curved)
     if not np.isfinite(of_source.value).all():
         raise failures.undefined(dr, prepared.table, prepared.samples, params)
-    found = _models(request, prepared, nuisances) | {"log_scales": dict(getattr(chosen, "supports", ()))}
+    found = checked | _models(request, prepared, nuisances) | {"log_scales": dict(getattr(chosen, "supports", ()))}
     if of_target is None:
-        return found | sums.as_data(of_source)
+        return found | sums.as_data(of_source, names)
 
     of_psi = of_source.plus(of_target)
     of_iw = sums.tangent(iw.problem, sample, iw.solutions.params._replace(beta=of_target.at))
     params = params._replace(beta=sums.step(iw.problem, prepared, iw.solutions.params, of_iw, of_psi))
-    found |= sums.as_data(sums.tangent(dr, sample, params))
-    found |= sums.parts(dr, prepared, "source", params)._asdict()
-    bread = sandwich.bread_of(dr, of_psi.jacobian)
-    found["integration_error"] = sums.integration_error(dr, prepared, "source", params, bread)
-    return found | _for_the_result(prepared, nuisances, iw)
+    found |= sums.as_data(sums.tangent(dr, sample, params), names)
+    error = sums.integration_error(dr, prepared, "source", params, sandwich.bread_of(dr, of_psi.jacobian))
+    found["integration_error"] = fields.vector(error, prepared.regression.names)
+    return found | _shares(prepared, nuisances, params, iw) | _for_the_diagnostics(prepared, nuisances)
 
 
 def _with_the_targets_means(request: Request, prepared: Prepared, theirs: Section) -> Prepared:
@@ -114,8 +136,12 @@ def _with_the_targets_means(request: Request, prepared: Prepared, theirs: Sectio
             f"The sites' columns differ: the target has {listed(theirs.texts('features'), 30)}, and the source "
             f"{listed(ratio.labels, 30)}. Code the variables alike."
         )
+    # The target counted each term in X as one column, which it need not be.
+    in_targets_sums = len(prepared.regression.names) + len(ratio.labels)
+    for fault in disclosure.too_many_parameters(in_targets_sums, theirs.count("rows"), "target"):
+        raise DataError(f"Nothing is sent, as the target could not answer. {fault}")
     means = np.array([column.source.mean() for column in prepared.columns])
-    means[list(ratio.model.design.stored)] = theirs.array("means", len(ratio.labels))
+    means[list(ratio.model.design.stored)] = theirs.vector("means", ratio.labels)
     pairs = zip(prepared.columns, means, strict=True)
     columns = tuple(column._replace(target=np.broadcast_to(mean, len(column.target))) for column, mean in pairs)
     return dataclasses.replace(prepared, columns=columns, samples=Pair(prepared.samples.source, as_one_row(means)))
@@ -127,32 +153,46 @@ def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[
     score = request.options.score
     components = nuisances.models.components
     settings: list[str] = score._left_to_the_data() if isinstance(score, BuiltInScore) else []
+    moments = prepared.study.rows.fixed.moments or {}
+    constants = flatten([component.model.model for component in components])
+    gamma = flatten([solution.params for solution in nuisances.gamma])
     return {
         "coefficients": regression.names,
-        "moments": prepared.study.rows.fixed.moments,
+        "moments": fields.table(np.array(list(moments.values())), list(moments), site.MOMENTS),
         "score_settings": {name: getattr(regression.score, name) for name in settings},
         "function_values": request.function_values(len(regression.names), len(prepared.table.regression.names)),
-        "scales": regression.estimand.scale,
-        "model_constants": flatten([component.model.model for component in components]),
-        "model_parameters": flatten([solution.params for solution in nuisances.gamma]),
+        "scales": fields.vector(regression.estimand.scale, sums.beta_labels(prepared)),
+        "model_constants": fields.vector(constants, sums.constant_labels(prepared)),
+        "model_parameters": fields.vector(gamma, sums.gamma_labels(prepared)),
         "ridge": any(component.model.penalty is not None for component in components),
     }
 
 
-def _for_the_result(prepared: Prepared, nuisances: Nuisances, iw: Solved) -> dict[str, Any]:
+def _shares(prepared: Prepared, nuisances: Nuisances, params: Params, iw: Solved) -> dict[str, Any]:
+    """Of DR's sandwich, which serves IMP too, and of IW's. The source solves IW alone, so it has IW's bread."""
+    names = sums.beta_labels(prepared)
+    features = prepared.models.ratio.labels
+    hessian = block_diag(nuisances.eta.jacobian, *(solution.jacobian for solution in nuisances.gamma))
+    dr_parts = sums.parts(sums.problem_for(prepared, DR), prepared, "source", params)
+    of_dr = sums.share_of(dr_parts, hessian, len(features), np.eye(len(names)))
+    iw_parts = sums.parts(iw.problem, prepared, "source", iw.solutions.params)
+    iw_bread = -np.linalg.inv(iw.solutions.beta.jacobian)
+    of_iw = sums.share_of(iw_parts, np.asarray(nuisances.eta.jacobian), len(features), iw_bread)
+    return {
+        **sums.share_as_data(of_dr, "", names, sums.gamma_labels(prepared), features),
+        "iw_at": fields.vector(iw.solutions.beta.params, names),
+        **sums.share_as_data(of_iw, "iw_", names, [], features),
+    }
+
+
+def _for_the_diagnostics(prepared: Prepared, nuisances: Nuisances) -> dict[str, Any]:
     rows = prepared.study.rows.source
     (ratio,) = nuisances.models.each_ratio
     weights = rows.weights * prepared.in_memory("An exchange").source.ratios(ratio.model, nuisances.eta.params)
-    features = [prepared.columns[position].source for position in ratio.model.design.stored]
-    of_iw = sums.parts(iw.problem, prepared, "source", iw.solutions.params)
+    sds = [mean_and_sd(prepared.columns[position].source, weights)[1] for position in ratio.model.design.stored]
     df = prepared.sampling.source.df
     return {
-        "hessian": block_diag(nuisances.eta.jacobian, *(solution.jacobian for solution in nuisances.gamma)),
         "degrees_of_freedom": df if np.isfinite(df) else 0,
-        "effective_sizes": [rows.totals.effective, nuisances.effective_sample_size],
-        "weighted_sds": [mean_and_sd(feature, weights)[1] for feature in features],
-        "iw_at": iw.solutions.beta.params,
-        "iw_jacobian": iw.solutions.beta.jacobian,
-        "iw_slopes": of_iw.slopes,
-        "iw_covariance": of_iw.covariance,
+        "effective_sizes": fields.vector([rows.totals.effective, nuisances.effective_sample_size], site.SIZES),
+        "weighted_sds": fields.vector(sds, ratio.labels),
     }

@@ -1,14 +1,18 @@
 """The sums that a site takes over its rows.
 
 The sandwich is `core.sandwich`'s. But J0 and ξ need both sites' sums, so a site cannot find its rows' influence on β̂.
-It sums in the coordinates of the stacked (β, η, γ) equations, and the target projects those sums on β at the end.
+It sums in the coordinates of the stacked (β, η, γ) equations. The source projects those sums as far as it can alone,
+which leaves far fewer to send, and the target projects the rest on β at the end.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
+from scipy.optimize import linear_sum_assignment
 
 from drtl_jax.core import sandwich, two_sites
 from drtl_jax.core.equations import DR, Method, Params, Problem
@@ -22,12 +26,14 @@ from drtl_jax.engine.checks import accuracy, failures
 from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling.units import covariance_of_mean
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.sites.message import Role, Section
+from drtl_jax.sites import fields
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.message import Role
 from drtl_jax.speed import plan as planning
 from drtl_jax.speed import programs
 
 _MOST_HALVINGS = 6
-_MOST_CURVED = 8  # coefficients; a curvature has the cube of their number, all of which a person must check
+MOST_CURVED = 8  # coefficients; a curvature has the cube of their number, all of which a person must check
 _CHEAP_RULE = 250  # nodes
 
 
@@ -53,22 +59,62 @@ def tangent(problem: Problem, sample: Sample, params: Params, curved: bool = Fal
     """The sample's sum and its Jacobian. For the first step, which is a long one, `curved` adds second derivatives."""
     linearised = sample.sum(Partial(Problem.linearised, problem, params))
     straight = Tangent(params.beta, linearised.value, linearised.jacobian)
-    if not curved or len(params.beta) > _MOST_CURVED:
+    if not curved:
         return straight
     curvature = sample.sum(Partial(two_sites.curvature, problem, params))
     return straight._replace(curvature=curvature) if np.isfinite(curvature).all() else straight
 
 
-def as_data(found: Tangent) -> dict[str, Array]:
-    fields = {"at": found.at, "sum": found.value, "jacobian": found.jacobian}
-    return fields if found.curvature is None else fields | {"curvature": found.curvature.reshape(len(found.at), -1)}
+def beta_labels(prepared: Prepared) -> list[str]:
+    """The coefficients' names in the solver's order. `to_user` is triangular but for that order, which tells it."""
+    _, places = linear_sum_assignment(np.asarray(prepared.regression.estimand.to_user).T == 0)
+    return [prepared.regression.names[place] for place in places]
 
 
-def read_tangent(section: Section, size: int) -> Tangent:
-    found = Tangent(section.array("at", size), section.array("sum", size), section.array("jacobian", size, size))
+def gamma_labels(prepared: Prepared) -> list[str]:
+    return [label for component in prepared.models.components for label in component.labels]
+
+
+def constant_labels(prepared: Prepared) -> list[str]:
+    """For the numbers that each component of the covariate model is stated in, such as X's centre."""
+    labels = []
+    for component in prepared.models.components:
+        names = ", ".join(prepared.study.rows.missing[position] for position in component.model.covariates)
+        for path, leaf in jax.tree.leaves_with_path(component.model.model):
+            labels += [f"{path[0].name} of {names}"] * np.size(leaf)
+    return labels
+
+
+def as_data(found: Tangent, names: Sequence[str]) -> dict[str, Any]:
+    data = {"at": fields.vector(found.at, names), "sum": fields.vector(found.value, names)}
+    data["jacobian"] = fields.table(found.jacobian, names, names)
+    return data if found.curvature is None else data | {"curvature": _curvature_as_data(found.curvature, names)}
+
+
+def _label(place: Sequence[int], names: Sequence[str]) -> str:
+    return " | ".join(names[index] for index in place)
+
+
+def _curvature_as_data(curvature: Array, names: Sequence[str]) -> dict[str, float]:
+    """The order of two derivatives never matters. If the score is a gradient, nor does that of all three indices."""
+    is_gradient = fields.are_equal(curvature, curvature.swapaxes(0, 1))
+    places = [(i, j, k) for i, j, k in np.ndindex(curvature.shape) if j <= k and (i <= j or not is_gradient)]
+    return {_label(place, names): float(curvature[place]) for place in places}
+
+
+def read_tangent(section: Section, names: Sequence[str]) -> Tangent:
+    found = Tangent(section.vector("at", names), section.vector("sum", names), section.table("jacobian", names, names))
     if "curvature" not in section.fields:
         return found
-    return found._replace(curvature=section.array("curvature", size, size**2).reshape(size, size, size))
+    size = len(names)
+    if isinstance(section.fields["curvature"], list):  # as version 1 has it
+        return found._replace(curvature=section.array("curvature", size, size**2).reshape(size, size, size))
+    given = section.section("curvature")
+    curvature = np.zeros((size, size, size))
+    for i, j, k in np.ndindex(curvature.shape):
+        label = _label([i, *sorted([j, k])], names)
+        curvature[i, j, k] = given.array(label if label in given.fields else _label(sorted([i, j, k]), names))
+    return found._replace(curvature=curvature)
 
 
 def step(local: Problem, prepared: Prepared, params: Params, of_local: Tangent, of_psi: Tangent) -> Beta:
@@ -89,15 +135,17 @@ def step(local: Problem, prepared: Prepared, params: Params, of_local: Tangent, 
 
 
 class Parts(NamedTuple):
-    """One sample's share of the sandwich. Its fields' names are keys of a message."""
+    """One sample's sums for the sandwich. They stay at its site."""
 
     slopes: np.ndarray  # of Ψ, by η and then γ
     covariance: np.ndarray  # of the stacked equations for β, η and γ
 
-    def without_psi(self) -> "Parts":
-        """For a method whose Ψ has no sum over this sample, which then acts only through η̂ and γ̂."""
-        of_nuisance = np.arange(len(self.covariance)) >= len(self.slopes)
-        return Parts(np.zeros_like(self.slopes), self.covariance * np.outer(of_nuisance, of_nuisance))
+
+class Share(NamedTuple):
+    """All that the target needs of the source's `Parts`."""
+
+    covariance: np.ndarray  # of the source's sum, with η and γ fitted anew, and then of γ̂
+    by_means: np.ndarray  # how that sum moves with the target's mean of each feature of the ratio, but the intercept
 
 
 def parts(problem: Problem, prepared: Prepared, role: Role, params: Params) -> Parts:
@@ -111,13 +159,39 @@ def parts(problem: Problem, prepared: Prepared, role: Role, params: Params) -> P
     return Parts(np.hstack([slopes.eta, *slopes.gamma]), covariance_of_mean(getattr(prepared.sampling, role), rows))
 
 
-def projected(method: Method, bread: Array, hessian: np.ndarray, both: Pair[Parts]) -> Pair[np.ndarray]:
-    """Each sample's part of the covariance of β̂. The `hessian` is of the losses for η and then γ."""
-    source = both.source if method.over_source else both.source.without_psi()
-    target = both.target if method.over_target else both.target.without_psi()
-    xi = bread @ (source.slopes + target.slopes)
-    projection = np.hstack([bread, sandwich.effect_of(xi, hessian)])
-    return Pair(*(projection @ part.covariance @ projection.T for part in (source, target)))
+def share_of(source: Parts, hessian: np.ndarray, eta_size: int, bread: Array) -> Share:
+    """For bread · Ψ. The `hessian` is of the losses for η and then γ."""
+    on_sum = sandwich.effect_of(bread @ source.slopes, hessian)
+    on_gamma = sandwich.effect_of(np.eye(len(hessian))[eta_size:], hessian)
+    projection = np.block([[bread, on_sum], [np.zeros((len(on_gamma), len(bread))), on_gamma]])
+    # The gradient of the tilt's loss over the target is minus the means of its features.
+    return Share(projection @ source.covariance @ projection.T, -np.asarray(on_sum[:, 1:eta_size]))
+
+
+def projected(method: Method, bread: Array, source: Share, target: Parts) -> Pair[np.ndarray]:
+    """Each sample's part of the covariance of β̂."""
+    size, features = source.by_means.shape
+    of_sum = bread if method.over_source else np.zeros_like(bread)
+    from_source = np.zeros((size, len(source.covariance)))
+    from_source[:, :size] = of_sum
+    from_target = np.zeros((size, len(target.covariance)))
+    from_target[:, size + 1 : size + 1 + features] = -of_sum @ source.by_means
+    if method.over_target:
+        from_source[:, size:] = bread @ target.slopes[:, 1 + features :]
+        from_target[:, :size] = bread
+    return Pair(from_source @ source.covariance @ from_source.T, from_target @ target.covariance @ from_target.T)
+
+
+def share_as_data(share: Share, prefix: str, names: list[str], gamma: list[str], features: list[str]) -> dict[str, Any]:
+    return {
+        f"{prefix}covariance": fields.table(share.covariance, names + gamma, names + gamma),
+        f"{prefix}by_means": fields.table(share.by_means, names, features[1:]),
+    }
+
+
+def read_share(section: Section, prefix: str, names: list[str], gamma: list[str], features: list[str]) -> Share:
+    covariance = section.table(f"{prefix}covariance", names + gamma, names + gamma)
+    return Share(covariance, section.table(f"{prefix}by_means", names, features[1:]))
 
 
 def integration_error(problem: Problem, prepared: Prepared, role: Role, params: Params, bread: Array) -> np.ndarray:

@@ -18,6 +18,7 @@ from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.encoding import rank
 from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
+from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.study.outcome import check_range
 from drtl_jax.data.study.samples import FixedEncoding, Rows, StudyRows
@@ -31,13 +32,13 @@ from drtl_jax.errors import ConvergenceError, DataError, listed, recorded, spelt
 from drtl_jax.nuisance.chain import ByType, Chain
 from drtl_jax.options import Options
 from drtl_jax.results.saving.json_fields import Damaged
-from drtl_jax.sites import conclusion, disclosure, message, site, sums
+from drtl_jax.sites import conclusion, fields, knots, message, site, sums
 from drtl_jax.sites.conclusion import SiteAnalysis
-from drtl_jax.sites.message import Message, Received, Section
+from drtl_jax.sites.fields import Section
+from drtl_jax.sites.message import Message, Received
 from drtl_jax.sites.request import Request, link_in_words
 
 MOST_MESSAGES = 20
-_TO_SEND_BACK = ("rows", "data_checksum", "transforms")
 # Made-up values of X from its mean and SD, for u in [−1, 1]. The first at which the terms exist is taken.
 _SPREADS: list[Callable[[float, float, np.ndarray], np.ndarray]] = [
     lambda mean, sd, u: mean + 4 * sd * u,
@@ -65,16 +66,42 @@ def _read(request: Request, data: pd.DataFrame) -> tuple[Rows, list[str]]:
 
 
 def opening(request: Request, data: pd.DataFrame) -> Message:
-    """The encoding of Y and Z, and the means of the density ratio's features."""
     rows, missing = _read(request, data)
-    state = site.transform_state(request, rows.columns, {}, None)
-    about = {"rows": len(rows), "min_count": request.min_count, "data_checksum": site.checksum(rows)}
-    about |= {"missing_covariates": missing, "levels": site.checked_levels(request, rows, state)}
-    about["transforms"] = site.transforms_as_data(request, state, {})
+    return message.compose(1, request.wording, _about(request, rows, missing, knots.learned(request, rows, {})), {})
+
+
+def _about(request: Request, rows: Rows, missing: list[str], state: State) -> dict[str, Any]:
+    """The encoding of Y and Z, and the means of the density ratio's features, once the rows have passed the rule."""
     needs = request.needs
     fixed = FixedEncoding(state, stand_in="source")
     samples = StudyRows(site.standing_in(rows, rows.columns), rows, missing, needs.coded, needs.compared, fixed=fixed)
-    return message.compose(1, request.wording, about | _features(request, samples), {})
+    review = site.review(request, rows, samples)
+    with review.ahead_of_other_errors():
+        of_features = _features(request, samples)
+    checked = review.passed(len(of_features["features"]) + _parameters_beside_the_ratio(request, samples))
+    levels = site.levels_of(request, rows, missing, state)
+    return {
+        "rows": len(rows),
+        "data_checksum": site.checksum(rows),
+        **checked,
+        "missing_covariates": missing,
+        "levels": levels,
+        "decimal_levels": site.decimal(levels),
+        "transforms": knots.as_data(request, state, {}),
+        **of_features,
+    }
+
+
+def _parameters_beside_the_ratio(request: Request, samples: StudyRows) -> int:
+    """Nothing is known of X yet, so each covariate counts as one number, with a mean and a variance."""
+
+    def width(terms: Sequence[Term]) -> int:
+        in_z = [term for term in terms if not samples.involves_x(term)]
+        return len(learn_encoding(in_z, samples).columns) + len(terms) - len(in_z)
+
+    formulas = (request.options.covariate_model or ByType())._formulas() or ["."]
+    of_x = min(width(parsing.right_side(formula, site.default_terms(request, samples))) for formula in formulas)
+    return width(request.outcome.formula.terms) + len(samples.missing) * (of_x + 1)
 
 
 def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
@@ -103,10 +130,9 @@ def _features(request: Request, samples: StudyRows) -> dict[str, Any]:
     _check_rank(ratio_terms, "the density ratio", samples)
     context = TableContext(table)
     ratio = bind_ratio(context, options)
-    disclosure.check_parameters(len(ratio.labels), samples.target)
     columns = [context.columns[position].target for position in ratio.model.design.stored]
     means = [np.average(column, weights=samples.target.weights) for column in columns]
-    return {"link": link, "features": ratio.labels, "means": means}
+    return {"link": link, "features": ratio.labels, "means": fields.vector(means, ratio.labels)}
 
 
 def _ratio_terms(options: Options, table: Table) -> Sequence[Term]:
@@ -139,9 +165,12 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message 
     """The result, if the source's last estimate was close enough to the root; or else the target's sum there."""
     rows, missing = _read(request, data)
     site.check_unchanged(rows, received.target)
-    prepared, params = _as_the_source_has_it(request, rows, missing, received)
+    in_z = knots.as_agreed(request, rows.columns, {}, received.target)
+    laid_out = _laid_out(request, rows, missing, in_z, received.source)
+    prepared, params = _as_the_source_has_it(request, laid_out, received.source)
+    names = sums.beta_labels(prepared)
     imp = sums.problem_for(prepared, IMP)  # its equation is DR's sum over the target
-    of_source = sums.read_tangent(received.source, len(params.beta))
+    of_source = sums.read_tangent(received.source, names)
     params = params._replace(beta=of_source.at)
     of_target = sums.tangent(imp, prepared.samples.target, params, curved=of_source.curvature is not None)
     if not np.isfinite(of_target.value).all():
@@ -152,21 +181,14 @@ def answer(request: Request, data: pd.DataFrame, received: Received) -> Message 
         raise ConvergenceError(
             f"{MOST_MESSAGES} messages have not converged. The usual cause is weak overlap. Use fewer terms."
         )
-    site.checked_levels(request, rows, dict(prepared.study.rows.fixed.state))
-    disclosure.check_parameters(sums.count_parameters(prepared), rows)
+    about = _about(request, rows, missing, in_z)
     params = params._replace(beta=sums.step(imp, prepared, params, of_target, of_target.plus(of_source)))
-    of_target = sums.tangent(imp, prepared.samples.target, params)
-    about = message.known(received.target.fields) | {"min_count": request.min_count} | sums.as_data(of_target)
-    back = {name: received.source.fields[name] for name in _TO_SEND_BACK if name in received.source.fields}
-    return message.compose(received.step + 1, request.wording, about, back)
+    about |= sums.as_data(sums.tangent(imp, prepared.samples.target, params), names)
+    return message.compose(received.step + 1, request.wording, about, message.sent_back(received.source))
 
 
-def _as_the_source_has_it(
-    request: Request, rows: Rows, missing: list[str], received: Received
-) -> tuple[Prepared, Params]:
-    """The models are laid out on made-up values of X, and then given the source's numbers."""
-    theirs = received.source
-    prepared = _laid_out(request, rows, missing, received)
+def _as_the_source_has_it(request: Request, prepared: Prepared, theirs: Section) -> tuple[Prepared, Params]:
+    """The models as they are laid out, with the source's numbers."""
     regression = prepared.regression
     components = prepared.models.components
     values_here = request.function_values(len(regression.names), len(prepared.table.regression.names))
@@ -175,37 +197,35 @@ def _as_the_source_has_it(
             "The message is from another analysis: the sites' functions give different values. Use the same."
         )
 
-    def numbers(name: str, like: Any) -> Any:
-        return unflatten(theirs.array(name, len(flatten(like))), like)
-
-    conditionals = numbers("model_constants", [component.model.model for component in components])
+    constants = theirs.vector("model_constants", sums.constant_labels(prepared))
+    conditionals = unflatten(constants, [component.model.model for component in components])
     components = tuple(
         component._replace(model=dataclasses.replace(component.model, model=conditional))
         for component, conditional in zip(components, conditionals, strict=True)
     )
-    estimand = dataclasses.replace(regression.estimand, scale=numbers("scales", regression.estimand.scale))
+    estimand = dataclasses.replace(regression.estimand, scale=theirs.vector("scales", sums.beta_labels(prepared)))
     prepared = dataclasses.replace(
         prepared,
         regression=regression._replace(estimand=estimand),
         models=prepared.models._replace(components=components),
     )
-    gamma = numbers("model_parameters", tuple(flatten(component.model.start) for component in components))
+    starts = tuple(flatten(component.model.start) for component in components)
+    gamma = unflatten(theirs.vector("model_parameters", sums.gamma_labels(prepared)), starts)
     return prepared, Params(regression.start, np.zeros(0), gamma)
 
 
-def _laid_out(request: Request, rows: Rows, missing: list[str], received: Received) -> Prepared:
-    theirs = received.source
+def _laid_out(request: Request, rows: Rows, missing: list[str], in_z: State, theirs: Section) -> Prepared:
+    """A term names its columns only when it is run, so those in X are run on a spread of values. No sum uses them."""
     needs = request.needs
     options = _with_the_sources_choices(request.options, missing, theirs)
-    moments = theirs.section("moments")
-    in_z = site.transform_state(request, rows.columns, {}, received.target.section("transforms"))
+    moments = site.read_moments(theirs)
     reason = ""
     for spread in _SPREADS:
-        columns = rows.columns | _made_up(theirs.section("covariates"), missing, spread, len(rows))
-        agreed: dict[str, Any] = {name: tuple(moments.array(name, 2)) for name in moments.fields}
+        columns = rows.columns | _made_up(theirs, missing, spread, len(rows))
+        agreed = dict(moments)
         try:
             with recorded(quiet=True), np.errstate(all="ignore"):
-                state = site.transform_state(request, columns, in_z, theirs.section("transforms"))
+                state = knots.as_agreed(request, columns, in_z, theirs)
                 fixed = FixedEncoding(state, agreed, stand_in="source")
                 source = site.standing_in(rows, columns)
                 samples = StudyRows(source, rows, missing, needs.coded, needs.compared, fixed=fixed)
@@ -213,7 +233,7 @@ def _laid_out(request: Request, rows: Rows, missing: list[str], received: Receiv
         except (DataError, np.linalg.LinAlgError) as error:
             reason = reason or str(error)
             continue
-        if prepared.regression.names == theirs.texts("coefficients") and agreed.keys() == moments.fields.keys():
+        if prepared.regression.names == theirs.texts("coefficients") and agreed.keys() == moments.keys():
             return prepared
         reason = reason or f"Its coefficients would be {listed(prepared.regression.names, 30)}."
     raise DataError(
@@ -241,12 +261,12 @@ def _made_up(theirs: Section, missing: list[str], spread: Callable[..., np.ndarr
     rng = np.random.default_rng(0)
     columns = {}
     for name in missing:
-        covariate = theirs.section(name)
+        covariate = theirs.section("covariates").section(name)
         order = rng.permutation(rows)
         if "levels" not in covariate.fields:
             columns[name] = spread(*covariate.array("mean_and_sd", 2), np.linspace(-1, 1, rows)[order])
             continue
-        levels = covariate.levels("levels")
+        levels = covariate.levels("levels", name in theirs.texts("decimal_levels"))
         values = pd.Categorical.from_codes(order % len(levels), levels)
         columns[name] = values if isinstance(levels[0], str) else np.asarray(values)
     return columns

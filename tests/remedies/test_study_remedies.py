@@ -481,13 +481,21 @@ SITES = [
     ),
     Row("or leave those rows out\\.", BY_GROUP | {"source": plus(GS, 30, g="c")}, GROUPED, INDICATOR),
     Row(
-        "Merge levels, drop a term",
+        "Merge levels of 'g'",
         third("g") | both(lambda f: f.assign(g=f.g.mask(number(f) == 1, "c")), GROUPED),
         both(lambda f: f.assign(g=f.g.mask(number(f) == 1, "c").replace("c", "b")), GROUPED),
         INDICATOR,
     ),
-    Row("Merge that value with another", THREE_VALUES, TWO_VALUES, TWO_VALUES),
-    Row("Drop or change the term", columns(w=lambda f: f.z2 * (number(f) < 5)) | third("z3 + w"), LEFT_OUT),
+    Row(
+        "pass cells='levels'",
+        columns(g=lambda f: 1 * (number(f) % 3 == 0), w=lambda f: 1 * ((number(f) % 3 == 1) | (number(f) == 0)))
+        | third("g + w"),
+        {"cells": "levels"},
+        columns(g=lambda f: 1 * (number(f) % 3 == 0), w=lambda f: 1 * ((number(f) % 3 == 1) | (number(f) == 0)))
+        | third("g + w"),
+    ),
+    Row("Group the values of 'z3'", THREE_VALUES, TWO_VALUES, TWO_VALUES),
+    Row("Drop the terms in 'w'", columns(w=lambda f: f.z2 * (number(f) < 5)) | third("z3 + w"), LEFT_OUT),
     Row(
         "could reveal rows. Use fewer terms",
         WIDE | {"target": WIDE["target"].head(200)} | third(f"z3 + ({EVERY_W})**2"),

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sites.exchanges import assert_pooled, exchanged
 from support import FORMULA, NHANES_FORMULA, logistic_score, mixed, with_groups
 
 import drtl_jax as drtl
@@ -21,27 +22,11 @@ from drtl_jax.engine import features
 from drtl_jax.errors import spelling_with
 from drtl_jax.options import Options
 from drtl_jax.sites import conclusion, message, sums
+from drtl_jax.sites.disclosure import Rule
 from drtl_jax.sites.request import read_request
 
-FIXTURES = Path(__file__).with_name("version-1")
-
-
-def exchanged(formula, source, target, **options):
-    """Every message, each of which has been through JSON, and then the result."""
-    steps = [drtl.exchange(formula, target, role="target", **options)]
-    while isinstance(steps[-1], drtl.Message):
-        role, received = steps[-1]["to"], json.loads(json.dumps(steps[-1]))
-        steps.append(drtl.exchange(formula, {"source": source, "target": target}[role], role, received, **options))
-    return steps
-
-
-def assert_pooled(found, pooled):
-    """Tidy tables, to 1e-4 standard errors."""
-    assert list(found.term) == list(pooled.term)
-    columns = ["estimate", "std_error", "conf_low"]
-    assert (
-        (found[columns] - pooled[columns]).abs().to_numpy() < 1e-4 * pooled[["std_error"]].to_numpy() * [1, 1, 3]
-    ).all()
+FIXTURES = Path(__file__).with_name("version-2")
+RULE = Rule(11, "pairs")
 
 
 def numbers_in(value):
@@ -87,11 +72,13 @@ def test_nhanes_with_its_design_in_separate_processes_and_folders(nhanes, tmp_pa
     [
         ("y ~ level + np.log(skewed) * g + z2", {"survey": drtl.Survey("w", cluster="psu", shared_clusters=False)}),
         ("z3 ~ flag + z2", {"score": drtl.scores.huber()}),
+        ("y ~ score + z2", {"covariate_model": drtl.Categorical()}),
     ],
-    ids=["chain, terms in X and a design", "a score with a setting from the source"],
+    ids=["chain, terms in X and a design", "a score with a setting from the source", "a number as a category"],
 )
 def test_other_models(formula, options):
     source, target = (rows.assign(w=1 + rows.index % 3, psu=rows.index % 40) for rows in with_groups(mixed(), "ab"))
+    source["score"] = pd.qcut(source.flag + source.skewed + np.sin(source.index), 3, labels=False)
     assert_pooled(
         exchanged(formula, source, target, **options)[-1].tidy(), drtl.fit(formula, source, target, **options).tidy()
     )
@@ -129,7 +116,7 @@ def test_the_result_is_used_like_a_fit(steps, fit, tmp_path):
 
 def test_it_asks_for_another_round_until_it_has_converged(monkeypatch):
     monkeypatch.setattr(conclusion, "CLOSE_ENOUGH", 1e-8)
-    monkeypatch.setattr(sums, "_MOST_CURVED", 0)
+    monkeypatch.setattr(sums, "MOST_CURVED", 0)
     frames = drtl.datasets.simulated("IV")
     *messages, result = exchanged(FORMULA, *frames)
     assert len(messages) == 6 and "another round" in messages[4].next_step
@@ -147,16 +134,22 @@ def test_a_message_explains_itself_and_does_not_grow(steps, frames):
     assert [len(numbers_in(sent)) for sent in larger[:4]] == [len(numbers_in(sent)) for sent in steps[:4]]
 
 
-@pytest.mark.parametrize("step", [1, 2, 3, 4])
-def test_stored_messages_of_version_1_are_answered(step, frames, fit):
-    """The files are never rewritten."""
-    role = "source" if step % 2 else "target"
-    found = drtl.exchange(FORMULA, frames[role == "target"], role, FIXTURES / f"{step}.json")
-    if step == 4:
-        assert_pooled(found.tidy(), fit.tidy())
-    else:
-        expected = json.loads((FIXTURES / f"{step + 1}.json").read_text("utf-8"))
-        assert_allclose(found[role]["jacobian"], expected[role]["jacobian"], atol=1e-7)
+def test_every_number_has_a_label_and_few_are_sent():
+    source, target = (
+        rows.assign(a=np.sin(rows.index), b=np.cos(rows.index), c=rows.index % 2) for rows in drtl.datasets.simulated()
+    )
+    *messages, result = exchanged(FORMULA + " + a + b + c", source, target)
+    assert len(result.params) == 7
+    assert [len(numbers_in(sent)) < 350 for sent in messages] == [True] * 4
+    for sent in messages:
+        sender = "target" if sent["step"] % 2 else "source"
+        for name, value in sent[sender].items():
+            assert not (isinstance(value, list) and any(isinstance(part, float | list) for part in value)), name
+            if isinstance(value, dict) and "rows" in value:
+                assert all(len(row) <= len(value["columns"]) for row in value["rows"].values())
+    last = messages[3]["source"]
+    for name in result.params.index[1:]:  # each label is on the right number
+        assert last["at"][name] / last["moments"]["rows"][name][1] == pytest.approx(result.params[name], abs=1e-3)
 
 
 def test_a_message_is_data(steps, frames, tmp_path, monkeypatch):
@@ -176,7 +169,9 @@ def test_a_message_is_data(steps, frames, tmp_path, monkeypatch):
     refused("the link 'logit'", source, "source", first, link="probit")
     refused("out of order", target, "target", first)
     refused("first message", source, "source", None)
-    refused("Upgrade", source, "source", first | {"format_version": 2})
+    refused("Upgrade", source, "source", first | {"format_version": 3})
+    refused("checksum", source, "source", first | {"read_me": first["read_me"][:2]})
+    refused("checksum", source, "source", first | {"format_version": 1})
     refused("checksum", source, "source", first | {"target": first["target"] | {"means": [1, 0, 0, 0.5]}})
     refused("shape", source, "source", message.compose(1, first["analysis"], first["target"] | {"means": ["a"]}, {}))
     refused("have changed", target.assign(z2=target.z2.round(5)), "target", second)
@@ -194,7 +189,7 @@ def test_two_functions_of_one_name_are_told_apart():
     def other(beta, y, row):
         return logistic_score(2 * beta, y, row)
 
-    first, second = (read_request(FORMULA, "target", 11, {"score": score}) for score in (logistic_score, other))
+    first, second = (read_request(FORMULA, "target", RULE, {"score": score}) for score in (logistic_score, other))
     assert first.wording == second.wording
     assert not np.allclose(first.function_values(4, 4), second.function_values(4, 4))
 
@@ -206,38 +201,6 @@ def test_levels_that_differ_are_named(frames):
         drtl.exchange(FORMULA + " + g", source.replace({"c": "C"}), "source", first)
     with pytest.raises(drtl.DataError, match="levels of 'y' differ"):
         drtl.exchange(FORMULA + " + g", source.assign(y=source.y + 1), "source", first)
-
-
-def test_small_counts_and_many_parameters_stop_a_message(frames):
-    source, target = frames
-    few = target.index.isin([*target.index[target.y == 1][:10], *target.index[target.y == 0][:30]])
-    for formula, rows, match in [
-        (
-            FORMULA + " + g",
-            target.assign(g=np.where(target.index < 10, "rare", "usual")),
-            "10 target row.s. have g = rare",
-        ),
-        (FORMULA + " + g", target.assign(g=1 * few), "10 target row.s. have y = 1.* and g = 1"),
-        (
-            FORMULA + " + I(z2 > 3)",
-            target.assign(z2=target.z2.clip(upper=2.9).mask(target.index < 2, 4)),
-            "2 target row",
-        ),
-        (FORMULA + " + dose", target.assign(dose=target.index.to_series().where(target.index < 6, 0)), "all but 5"),
-        (FORMULA + f" + np.maximum(z2 - {target.z2.nlargest(5).min()}, 0)", target, "all but 4"),
-        (
-            FORMULA + " + g * dose",
-            target.assign(g=target.index % 2, dose=target.z2**2 * ((target.index % 2 == 1) | (target.index == 0))),
-            "all but 1 .* level of g",
-        ),
-        (FORMULA + " + k", target.assign(k=target.index % 2 + 2 * (target.index == 0)), "three values"),
-        ("z3 ~ x + poly(z2, 5)", target[:20], "over a third"),
-    ]:
-        with pytest.raises(drtl.DataError, match=match):
-            drtl.exchange(formula, rows)
-    assert drtl.exchange(FORMULA + " + g", target.assign(g=1 * few), min_count=10)["step"] == 1
-    with pytest.raises(drtl.DataError, match=r"3 source row.s. have x = 1"):
-        drtl.exchange(FORMULA, source.assign(x=1 * (source.index < 3)), "source", drtl.exchange(FORMULA, target))
 
 
 @pytest.mark.parametrize(
@@ -290,7 +253,7 @@ def test_the_first_steps_errors_name_the_target(frames, changes, options, match)
 
 
 def wording(**options):
-    return read_request(FORMULA, "target", 11, options).wording
+    return read_request(FORMULA, "target", RULE, options).wording
 
 
 def test_an_option_has_a_key_only_if_it_is_chosen():
@@ -311,7 +274,7 @@ def test_an_option_has_a_key_only_if_it_is_chosen():
     ],
 )
 def test_an_option_is_compared_once_the_sites_allow_it(monkeypatch, name, value, key, text):
-    request = dataclasses.replace(read_request(FORMULA, "target", 11, {}), options=Options(**{name: value}))
+    request = dataclasses.replace(read_request(FORMULA, "target", RULE, {}), options=Options(**{name: value}))
     monkeypatch.setattr(features, "SITES", features.SITES._replace(allows=features.SITES.allows | {name}))
     assert request.wording == wording() | {key: text}
 
@@ -338,6 +301,7 @@ def test_an_option_that_only_one_site_has_is_a_mismatch(frames):
     ("arguments", "in_python", "as_flags"),
     [
         ({"min_count": 10**6}, "and min_count is 1000000", "and --min-count is 1000000"),
+        ({"cells": "triples"}, "^cells='triples' is not known", "^--cells triples is not known"),
         ({"min_count": 0}, "^min_count must", "^--min-count must"),
         ({"role": "source"}, "as received=", "as --received"),
         ({"received": FIXTURES / "1.json"}, "check role=", "check --role"),

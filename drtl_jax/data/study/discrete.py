@@ -54,10 +54,12 @@ def cell_numbers(values: Sequence[pd.Categorical]) -> np.ndarray:
     return number
 
 
-def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each cell that has rows, and its count of rows.
+def first_rows(number: np.ndarray) -> np.ndarray:
+    """Cells are numbered as they appear, so a new one begins wherever the running maximum of the numbers rises."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))
 
-    Cells are numbered as they appear, so a new one begins wherever the running maximum of the numbers rises.
-    """
+
+def cells(values: Sequence[pd.Categorical]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each cell that has rows, and its count of rows."""
     number = cell_numbers(values)
-    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1)), np.bincount(number)
+    return first_rows(number), np.bincount(number)
