@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [row ...]
 
-The rows are twelve, report, score, small, bootstrap, medium, large, covariates, scaling, replicates, demo and reading.
+The rows are workflow, twelve, report, score, small, bootstrap, medium, large, covariates, scaling, replicates, demo and
+reading. Only public calls are timed.
 With a GPU, `python benchmarks/speed.py devices` times the same work on it and on the CPU.
 """
 
@@ -13,16 +14,17 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
+import warnings
 from pathlib import Path
 
 import baselines
 import jax
 import numpy as np
 import pandas as pd
+import workflow
+from workflow import timed
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler
 
 
 def make(rows, coefficients=4, missing=1):
@@ -46,25 +48,14 @@ def arrays(formula, source, target):
     return np.r_[source.y, target.y], np.r_[source.x, np.zeros(len(target))], design, in_source
 
 
-def timed(call):
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
+def repeat(call, times):
+    """The seconds of each call. Work that is repeated often enough is compiled again, for its own formula."""
+    return [timed(call)[0] for _ in range(times)]
 
 
-def optimise(call):
-    """Compile the programs that a long run of `call` would come to use, without waiting for that run."""
-    patience, compiler.OPTIMISING_SECONDS = compiler.OPTIMISING_SECONDS, 1e-9
-    call()
-    for key in compiler._spent:
-        compiler._spent[key] = patience
-    compiler.OPTIMISING_SECONDS = patience
-
-
-def race(ours, theirs, rounds, ours_per_round=3):
+def race(ours, theirs, rounds, ours_per_round=3, earlier_calls=2):
     """Median seconds of each, taken in turns so that a busy machine slows both, and their last results."""
-    first, _ = timed(ours)
-    optimise(ours)
+    first, second, *_ = repeat(ours, earlier_calls)
     our_times, their_times = [], []
     for _ in range(rounds):
         seconds, their_result = timed(theirs)
@@ -72,7 +63,8 @@ def race(ours, theirs, rounds, ours_per_round=3):
         for _ in range(ours_per_round):
             seconds, our_result = timed(ours)
             our_times.append(seconds)
-    return np.median(our_times), np.median(their_times), first, our_result, their_result
+    at_first = f"first call {first:.1f} s, second {1e3 * second:,.0f} ms"
+    return np.median(our_times), np.median(their_times), at_first, our_result, their_result
 
 
 def show(work, ratio, goal, at_least, detail):
@@ -85,34 +77,65 @@ def x_first(series):
     return series.to_numpy()[[1, 0, *range(2, len(series))]]
 
 
-def versus(work, goal, ours, theirs, first):
-    show(
-        work,
-        theirs / ours,
-        goal,
-        True,
-        f"{1e3 * ours:,.1f} ms against {1e3 * theirs:,.0f} ms; first call {first:.1f} s",
-    )
+def versus(work, goal, ours, theirs, note=""):
+    show(work, theirs / ours, goal, True, f"{1e3 * ours:,.1f} ms against {1e3 * theirs:,.0f} ms; {note}".rstrip("; "))
+
+
+def numpys_refits():
+    pooled = arrays(*make(1500))
+    return timed(lambda: baselines.numpy_bootstrap(*pooled, 500))
+
+
+def one_workflow():
+    warnings.simplefilter("ignore")
+    before = [numpys_refits()[0] for _ in range(2)]
+    seconds = workflow.on_rotterdam()
+    unit = np.median([*before, *(numpys_refits()[0] for _ in range(2))])
+    return unit, sum(seconds.values()), sum(took for (model, _), took in seconds.items() if model == 2)
+
+
+def whole_workflow():
+    with tempfile.TemporaryDirectory() as cache:
+        (unit, cold, second), (next_unit, warm, _) = (
+            in_a_new_process(one_workflow, DRTL_CACHE_DIR=cache) for _ in "12"
+        )
+    for work, seconds, its_unit, goal in [
+        ("the workflow, empty cache", cold, unit, 30),
+        ("its second models", second, unit, 6),
+        ("the workflow, next process", warm, next_unit, 10),
+    ]:
+        show(
+            f"{work} / NumPy's 500 refits", seconds / its_unit, goal, False, f"{seconds:.1f} s against {its_unit:.2f} s"
+        )
+
+
+def refits_of_a_new_formula():
+    """Seconds for the first 500, the next 500 and NumPy's, after another formula of the same width."""
+    drtl.fit(*make(1500, 6)).bootstrap(500)
+    fit = drtl.fit(*make(1500))
+    before, theirs = numpys_refits()
+    first, _ = timed(lambda: fit.bootstrap(500))
+    then, ours = timed(lambda: fit.bootstrap(500, seed=1))
+    # The two draw different resamples; each standard error is good to about 3%.
+    np.testing.assert_allclose(x_first(ours.bse), theirs.std(axis=0, ddof=1), rtol=0.15)
+    return first, then, (before + numpys_refits()[0]) / 2
 
 
 def bootstrap():
-    data = make(1500)
-    pooled = arrays(*data)
-    *times, ours, theirs = race(
-        lambda: drtl.fit(*data).bootstrap(500, progress=False), lambda: baselines.numpy_bootstrap(*pooled, 500), 7
-    )
-    # The two draw different resamples; each standard error is good to about 3%.
-    np.testing.assert_allclose(x_first(ours.bse), theirs.std(axis=0, ddof=1), rtol=0.15)
-    versus("500 refits, 1,500 rows: numpy_bootstrap / ours", 15, *times)
+    first, then, theirs = np.median([in_a_new_process(refits_of_a_new_formula) for _ in range(5)], axis=0)
+    versus("first 500 refits, 1,500 rows: numpy_bootstrap / ours", 5, first, theirs)
+    versus("next 500 refits: numpy_bootstrap / ours", 15, then, theirs)
 
 
-def against_delicatessen(rows, coefficients, goal, rounds):
+def against_delicatessen(rows, coefficients, goal, rounds, earlier_calls):
     data = make(rows, coefficients)
     pooled = arrays(*data)
-    *times, fit, (estimate, error) = race(lambda: fitted(data), lambda: baselines.delicatessen_dr(*pooled), rounds, 9)
+    *times, fit, (estimate, error) = race(
+        lambda: fitted(data), lambda: baselines.delicatessen_dr(*pooled), rounds, 9, earlier_calls
+    )
     np.testing.assert_allclose(x_first(fit[0]), estimate, atol=1e-6)
     np.testing.assert_allclose(x_first(fit[1]), error, atol=1e-5)
-    versus(f"fit with errors, {rows:,} rows: delicatessen_dr / ours", goal, *times)
+    versus(f"{rows:,} rows, after {earlier_calls} fits: delicatessen_dr / ours", goal, *times)
 
 
 def fitted(data, **options):
@@ -125,12 +148,12 @@ def large():
     pooled = arrays(*data)
     *times, fit, (_, estimate) = race(lambda: fitted(data), lambda: baselines.numpy_dr(*pooled), 3)
     np.testing.assert_allclose(x_first(fit[0]), estimate, atol=1e-6)
-    versus("fit with errors, 1,000,000 rows: numpy_dr / ours", 9, *times)
+    versus("fit with errors, 1,000,000 rows: numpy_dr / ours", 10, *times)
 
 
 def covariates():
     one, five = make(100_000, 11), make(100_000, 11, missing=5)
-    optimise(lambda: fitted(one))
+    fitted(one)
     slow, fast, *_ = race(lambda: fitted(five), lambda: fitted(one), 11, 1)
     show("time, 5 missing covariates / 1, 100,000 rows", slow / fast, 3, False, f"{slow:.3f} s against {fast:.3f} s")
 
@@ -141,10 +164,10 @@ def logistic_score(beta, y, row):
 
 def score():
     data = make(100_000, 11)
-    optimise(lambda: fitted(data))
+    fitted(data)
     own, tuned, first, found, expected = race(lambda: fitted(data, score=logistic_score), lambda: fitted(data), 7, 1)
     np.testing.assert_allclose(found, expected, atol=1e-7)
-    detail = f"{own:.2f} s against {tuned:.3f} s; first call {first:.1f} s"
+    detail = f"{own:.2f} s against {tuned:.3f} s; {first}"
     show("time, a user's logistic score / the tuned path, 100,000 rows", own / tuned, 15, False, detail)
 
 
@@ -257,12 +280,13 @@ def reading():
 
 
 ROWS = {
+    "workflow": whole_workflow,
     "twelve": twelve,
     "report": lambda: demo("--compare --bootstrap 500 --report", 5, 2.5),
     "score": score,
-    "small": lambda: against_delicatessen(1500, 4, 15, 15),
+    "small": lambda: against_delicatessen(1500, 4, 15, 15, 300),
     "bootstrap": bootstrap,
-    "medium": lambda: against_delicatessen(100_000, 11, 200, 1),
+    "medium": lambda: against_delicatessen(100_000, 11, 200, 1, 40),
     "large": large,
     "covariates": covariates,
     "scaling": scaling,

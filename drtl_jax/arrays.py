@@ -155,11 +155,9 @@ def _estimate(
     cov = spreads.source.covariance + spreads.target.covariance
     error = jnp.zeros(len(start))
     if check is not None:
-        error = jnp.asarray(
-            accuracy.integration_error(
-                problem, constant_samples, found.params, lax.stop_gradient(expansion.bread), check
-            )
-        )
+        bread = lax.stop_gradient(expansion.bread)
+        at_root = jnp.zeros(len(start))
+        error = jnp.asarray(accuracy.integration_error(problem, constant_samples, found.params, bread, check, at_root))
     inaccurate = (found.status == 0) & ~jnp.all(error <= limit * jnp.sqrt(jnp.diagonal(cov)))
     status = jnp.where(valid, jnp.where(inaccurate, INACCURATE, found.status), INVALID_INPUT)
     nan_on_failure = jnp.where(status == 0, 1.0, jnp.nan)  # a factor, so that derivatives are NaN as well

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Integer, Real
 
 from drtl_jax.core.derived import value_of
@@ -17,7 +18,7 @@ from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Block, Sample
 from drtl_jax.core.solve import solve_all
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array, Count, Pair, PerRow
+from drtl_jax.core.types import Array, Count, Pair, PerRow, RowTerms
 
 T = TypeVar("T")
 Multipliers = Real[Array, "rows"]
@@ -105,8 +106,26 @@ class SharedUnits:
 
 def _uniform(key: jax.Array, positions: Integer[Array, "draws"]) -> Float[Array, "draws"]:
     """One number strictly inside (0, 1) for each position, whatever the block size."""
-    high, low = jax.vmap(lambda position: jax.random.key_data(jax.random.fold_in(key, position)), out_axes=1)(positions)
+    high, low = folded_in(key, positions)
     return (high.astype(float) + ((low >> 16).astype(float) + 0.5) / 2**16) / 2**32
+
+
+def folded_in(key: jax.Array, positions: Integer[Array, "draws"]) -> tuple[jax.Array, jax.Array]:
+    """The two words of `jax.random.fold_in(key, position)`, which is the Threefry cipher.
+
+    On a CPU, JAX runs its rounds as a loop over whole arrays. Written out, they fuse, and take a sixth of the time.
+    """
+    first, second = jax.random.key_data(key)
+    keys = [first, second, first ^ second ^ np.uint32(0x1BD11BDA)]
+    high = jnp.broadcast_to(first, positions.shape)
+    low = second + positions.astype(jnp.uint32)
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            high += low
+            low = high ^ (low << turn | low >> 32 - turn)
+        high += keys[group % 3]
+        low += keys[(group + 1) % 3] + np.uint32(group)
+    return high, low
 
 
 class Task(NamedTuple):
@@ -114,7 +133,9 @@ class Task(NamedTuple):
     schemes: Pair[Scheme]
     start: Params
     seed: Count
+    influence: Pair[RowTerms] | None = None  # each row's on β̂, in the solver's units, for a nearer start
     quantity: Problem | None = None  # a derived quantity to report in place of β
+    held: Params | None = None  # as in `Limits`, for each model
 
 
 def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resamplable]:
@@ -130,7 +151,11 @@ def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resam
 def replicate(task: Task, samples: Pair[Resamplable], index: Count) -> Float[Array, "_estimates"]:
     """The estimates from one resample, with η and γ fitted anew; NaN if any solve fails."""
     resampled = resample(task, samples, index)
-    solutions = solve_all(task.problem, resampled, task.start, LIMITS)
+    start = task.start
+    if task.influence is not None:  # the one-step estimate saves one of Newton's three or four steps
+        each = zip(task.influence, resampled, samples, strict=True)
+        start = start._replace(beta=start.beta + sum(rows @ (new.weights - old.weights) for rows, new, old in each))
+    solutions = solve_all(task.problem, resampled, start, LIMITS, task.held)
     estimates = task.problem.score.to_user @ solutions.beta.params
     if task.quantity is not None:
         estimates = value_of(task.quantity, resampled, solutions.params)

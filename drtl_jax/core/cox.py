@@ -25,7 +25,7 @@ from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Contribution, spelled_out
 from drtl_jax.core.glm import GlmScore, Index
 from drtl_jax.core.newton import Linearised
-from drtl_jax.core.risk_sets import Baseline, ByTime, RiskSums, Slots
+from drtl_jax.core.risk_sets import Baseline, ByCell, ByTime, RiskSums, Slots
 from drtl_jax.core.sample import Block, Sample
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Array, Beta, Masses, Pair, PerRow, Points, Root, RowTerms, Scalar
@@ -67,7 +67,8 @@ class CoxScore(GlmScore):
         return (1 + len(self.lines)) * len(self.slots.source.time)
 
     def tables_at(self, problem: Problem, samples: Pair[Sample], params: Params) -> Baseline:
-        return risk_sets.baseline(risk_sums(problem, samples, params), counted_slots(problem), self.trend)
+        sums = _summed_by_cell(problem, problem.samples(samples), params)
+        return risk_sets.baseline(sums, counted_slots(problem), self.trend)
 
     def blank_tables(self) -> Baseline:
         by_cell = np.zeros(self.table_rows)
@@ -159,17 +160,17 @@ def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> 
     return RiskSums(totals[:, 0], totals[:, 1], totals[:, 2:])
 
 
-def risk_sums(problem: Problem, samples: Pair[Sample], params: Params) -> RiskSums:
-    return _summed_by_cell(problem, problem.samples(samples), params)
+class RiskSets(NamedTuple):
+    mass: ByCell
+    risk: ByCell
+    # In each slot, DR's denominator over IMP's. It is negative where the source's correction outweighs the target.
+    shares: ByTime
 
 
-class Shares(NamedTuple):
-    values: ByTime
-
-
-def shares_of_imputed(problem: Problem, samples: Pair[Sample], params: Params) -> Shares:
-    """In each slot, DR's denominator over IMP's. It is negative where the source's correction outweighs the target."""
+def risk_sets_at(problem: Problem, samples: Pair[Sample], params: Params) -> RiskSets:
     slots = counted_slots(problem)
-    imputed = _summed_by_cell(problem, [samples.target], params)
-    correction = risk_sets.denominators(_summed_by_cell(problem, [samples.source], params).risk, slots)
-    return Shares(1 + jnp.where(slots.share > 0, correction / risk_sets.denominators(imputed.risk, slots), 0.0))
+    each = [_summed_by_cell(problem, [sample], params) for sample in problem.samples(samples)]
+    mass = jnp.asarray(sum(sums.mass for sums in each))
+    risk = jnp.asarray(sum(sums.risk for sums in each))
+    shares = risk_sets.denominators(risk, slots) / risk_sets.denominators(each[-1].risk, slots)
+    return RiskSets(mass, risk, jnp.where(slots.share > 0, shares, 1.0))

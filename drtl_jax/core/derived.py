@@ -5,28 +5,31 @@ value is a function of D[f]. β is already solved, so its error has just three p
 η̂ and γ̂, and that through β̂.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from drtl_jax.core import linalg
 from drtl_jax.core.equations import Params, Problem, psi, with_fresh_tables
 from drtl_jax.core.sample import Block, Sample, total
-from drtl_jax.core.sandwich import Expansion, RowInfluence, expand
+from drtl_jax.core.sandwich import ByNuisance, Expansion, RowInfluence, expand
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import pytree
+from drtl_jax.core.tree import is_traced, pytree
 from drtl_jax.core.types import Array, Pair, PyTree
 
+Sums = Float[Array, "_sums"]
 Values = Float[Array, "values"]
 
 
 class Derivation(NamedTuple):
     values: Values
+    sums: Sums
     tables: PyTree  # of the quantity, if it has any
     expansion: Expansion  # of the quantity, with β held at its estimate
-    by_beta: Float[Array, "values _beta"]  # in the user's units
+    by_beta: Float[Array, "values _beta"]  # in the solver's units
 
 
 def value_of(quantity: Problem, samples: Pair[Sample], params: Params) -> Values:
@@ -36,20 +39,30 @@ def value_of(quantity: Problem, samples: Pair[Sample], params: Params) -> Values
 def derive(quantity: Problem, samples: Pair[Sample], solutions: Solutions) -> Derivation:
     quantity = with_fresh_tables(quantity, samples, solutions.params)
     score = quantity.score
-    sums = total(quantity.samples(samples), Problem.linearised, quantity, solutions.params)
-    by_sums = jax.jacfwd(score.from_sums)(sums.value)
-    by_beta = by_sums @ sums.jacobian @ linalg.inverse(score.to_user)
-    return Derivation(score.from_sums(sums.value), score.tables, expand(quantity, samples, solutions, by_sums), by_beta)
+    slopes, sums = total(quantity.samples(samples), _slopes_and_sums, quantity, solutions.params)
+    by_sums = jax.jacfwd(score.from_sums)(sums)
+    by_beta, by_eta, by_gamma = jax.tree.map(lambda slope: by_sums @ slope, slopes)
+    expansion = expand(quantity, samples, solutions, by_sums, ByNuisance(by_eta, by_gamma))
+    return Derivation(score.from_sums(sums), sums, score.tables, expansion, by_beta)
+
+
+def _slopes_and_sums(quantity: Problem, params: Params, block: Block) -> tuple[PyTree, Sums]:
+    """A block's share of the sums' derivatives by β, η and γ, and of the sums."""
+    return jax.jacrev(lambda point: (quantity.equation(point, block),) * 2, has_aux=True)(params)
 
 
 @pytree
 class JointInfluence:
     """Each row's influence on β̂, and then on the quantity."""
 
-    on_beta: RowInfluence
-    with_beta_held: RowInfluence
-    by_beta: Float[Array, "values _beta"]
+    parts: tuple[RowInfluence, ...]  # on β̂, and then on the quantity's values with β held
+    by_beta: Float[Array, "values _beta"]  # in the user's units
 
     def __call__(self, block: Block) -> Float[Array, "_estimates rows"]:
-        on_beta = self.on_beta(block)
-        return jnp.concatenate([on_beta, self.with_beta_held(block) + self.by_beta @ on_beta])
+        return self.joined([part(block) for part in self.parts])
+
+    def joined(self, rows: Sequence[Array]) -> Float[Array, "_estimates _rows"]:
+        """From each of the parts' values."""
+        xp: Any = jnp if is_traced(rows) else np
+        on_beta, *with_beta_held = rows
+        return xp.concatenate([on_beta, xp.concatenate(with_beta_held) + self.by_beta @ on_beta])

@@ -13,10 +13,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from drtl_jax.core import newton
@@ -78,6 +76,10 @@ class Estimand(abc.ABC):
         """For a derived quantity: its values, from the method's estimates of the terms' means."""
         return sums
 
+    def one_by_one(self) -> list[Self]:
+        """For a derived quantity: estimands of one shape whose values, end to end, are this one's."""
+        return [self]
+
     @abc.abstractmethod
     def locate(self, params: Beta, block: Block) -> Located: ...
 
@@ -91,33 +93,10 @@ class Estimand(abc.ABC):
     @abc.abstractmethod
     def total(self, terms: list[Contribution], block: Block) -> Beta: ...
 
-    @abc.abstractmethod
     def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """The total, with its Jacobian by the parameters."""
+        return newton.linearise(lambda beta: self.total(terms(self.locate(beta, block)), block), params)
 
     def observed(self, located: Located, block: Block) -> list[Contribution]:
         """The terms of φ(y, x, z; β) in a source block."""
         return self.terms(located, block.x[:, None], np.ones((1, 1)), block)
-
-
-@pytree
-class NodeByNode(Estimand):
-    """An estimand that gives its whole vector of equations at one value of X for each row."""
-
-    @abc.abstractmethod
-    def at_one_node(self, located: Located, x: Float[Array, "covariates #rows"], block: Block) -> RowTerms: ...
-
-    def terms(self, located: Located, x: Points, masses: Masses, block: Block) -> list[Contribution]:
-        if x.shape[1] == 1:
-            return [Contribution(self.at_one_node(located, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
-
-        def add_node(so_far: jax.Array, node: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            values, mass = node
-            return so_far + self.at_one_node(located, values, block) * mass[None], None
-
-        nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
-        expected, _ = lax.scan(add_node, jnp.zeros((len(self.scale), len(block.weights))), nodes)
-        return [Contribution(expected, np.ones(1))]
-
-    def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
-        return newton.linearise(lambda beta: self.total(terms(self.locate(beta, block)), block), params)

@@ -4,20 +4,22 @@ h is a function of row·β at the scenario's values, or that function's derivati
 """
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core import links
-from drtl_jax.core.estimand import Contribution, NodeByNode, spelled_out
+from drtl_jax.core.estimand import Contribution, Estimand, spelled_out
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, PerRow, TableColumns
+from drtl_jax.core.types import Array, Beta, Masses, Points, TableColumns
 
-OneNode = Float[Array, "covariates #rows"]
-Outputs = Float[Array, "outputs #rows"]
+AtNodes = Float[Array, "#nodes #rows"]
+Outputs = Float[Array, "outputs #nodes #rows"]
 
 
 class Scenarios(NamedTuple):
@@ -34,7 +36,7 @@ class Direction(NamedTuple):
 
 
 @pytree
-class Standardised(NodeByNode):
+class Standardised(Estimand):
     """The values are by scenario, then by output of `h`, then by group. A new kind of mean need define only `h`."""
 
     scenarios: Scenarios
@@ -42,33 +44,45 @@ class Standardised(NodeByNode):
     groups: Integer[Array, "groups"]  # the table's columns that mark each group's rows
 
     @abc.abstractmethod
-    def h(self, index: PerRow, block: Block) -> Outputs:
-        """What is averaged, given each row's linear predictor."""
+    def h(self, index: AtNodes, block: Block) -> Outputs:
+        """What is averaged, given each row's linear predictor at each value of X."""
 
     def locate(self, params: Beta, block: Block) -> Beta:
         return params
 
-    def index(self, beta: Beta, x: OneNode, columns: TableColumns) -> PerRow:
+    def index(self, beta: Beta, x: Points, columns: TableColumns) -> AtNodes:
+        z = self.design.z_part(columns)
         offset = 0.0 if self.offset is None else columns[self.offset]
-        return beta @ self.design(x[:, None], columns)[:, 0] + offset
+        in_x = beta[len(z) :, None, None] * self.design.x_part(x, columns)
+        return (beta[: len(z)] @ z + offset)[None] + in_x.sum(axis=0)
 
-    def at_one_node(self, beta: Beta, x: OneNode, block: Block) -> Float[Array, "_sums rows"]:
+    def terms(self, beta: Beta, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         """The numerators' terms, and then the denominators'."""
         h = jax.vmap(lambda *scenario: self._in_scenario(beta, x, block, *scenario))(*self.scenarios)
+        expected = (h * masses[None, None]).sum(axis=2)
         in_group = block.columns[self.groups]
-        numerators = h[:, :, None] * in_group[None, None]
-        return jnp.concatenate([numerators.reshape(-1, len(block.weights)), in_group])
+        numerators = (expected[:, :, None] * in_group[None, None]).reshape(-1, len(block.weights))
+        return [Contribution(jnp.concatenate([numerators, in_group * masses.sum(axis=0)[None]]), np.ones(1))]
 
-    def _in_scenario(self, beta: Beta, x: OneNode, block: Block, indices: Array, fixed: Array, shift: Array) -> Outputs:
+    def _in_scenario(self, beta: Beta, x: Points, block: Block, indices: Array, fixed: Array, shift: Array) -> Outputs:
         def h(x: Array, columns: Array) -> Array:
             return self.h(self.index(beta, x, columns), block)
 
-        x = jnp.where(jnp.isnan(fixed)[:, None], x + shift[:, None], fixed[:, None])
+        x = jnp.where(jnp.isnan(fixed)[:, None, None], x + shift[:, None, None], fixed[:, None, None])
         if self.direction is None:
             return h(x, block.columns[indices])
-        moves = jnp.broadcast_to(self.direction.x[:, None], x.shape), block.columns[self.direction.columns]
+        moves = jnp.broadcast_to(self.direction.x[:, None, None], x.shape), block.columns[self.direction.columns]
         _, slope = jax.jvp(h, (x, block.columns[indices]), moves)
         return slope
+
+    def one_by_one(self) -> list[Self]:
+        """One for each scenario and group, if `h` has one output."""
+        scenarios = [Scenarios(*(part[None] for part in parts)) for parts in zip(*self.scenarios, strict=True)]
+        return [
+            dataclasses.replace(self, scenarios=scenario, groups=group[None], scale=np.ones(2))
+            for scenario in scenarios
+            for group in self.groups
+        ]
 
     def rows(self, terms: list[Contribution], block: Block) -> Float[Array, "_sums rows"]:
         return spelled_out(terms)
@@ -85,5 +99,5 @@ class Standardised(NodeByNode):
 class MeanOutcome(Standardised):
     link: links.Link = static()
 
-    def h(self, index: PerRow, block: Block) -> Outputs:
+    def h(self, index: AtNodes, block: Block) -> Outputs:
         return links.inverse(self.link)(index)[None]

@@ -235,6 +235,13 @@ class Component:
 Nuisance = Ratio | Ratios | Component
 
 
+class WithSlopes(NamedTuple):
+    """Values for each row, and some derivatives by each component's γ."""
+
+    values: Float[Array, "_values rows"]
+    by_gamma: tuple[Float[Array, "_derivatives _parameters rows"], ...]
+
+
 @pytree
 class Covariates:
     """The joint model: a chain of components, most often one. For IW the chain is empty."""

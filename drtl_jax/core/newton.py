@@ -29,6 +29,9 @@ class Limits(NamedTuple):
     steps: int = 100
     held: Vector | None = None  # 1 for a parameter that no equation involves, which then stays where it starts
 
+    def holding(self, held: Vector) -> "Limits":
+        return self._replace(held=held)
+
 
 class Linearised(NamedTuple):
     value: Vector

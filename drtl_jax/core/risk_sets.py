@@ -25,6 +25,7 @@ class Slots(NamedTuple):
     time: Integer[Array, "times"]  # the slot's place among the event times
     fraction: Float[Array, "times"]  # of the tied events' risk, which is taken out of the risk set
     share: Float[Array, "times"]  # of the tied events' weight; zero for padding
+    ends: Integer[Array, "times"]  # for each event time, the number of slots up to and including its own
 
 
 class Baseline(NamedTuple):
@@ -42,14 +43,28 @@ class RiskSums(NamedTuple):
     slopes: Float[Array, "cells coefficients"]  # of the risk, by β
 
 
+@jax.custom_vjp
+def _in_slots(by_time: ByTime, slots: Slots) -> ByTime:
+    """Each slot's value. Autodiff would transpose this to a scatter, which is slow; a cumulative sum does the same."""
+    return jnp.asarray(by_time)[slots.time]
+
+
+def _summed_by_time(slots: Slots, by_slot: ByTime) -> tuple[ByTime, None]:
+    running = jnp.pad(lax.cumsum(jnp.asarray(by_slot)), (1, 0))
+    return jnp.diff(running[jnp.pad(slots.ends, (1, 0))]), None
+
+
+_in_slots.defvjp(lambda by_time, slots: (jnp.asarray(by_time)[slots.time], slots), _summed_by_time)
+
+
 def denominators(risk: ByCell, slots: Slots) -> ByTime:
     censored, events, *entered = risk.reshape(-1, len(slots.time))
     at_risk = lax.cumsum(censored + events - sum(entered), reverse=True)
-    return at_risk[slots.time] - slots.fraction * events[slots.time]
+    return _in_slots(at_risk, slots) - slots.fraction * _in_slots(events, slots)
 
 
 def event_weights(mass: ByCell, slots: Slots) -> ByTime:
-    return slots.share * mass.reshape(-1, len(slots.time))[1][slots.time]
+    return slots.share * _in_slots(mass.reshape(-1, len(slots.time))[1], slots)
 
 
 def _usable_denominators(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:

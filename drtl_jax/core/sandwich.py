@@ -72,9 +72,8 @@ def _solve(matrix: Matrix, right: Array) -> Array:
     return linalg.solve(matrix, right) if is_traced((matrix, right)) else np.linalg.solve(matrix, right)
 
 
-def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Bread) -> Expansion:
-    """How bread · Ψ moves with the nuisance estimates."""
-    xi = total(problem.samples(samples), xi_of_block, problem, solutions.params, bread)
+def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Bread, xi: ByNuisance) -> Expansion:
+    """How bread · Ψ moves with the nuisance estimates, given its derivatives by them."""
     by_gamma = tuple(effect_of(part, gamma.jacobian) for part, gamma in zip(xi.gamma, solutions.gamma, strict=True))
     if problem.covariate_model.strength is not None:
         through_gamma = total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
@@ -158,7 +157,9 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
-    expansion = expand(problem, samples, solutions, bread_of(problem, solutions.beta.jacobian))
+    bread = bread_of(problem, solutions.beta.jacobian)
+    xi = total(problem.samples(samples), xi_of_block, problem, solutions.params, bread)
+    expansion = expand(problem, samples, solutions, bread, xi)
     influence = RowInfluence(problem, solutions.params, expansion.bread, expansion.effect)
     return Sandwich(expansion, spreads(influence, samples))
 

@@ -33,16 +33,19 @@ class Solutions(NamedTuple):
         return functools.reduce(lambda first, then: jnp.where(first != 0, first, then), parts)
 
 
-def solve_all(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solutions:
+def solve_all(
+    problem: Problem, samples: Pair[Sample], start: Params, limits: Limits, held: Params | None = None
+) -> Solutions:
     """One whole fit. The bootstrap is `vmap` of this over the samples' weights."""
-    eta = solve_nuisance(problem.density_ratio, samples, start.eta, limits)
+    each = jax.tree.map(lambda _: limits, start) if held is None else jax.tree.map(limits.holding, held)
+    eta = solve_nuisance(problem.density_ratio, samples, start.eta, each.eta)
     components = problem.covariate_model.as_fitted(problem.density_ratio, eta.params)
     gamma = tuple(
-        solve_nuisance(component, samples, first_guess, limits)
-        for component, first_guess in zip(components, start.gamma, strict=True)
+        solve_nuisance(component, samples, first_guess, its_limits)
+        for component, first_guess, its_limits in zip(components, start.gamma, each.gamma, strict=True)
     )
     fitted = Params(start.beta, eta.params, tuple(part.params for part in gamma))
-    return Solutions(solve_beta(problem, samples, fitted, limits), eta, gamma)
+    return Solutions(solve_beta(problem, samples, fitted, each.beta), eta, gamma)
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solution:

@@ -7,20 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from drtl_jax.core.design import take
-from drtl_jax.core.estimand import Contribution, NodeByNode, spelled_out
+from drtl_jax.core.estimand import Contribution, Estimand, spelled_out
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Beta, Pair, RowTerms, Scalar
+from drtl_jax.core.types import Array, Beta, Masses, Pair, Points, RowTerms, Scalar
 from drtl_jax.core.user_code import UserCode
 
 ScoreFunction = Callable[..., Any]
 
 
 @pytree
-class UserScore(NodeByNode):
+class UserScore(Estimand):
     """`score(beta, y, row)`. It sees the user's units and the user's order of columns."""
 
     function: UserCode[ScoreFunction] = static()
@@ -35,6 +36,18 @@ class UserScore(NodeByNode):
         row = take(columns, self.order)
         observed = [block.columns[index] for index in (self.outcome, self.offset) if index is not None]
         return jax.vmap(lambda *point: call_score(score, beta, *point), -1, -1)(row, *observed)
+
+    def terms(self, beta: Beta, x: Points, masses: Masses, block: Block) -> list[Contribution]:
+        if x.shape[1] == 1:
+            return [Contribution(self.at_one_node(beta, x[:, 0], block) * masses.sum(axis=0)[None], np.ones(1))]
+
+        def add_node(so_far: jax.Array, node: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            values, mass = node
+            return so_far + self.at_one_node(beta, values, block) * mass[None], None
+
+        nodes = jnp.moveaxis(x, 1, 0), jnp.broadcast_to(masses, (x.shape[1], masses.shape[1]))
+        expected, _ = lax.scan(add_node, jnp.zeros((len(self.scale), len(block.weights))), nodes)
+        return [Contribution(expected, np.ones(1))]
 
     def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         return self.to_user.T @ spelled_out(terms) / self.scale[:, None]

@@ -204,10 +204,8 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     params = solved.solutions.params
     error = np.zeros(len(params.beta))
     if plan.check is not None:
-        bread = inference.expansion.bread
-        error = np.asarray(
-            programs.run(accuracy.integration_error, problem, samples, params, bread, plan.check, share=True)
-        )
+        arguments = params, inference.expansion.bread, plan.check, np.zeros(len(params.beta))
+        error = np.asarray(programs.run(accuracy.integration_error, problem, samples, *arguments, share=True))
     if not np.isfinite(error.sum() + np.sum(inference.covariances)):
         finest = dataclasses.replace(problem, rule=plan.check or plan.rule)
         raise failures.undefined(finest, prepared.table, samples, params)
@@ -225,6 +223,19 @@ def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Metho
         else:
             programs.anticipate(problem, prepared.samples)
     return made
+
+
+def anticipate(analysis: Analysis, methods: Sequence[Method], solving: bool = True) -> None:
+    """Begin to compile other methods' programs side by side: those that solve, or else those that only infer."""
+    models = analysis.first.nuisances.models
+    prepared = analysis.prepared
+    if not (models.has_ratio and models.components) or models.stabilised:
+        return  # the others then have working models of their own
+    for method in methods:
+        coarsest, *_ = _plans(prepared, method)
+        programs.anticipate(
+            models.problem(prepared.regression.estimand, coarsest.rule, method), prepared.samples, solving
+        )
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:

@@ -21,6 +21,7 @@ from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 _AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
+_STRIDE = 3
 _MOST_POINTS = 100_000
 
 
@@ -41,6 +42,7 @@ class Sensitivity(Displayed):
         self._call = (
             f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
         )
+        self._refits: dict[tuple[float, ...], np.ndarray] = {}  # the estimates and their variances, by point
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as findings:
             if failed := self._table.loc[self._table["term"] == analysis.names[0], "estimate"].isna().sum():
@@ -69,7 +71,11 @@ class Sensitivity(Displayed):
         return float(f"{reach / outcome_change:.2g}")
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
-        estimates, variances = departures.refit(self._analysis, self._variable, sizes)
+        points = list(map(tuple, sizes.tolist()))
+        if new := [point for point in points if point not in self._refits]:
+            found = departures.refit(self._analysis, self._variable, np.array(new))
+            self._refits |= zip(new, np.stack(found, axis=1), strict=True)
+        estimates, variances = np.stack([self._refits[point] for point in points], axis=1)
         estimates = self._terms.spread(estimates).ravel()
         errors = self._terms.spread(np.sqrt(variances)).ravel()
         names = self._terms.written
@@ -92,11 +98,12 @@ class Sensitivity(Displayed):
         rows = []
         for axis, values in zip(_AXES, self._values, strict=True):
             for edge in [edge for edge in (min(values.min(), 0), max(values.max(), 0)) if edge]:
-                for term, path in self._along(axis, 0, edge).groupby("term", sort=False):
+                for term, path in self._along(axis, 0, edge, _STRIDE, self._terms.written).groupby("term", sort=False):
                     point = np.nan
                     step = _first_crossing(path)
                     if step is not None:
-                        finer = self._along(axis, *path[axis].iloc[[step[0], step[0] + 1]])
+                        before, after = path[axis].iloc[[step[0], step[0] + 1]]
+                        finer = self._along(axis, before, after, _SEARCH_POINTS - 1, [term])
                         point = _interpolate(finer[finer["term"] == term], axis)
                     elif path["estimate"].isna().any():
                         edge_reached = path[axis].iloc[max(path["estimate"].isna().argmax() - 1, 0)]
@@ -110,8 +117,21 @@ class Sensitivity(Displayed):
         table.loc[not_estimable, "interval_then"] = text.NOT_ESTIMABLE
         return table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")].reset_index(drop=True)
 
-    def _along(self, axis: str, start: float, end: float) -> pd.DataFrame:
-        return self._evaluate(np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(_AXES) == axis))
+    def _along(self, axis: str, start: float, end: float, stride: int, terms: Sequence[Any]) -> pd.DataFrame:
+        """The table at evenly spaced points: one in every `stride`, and those near which a term's interval changes."""
+        sizes = np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(_AXES) == axis)
+        known = np.arange(0, _SEARCH_POINTS, stride)
+        bends = None
+        while True:
+            table = self._evaluate(sizes[known])
+            limits = table.loc[table["term"].isin(terms), ["conf_low", "conf_high"]].to_numpy()
+            by_term = limits.reshape(len(known), -1, 2).swapaxes(0, 1)
+            if bends is None:
+                bends = np.nan_to_num(np.abs(np.diff(by_term, 2, axis=1))).max(axis=1, initial=0)
+            wanted = [step for each in zip(by_term, bends, strict=True) for step in _steps_in_doubt(known, *each)]
+            if not wanted:
+                return table
+            known = np.union1d(known, wanted)
 
     @property
     def reading(self) -> list[str]:
@@ -193,6 +213,26 @@ def _grid_values(name: str, given: Any) -> np.ndarray:
     if not len(values) or not np.isfinite(values).all():
         raise DataError(f"{worded(name, spelt(name))} must be a finite number, or a sequence of them.")
     return values
+
+
+def _steps_in_doubt(known: np.ndarray, limits: np.ndarray, bends: np.ndarray) -> list[int]:
+    """The steps still to take before a term's first change of sign, or failure, lies between neighbours.
+
+    A limit can cross zero and come back only if it is nearer to zero than its second differences, the `bends`.
+    """
+    wanted: list[int] = []
+    for (first, last), (before, after) in zip(itertools.pairwise(known), itertools.pairwise(limits), strict=True):
+        between = list(range(first + 1, last))
+        if np.isnan(before).any():
+            break
+        if np.isnan(after).any():
+            return wanted + between
+        if (crosses := before * after <= 0).any():
+            share = np.nan_to_num(before[crosses] / (before - after)[crosses]).min()
+            return wanted + [step for step in between if abs(step - first - share * (last - first)) <= 1]
+        if (np.minimum(abs(before), abs(after)) < bends).any():
+            wanted += between
+    return wanted
 
 
 def _first_crossing(path: pd.DataFrame) -> tuple[int, str] | None:

@@ -66,7 +66,7 @@ def if_converged(prepared: Prepared, params: Params, of_target: Tangent, theirs:
         return None
 
     error = theirs.vector("integration_error", names)
-    error += sums.integration_error(problem, prepared, "target", params, bread)
+    error += sums.integration_error(problem, prepared, "target", params, bread, of_target.value)
     accuracy.warn_if_material(sums.plan_for(prepared), error / dr.errors, names, DR)
     estimates = {IW: _weighted(prepared, target, theirs)}
     try:

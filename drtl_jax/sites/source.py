@@ -121,8 +121,10 @@ def _sums(request: Request, study: Study, received: Received, review: Review) ->
     of_psi = of_source.plus(of_target)
     of_iw = sums.tangent(iw.problem, sample, iw.solutions.params._replace(beta=of_target.at))
     params = params._replace(beta=sums.step(iw.problem, prepared, iw.solutions.params, of_iw, of_psi))
-    found |= sums.as_data(sums.tangent(dr, sample, params), names)
-    error = sums.integration_error(dr, prepared, "source", params, sandwich.bread_of(dr, of_psi.jacobian))
+    of_source = sums.tangent(dr, sample, params)
+    found |= sums.as_data(of_source, names)
+    bread = sandwich.bread_of(dr, of_psi.jacobian)
+    error = sums.integration_error(dr, prepared, "source", params, bread, of_source.value)
     found["integration_error"] = fields.vector(error, prepared.regression.names)
     return found | _shares(prepared, nuisances, params, iw) | _for_the_diagnostics(prepared, nuisances)
 

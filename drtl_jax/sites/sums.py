@@ -194,11 +194,14 @@ def read_share(section: Section, prefix: str, names: list[str], gamma: list[str]
     return Share(covariance, section.table(f"{prefix}by_means", names, features[1:]))
 
 
-def integration_error(problem: Problem, prepared: Prepared, role: Role, params: Params, bread: Array) -> np.ndarray:
-    """How far this site's sum moves each coefficient under a finer rule."""
+def integration_error(
+    problem: Problem, prepared: Prepared, role: Role, params: Params, bread: Array, value: Beta
+) -> np.ndarray:
+    """How far this site's sum, whose `value` is given, moves each coefficient under a finer rule."""
     if (check := plan_for(prepared).check) is None:
         return np.zeros(len(bread))
     method = problem.method
     one_sum = method._replace(over_target=None) if role == "source" else method._replace(over_source=None)
     here = dataclasses.replace(problem, method=one_sum)
-    return np.asarray(programs.run(accuracy.error_of_sums, here, prepared.samples, params, bread, check, share=True))
+    arguments = params, bread, check, np.asarray(value)
+    return np.asarray(programs.run(accuracy.integration_error, here, prepared.samples, *arguments, share=True))

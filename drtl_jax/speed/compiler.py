@@ -32,8 +32,8 @@ _OPTIONS: dict[str, Any] = {
 _QUICK_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
 }
+_CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
 # A CPU program takes 150 to 300 memory maps. Linux allows a process 65,530, and XLA aborts when they run out.
 _MOST_PROGRAMS = 128
@@ -86,7 +86,7 @@ def repays_optimising(key: Hashable, seconds: float, counts: bool = True) -> boo
 
 
 def effort_for(call: Call, seconds: float, counts: bool = True) -> Effort:
-    """For a program that no other formula shares, and that would lose so many `seconds` to quick code."""
+    """For a program with loops over the rows, that would lose so many `seconds` to quick code."""
     return Effort.OPTIMISED if repays_optimising(call.key, seconds, counts) else Effort.VECTORISED
 
 
@@ -152,14 +152,19 @@ def _load_or_compile(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
 def _options(effort: Effort) -> dict[str, Any]:
     if effort is Effort.OPTIMISED:
         return _OPTIONS
-    return _OPTIONS | _QUICK_OPTIONS | {"xla_backend_optimization_level": effort.value}
+    parts = 1 if effort is Effort.LEAST else _CODE_GENERATORS
+    level = {"xla_backend_optimization_level": effort.value, "xla_cpu_parallel_codegen_split_count": parts}
+    return _OPTIONS | _QUICK_OPTIONS | level
 
 
 def _lower(call: Call) -> Any:
     def program(*leaves: Any) -> Any:
         return jax.tree.unflatten(call.structure, leaves)()
 
-    return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
+    # Writing each operation's traceback into the program takes a fifth of the time, and only a debugger reads them.
+    limit = getattr(parallel.JAX_INTERNALS, "traceback_in_locations_limit", contextlib.nullcontext)
+    with limit(0):
+        return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
 
 
 def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from drtl_jax.core.derived import JointInfluence
 from drtl_jax.core.models import Ratio, Ratios
 from drtl_jax.core.sample import Block
-from drtl_jax.core.sandwich import RowInfluence
 from drtl_jax.core.types import Array, Eta
-from drtl_jax.speed import tiers
+from drtl_jax.speed import parallel, tiers
 from drtl_jax.speed.padding import Padded, Tables
 from drtl_jax.speed.tiers import Work
 
@@ -42,12 +43,22 @@ class InMemory:
             total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
         return total
 
-    def collect(self, per_row: Callable[[Block], Array], floats: int | None = None) -> np.ndarray:
+    def collect(self, per_row: Callable[[Block], Any], floats: int | None = None) -> Any:
         """The values of `per_row`, with the rows along the last axis."""
-        work = Work(_collect, per_row, [self.tables], share=False, floats=floats)
-        if isinstance(per_row, RowInfluence):
-            work = Work(_influence, per_row.problem, [self.tables], (per_row.params, per_row.bread, per_row.effect))
-        return np.asarray(tiers.run(work))[..., : len(self)]
+        if isinstance(per_row, JointInfluence):  # each part has a program that other quantities share
+            return per_row.joined(parallel.on_threads(self.collect, per_row.parts))
+        return jax.tree.map(lambda values: values[..., : len(self)], tiers.run(self._collecting(per_row, floats)))
+
+    def anticipate(self, per_row: Callable[[Block], Any]) -> None:
+        """Begin to compile what `collect` will need."""
+        tiers.start(self._collecting(per_row, None))
+
+    def _collecting(self, per_row: Any, floats: int | None) -> Work:
+        """Formulas share the program if `per_row` is a dataclass of a problem, and arguments that go with one."""
+        if not hasattr(per_row, "problem"):
+            return Work(_collect, per_row, [self.tables], share=False, floats=floats)
+        problem, *rest = (getattr(per_row, field.name) for field in dataclasses.fields(per_row))
+        return Work(_collect_for, problem, [self.tables], (Partial(type(per_row)), *rest), floats=floats)
 
     def ratios(self, ratio: Ratio | Ratios, eta: Eta) -> np.ndarray:
         return np.asarray(tiers.run(Work(_ratios, ratio, [self.tables], (eta,))))[: len(self)]
@@ -66,9 +77,9 @@ def _collect(per_row: Callable[[Block], Array], table: Padded) -> Array:
     return table.collect(per_row)
 
 
-def _influence(problem: Any, table: Padded, *parts: Any) -> Array:
-    return table.collect(RowInfluence(problem, *parts))
+def _collect_for(problem: Any, table: Padded, kind: Callable[..., Any], *rest: Any) -> Any:
+    return table.collect(kind(problem, *rest))
 
 
 def _ratios(ratio: Ratio | Ratios, table: Padded, eta: Eta) -> Array:
-    return table.collect(jax.tree_util.Partial(type(ratio).__call__, ratio, eta))
+    return table.collect(Partial(type(ratio).__call__, ratio, eta))

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from drtl_jax.core.types import Array, Count
 T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
 _ROWS_FOR_THREADS = 200_000
-ZEROS, ONES = -2, -1  # the last two columns of a shared table
+_MOST_ARRANGEMENTS = 3
 
 
 @pytree
@@ -75,16 +75,33 @@ class Padded:
         zeros: T = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return self.visit(lambda block, total: jax.tree.map(jnp.add, total, part(block)), zeros)
 
-    def collect(self, per_row: Callable[[Block], Array]) -> Array:
-        """Gather per-row values into an array of (…, capacity)."""
-        values, shape = self._traced_once(per_row)
+    def collect(self, per_row: Callable[[Block], T]) -> T:
+        """Gather per-row values into arrays of (…, capacity)."""
+        values, shapes = self._traced_once(per_row)
 
-        def write(block: Block, out: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(out, values(block), block.first, -1)
+        def write(block: Block, out: T) -> T:
+            def into(whole: Array, part: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(whole, part, block.first, -1)
+
+            written: T = jax.tree.map(into, out, values(block))
+            return written
 
         # XLA would share plain zeros between the samples, and then copy them for each.
-        blank: Array = jnp.broadcast_to(0 * lax.stop_gradient(self.weights), (*shape.shape[:-1], self.capacity))
+        zeros = 0 * lax.stop_gradient(self.weights)
+        blank: T = jax.tree.map(lambda leaf: jnp.broadcast_to(zeros, (*leaf.shape[:-1], self.capacity)), shapes)
         return self.visit(write, blank)
+
+
+class Read(NamedTuple):
+    """A column that a program reads: one of the table's, centred and scaled, or a constant."""
+
+    place: int | None
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+ZEROS = Read(None)
+ONES = Read(None, centre=-1.0)
 
 
 class Tables:
@@ -94,6 +111,7 @@ class Tables:
         self._columns = columns
         self._x = x
         self._weights = weights
+        self._arranged: dict[tuple[Read, ...], Padded] = {}
         self.size = len(weights)
         self.capacity = capacity_for(len(weights))
 
@@ -101,11 +119,17 @@ class Tables:
     def exact(self) -> Padded:
         return pack(self._columns, self._x, self._weights)
 
-    @functools.cached_property
-    def shared(self) -> Padded:
-        """With as many columns as other formulas' tables have."""
-        width = max(32, 1 << (len(self._columns) + 1).bit_length())
-        return pack([*self._columns, *[0.0] * (width - len(self._columns) - 1), 1.0], self._x, self._weights)
+    def arranged(self, reads: tuple[Read, ...]) -> Padded:
+        """With just these columns, in this order. The last few such copies are kept."""
+        known = self._arranged
+        if reads not in known:
+            columns = [
+                -centre if place is None else (self._columns[place] - centre) * (1 / scale)
+                for place, centre, scale in reads
+            ]
+            known = dict(list(known.items())[1 - _MOST_ARRANGEMENTS :]) | {reads: pack(columns, self._x, self._weights)}
+            self._arranged = known  # replaced whole, as other threads may be reading it
+        return known[reads]
 
 
 def capacity_for(rows: int) -> int:
@@ -128,6 +152,8 @@ def pack(
     block = 256 if capacity == SMALLEST_CAPACITY else 1024
 
     def fill(column: np.ndarray, part: Array | float) -> None:
+        if isinstance(part, float) and not part:
+            return
         column[:size] = part
         column[size:] = column[0]  # padding repeats a real row: a zero weight does not stop a NaN
 

@@ -124,6 +124,9 @@ def gather(
 def on_threads(work: Callable[[Any], T], items: Any) -> list[T]:
     """`work(item)` for each item, in order. It is for compiled work, which does not hold Python's lock."""
 
+    if len(items) == 1:
+        return [Settings.of_this_thread().run(work, items[0])]
+
     def one(batch: range) -> T:
         return work(items[batch.start])
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.glm import GlmScore
+from drtl_jax.core.means import Standardised
 from drtl_jax.core.models import Component, Ratio
 from drtl_jax.errors import DataError, spelt, worded
 from drtl_jax.speed import parallel
@@ -73,6 +74,8 @@ def _floats_per_row(part: Any) -> int:
     if isinstance(score, GlmScore):
         looked_up = 4 * len(score.scale) if score.table_rows else 0
         return nodes * (2 + 2 * len(score.design.products)) + looked_up
+    if isinstance(score, Standardised):
+        return nodes * len(score.scale) * (len(score.scale) + len(score.design.products))
     return 4 * nodes + 4 * len(score.to_user) * len(score.scale)  # any other score takes the nodes in turn
 
 

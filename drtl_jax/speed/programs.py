@@ -30,6 +30,7 @@ from drtl_jax.speed.tiers import Work
 
 T = TypeVar("T")
 _MOST_ROWS_IN_ONE_PROGRAM = 8192
+_MOST_COLLECTED = 30_000_000  # floats
 _anticipated: set[int] = set()
 
 
@@ -46,6 +47,18 @@ def run(function: Callable[..., T], subject: Any, samples: Pair[Sample], *rest: 
     return result
 
 
+def start(function: Callable[..., Any], subject: Any, samples: Pair[Sample], *rest: Any) -> None:
+    """Begin to compile the program that `run` will share, so that other work can go on meanwhile."""
+    if rows := _in_memory(samples):
+        tiers.start(Work(function, subject, rows, rest))
+
+
+def can_collect(samples: Pair[Sample], values: int) -> bool:
+    """Whether so many values for each row can be held in memory."""
+    rows = _in_memory(samples)
+    return rows is not None and values * sum(tables.size for tables in rows) <= _MOST_COLLECTED
+
+
 def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Solution:
     if not len(start):
         return NOTHING_TO_SOLVE
@@ -58,6 +71,7 @@ def solve_nuisance(model: Nuisance, samples: Pair[Sample], start: Vector) -> Sol
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Solution:
+    problem = problem.with_tables(None)  # each step makes its own, and old ones would only key another program
     rows = _in_memory(samples)
     if rows:
         return _solve(solve.solve_beta, problem, samples, start, warm_starts.for_beta(problem, rows, start))
@@ -141,12 +155,12 @@ def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample],
     return run(solver, subject, samples, start, Limits(), share=True)
 
 
-def anticipate(problem: Problem, samples: Pair[Sample]) -> None:
+def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True) -> None:
     """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns."""
     rows = _in_memory(samples)
     if rows is None:
         return
-    key = hash((jax.tree.structure(problem), compiler.trace_context(), *(tables.capacity for tables in rows)))
+    key = hash((jax.tree.structure(problem), solving, compiler.trace_context(), *(tables.capacity for tables in rows)))
     if key in _anticipated:
         return
     _anticipated.add(key)
@@ -160,7 +174,8 @@ def anticipate(problem: Problem, samples: Pair[Sample]) -> None:
     found = Solutions(blank(len(problem.score.to_user)), eta, tuple(gamma))
     # The slowest to compile go first, so that the others are traced meanwhile.
     tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
-    tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
+    if solving:
+        tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
     if problem.score.table_rows:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):

@@ -1,31 +1,34 @@
 """Lets formulas share a program, by padding every design to one of a few widths.
 
 A padded column is zero, and its parameter is held at zero, so it changes no sum, and leaves a singular model
-singular. Where the columns lie in the table becomes data. All of it is cut off again before a result is returned.
+singular. The table's columns are copied to where the padded form reads them. All of it is cut off
+again before a result is returned.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from drtl_jax.core.departures import Shifted
+from drtl_jax.core.derived import Derivation
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Estimand
-from drtl_jax.core.factors import Expression, Lookup
+from drtl_jax.core.factors import Expression, Held, Lookup
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Stein
-from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting
+from drtl_jax.core.means import Standardised
+from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting, WithSlopes
 from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich, Spread
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
-from drtl_jax.speed.padding import ONES, ZEROS
+from drtl_jax.speed.padding import ONES, ZEROS, Read
 
 SMALLEST_WIDTH = 16
 # From the number of terms in X alone, to the columns that each has room for: itself and its interactions.
@@ -53,6 +56,11 @@ class Positions(NamedTuple):
         *starts, size = itertools.accumulate([0, *(part.size for part in parts)])
         return cls(np.concatenate([start + part.real for start, part in zip(starts, parts, strict=True)]), size)
 
+    @property
+    def spare(self) -> np.ndarray:
+        """1 for each entry that is padding."""
+        return self.vector(np.zeros(len(self.real)), fill=1.0)
+
     def vector(self, values: Array, fill: float = 0.0) -> np.ndarray:
         wide = np.full(self.size, fill)
         wide[self.real] = values
@@ -66,6 +74,11 @@ class Positions(NamedTuple):
     def by(self, columns: "Positions", values: Array) -> np.ndarray:
         wide = np.zeros((self.size, columns.size))
         wide[self.real[:, None], columns.real] = values
+        return wide
+
+    def rows(self, values: Array) -> np.ndarray:
+        wide = np.zeros((self.size, values.shape[1]))
+        wide[self.real] = values
         return wide
 
     def cut(self, values: Array, columns: "Positions | None" = None) -> Array:
@@ -83,25 +96,48 @@ class Positions(NamedTuple):
 class Widened:
     """A problem or a nuisance model in its padded form, with methods to pad its arguments and trim its results."""
 
-    def __init__(self, subject: Problem | Nuisance) -> None:
-        self.columns: list[int] = []  # for each column that the padded form reads, its place in the real table
-        self.centres: list[float] = []  # these standardise each such column, once for all the passes over it
-        self.scales: list[float] = []
+    def __init__(self, subject: Problem | Nuisance, derived: Estimand | None = None, lean: bool = False) -> None:
+        """A quantity that is `derived` from the problem reads the same table.
+
+        If `lean`, a design without interactions with X gets no room for any, which would double its time.
+        """
+        self._lean = lean
+        self._reads: list[Read] = []
         self.subject: Problem | Nuisance
         self.places: Positions  # of β in a problem, or else of the model's parameters
+        self._pads_equations = not isinstance(subject, Problem) or isinstance(subject.score, GlmScore)
         if not isinstance(subject, Problem):
             self.subject, self.places = self._model(subject)
             return
+        self.derived = None if derived is None else self._score(derived)[0]
         score, self.places = self._score(subject.score)
         ratio, self.eta = self._model(subject.density_ratio)
         parts = [self._model(component) for component in subject.covariate_model.components]
         self.gamma = [places for _, places in parts]
         covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
         self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
-        if type(subject) is Problem and isinstance(subject.rule, Stein):
-            # Written as a departure of zero, the fit shares its programs with a sensitivity analysis.
-            none = np.zeros(len(covariates.components[0].covariates))
-            self.subject = Shifted.of(self.subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
+
+    @property
+    def reads(self) -> tuple[Read, ...]:
+        """The columns of the padded form's table."""
+        return tuple(self._reads)
+
+    @property
+    def with_no_departure(self) -> Problem | Nuisance:
+        """Written as a departure of zero, a fit shares its programs with a sensitivity analysis."""
+        subject = self.subject
+        if not (type(subject) is Problem and isinstance(subject.rule, Stein)):
+            return subject
+        none = np.zeros(len(subject.covariate_model.components[0].covariates))
+        return Shifted.of(subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
+
+    @property
+    def held(self) -> Params:
+        return Params(self.places.spare, self.eta.spare, tuple(places.spare for places in self.gamma))
+
+    def _equations(self, size: int) -> Positions:
+        """A GLM has an equation for each column. Any other score, and a derived mean, keeps as many as it has."""
+        return self.places if self._pads_equations else Positions.unchanged(size)
 
     def pad(self, value: Any) -> Any:
         """An argument that goes with the subject."""
@@ -112,10 +148,11 @@ class Widened:
             parts = tuple(map(Positions.solution, self.gamma, value.gamma))
             return Solutions(self.places.solution(value.beta), self.eta.solution(value.eta), parts)
         if isinstance(value, ByNuisance):
-            return ByNuisance(self.places.by(self.eta, value.eta), tuple(map(self.places.by, self.gamma, value.gamma)))
+            rows = self._equations(len(value.eta))
+            return ByNuisance(rows.by(self.eta, value.eta), tuple(map(rows.by, self.gamma, value.gamma)))
         if isinstance(value, Limits):
-            return value._replace(held=self.places.vector(np.zeros(len(self.places.real)), fill=1.0))
-        if isinstance(value, np.ndarray):
+            return value.holding(self.places.spare)
+        if isinstance(value, np.ndarray) and self._pads_equations:
             return self.places.vector(value) if value.ndim == 1 else self.places.square(value)
         return value
 
@@ -129,40 +166,76 @@ class Widened:
                 step=value.step[places.real],
                 reference=places.cut(value.reference),
             )
-        if isinstance(value, Sandwich):
-            bread, xi, effect = value.expansion
-            expansion = Expansion(places.cut(bread), self.trim(xi), self.trim(effect))
-            return Sandwich(expansion, Pair(*map(self.trim, value.spreads)))
+        if isinstance(value, ByNuisance):
+            rows = self._equations(len(value.eta))
+            return ByNuisance(rows.cut(value.eta, self.eta), tuple(map(rows.cut, value.gamma, self.gamma)))
+        if isinstance(value, WithSlopes):
+            slopes = (part[:, its.real] for part, its in zip(value.by_gamma, self.gamma, strict=True))
+            return value._replace(by_gamma=tuple(slopes))
+        if isinstance(value, Derivation):
+            by_beta = self._equations(len(value.by_beta)).cut(value.by_beta, places)
+            parts = value.values, value.sums, value.tables, value.expansion
+            values, sums, tables, expansion = map(self.trim, parts)
+            return Derivation(values, sums, tables, expansion, by_beta)
+        if isinstance(value, Sandwich | Pair):
+            return type(value)(*map(self.trim, value))
+        if isinstance(value, Expansion):
+            bread = places.cut(value.bread) if self._pads_equations else value.bread
+            return Expansion(bread, self.trim(value.xi), self.trim(value.effect))
+        if not self._pads_equations:
+            return value
         if isinstance(value, Spread):
             return Spread(places.cut(value.covariance), value.fourth_powers[places.real])
-        if isinstance(value, ByNuisance):
-            return ByNuisance(places.cut(value.eta, self.eta), tuple(map(places.cut, value.gamma, self.gamma)))
         if isinstance(value, tuple):  # tables, whose matrices have a column for each coefficient
             return jax.tree.map(lambda table: table[:, places.real] if table.ndim == 2 else table, value)
         return value[places.real] if np.ndim(value) and isinstance(self.subject, Problem) else value
 
-    def _take(self, positions: Sequence[int], width: int = 0) -> tuple[int, ...]:
-        first = len(self.columns)
-        self.columns += [*positions, *[ZEROS] * (width - len(positions))]
-        self.centres += [0.0] * (len(self.columns) - first)
-        self.scales += [1.0] * (len(self.columns) - first)
-        return tuple(range(first, len(self.columns)))
+    def _add(self, reads: Sequence[Read], width: int = 0) -> tuple[int, ...]:
+        first = len(self._reads)
+        self._reads += [*reads, *[ZEROS] * (width - len(reads))]
+        return tuple(range(first, len(self._reads)))
+
+    def _take(self, positions: Iterable[int]) -> tuple[int, ...]:
+        return self._add([Read(int(position)) for position in positions])
 
     def _score(self, score: Estimand) -> tuple[Estimand, Positions]:
-        design, places = self._design(score.design, pad=isinstance(score, GlmScore))
+        # A user's score sees the row, so the row stays as it is.
+        design, places = self._design(score.design, pad=isinstance(score, GlmScore | Standardised))
         (outcome,) = self._take([score.outcome])
-        if not isinstance(score, GlmScore):  # a user's score sees the row, so the row stays as it is
+        if not isinstance(score, GlmScore | Standardised):
             offset = None if score.offset is None else self._take([score.offset])[0]
             moved = dataclasses.replace(score, design=design, outcome=outcome, offset=offset)
             return moved, Positions.unchanged(len(score.scale))
-        (offset,) = self._take([ZEROS if score.offset is None else score.offset])
-        scale = places.vector(score.scale, fill=float(score.scale[0]))
-        wide = dataclasses.replace(
-            score, design=design, to_user=places.square(score.to_user), scale=scale, outcome=outcome, offset=offset
+        (offset,) = self._add([ZEROS if score.offset is None else Read(score.offset)])
+        to_user = places.square(score.to_user)
+        wide = dataclasses.replace(score, design=design, to_user=to_user, outcome=outcome, offset=offset)
+        if isinstance(wide, Standardised):
+            wide = self._in_scenarios(wide)
+        else:
+            rows = Positions.unchanged(score.table_rows)
+            tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
+            wide = dataclasses.replace(wide, scale=places.vector(score.scale, float(score.scale[0])), tables=tables)
+        return dataclasses.replace(wide, lines=self._take(score.lines)), places
+
+    def _in_scenarios(self, mean: Standardised) -> Standardised:
+        """The regression's columns are the first to be read. Each scenario reads its own version of them all."""
+        regression = self.reads
+
+        def version(places: Array) -> tuple[int, ...]:
+            return self._add(
+                [read if read.place is None else read._replace(place=int(places[read.place])) for read in regression]
+            )
+
+        def slopes(places: Array) -> tuple[int, ...]:
+            return self._add(
+                [ZEROS if place is None else Read(int(places[place]), 0.0, scale) for place, _, scale in regression]
+            )
+
+        scenarios = mean.scenarios._replace(columns=np.array([version(places) for places in mean.scenarios.columns]))
+        direction = mean.direction and mean.direction._replace(columns=np.array(slopes(mean.direction.columns)))
+        return dataclasses.replace(
+            mean, scenarios=scenarios, direction=direction, groups=np.array(self._take(mean.groups))
         )
-        rows = Positions.unchanged(score.table_rows)
-        tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
-        return dataclasses.replace(wide, lines=self._take(score.lines), tables=tables), places
 
     def _model(self, model: Any) -> tuple[Any, Positions]:
         if isinstance(model, Ratios):
@@ -192,11 +265,11 @@ class Widened:
         return dataclasses.replace(model, designs=designs, start=start, penalty=penalty, weighting=weighting), places
 
     def _design(self, design: Design, pad: bool) -> tuple[Design, Positions]:
-        stored = self._take(design.stored, width_for(len(design.stored)) if pad else 0)
-        if pad:
-            real_columns = slice(stored[0], stored[0] + len(design.stored))
-            self.centres[real_columns] = design.centre[: len(design.stored)]
-            self.scales[real_columns] = design.scale[: len(design.stored)]
+        if pad:  # each column is then standardised once, for all the passes over it
+            reads = list(map(Read, design.stored, map(float, design.centre), map(float, design.scale)))
+            stored = self._add(reads, width_for(len(design.stored)))
+        else:
+            stored = self._take(design.stored)
         factors = tuple(map(self._factor, design.factors))
         products, slots = self._products(design.products, pad)
         real = np.array([*range(len(design.stored)), *(len(stored) + slot for slot in slots)], int)
@@ -214,7 +287,8 @@ class Widened:
         groups: dict[Any, list[int]] = {}
         for index, product in enumerate(products):
             groups.setdefault(product.parts, []).append(index)
-        if not pad or len(groups) not in _SLOTS:
+        has_interactions = any(product.multiplier is not None for product in products)
+        if not pad or len(groups) not in _SLOTS or (self._lean and not has_interactions):
             moved = [p if p.multiplier is None else Product(p.parts, *self._take([p.multiplier])) for p in products]
             return tuple(moved), list(range(len(products)))
         room = max(_SLOTS[len(groups)], 1 << (max(map(len, groups.values())) - 1).bit_length())
@@ -224,13 +298,15 @@ class Widened:
             multipliers = [products[index].multiplier for index in members]
             for slot, index in zip(itertools.count(len(wide)), members):
                 slots[index] = slot
-            columns = self._take([ONES if multiplier is None else multiplier for multiplier in multipliers], room)
+            columns = self._add([ONES if multiplier is None else Read(multiplier) for multiplier in multipliers], room)
             wide += [Product(parts, column) for column in columns]
         return tuple(wide), slots
 
     def _factor(self, factor: Any) -> Any:
         if isinstance(factor, Lookup):
             return dataclasses.replace(factor, key=self._factor(factor.key))
+        if isinstance(factor, Held):
+            return Held(self._factor(factor.factor))
         if isinstance(factor, Expression):
             return dataclasses.replace(factor, stored=self._take(factor.stored))
         return factor

@@ -35,6 +35,25 @@ def test_a_replicate_is_a_refit_on_its_resample(fit, boot, frames):
         assert_allclose(boot.draws.loc[index, ["x", "Intercept", "z2", "z3"]], expected, atol=1e-7)
 
 
+def test_the_written_out_cipher_is_jaxs():
+    positions = np.r_[np.arange(100), 2**31 - 1, 2**32 - 1].astype(np.uint32)
+    for seed in (0, 1, 2**31 - 1):
+        key = jax.random.fold_in(jax.random.key(seed), 7)
+        expected = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, positions))
+        assert np.array_equal(np.transpose(bootstrap.folded_in(key, positions)), expected)
+
+
+def test_a_start_that_is_of_no_use_changes_no_draw(fit, boot, monkeypatch):
+    make_task = resampling.make_task
+
+    def with_undefined_starts(*arguments):
+        task = make_task(*arguments)
+        return task._replace(influence=jax.tree.map(lambda rows: np.nan * rows, task.influence))
+
+    monkeypatch.setattr(resampling, "make_task", with_undefined_starts)
+    assert_allclose(fit.bootstrap(70).draws, boot.draws[:70], atol=1e-8, rtol=0)  # as releases are pinned
+
+
 def test_every_row_is_drawn_equally_often(fit):
     counts = np.array([resample_counts(fit, index)[0] for index in range(300)])
     assert np.abs(counts.mean(axis=0) - 1).max() < 5 / np.sqrt(300)

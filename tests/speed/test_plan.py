@@ -1,15 +1,18 @@
 """An accelerator's plan, run on the CPU: the same answers, in few loop trips and with few wasted lanes."""
 
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, assert_same_fit, logistic_score
+from support import FORMULA, assert_same_fit, followed_pair, logistic_score
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler, padding, plan
+from drtl_jax.engine.sampling import resampling
+from drtl_jax.speed import compiler, padding, plan, programs, replicates
 
 CARD = plan.Device(is_cpu=False, memory=16e9)
 
@@ -22,11 +25,49 @@ def test_the_same_answers(fit, frames, monkeypatch):
 
     lanes, program_for = [], compiler.program_for
     monkeypatch.setattr(
-        compiler, "program_for", lambda call, effort: lanes.append(len(call.leaves[-1])) or program_for(call, effort)
+        compiler, "program_for", lambda call, effort: lanes.append(call.leaves[-1]) or program_for(call, effort)
     )
     with ThreadPoolExecutor(1) as workers:
         assert_allclose(fit.bootstrap(40, executor=workers).draws, draws, atol=1e-12, rtol=0)
-    assert sum(lanes) == 40
+    assert sum(len(last) for last in lanes if last.dtype.kind == "i") == 40
+
+
+class Lowered(Exception):
+    """Stops a call at its program, which is then not compiled for this machine."""
+
+
+def test_the_programs_lower_for_a_card_without_the_host(fit, monkeypatch):
+    cox = drtl.fit("Surv(time, died) ~ x + age", *followed_pair())
+    tasks = {result: resampling.make_task(result._analysis, "multinomial", 0) for result in (fit, cox)}
+    monkeypatch.setattr(plan, "this_device", lambda: CARD)
+    calls = []
+
+    def stop(call, effort):
+        calls.append(call)
+        raise Lowered
+
+    monkeypatch.setattr(compiler, "program_for", stop)
+    for result, task in tasks.items():
+        problem, solutions = result._analysis.solved
+        samples = result._analysis.prepared.samples
+        for stage, *arguments in [
+            (programs.solve_nuisance, problem.density_ratio, samples, solutions.eta.params),
+            (programs.solve_nuisance, *problem.covariate_model.components, samples, solutions.gamma[0].params),
+            (programs.solve_beta, problem, samples, solutions.params),
+            (programs.sandwich, problem, samples, solutions),
+            (replicates.refits, task, samples, 500, replicates.MEMORY, None, False),
+        ][2 * (result is cox) :]:
+            with pytest.raises(Lowered):
+                stage(*arguments)
+
+    assert len(calls) == 8
+    for call in calls:
+        program = jax.jit(lambda *leaves, call=call: jax.tree.leaves(jax.tree.unflatten(call.structure, leaves)()))
+        with jax.enable_x64(True):
+            exported = jax.export.export(program, platforms=["cuda"])(*call.leaves)
+        text = exported.mlir_module()
+        assert exported.platforms == ("cuda",) and "stablehlo.while" in text
+        assert not re.search("callback|outfeed|infeed|stablehlo.(send|recv)|lapack", text)
 
 
 @pytest.mark.parametrize("rows", [1500, 100_000, 1_000_000])

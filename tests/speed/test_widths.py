@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import FORMULA, assert_same_fit, fit_to_itself, logistic_score, mixed, with_groups
+from support import FORMULA, assert_same_fit, fit_to_itself, followed_pair, logistic_score, mixed, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler, warm_starts
+from drtl_jax.errors import recorded
+from drtl_jax.speed import compiler, programs, warm_starts
 
 
 @pytest.fixture
@@ -29,6 +30,40 @@ def test_changing_the_terms_compiles_nothing(compiled):
             assert_allclose(fit.params, expected.params[fit.params.index], atol=1e-7)
     fit_to_itself("y ~ x + z2", source, offset="z3", density_ratio=drtl.ExponentialTilt("y * g"))
     assert compiled == []
+
+
+def test_all_that_follows_a_fit_is_shared_too(compiled, tmp_path):
+    source, target = (rows.assign(w=np.sin(rows.index), k=rows.index % 3) for rows in followed_pair())
+
+    def analyse(terms, times, ages, by):
+        fit = drtl.fit(f"died ~ {terms}", source, target)
+        cox = drtl.fit(f"Surv(time, died) ~ {terms}", source, target, horizon=700)
+        fit.marginal_effects("x", by=by)
+        fit.marginal_means({"age": ages}, by=by)
+        cox.survival(times, at={"age": ages})
+        cox.proportional_hazards()
+        for result in (fit, cox):
+            result.report(tmp_path / "report.html", bootstrap=result.bootstrap(40))
+
+    with recorded(quiet=True):
+        analyse("x + age", [100], [60], None)
+        compiled.clear()
+        analyse("x + age + w + C(k) + I(age**2)", [100, 300, 600], np.arange(50, 70, 2), "k")
+    assert compiled == []
+
+
+def test_values_one_by_one_equal_values_together(monkeypatch):
+    frames = with_groups(mixed())
+    fit = drtl.fit("y ~ x * z2 + np.log(skewed) + g", *frames, offset="z3 / 5")
+    cox = drtl.fit("Surv(time, died) ~ x + age", *followed_pair())
+
+    def derived():
+        return [fit.marginal_effects("z2", by="g"), cox.survival([100, 400], at={"x": [0, 1]})]
+
+    one_by_one = derived()
+    monkeypatch.setattr(programs, "_MOST_COLLECTED", 0)
+    for together, expected in zip(derived(), one_by_one, strict=True):
+        assert_allclose(together[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-9)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x * z2 + z3", "y ~ flag + x:z3 + I(x * z2)"])

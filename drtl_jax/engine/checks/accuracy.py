@@ -82,22 +82,20 @@ def _plan(integration: Integration, dimension: int, patterns: int) -> Plan:
 
 
 def integration_error(
-    problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule, at_root: bool = True
+    problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule, value: Beta
 ) -> Beta:
-    """How far each coefficient moves under the `check`, or its standard deviation over fresh draws."""
+    """How far each coefficient moves under the `check`, or its standard deviation over fresh draws.
+
+    The `value` is Ψ's under the problem's own rule.
+    """
 
     def move(rule: Rule) -> Beta:
-        return bread @ psi(dataclasses.replace(problem, rule=rule), samples, params)
+        return bread @ (psi(dataclasses.replace(problem, rule=rule), samples, params) - value)
 
     if not isinstance(check, Draws):
-        return jnp.abs(move(check) - (0.0 if at_root else move(problem.rule)))
+        return jnp.abs(move(check))
     moves = lax.map(lambda stream: move(dataclasses.replace(check, stream=stream)), 1 + jnp.arange(_REPEATS))
     return moves.std(axis=0, ddof=1)
-
-
-def error_of_sums(problem: Problem, samples: Pair[Sample], params: Params, bread: Covariance, check: Rule) -> Beta:
-    """The same for sums that are not zero, as a derived quantity's are not."""
-    return integration_error(problem, samples, params, bread, check, at_root=False)
 
 
 def climb(ladder: Sequence[Plan], attempt: Callable[[Plan, T | None], tuple[T, Beta]]) -> tuple[Plan, T, Beta]:

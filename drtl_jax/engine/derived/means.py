@@ -18,7 +18,6 @@ from drtl_jax.engine.derived.scenarios import Scenario, WiderTable
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.regression import BuiltInScore
 from drtl_jax.errors import DataError
-from drtl_jax.speed.widths import width_for
 
 MOST_MEANS = 200
 
@@ -99,8 +98,6 @@ def _quantity(kind: Callable[..., Standardised], question: Question, split: Spli
         direction = Direction(np.array(moves), np.array([1.0 * (name == slope_of) for name in table.variables]))
         design = scenario_data.design_for_slope(table, design, slope_of)
     marks = [wider.add(group) for group in groups]
-    columns = wider.columns
-    columns += [blank] * (width_for(len(columns)) - len(columns))  # so that like questions share a program
 
     fitted = split.solved.problem
     estimand = kind(

@@ -10,7 +10,7 @@ import numpy as np
 from drtl_jax.core import derived, sandwich
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.estimand import Estimand
-from drtl_jax.core.sandwich import RowInfluence
+from drtl_jax.core.sandwich import ByNuisance, RowInfluence
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
@@ -18,7 +18,7 @@ from drtl_jax.engine.checks.accuracy import Plan
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.stages.infer import under_the_design
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.speed import programs
+from drtl_jax.speed import parallel, programs
 
 
 class Quantity(NamedTuple):
@@ -66,23 +66,71 @@ def _to_accuracy(split: Split, quantity: Quantity) -> Estimated:
     return found
 
 
-def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.ndarray]:
-    """The estimate under one rule, and each value's integration error as a share of its standard error."""
-    prepared = quantity.prepared
-    solutions = split.solved.solutions
-    problem = dataclasses.replace(split.solved.problem, score=quantity.estimand, rule=plan.rule)
-    derivation = programs.run(derived.derive, problem, prepared.samples, solutions)
-    bread, _, effect = derivation.expansion
+class _Piece(NamedTuple):
+    """Some of a quantity's values."""
 
-    with_beta_held = RowInfluence(problem.with_tables(derivation.tables), solutions.params, bread, effect)
-    influence = derived.JointInfluence(split.inference.influence, with_beta_held, derivation.by_beta)
-    covariances, _ = under_the_design(prepared, influence, programs.run(sandwich.spreads, influence, prepared.samples))
-    joint = np.concatenate([split.solved.beta, derivation.values])
+    values: np.ndarray
+    with_beta_held: RowInfluence
+    by_beta: np.ndarray
+    integration_error: np.ndarray
+
+
+def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.ndarray]:
+    """The estimate under one rule, and each value's integration error as a share of its standard error.
+
+    Values are derived one by one, so that any number of them share a program. Their covariance then takes each row's
+    influence on each. If that cannot be held, they are derived together, and the covariance is a sum.
+    """
+    prepared = quantity.prepared
+    problem = dataclasses.replace(split.solved.problem, score=quantity.estimand, rule=plan.rule)
+    estimands = quantity.estimand.one_by_one()
+    by_rows = programs.can_collect(prepared.samples, len(estimands))
+    problems = [dataclasses.replace(problem, score=estimand) for estimand in estimands] if by_rows else [problem]
+    if by_rows:
+        _start_programs(problems[0], prepared, split, plan)
+    pieces = parallel.on_threads(lambda one: _piece(one, prepared, split, plan), problems)
+
+    by_beta = np.concatenate([piece.by_beta for piece in pieces]) @ np.linalg.inv(problem.score.to_user)
+    influence = derived.JointInfluence(
+        (split.inference.influence, *(piece.with_beta_held for piece in pieces)), by_beta
+    )
+    spreads = None if by_rows else programs.run(sandwich.spreads, influence, prepared.samples)
+    covariances, _ = under_the_design(prepared, influence, spreads)
+    joint = np.concatenate([split.solved.beta, *(piece.values for piece in pieces)])
     found = Estimated(joint, covariances, len(split.solved.beta), prepared, problem)
 
-    if plan.check is None:
-        return found, np.zeros(len(found.values))
-    arguments = with_beta_held.problem, prepared.samples, solutions.params, bread, plan.check
-    error = np.asarray(programs.run(accuracy.error_of_sums, *arguments))
+    error = np.concatenate([piece.integration_error for piece in pieces])
     with np.errstate(divide="ignore", invalid="ignore"):
         return found, np.where(error > 1e-12 * np.abs(found.values), error / np.sqrt(np.diagonal(found.covariance)), 0)
+
+
+def _piece(problem: Problem, prepared: Prepared, split: Split, plan: Plan) -> _Piece:
+    solutions = split.solved.solutions
+    values, sums, tables, (bread, _, effect), by_beta = programs.run(
+        derived.derive, problem, prepared.samples, solutions, share=True
+    )
+    problem = problem.with_tables(tables)
+    error = np.zeros(len(values))
+    if plan.check is not None:
+        arguments = solutions.params, bread, plan.check, sums
+        error = np.asarray(programs.run(accuracy.integration_error, problem, prepared.samples, *arguments, share=True))
+    return _Piece(
+        np.asarray(values), RowInfluence(problem, solutions.params, bread, effect), np.asarray(by_beta), error
+    )
+
+
+def _start_programs(problem: Problem, prepared: Prepared, split: Split, plan: Plan) -> None:
+    """Begin to compile them side by side, from arguments of the right shapes."""
+    solutions = split.solved.solutions
+    params = solutions.params
+    programs.start(derived.derive, problem, prepared.samples, solutions)
+    problem = problem.with_tables(problem.score.blank_tables())
+    sums = np.ones(len(problem.score.scale))
+    values = len(problem.score.from_sums(sums))
+    bread = np.zeros((values, len(sums)))
+    if plan.check is not None:
+        programs.start(accuracy.integration_error, problem, prepared.samples, params, bread, plan.check, sums)
+    eta, *gamma = (np.zeros((values, len(part))) for part in (params.eta, *params.gamma))
+    for influence in (RowInfluence(problem, params, bread, ByNuisance(eta, tuple(gamma))), split.inference.influence):
+        for sample in prepared.in_memory("Each row's influence"):
+            sample.anticipate(influence)

@@ -19,6 +19,7 @@ from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.derived.quantity import Estimated, Quantity, estimate
 from drtl_jax.engine.derived.scenarios import Scenario, WiderTable
 from drtl_jax.engine.outcomes.cox import Censored
+from drtl_jax.speed import programs
 
 
 def follow_up_of(analysis: Analysis, name: str = "survival") -> FollowUp:
@@ -61,6 +62,8 @@ def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mappin
     wider = WiderTable(prepared)
     score = cox.cox_score(problem)
     slots = cox.counted_slots(problem)
+    params = split.solved.solutions.params
+    sums = programs.run(cox.risk_sets_at, problem.with_tables(None), prepared.samples, params, share=True)
     estimand = Survival(
         design=score.design,
         to_user=score.to_user,
@@ -70,10 +73,12 @@ def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mappin
         scenarios=wider.add_scenarios([Scenario(values) for values in scenarios]),
         direction=None,
         groups=np.array([wider.add(scenario_data.indicator(table))]),
-        regression=dataclasses.replace(score, tables=None),
+        risk=sums.risk,
+        mass=sums.mass,
+        slots=slots,
         passed=follow_up.times[slots.time] <= times[:, None] * (1 + 1e-12),
         slot_stratum=np.maximum(follow_up.strata[slots.time], 0),
-        stratum=wider.add(Encoded("", strata.source, strata.target)),
+        lines=(wider.add(Encoded("", strata.source, strata.target)), *score.lines),
         strata=1 + int(max(strata.source.max(), strata.target.max())),
     )
     # Survival has no closed form, and is steeper in X than the score is, so it gets the second rule of the ladder.

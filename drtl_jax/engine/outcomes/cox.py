@@ -154,9 +154,9 @@ class Censored(Outcome):
         if not problem.method.doubly_robust:
             return
         unsolved = problem.with_tables(None)
-        found = [programs.run(cox.shares_of_imputed, unsolved, samples, params, share=True) for params in points()]
+        found = [programs.run(cox.risk_sets_at, unsolved, samples, params, share=True) for params in points()]
         times = self.follow_up.times[cox.counted_slots(problem).time]
-        shares = np.min([np.ones(len(times)), *(each.values for each in found)], axis=0)
+        shares = np.min([np.ones(len(times)), *(each.shares for each in found)], axis=0)
         if (shares < _NEARLY_NONE).any():
             raise ConvergenceError(
                 f"DR's risk-set sum falls to zero or below at time {times[shares < _NEARLY_NONE].min():g}: so few rows "
@@ -197,7 +197,8 @@ def _slots(places: np.ndarray, ties: Ties, capacity: int) -> Slots:
     time = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     earlier = np.arange(len(time)) - (np.cumsum(counts) - counts)[time]
     parts = time, earlier / counts[time], 1 / counts[time]
-    return Slots(*(np.pad(part, (0, capacity - len(time))) for part in parts))
+    time, fraction, share = (np.pad(part, (0, capacity - len(time))) for part in parts)
+    return Slots(time, fraction, share, np.cumsum(np.pad(counts, (0, capacity - len(counts))), dtype=np.int32))
 
 
 def _horizon(time: float) -> str:

@@ -9,6 +9,8 @@ from drtl_jax.core.integration import short_seed
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived.quantity import Estimated
+from drtl_jax.engine.sampling.variance import padded
+from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.errors import DataError, spelt
 from drtl_jax.speed import replicates
 
@@ -50,7 +52,12 @@ def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | Non
 
 def make_task(analysis: Analysis, weights: Weights, seed: int) -> Task:
     schemes = Pair(*(sampling.scheme(weights == "bayesian") for sampling in analysis.prepared.sampling))
-    return Task(analysis.solved.problem, schemes, analysis.solved.solutions.params, short_seed(seed))
+    problem = analysis.solved.problem.with_tables(None)
+    to_solver = np.linalg.inv(problem.score.to_user)
+    influence = Pair(
+        *(padded(to_solver @ rows) for rows in by_row(analysis.prepared, analysis.first.inference.influence))
+    )
+    return Task(problem, schemes, analysis.solved.solutions.params, short_seed(seed), influence)
 
 
 def _multiplier_draws(estimates: np.ndarray, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -41,7 +41,8 @@ class Strata(NamedTuple):
 
 
 def padded(per_row: np.ndarray) -> np.ndarray:
-    return np.pad(per_row, (0, capacity_for(len(per_row)) - len(per_row)))
+    *others, rows = per_row.shape
+    return np.pad(per_row, [*[(0, 0)] * len(others), (0, capacity_for(rows) - rows)])
 
 
 @dataclass(frozen=True)

@@ -42,12 +42,18 @@ def infer(prepared: Prepared, solved: Solved, known: Sandwich | None = None) -> 
 
 
 def under_the_design(
-    prepared: Prepared, influence: PerRowInfluence, if_independent: Pair[Spread]
+    prepared: Prepared, influence: PerRowInfluence, if_independent: Pair[Spread] | None
 ) -> tuple[Pair[np.ndarray], np.ndarray]:
-    """Each sample's part of the covariance, and the sum of the fourth powers of the units' shares of each error."""
-    if isinstance(prepared.sampling.source, LinkedParts):
+    """Each sample's part of the covariance, and the sum of the fourth powers of the units' shares of each error.
+
+    Without the sums for independent rows, it is found from each row's influence.
+    """
+    if if_independent is None or isinstance(prepared.sampling.source, LinkedParts):
         shares = shares_of_error(prepared.sampling, by_row(prepared, influence))
-        fourth_powers = ((shares.source + shares.target) ** 4).sum(axis=1)
+        by_unit = (
+            shares.source + shares.target if isinstance(prepared.sampling.source, LinkedParts) else np.hstack(shares)
+        )
+        fourth_powers = np.square(np.square(by_unit)).sum(axis=1)
         return covariances_of_shares(prepared.sampling, shares), fourth_powers
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
     source, target = (_spread(influence, *part) for part in parts)

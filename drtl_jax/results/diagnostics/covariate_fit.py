@@ -1,5 +1,6 @@
 """How well the covariate model fits the source."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.integration import MonteCarlo, Quadrature, Rule, make_rule
-from drtl_jax.core.models import Covariates
+from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.integration import MonteCarlo, Quadrature, make_rule
+from drtl_jax.core.models import WithSlopes
 from drtl_jax.core.sample import Block
-from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Gamma, Scalar
+from drtl_jax.core.tree import pytree
+from drtl_jax.core.types import Array, Count, Gamma, Scalar
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.units import covariance_of_mean
 from drtl_jax.nuisance.binding import Variable
@@ -30,45 +32,47 @@ class CovariateFit(NamedTuple):
 class _RowMoments:
     """Computes, for each row, the model's mean and variance of X or of one level's indicator.
 
-    Below those two are stacked the gradient of the mean by γ, and then the gradient of the model's loss.
+    The slopes are those of the mean, and of the model's loss.
     """
 
-    model: Covariates
-    rule: Rule
-    gamma: Gamma
-    position: int = static()
+    problem: Problem
+    params: Params
+    position: Count
     level: Scalar
 
     def _moments(self, gamma: Gamma, block: Block) -> tuple[Array, Array]:
-        x, masses = self.model.nodes(gamma, block, *self.rule(block), hold=self.model.jumps)
+        model = self.problem.covariate_model
+        x, masses = model.nodes(gamma, block, *self.problem.rule(block), hold=model.jumps)
         values = Variable.measure(x[self.position], self.level)
         mean = (masses * values).sum(axis=0)
-        loss = sum(part.losses(params, block) for part, params in zip(self.model.components, gamma, strict=True))
+        loss = sum(part.losses(params, block) for part, params in zip(model.components, gamma, strict=True))
         return jnp.stack([mean, loss]), jnp.stack([mean, (masses * (values - mean[None]) ** 2).sum(axis=0)])
 
-    def __call__(self, block: Block) -> Array:
-        if not sum(map(len, self.gamma)):
-            _, values = self._moments(self.gamma, block)
-            return values
-        slopes, values = jax.jacfwd(self._moments, has_aux=True)(self.gamma, block)
-        return jnp.concatenate([values, *jnp.concatenate(slopes, axis=-1).transpose(0, 2, 1)])
+    def __call__(self, block: Block) -> WithSlopes:
+        gamma = self.params.gamma
+        if not sum(map(len, gamma)):
+            _, values = self._moments(gamma, block)
+            return WithSlopes(values, tuple(jnp.zeros((2, 0, len(block.weights))) for _ in gamma))
+        slopes, values = jax.jacfwd(self._moments, has_aux=True)(gamma, block)
+        return WithSlopes(values, tuple(part.transpose(0, 2, 1) for part in slopes))
 
 
 def covariate_fit(analysis: Analysis) -> CovariateFit:
     model = analysis.solved.problem.covariate_model
-    gamma = analysis.solved.solutions.params.gamma
+    params = analysis.solved.solutions.params
     integration = Quadrature(12) if model.dimension < 3 else MonteCarlo(128, quasi=True)
     rule = make_rule(integration, model.dimension, model.patterns)
+    problem = dataclasses.replace(analysis.solved.problem, rule=rule)
     source = analysis.prepared.in_memory("Diagnostics").source
     rows = []
     bins = []
     weights = source.weights / source.weights.sum()
-    floats = rule.size * model.patterns * (sum(map(len, gamma)) + 1)
+    floats = rule.size * model.patterns * (sum(map(len, params.gamma)) + 1)
     for variable in analysis.prepared.table.variables.values():
         for name, level in variable.indicators().items():
-            moments = source.collect(_RowMoments(model, rule, gamma, variable.position, np.float64(level)), floats)
-            mean, variance = moments[:2]
-            slopes = np.split(moments[2:], 2)
+            moments = source.collect(_RowMoments(problem, params, variable.position, np.float64(level)), floats)
+            mean, variance = moments.values
+            slopes = np.concatenate(moments.by_gamma, axis=1)
             values = np.asarray(variable.measure(variable.values, level))
             residuals = values - mean
             explained = 1 - weights @ residuals**2 / (weights @ (values - weights @ values) ** 2)

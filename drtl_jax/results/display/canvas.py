@@ -9,6 +9,7 @@ import numpy as np
 COLOURS = {"iw": "#0072B2", "imp": "#E69F00", "dr": "#009E73", "ipw": "#CC79A7", "ptd": "#777777"}
 MARKERS = {"iw": "s", "imp": "^", "dr": "o", "ipw": "D", "ptd": "v"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "zorder": 0}
+_DPI = 140
 _LARGEST_RATIO = 1e30  # that an axis shows
 
 
@@ -46,9 +47,14 @@ def literal(name: object) -> str:
 def rendered(figure: Any, format: str = "png") -> bytes:
     """Close the figure, and return it as the content of an image file."""
     from matplotlib import pyplot
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=format, dpi=140)
+    if format == "png":  # savefig would draw it twice
+        figure.set_dpi(_DPI)
+        FigureCanvasAgg(figure).print_png(buffer)
+    else:
+        figure.savefig(buffer, format=format, dpi=_DPI)
     pyplot.close(figure)
     return buffer.getvalue()
 
@@ -96,4 +102,7 @@ def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
         log_x_axis(axes)
     axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())
     axes.set_ylim(0.4 - len(rows), 0.6)
-    axes.set_title(literal(rows["term"].iloc[0]), fontsize=11)
+    axes.set_title(literal(rows["term"].iloc[0]), fontsize=11, y=1)
+    # A report has one of these for each coefficient, and working out their margins takes longer than drawing them.
+    axes.figure.set_layout_engine("none")
+    axes.set_position((0.16, 0.19, 0.77, 0.62))
