@@ -56,7 +56,7 @@ class CoxScore(GlmScore):
     """
 
     slots: Pair[Slots]  # of each sample's events
-    trend: ByTime | None = None  # if given, this is the score for a further term, row · trend(t)
+    trend: ByTime  # ones; with any other values, this is the score for a further term, row · trend(t)
 
     def with_source(self, side: Literal["source", "target"]) -> Self:
         return dataclasses.replace(self, slots=Pair(getattr(self.slots, side), self.slots.target))
@@ -104,7 +104,7 @@ class CoxScore(GlmScore):
         mass, risk, row, risk_row = self.moments(terms, block)
         event, hazard, by_risk, by_mass = (looked_up(table, self.cells_of(block)) for table in self.tables)
         phi = event[None] * row - hazard[None] * risk_row - by_risk * risk[None] - by_mass * mass[None]
-        return phi / self.scale[:, None]
+        return phi * (1 / self.scale[:, None])
 
     def total(self, terms: list[Contribution], block: Block) -> Beta:
         return self.rows(terms, block) @ block.weights

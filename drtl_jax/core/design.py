@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Bool, Float
 
 from drtl_jax.core.scales import Scales
 from drtl_jax.core.tree import pytree, static
-from drtl_jax.core.types import Array, Points, TableColumns
+from drtl_jax.core.types import Array, PerRow, Points, TableColumns
 
 Values = Float[Array, "*_points"]  # of one column, at any points
 Columns = Float[Array, "_columns *_points"]
@@ -56,6 +57,7 @@ class Design:
     jumps: bool = static(default=False)  # some product is a step function of x
     scales: Scales = static(default=())
     standardised: bool = static(default=False)  # the table holds the stored columns centred and scaled already
+    half_empty: Bool[Array, ""] | None = None  # the later half of the stored columns is zero; None if it never is
 
     @property
     def size(self) -> int:
@@ -67,6 +69,21 @@ class Design:
         if self.standardised or not standardise:
             return raw
         return (raw - self.centre[:count, None]) * (1 / self.scale[:count, None])
+
+    def cross_products(
+        self, z: Float[Array, "_z rows"], weights: PerRow, others: Float[Array, "_others rows"]
+    ) -> tuple[Float[Array, "_z _z"], Float[Array, "_others _z"]]:
+        """z · diag(weights) · zᵀ and others · zᵀ, as one matrix product. `z` ends with the stored columns."""
+
+        def without_the_last(count: int) -> tuple[Array, Array]:
+            kept = z[: len(z) - count]
+            products = jnp.pad(jnp.concatenate([others, kept * weights[None]]) @ kept.T, (0, count))
+            return products[len(others) :], products[: len(others)]
+
+        if self.half_empty is None:
+            return without_the_last(0)
+        half = len(self.stored) // 2
+        return lax.cond(self.half_empty, lambda: without_the_last(half), lambda: without_the_last(0))
 
     def x_part(
         self, x: Points, columns: TableColumns, standardise: bool = True

@@ -106,7 +106,7 @@ class GlmScore(Estimand):
 
     def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
         z_rows = self.design.z_part(block.columns) * _residual(terms)[None]
-        return jnp.concatenate([z_rows, spelled_out(terms)]) / self.scale[:, None]
+        return jnp.concatenate([z_rows, spelled_out(terms)]) * (1 / self.scale[:, None])
 
     def total(self, terms: list[Contribution], block: Block) -> Beta:
         residual, x_total = _weigh(terms, block.weights)
@@ -124,11 +124,11 @@ class GlmScore(Estimand):
         value, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(located.x_slopes)))
         # Dividing makes XLA store these derivatives. It would otherwise compute them again for every column of Z.
         unit = self.scale[0]
-        stored = slopes.residual / unit
-        zz = unit * ((z * stored[0][None]) @ z.T)
-        xz = unit * (stored @ z.T)[1:]
-        jacobian = jnp.block([[zz, xz.T], [xz, slopes.x_total[1:]]])  # φ is a gradient, so the Jacobian is symmetric
-        equations = jnp.concatenate([z @ value.residual, value.x_total])
+        by_x_and_value = jnp.concatenate([slopes.residual[1:], value.residual[None]])
+        zz, others = self.design.cross_products(z, slopes.residual[0] / unit, by_x_and_value)
+        xz = others[:-1]
+        jacobian = jnp.block([[unit * zz, xz.T], [xz, slopes.x_total[1:]]])  # symmetric, as φ is a gradient
+        equations = jnp.concatenate([others[-1], value.x_total])
         return Linearised(equations / self.scale, jacobian / self.scale[:, None])
 
 

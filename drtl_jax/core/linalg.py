@@ -8,14 +8,19 @@ from jax import lax
 from jaxtyping import Float
 
 from drtl_jax.core.tree import in_one_piece
-from drtl_jax.core.types import Array, Matrix
+from drtl_jax.core.types import Array, Matrix, Vector
 
 SINGULAR = 1e-14
 
 
 @in_one_piece
-def solve(matrix: Matrix, right: Float[Array, "parameters *sides"]) -> Float[Array, "parameters *sides"]:
-    """Gauss–Jordan elimination with row scaling and partial pivoting. NaN where the matrix is singular."""
+def solve(
+    matrix: Matrix, right: Float[Array, "parameters *sides"], held: Vector | None = None
+) -> Float[Array, "parameters *sides"]:
+    """Gauss–Jordan elimination with row scaling and partial pivoting. NaN where the matrix is singular.
+
+    Where `held` is 1, the row and column are the identity's, and need no step.
+    """
     size = len(matrix)
     index = jnp.arange(size)
     scale = lax.stop_gradient(jnp.abs(matrix).max(axis=1, keepdims=True))
@@ -31,7 +36,19 @@ def solve(matrix: Matrix, right: Float[Array, "parameters *sides"]) -> Float[Arr
         lead = (lead / pivot)[None]
         return jnp.where((index == step)[:, None], lead, table - table[:, step][:, None] * lead)
 
-    return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+    if held is None:
+        return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+
+    def after(step: Array | int) -> Array:
+        return jnp.where((index > step) & (held == 0), index, size).min()
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, table = state
+        return after(step), eliminate(step, table)
+
+    first: tuple[Array, Array] = after(-1), table
+    _, eliminated = lax.while_loop(lambda state: state[0] < size, advance, first)
+    return eliminated[:, size:].reshape(right.shape)
 
 
 def inverse(matrix: Matrix) -> Matrix:

@@ -110,7 +110,7 @@ def _accept_or_damp(state: _State, trial: Vector, found: Linearised, limits: Lim
         jacobian += jnp.diag(limits.held)
     merit = jnp.sqrt(value @ value) if loss is None else loss
     finite = jnp.isfinite(merit + jacobian.sum())
-    step = -linalg.solve(jacobian, value)
+    step = -linalg.solve(jacobian, value, limits.held)
     solvable = jnp.isfinite(step.sum())
     accepted = finite & solvable & (merit <= state.merit + 1e-10 * (1 + jnp.abs(merit)))
 

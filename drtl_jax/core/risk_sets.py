@@ -83,10 +83,10 @@ def hazard_steps(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
     return event_weights(mass, slots) / _usable_denominators(risk, mass, slots)
 
 
-def baseline(sums: RiskSums, slots: Slots, trend: ByTime | None) -> Baseline:
-    """The tables of the score. With a `trend`, those of the score for a further term, row · trend(t)."""
+def baseline(sums: RiskSums, slots: Slots, trend: ByTime) -> Baseline:
+    """The tables of the score for row · trend(t). The model's own score has a trend of ones."""
     times = len(slots.time)
-    event = jnp.zeros(len(sums.risk)).at[times : 2 * times].set(1.0 if trend is None else trend)
+    event = jnp.zeros(len(sums.risk)).at[times : 2 * times].set(trend)
 
     def of_the_events(risk: Array, mass: Array) -> Scalar:
         return log_denominators(risk, mass * event, slots)

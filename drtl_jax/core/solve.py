@@ -75,7 +75,24 @@ def block_loss(model: Nuisance, params: Vector, block: Block) -> Scalar:
 
 
 def _linearised_loss(model: Nuisance, params: Vector, block: Block) -> Linearised:
+    if isinstance(model, Ratio) and model.has_slopes and block.in_source:
+        return _linearised_by_index(model, params, block)
     return newton.linearise_gradient(lambda point: block_loss(model, point, block), params)
+
+
+def _linearised_by_index(ratio: Ratio, eta: Eta, block: Block) -> Linearised:
+    """The same, where η acts only through η · features, so that two derivatives for each row give all the others."""
+    features = ratio.design.z_part(block.columns)
+
+    def loss(index: Array) -> Scalar:
+        return ratio.model.source_loss(index[None], jnp.ones(1))
+
+    index = eta @ features
+    (losses, slopes), (_, curvatures) = jax.jvp(jax.vmap(jax.value_and_grad(loss)), (index,), (jnp.ones_like(index),))
+    weights = block.weights
+    hessian, (gradient,) = ratio.design.cross_products(features, weights * curvatures, (weights * slopes)[None])
+    penalty = weights.sum() * (jnp.zeros(len(eta)) if ratio.penalty is None else ratio.penalty)
+    return Linearised(gradient + penalty * eta, hessian + jnp.diag(penalty), weights @ losses + ridge(penalty, eta))
 
 
 def _solve_from_moments(component: Component, source: Sample, start: Vector, limits: Limits) -> Solution:
@@ -92,7 +109,11 @@ def _solve_from_moments(component: Component, source: Sample, start: Vector, lim
 def _second_moments(component: Component, block: Block) -> tuple[Scalar, Float[Array, "statistics statistics"]]:
     statistic = jax.vmap(cast(SecondMoments, component.model).statistic, 1, 1)(*component.observed(block))
     weights = block.weights * component.emphasis(block)
-    return weights.sum(), (statistic * weights[None]) @ statistic.T
+    (design,) = component.designs
+    if design.products:
+        return weights.sum(), (statistic * weights[None]) @ statistic.T
+    moments, _ = design.cross_products(statistic, weights, statistic[:0])
+    return weights.sum(), moments
 
 
 def loss_and_gradient(model: Nuisance, samples: Pair[Sample], params: Vector) -> tuple[Scalar, Vector]:

@@ -58,7 +58,7 @@ class InMemory:
         if not hasattr(per_row, "problem"):
             return Work(_collect, per_row, [self.tables], share=False, floats=floats)
         problem, *rest = (getattr(per_row, field.name) for field in dataclasses.fields(per_row))
-        return Work(_collect_for, problem, [self.tables], (Partial(type(per_row)), *rest), floats=floats)
+        return Work(_collect_for, problem, [self.tables], (Partial(type(per_row)), *rest), floats=floats, once=True)
 
     def ratios(self, ratio: Ratio | Ratios, eta: Eta) -> np.ndarray:
         return np.asarray(tiers.run(Work(_ratios, ratio, [self.tables], (eta,))))[: len(self)]

@@ -21,7 +21,8 @@ from drtl_jax.speed import parallel
 from drtl_jax.speed.padding import Padded
 
 _CPU_WORKSPACE = 1 << 18  # floats that the derivatives of one block may take
-_CPU_LANES = 32
+_CPU_LANES = 64
+_FEWEST_ACCELERATOR_LANES = 32
 _ACCELERATOR_LANES = 1024
 _CPU_BOOTSTRAP_BLOCK = 128  # rows; a chunk's share of a block then stays in the cache
 _CPU_ROWS_PER_CHUNK = 1 << 21  # keeps the wait after Ctrl-C to about a second
@@ -131,7 +132,7 @@ def chunks(
         lanes = _power_of_two(min(_CPU_LANES, in_cache, _CPU_ROWS_PER_CHUNK // rows, room // threads))
     else:
         # Loop trips cost more than lanes do, so the blocks grow first. The lanes then share the replicates evenly.
-        while block < rows and megabytes(2 * block) <= budget / _CPU_LANES:
+        while block < rows and megabytes(2 * block) <= budget / _FEWEST_ACCELERATOR_LANES:
             block *= 2
         most = min(_ACCELERATOR_LANES, int(budget / megabytes(block)))
         rounds = max(math.ceil(replicates / (most * device.copies)), _FEWEST_BATCHES if shared else 1)

@@ -34,13 +34,16 @@ _MOST_COLLECTED = 30_000_000  # floats
 _anticipated: set[int] = set()
 
 
-def run(function: Callable[..., T], subject: Any, samples: Pair[Sample], *rest: Any, share: bool = False) -> T:
+def run(
+    function: Callable[..., T], subject: Any, samples: Pair[Sample], *rest: Any, share: bool = False, once: bool = False
+) -> T:
     """`function(subject, samples, *rest)`, with its result on the host.
 
     Formulas can `share` the program if `widths.Widened` knows how to pad its arguments and trim its result.
+    One that an analysis runs only `once` is compiled with less effort.
     """
     if rows := _in_memory(samples):
-        result: T = tiers.run(Work(function, subject, rows, rest, share))
+        result: T = tiers.run(Work(function, subject, rows, rest, share, once=once))
         return result
     with jax.enable_x64(True), jax.disable_jit():
         result = jax.tree.map(np.asarray, function(subject, samples, *rest))
@@ -48,9 +51,9 @@ def run(function: Callable[..., T], subject: Any, samples: Pair[Sample], *rest: 
 
 
 def start(function: Callable[..., Any], subject: Any, samples: Pair[Sample], *rest: Any) -> None:
-    """Begin to compile the program that `run` will share, so that other work can go on meanwhile."""
+    """Begin to compile the program that `run` will share and run once, so that other work can go on meanwhile."""
     if rows := _in_memory(samples):
-        tiers.start(Work(function, subject, rows, rest))
+        tiers.start(Work(function, subject, rows, rest, once=True))
 
 
 def can_collect(samples: Pair[Sample], values: int) -> bool:

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from drtl_jax.core import bootstrap
 from drtl_jax.core.bootstrap import Task
 from drtl_jax.core.equations import Problem
+from drtl_jax.core.integration import Stein
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.speed import compiler, notice, parallel, plan, tiers
 from drtl_jax.speed.compiler import Call, Effort
@@ -22,6 +23,7 @@ from drtl_jax.speed.plan import Chunks, Device
 from drtl_jax.speed.widths import Widened
 
 MEMORY = 1000  # megabytes
+_FOR_THE_TUNED_PATH = Effort.OPTIMISED  # a quarter of its time is in exp, which nothing less vectorises
 _LOST_PER_FLOAT = 1e-8  # seconds for each float of each row of each replicate, in padded and quickly compiled code
 
 
@@ -59,19 +61,21 @@ def anticipate(task: Task, samples: Pair[InMemory], count: int) -> None:
 def _planned(
     task: Task, samples: Pair[InMemory], count: int, memory: float, workers: parallel.Workers | None, counts: bool
 ) -> _Job:
+    # It is the workers' device that matters, and their executor provides the parallelism.
+    device = workers.ask(plan.this_device) if workers else plan.this_device()
     exact = Call.of(bootstrap.replicates, task, [sample.tables.exact for sample in samples])
     lost = _LOST_PER_FLOAT * count * sum(map(len, samples)) * (plan.floats_per_row(task) + len(task.start.beta))
     reads = None
     estimates: np.ndarray | slice = slice(None)
     effort = compiler.effort_for(exact, lost, counts) if tiers.can_share(sum(map(len, samples))) else Effort.OPTIMISED
     if effort is not Effort.OPTIMISED:
-        widened = Widened(task.problem, task.quantity.score if task.quantity else None, lean=True)
+        widened = Widened(task.problem, task.quantity.score if task.quantity else None, lean=device.is_cpu)
         task = _padded(task, widened)
         reads = widened.reads
         estimates = estimates if task.quantity else widened.places.real
+        if isinstance(task.problem.rule, Stein) and not task.problem.score.table_rows:
+            effort = _FOR_THE_TUNED_PATH
 
-    # It is the workers' device that matters, and their executor provides the parallelism.
-    device = workers.ask(plan.this_device) if workers else plan.this_device()
     cores = 1 if workers else parallel.cores()
     rows = sum(capacity_for(len(sample)) for sample in samples) + plan.rows_worth_of_tables(task.problem)
     widest = max(leaf.size for leaf in jax.tree.leaves(task.start))

@@ -12,6 +12,7 @@ import numpy as np
 
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.newton import Limits
+from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
 from drtl_jax.speed import compiler, plan
 from drtl_jax.speed.compiler import Call, Effort
@@ -19,9 +20,9 @@ from drtl_jax.speed.padding import Padded, Read, Tables
 from drtl_jax.speed.widths import Widened
 
 _MOST_SHARED_ROWS = 1 << 18  # beyond this, padded copies of the table take too much memory
-_PASSES = 5  # of a solver over the rows, roughly
+_PASSES = 5  # that a solver or the sandwich is worth, roughly
 _WORTH_VECTORISING = 150_000  # floats in all of a program's passes
-_FOR_A_COMPARISON = 16  # times as many, since such a program mostly runs once, where a fit's also serves its refits
+_IF_RUN_ONCE = 12  # times as many
 
 
 class Work(NamedTuple):
@@ -34,6 +35,7 @@ class Work(NamedTuple):
     share: bool = True  # whether formulas may share the program; the subject must then be a problem or a model
     floats: int | None = None  # that a row takes, if `plan.floats_per_row` cannot tell from the subject
     at_most: int | None = None  # thin each sample to about so many rows
+    once: bool = False  # whether an analysis mostly runs it once, where its refits run others many times
 
 
 class _Choice(NamedTuple):
@@ -77,10 +79,11 @@ def _choose(work: Work, counts: bool) -> _Choice:
 
 def _quick_effort(work: Work, floats: int) -> Effort:
     """It depends on capacities and padded widths alone, so formulas that share a shape share the effort."""
-    passes = _PASSES if any(isinstance(argument, Limits) for argument in work.rest) else 1
+    is_a_stage = not work.once and any(isinstance(argument, Limits | Solutions) for argument in work.rest)
+    passes = _PASSES if is_a_stage else 1
     in_all = passes * floats * sum(tables.capacity for tables in work.samples)
-    is_a_comparison = isinstance(work.subject, Problem) and not work.subject.method.doubly_robust
-    worth = _WORTH_VECTORISING * (_FOR_A_COMPARISON if is_a_comparison else 1)
+    is_for_a_comparison = isinstance(work.subject, Problem) and not work.subject.method.doubly_robust
+    worth = _WORTH_VECTORISING * (_IF_RUN_ONCE if work.once or is_for_a_comparison else 1)
     return Effort.VECTORISED if in_all >= worth else Effort.LEAST
 
 

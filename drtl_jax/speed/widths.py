@@ -99,7 +99,8 @@ class Widened:
     def __init__(self, subject: Problem | Nuisance, derived: Estimand | None = None, lean: bool = False) -> None:
         """A quantity that is `derived` from the problem reads the same table.
 
-        If `lean`, a design without interactions with X gets no room for any, which would double its time.
+        A `lean` form is for work that a CPU does many times over. It has no room for interactions with X unless it has
+        some, as that would double its time, and its matrix products skip padding that fills half of a design.
         """
         self._lean = lean
         self._reads: list[Read] = []
@@ -277,9 +278,11 @@ class Widened:
         uniform = design.uniform and all(product.multiplier is None for product in products)
         centre = places.vector(design.centre)
         scale = places.vector(design.scale, fill=1.0)
-        wide = Design(
-            centre, scale, stored, products, factors, design.linear, uniform, design.jumps, design.scales, pad
+        half_empty = np.array(2 * len(design.stored) <= len(stored)) if pad and self._lean else None
+        wide = dataclasses.replace(
+            design, centre=centre, scale=scale, stored=stored, products=products, factors=factors
         )
+        wide = dataclasses.replace(wide, uniform=uniform, standardised=pad, half_empty=half_empty)
         return wide, places
 
     def _products(self, products: tuple[Product, ...], pad: bool) -> tuple[tuple[Product, ...], list[int]]:

@@ -5,7 +5,7 @@ The hook must precede the package's import, so this file runs itself in a new pr
 
 import subprocess
 import sys
-from typing import Self, get_args, get_origin
+from typing import get_args, get_origin
 
 
 def test_annotated_shapes_hold():
@@ -17,7 +17,7 @@ def checked(function):
     """beartype, except on constructors, to which JAX passes placeholders, and on `Self`, which needs a class."""
     from beartype import beartype
 
-    if function.__name__ == "__init__" or Self in function.__annotations__.values():
+    if function.__name__ == "__init__" or "Self" in str(function.__annotations__):
         return function
     for name, hint in function.__annotations__.items():
         if getattr(get_origin(hint), "__name__", None) == "Pair":  # beartype refuses a generic NamedTuple

@@ -107,13 +107,15 @@ def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.
 def _piece(problem: Problem, prepared: Prepared, split: Split, plan: Plan) -> _Piece:
     solutions = split.solved.solutions
     values, sums, tables, (bread, _, effect), by_beta = programs.run(
-        derived.derive, problem, prepared.samples, solutions, share=True
+        derived.derive, problem, prepared.samples, solutions, share=True, once=True
     )
     problem = problem.with_tables(tables)
     error = np.zeros(len(values))
     if plan.check is not None:
         arguments = solutions.params, bread, plan.check, sums
-        error = np.asarray(programs.run(accuracy.integration_error, problem, prepared.samples, *arguments, share=True))
+        error = np.asarray(
+            programs.run(accuracy.integration_error, problem, prepared.samples, *arguments, share=True, once=True)
+        )
     return _Piece(
         np.asarray(values), RowInfluence(problem, solutions.params, bread, effect), np.asarray(by_beta), error
     )

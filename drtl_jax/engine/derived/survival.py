@@ -63,7 +63,7 @@ def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mappin
     score = cox.cox_score(problem)
     slots = cox.counted_slots(problem)
     params = split.solved.solutions.params
-    sums = programs.run(cox.risk_sets_at, problem.with_tables(None), prepared.samples, params, share=True)
+    sums = programs.run(cox.risk_sets_at, problem.with_tables(None), prepared.samples, params, share=True, once=True)
     estimand = Survival(
         design=score.design,
         to_user=score.to_user,

@@ -125,6 +125,7 @@ class Censored(Outcome):
             offset=columns.offset,
             link="log",
             slots=Pair(*slots),
+            trend=np.ones(capacity),
             lines=context.store(*cells).stored,
         )
         start = np.zeros(len(scale)) if options.start is None else start_from(options.start, columns)
@@ -154,7 +155,9 @@ class Censored(Outcome):
         if not problem.method.doubly_robust:
             return
         unsolved = problem.with_tables(None)
-        found = [programs.run(cox.risk_sets_at, unsolved, samples, params, share=True) for params in points()]
+        found = [
+            programs.run(cox.risk_sets_at, unsolved, samples, params, share=True, once=True) for params in points()
+        ]
         times = self.follow_up.times[cox.counted_slots(problem).time]
         shares = np.min([np.ones(len(times)), *(each.shares for each in found)], axis=0)
         if (shares < _NEARLY_NONE).any():
