@@ -231,11 +231,10 @@ def anticipate(analysis: Analysis, methods: Sequence[Method], solving: bool = Tr
     prepared = analysis.prepared
     if not (models.has_ratio and models.components) or models.stabilised:
         return  # the others then have working models of their own
-    for method in methods:
+    for method in (method for method in methods if method != analysis.method):
         coarsest, *_ = _plans(prepared, method)
-        programs.anticipate(
-            models.problem(prepared.regression.estimand, coarsest.rule, method), prepared.samples, solving
-        )
+        problem = models.problem(prepared.regression.estimand, coarsest.rule, method)
+        programs.anticipate(problem, prepared.samples, solving)
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:
