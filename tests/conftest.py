@@ -15,7 +15,7 @@ import pytest
 from support import FORMULA
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler, replicates, tiers
+from drtl_jax.speed import compiler, tiers
 
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
@@ -55,7 +55,6 @@ def quick_compilation(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.path.parent.name not in ("speed", "released"):
             patch.setattr(compiler, "effort_for", effort_for)
-            patch.setattr(replicates, "_FOR_THE_TUNED_PATH", compiler.Effort.LEAST)
             patch.setattr(tiers, "_WORTH_VECTORISING", 2_000_000)
         yield
 

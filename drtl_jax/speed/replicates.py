@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from drtl_jax.core import bootstrap
 from drtl_jax.core.bootstrap import Task
 from drtl_jax.core.equations import Problem
-from drtl_jax.core.integration import Stein
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.speed import compiler, notice, parallel, plan, tiers
 from drtl_jax.speed.compiler import Call, Effort
@@ -23,7 +22,6 @@ from drtl_jax.speed.plan import Chunks, Device
 from drtl_jax.speed.widths import Widened
 
 MEMORY = 1000  # megabytes
-_FOR_THE_TUNED_PATH = Effort.OPTIMISED  # a quarter of its time is in exp, which nothing less vectorises
 _LOST_PER_FLOAT = 1e-8  # seconds for each float of each row of each replicate, in padded and quickly compiled code
 
 
@@ -73,8 +71,6 @@ def _planned(
         task = _padded(task, widened)
         reads = widened.reads
         estimates = estimates if task.quantity else widened.places.real
-        if isinstance(task.problem.rule, Stein) and not task.problem.score.table_rows:
-            effort = _FOR_THE_TUNED_PATH
 
     cores = 1 if workers else parallel.cores()
     rows = sum(capacity_for(len(sample)) for sample in samples) + plan.rows_worth_of_tables(task.problem)
