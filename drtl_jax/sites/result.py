@@ -7,7 +7,7 @@ import pandas as pd
 
 from drtl_jax.errors import listed
 from drtl_jax.results.diagnostics import plots
-from drtl_jax.results.display import canvas, describe, export, markup, provenance, report, text
+from drtl_jax.results.display import describe, export, markup, provenance, report, text
 from drtl_jax.results.display.text import Summary
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.saving.loaded import Loaded
@@ -69,12 +69,7 @@ class SiteFit(Loaded):
         compared = self.comparison(exponentiate, alpha)
         x = listed(self.missing_covariates)
         names = {"estimate": "ratio", "std_error": "SE of log"} if exponentiate else {}
-        panels = (
-            markup.panel(
-                partial(canvas.intervals, rows=rows, exponentiated=exponentiate), f"Estimates of {term}", (3.2, 1.6)
-            )
-            for term, rows in compared.groupby("term", sort=False)
-        )
+        panels = (markup.by_method(rows, exponentiate) for _, rows in compared.groupby("term", sort=False))
         split = markup.panel(partial(plots.variance, table=self.variance), "Variance by sample", (4.6, 3.6))
         assumed = [
             f"People who are alike in the outcome and the other covariates must have the same distribution of {x} at "

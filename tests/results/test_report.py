@@ -1,6 +1,7 @@
 """The report's order, verdict, axes and advice."""
 
 import html
+import itertools
 import re
 
 import numpy as np
@@ -63,6 +64,14 @@ def test_a_log_axis_has_a_few_plain_ticks(low, high):
     figure.canvas.draw()
     assert 2 <= len(axes.get_xticks()) <= 7
     assert_allclose([float(label.get_text()) for label in axes.get_xticklabels()], axes.get_xticks())
+    pyplot.close(figure)
+
+
+def test_a_comparisons_panels_lie_apart(frames):
+    figure = drtl.compare("y ~ x + z2 + z3", *frames).plot()
+    figure.canvas.draw()
+    boxes = [axes.get_tightbbox() for axes in figure.axes]
+    assert len(boxes) == 4 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     pyplot.close(figure)
 
 

@@ -103,6 +103,3 @@ def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())
     axes.set_ylim(0.4 - len(rows), 0.6)
     axes.set_title(literal(rows["term"].iloc[0]), fontsize=11, y=1)
-    # A report has one of these for each coefficient, and working out their margins takes longer than drawing them.
-    axes.figure.set_layout_engine("none")
-    axes.set_position((0.16, 0.19, 0.77, 0.62))

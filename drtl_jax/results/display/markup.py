@@ -71,6 +71,15 @@ def panel(draw: Callable[[Any], None], title: str, size: tuple[float, float]) ->
     return image(figure, title)
 
 
+def by_method(rows: pd.DataFrame, exponentiated: bool) -> str:
+    """One coefficient's intervals. Its margins are fixed, as working them out takes longer than the drawing."""
+    figure, (axes,) = canvas.panels(1, size=(3.2, 1.6))
+    figure.set_layout_engine("none")
+    axes.set_position((0.16, 0.19, 0.77, 0.62))
+    canvas.intervals(axes, rows, exponentiated)
+    return image(figure, f"Estimates of {rows['term'].iloc[0]}")
+
+
 def image(figure: Any, title: str) -> str:
     content = base64.b64encode(canvas.rendered(figure)).decode()
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{content}">'

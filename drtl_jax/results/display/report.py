@@ -198,12 +198,8 @@ class Report(NamedTuple):
 
     def _by_method(self, table: pd.DataFrame) -> str:
         images = (
-            markup.panel(
-                partial(canvas.intervals, rows=rows, exponentiated=self.exponentiate),
-                f"Estimates of {term}",
-                (3.2, 1.6),
-            )
-            for term, rows in table.groupby("term", sort=False)
+            markup.by_method(rows, self.exponentiate)
+            for _, rows in table.groupby("term", sort=False)
             if rows["estimate"].notna().any()
         )
         return markup.figures(images, small=True)
