@@ -57,7 +57,7 @@ def if_converged(prepared: Prepared, params: Params, of_target: Tangent, theirs:
     params = params._replace(eta=problem.density_ratio.start)
     labels = sums.beta_labels(prepared)
     of_psi = of_target.plus(sums.read_tangent(theirs, labels))
-    source = sums.read_share(theirs, "", labels, sums.gamma_labels(prepared), prepared.models.ratio.labels)
+    source = sums.read_share(theirs, "", labels, prepared.models.gamma_labels, prepared.models.ratio.labels)
     target = sums.parts(problem, prepared, "target", params)
     bread = sandwich.bread_of(problem, of_psi.jacobian)
     root = of_psi.at - np.linalg.solve(of_psi.jacobian, of_psi.value)

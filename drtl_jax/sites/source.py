@@ -165,7 +165,7 @@ def _models(request: Request, prepared: Prepared, nuisances: Nuisances) -> dict[
         "function_values": request.function_values(len(regression.names), len(prepared.table.regression.names)),
         "scales": fields.vector(regression.estimand.scale, sums.beta_labels(prepared)),
         "model_constants": fields.vector(constants, sums.constant_labels(prepared)),
-        "model_parameters": fields.vector(gamma, sums.gamma_labels(prepared)),
+        "model_parameters": fields.vector(gamma, prepared.models.gamma_labels),
         "ridge": any(component.model.penalty is not None for component in components),
     }
 
@@ -181,7 +181,7 @@ def _shares(prepared: Prepared, nuisances: Nuisances, params: Params, iw: Solved
     iw_bread = -np.linalg.inv(iw.solutions.beta.jacobian)
     of_iw = sums.share_of(iw_parts, np.asarray(nuisances.eta.jacobian), len(features), iw_bread)
     return {
-        **sums.share_as_data(of_dr, "", names, sums.gamma_labels(prepared), features),
+        **sums.share_as_data(of_dr, "", names, prepared.models.gamma_labels, features),
         "iw_at": fields.vector(iw.solutions.beta.params, names),
         **sums.share_as_data(of_iw, "iw_", names, [], features),
     }

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from scipy.optimize import linear_sum_assignment
 
 from drtl_jax.core import sandwich, two_sites
 from drtl_jax.core.equations import DR, Method, Params, Problem
@@ -67,12 +66,10 @@ def tangent(problem: Problem, sample: Sample, params: Params, curved: bool = Fal
 
 def beta_labels(prepared: Prepared) -> list[str]:
     """The coefficients' names in the solver's order. `to_user` is triangular but for that order, which tells it."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and only an exchange needs it
+
     _, places = linear_sum_assignment(np.asarray(prepared.regression.estimand.to_user).T == 0)
     return [prepared.regression.names[place] for place in places]
-
-
-def gamma_labels(prepared: Prepared) -> list[str]:
-    return [label for component in prepared.models.components for label in component.labels]
 
 
 def constant_labels(prepared: Prepared) -> list[str]:

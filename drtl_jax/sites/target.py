@@ -210,7 +210,7 @@ def _as_the_source_has_it(request: Request, prepared: Prepared, theirs: Section)
         models=prepared.models._replace(components=components),
     )
     starts = tuple(flatten(component.model.start) for component in components)
-    gamma = unflatten(theirs.vector("model_parameters", sums.gamma_labels(prepared)), starts)
+    gamma = unflatten(theirs.vector("model_parameters", prepared.models.gamma_labels), starts)
     return prepared, Params(regression.start, np.zeros(0), gamma)
 
 

@@ -59,6 +59,10 @@ class Models(NamedTuple):
         return list(self.ratio.each.values()) if isinstance(self.ratio, BoundRatios) else [self.ratio]
 
     @property
+    def gamma_labels(self) -> list[str]:
+        return [label for component in self.components for label in component.labels]
+
+    @property
     def covariates(self) -> Covariates:
         return Covariates(tuple(component.model for component in self.components), self.strength)
 

@@ -57,7 +57,7 @@ def influence(analysis: Analysis) -> Influence:
         target,
         J0=terms.square(np.asarray(sandwich.j0(analysis.solved.problem, expansion.bread))),
         xi_eta=table(models.ratio.labels, expansion.xi.eta),
-        xi_gamma=table([label for part in models.components for label in part.labels], *expansion.xi.gamma),
+        xi_gamma=table(models.gamma_labels, *expansion.xi.gamma),
     )
 
 
