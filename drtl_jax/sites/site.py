@@ -18,6 +18,7 @@ from drtl_jax.data.study import discrete
 from drtl_jax.data.study.gathering import Given, complete_rows
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import read_design
+from drtl_jax.engine.stages.reading import offset_of
 from drtl_jax.errors import DataError, listed, suggestion
 from drtl_jax.nuisance.binding import CovariateSpec
 from drtl_jax.nuisance.categorical import Categorical
@@ -132,7 +133,8 @@ def review(request: Request, rows: Rows, samples: StudyRows) -> Review:
 
 def _terms_of_the_models(request: Request, samples: StudyRows) -> list[Term]:
     options = request.options
-    default = default_terms(request, samples)
+    offset = offset_of(options)
+    default = default_terms(request, samples) + ([Term((offset,))] if offset else [])
     x = [parsing.lookup(name) for name in samples.missing if name not in samples.coded]  # or else C(x) is a term
     terms = [parsing.INTERCEPT, *request.needs.terms, *default, *x]
     for model in filter(None, (options.density_ratio, options.covariate_model)):

@@ -104,6 +104,14 @@ def test_the_terms_that_a_dot_stands_for_are_checked():
     )
 
 
+def test_a_dot_stands_for_the_offset_too():
+    rows = T.assign(exposure=T.z2**2 * ONE_DOSED_WOMAN_WITH_EVENT)
+    options = {"offset": "exposure", "auxiliary": "half"}
+    assert drtl.exchange(FORMULA, rows, **options)["step"] == 1
+    text = refusal(FORMULA, rows, density_ratio=drtl.ExponentialTilt(". * half"), **options)
+    assert "1 target row(s) have y = 1.0 and half = 1 and exposure other than 0" in text
+
+
 def test_the_source_checks_x_at_its_first_step(frames):
     source, target = frames
     first = drtl.exchange(FORMULA, target)
