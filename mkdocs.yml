@@ -51,6 +51,7 @@ nav:
   - Using it:
       - Is this method for my data?: suitability.md
       - designs.md
+      - gaps.md
       - what-works.md
       - guide.md
       - command-line.md

@@ -4,6 +4,7 @@ from .api import compare as compare
 from .api import exchange as exchange
 from .api import fit as fit
 from .api import load as load
+from .api import pool as pool
 from .arrays import Estimate as Estimate
 from .arrays import estimate as estimate
 from .cache import enable_compilation_cache as enable_compilation_cache
@@ -12,6 +13,7 @@ from .core.integration import Quadrature as Quadrature
 from .data.files.reader import read_table as read_table
 from .data.study.survey import Survey as Survey
 from .engine.sampling.crossfit import CrossFit as CrossFit
+from .engine.stages.copies import Impute as Impute
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import DrtlError as DrtlError

@@ -1,8 +1,8 @@
 """The entry points for data frames."""
 
 import sys
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack, overload
 
 import jax
 
@@ -12,12 +12,13 @@ from drtl_jax.core.links import Function
 from drtl_jax.core.user_score import ScoreFunction
 from drtl_jax.data.study.survey import Surveys
 from drtl_jax.engine import features
-from drtl_jax.engine.analysis import analyse
+from drtl_jax.engine.analysis import analyse_copies
 from drtl_jax.engine.sampling.crossfit import CrossFit
-from drtl_jax.engine.stages.reading import read_study
+from drtl_jax.engine.stages.copies import Impute, read_copies
 from drtl_jax.errors import DataError, check_choice, recorded
 from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 from drtl_jax.options import FitOptions, LinkName, MethodName, Options, Ties
+from drtl_jax.results import pooled
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.diagnostics.sources import warn_if_unlike
 from drtl_jax.results.display.export import Destination
@@ -51,6 +52,7 @@ def fit(
     ties: Ties = "efron",
     horizon: float | None = None,
     auxiliary: str | Sequence[str] | None = None,
+    gaps: Impute | None = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -84,6 +86,8 @@ def fit(
         horizon: for such an outcome, a time at which both samples are censored.
         auxiliary: columns that join both working models and not the regression, such as one that decided who was
             measured.
+        gaps: `Impute()` keeps the rows that have scattered gaps in other covariates than X, by multiple imputation.
+            Default: they are dropped, with a warning.
     """
     check_choice("method", method, MethodName)
     options = Options(
@@ -101,6 +105,7 @@ def fit(
         ties=ties,
         horizon=horizon,
         auxiliary=auxiliary,
+        gaps=gaps,
     )
     return _fit(formula, source, target, options, [METHODS[method]])[method]
 
@@ -110,6 +115,25 @@ def compare(formula: str, source: Any, target: Any = None, **options: Unpack[Fit
     if "method" in options:
         raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
     return Comparison(_fit(formula, source, target, Options.of(options), COMPARED))
+
+
+@overload
+def pool(fits: Iterable[Fit]) -> Fit: ...
+@overload
+def pool(fits: Iterable[Estimates]) -> Estimates: ...
+def pool(fits: Iterable[Estimates]) -> Estimates:
+    """Pool the fits of data sets that were imputed elsewhere, by Rubin's rules.
+
+    Args:
+        fits: two or more, of one formula by one method. X should be left missing in the imputed data.
+
+    Returns:
+        A `Fit`, as from `gaps=Impute()`. If some of the fits were loaded from files, just the tables and tests.
+
+    Raises:
+        DataError: if the fits' coefficients do not have one meaning, as when a spline's knots differ.
+    """
+    return pooled.pool(fits)
 
 
 def exchange(
@@ -151,6 +175,6 @@ def load(path: Destination) -> Estimates:
 def _fit(formula: str, source: Any, target: Any, options: Options, methods: Sequence[Method]) -> dict[str, Fit]:
     features.check_methods(options, methods)
     with jax.enable_x64(True), recorded() as findings:
-        analyses = analyse(read_study(formula, source, target, options), methods)
+        analyses = analyse_copies(read_copies(formula, source, target, options, methods), methods)
         warn_if_unlike(analyses[methods[-1]])
     return {method.name: Fit(analysis, findings) for method, analysis in analyses.items()}

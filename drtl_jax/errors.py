@@ -49,6 +49,7 @@ class Kind(enum.Enum):
     UNSTABLE = enum.auto()
     SOURCES_DISAGREE = enum.auto()
     FEW_UNITS = enum.auto()
+    FEW_COPIES = enum.auto()  # for the share of information that is imputed
     INTEGRATION = enum.auto()
     NO_STANDARD_ERROR = enum.auto()
     FAILED_REFITS = enum.auto()  # replicates, replications or points of a grid

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from drtl_jax.core.user_score import ScoreFunction
     from drtl_jax.data.study.survey import Survey, Surveys
     from drtl_jax.engine.sampling.crossfit import CrossFit
+    from drtl_jax.engine.stages.copies import Impute
     from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
 MethodName = Literal["dr", "iw", "imp"]
@@ -188,6 +189,7 @@ class Options:
         "--auxiliary",
         _SEVERAL | {"metavar": "COLUMN", "help": "for both working models, and not the regression"},
     )
+    gaps: Impute | None = _declared(None, _instance_of("drtl_jax:Impute", "drtl.Impute(20)"), "--impute-gaps")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -242,3 +244,4 @@ class FitOptions(TypedDict, total=False):
     ties: Ties
     horizon: float | None
     auxiliary: Names | None
+    gaps: Impute | None

@@ -8,6 +8,7 @@ from drtl_jax.cli.parser import MODEL_OPTIONS, SURVEY_FLAGS
 from drtl_jax.core.integration import MonteCarlo, Quadrature
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.sampling.crossfit import CrossFit
+from drtl_jax.engine.stages.copies import Impute
 from drtl_jax.errors import DataError, listed
 from drtl_jax.nuisance.bernoulli import Bernoulli
 from drtl_jax.nuisance.categorical import Categorical
@@ -33,6 +34,7 @@ _NEEDS = {
     "plot_against": ["plot"],
 }
 _CLASHES = [
+    ("impute_gaps", "bootstrap"),
     ("learned", "neural"),
     ("nodes", "draws"),
     ("link", "score"),
@@ -68,6 +70,7 @@ def model_options(arguments: Namespace) -> dict[str, Any]:
         "covariate_model": _covariate_model(arguments),
         "integration": integration(arguments),
         "cross_fit": _cross_fit(arguments),
+        "gaps": None if arguments.impute_gaps is None else Impute(arguments.impute_gaps, arguments.seed),
     }
     options |= {name: getattr(arguments, name) for name in MODEL_OPTIONS}
     return {name: value for name, value in options.items() if value is not None and value is not False}

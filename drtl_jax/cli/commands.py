@@ -156,6 +156,8 @@ def _about(result: Fit) -> dict[str, Any]:
             }
             for (name, _, pair), size in itertools.zip_longest(rows.each_source, sizes)
         ],
+        "copies": len(result._analysis.copies),
+        "imputed": prepared.study.imputed,
         "partly_measured": rows.partly_measured,
         "effective_sample_size": result.effective_sample_size,
         "df": result.df,

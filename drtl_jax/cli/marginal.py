@@ -13,7 +13,8 @@ from drtl_jax.data.columns import frames
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived import means
 from drtl_jax.engine.stages import defaults
-from drtl_jax.engine.stages.reading import offset_of, read_study
+from drtl_jax.engine.stages.copies import read_copies
+from drtl_jax.engine.stages.reading import offset_of
 from drtl_jax.errors import DataError, recorded
 from drtl_jax.options import Options
 from drtl_jax.results.display import describe, text
@@ -51,7 +52,7 @@ def check(arguments: Namespace, formula: str, samples: tuple[Any, Any], options:
     if not (arguments.marginal_effects or arguments.marginal_means or arguments.plot):
         return
     with recorded(quiet=True):  # the fit will give these warnings
-        study = read_study(formula, *samples, Options(**options))
+        study, *_ = read_copies(formula, *samples, Options(**options), [METHODS[arguments.method]])
         means.check_model(study)
         rows = defaults.without_inestimable_levels(study, METHODS[arguments.method]).rows
         table = tabulate(rows, study.outcome, offset_of(study.options))
@@ -116,7 +117,9 @@ def _answer(
         by_method = {method: compute(analysis, request._replace(bootstrap=0)) for method, analysis in usable.items()}
         comparison = fields["comparison"] = text.stacked(by_method, "method")
     facts = {"Method": METHODS[fit.method].title, "Standard errors": errors}
-    return Answer(title, facts | describe.intervals(request.alpha, False, fit.df), table, comparison, fields)
+    return Answer(
+        title, facts | describe.intervals(request.alpha, False, fit._coefficients.freedom), table, comparison, fields
+    )
 
 
 def _request(arguments: Namespace) -> margins.TableOptions:

@@ -211,6 +211,12 @@ def _models(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("models").add_argument
     for name in MODEL_OPTIONS:
         _add_option(add, name)
+    add(
+        "--impute-gaps",
+        type=whole_number,
+        metavar="COPIES",
+        help="keep rows with scattered gaps in other covariates, by so many imputations, such as 20",
+    )
     scores = ["probit", "gamma", "huber", "expectile", "quantile", "multinomial", "ordinal"]
     add("--score", choices=scores, metavar="NAME", help="in place of a link: " + ", ".join(scores))
     add("--tau", type=float, help="for the expectile and quantile scores; default: 0.5")

@@ -53,6 +53,7 @@ class Design:
     products: tuple[Product, ...] = static(default=())
     factors: tuple[FunctionOfX, ...] = ()
     linear: bool = static(default=True)  # every product is linear in x, taken on its `scales`
+    linear_by_pattern: bool = static(default=True)  # the same, but for products of discrete covariates alone
     uniform: bool = static(default=True)  # no product involves Z
     jumps: bool = static(default=False)  # some product is a step function of x
     scales: Scales = static(default=())

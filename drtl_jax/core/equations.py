@@ -62,6 +62,11 @@ class Method(NamedTuple):
         """The sample whose outcomes, and so whose events, stand for the target's."""
         return "source" if self.over_target is None else "target"
 
+    @property
+    def judged_in(self) -> tuple[Literal["source", "target"], ...]:
+        """The samples in which the outcome must vary at each level."""
+        return (self.outcomes_from,)
+
     def equation_over(self, block: Block) -> RowEquation | None:
         return self.over_source if block.in_source else self.over_target
 
@@ -109,6 +114,10 @@ class Problem:
     def imputed(self, beta: Located, gamma: Gamma, block: Block) -> list[Contribution]:
         """E_q φ(y, X, z; β)."""
         if isinstance(self.rule, Stein) and isinstance(self.score, GlmScore):
+            if self.rule.dimension:
+                means, masses = self.nodes(gamma, block)
+                root = self.covariate_model.root_of_the_normal(gamma)
+                return self.score.mixture_terms(beta, means, masses, root, block, self.rule.refinement)
             return self.score.normal_terms(beta, *self.mean_and_root(gamma, block), block, self.rule.refinement)
         return self.score.terms(beta, *self.nodes(gamma, block), block)
 

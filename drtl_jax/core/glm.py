@@ -81,6 +81,20 @@ class GlmScore(Estimand):
         residual = block.columns[self.outcome] - g
         return [Contribution(None, residual), Contribution(x_part, residual), Contribution(covariance, -slope)]
 
+    def mixture_terms(
+        self, located: Index, means: Points, masses: Masses, root: Root, block: Block, refinement: Scalar
+    ) -> list[Contribution]:
+        """The same for a mixture of normals: one for each pattern of the discrete covariates."""
+
+        def of_pattern(mean: Array, mass: Array) -> tuple[list[Array], Array]:
+            on_scale = scales.onto(self.design.scales, mean[:, None])
+            terms = times(mass, self.normal_terms(located, on_scale, root, block, refinement))
+            return [factor for columns, factor in terms if columns is None], spelled_out(terms)
+
+        residuals, in_x = jax.vmap(of_pattern, (1, 0))(means, masses)
+        in_z = [Contribution(None, residual.sum(axis=0)) for residual in residuals]
+        return [*in_z, Contribution(in_x.sum(axis=0), np.ones(1))]
+
     def normal_index(self, located: Index, mean: Points, root: Root, block: Block) -> NormalIndex:
         x_part = self._x_columns(mean, block.columns)[:, 0]
         loadings = self._loadings(root, block)

@@ -60,13 +60,15 @@ class Stein:
     """The tuned path, which needs no nodes for X. `refinement` multiplies its nodes for the index."""
 
     refinement: Scalar = 1.0
+    dimension: int = static(default=0)  # of the normal, if it is the last of a chain of models
 
     @property
     def size(self) -> int:
         return 1
 
     def __call__(self, block: Block) -> tuple[Noise, Masses]:
-        raise TypeError("The tuned path has no nodes.")
+        """One node, at the centre. In a chain, it gives the normal's mean for each pattern of the discrete X."""
+        return np.zeros((self.dimension, 1, 1)), np.ones((1, 1))
 
 
 @pytree

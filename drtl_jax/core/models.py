@@ -276,6 +276,20 @@ class Covariates:
         first = self.components[0]
         return len(self.components) == 1 and first.normal and first.covariates == tuple(sorted(first.covariates))
 
+    @property
+    def ends_in_a_normal(self) -> bool:
+        """Whether X is normal given the pattern of some discrete covariates, with one covariance for all patterns."""
+        *discrete, last = self.components
+        return last.normal and len(last.designs) == 1 and last.dimension == self.dimension and bool(discrete)
+
+    def root_of_the_normal(self, gamma: Gamma) -> Root:
+        """For a model that `ends_in_a_normal`. The discrete covariates' rows are zero."""
+        last = self.components[-1]
+        params = unflatten(gamma[-1], last.start)
+        _, root = cast(Normal, last.model).mean_and_root(params, jnp.zeros(last.designs[0].size))
+        placed = np.eye(sum(len(component.covariates) for component in self.components))[:, list(last.covariates)]
+        return (placed @ root @ placed.T)[:, :, None, None]
+
     def nodes(
         self, gamma: Gamma, block: Block, noise: Noise, masses: Masses, hold: bool = False
     ) -> tuple[Float[Array, "covariates all_nodes rows"], Float[Array, "all_nodes rows"]]:

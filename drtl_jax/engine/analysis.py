@@ -1,6 +1,8 @@
 """A fit, from top to bottom: prepare, fit the nuisance models, solve, infer."""
 
+import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -9,20 +11,21 @@ import jax
 import numpy as np
 
 from drtl_jax.core.equations import Method
-from drtl_jax.core.types import Pair
 from drtl_jax.core.user_code import changed_since_the_fit
 from drtl_jax.core.whole_fit import WholeFit
+from drtl_jax.engine import features
 from drtl_jax.engine.checks import accuracy, failures, information, overlap, stability
 from drtl_jax.engine.checks.accuracy import Plan
-from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.sampling import crossfit, pooling
+from drtl_jax.engine.sampling.pooling import Combined, Errors, Freedom
 from drtl_jax.engine.stages import defaults
 from drtl_jax.engine.stages.infer import Inference, infer
 from drtl_jax.engine.stages.nuisances import Nuisances, fit_nuisances
 from drtl_jax.engine.stages.prepare import Prepared, can_share_models, prepare
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.engine.stages.solve import Solved, solve
-from drtl_jax.errors import DataError, Kind, listed, recorded, warn
-from drtl_jax.speed import programs
+from drtl_jax.errors import DataError, Finding, Kind, about, listed, recorded, warn
+from drtl_jax.speed import parallel, programs
 
 T = TypeVar("T")
 
@@ -36,7 +39,7 @@ class FittedModels(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The four stages' values. Repeated cross-fitting makes several; any other fit, one."""
+    """The four stages' values. Repeated cross-fitting makes several for each copy of the data; any other fit, one."""
 
     prepared: Prepared
     nuisances: Nuisances
@@ -51,21 +54,53 @@ class Analysis:
     """One method's answer, over all splits. Whatever is given row by row is the first split's."""
 
     method: Method
-    splits: tuple[Split, ...]
-    beta: np.ndarray
-    covariances: Pair[np.ndarray]
+    copies: tuple[tuple[Split, ...], ...]  # the splits of each imputed copy, or of the data as they are
+
+    def combined(self, estimate: Callable[[Split], tuple[np.ndarray, Errors]]) -> Combined:
+        """Any estimates that each split gives, over the repeats and then over the copies."""
+        each_copy = []
+        for splits in self.copies:
+            values, errors = zip(*map(estimate, splits), strict=True)
+            each_copy.append(pooling.over_repeats(values, errors, splits[0].prepared.df))
+        return pooling.over_copies(each_copy)
+
+    @functools.cached_property
+    def coefficients(self) -> Combined:
+        found = self.combined(lambda split: (split.solved.beta, split.inference.under_the_design))
+        if self.has_errors:
+            return found
+        return Combined(found.values, np.nan * found.covariance, Freedom(found.freedom.design))
+
+    @property
+    def beta(self) -> np.ndarray:
+        return self.coefficients.values
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.covariances.source + self.covariances.target
+        return self.coefficients.covariance
 
     @property
     def errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.covariance))
+        return self.coefficients.errors
+
+    @property
+    def freedom(self) -> Freedom:
+        return self.coefficients.freedom
+
+    @property
+    def source_share(self) -> np.ndarray:
+        """Of each coefficient's sampling variance."""
+        parts = np.mean([split.inference.covariances for splits in self.copies for split in splits], axis=0)
+        source, target = np.diagonal(parts, axis1=1, axis2=2)
+        return np.asarray(source / (source + target))
+
+    @functools.cached_property
+    def each_copy(self) -> list["Analysis"]:
+        return [self] if len(self.copies) == 1 else [Analysis(self.method, (splits,)) for splits in self.copies]
 
     @property
     def first(self) -> Split:
-        return self.splits[0]
+        return self.copies[0][0]
 
     @property
     def prepared(self) -> Prepared:
@@ -86,6 +121,53 @@ class Analysis:
     def require_errors(self) -> None:
         if not self.has_errors:
             raise DataError(crossfit.NO_STANDARD_ERROR.format(method=self.method.label))
+
+    def check_derived(self, name: str) -> None:
+        self.prepared.study.check_derived(name)
+        if len(self.copies) > 1:
+            features.check_pooled(name)
+
+
+def analyse_copies(copies: Sequence[Study], methods: Sequence[Method]) -> dict[Method, Analysis]:
+    """Each method's pooled analysis. The first copy gives its warnings, and a later one only those of a new kind."""
+    if len(copies) == 1:
+        return analyse(copies[0], methods)
+    context = contextvars.copy_context()  # which says how a message spells an argument
+
+    def analyse_copy(number: int) -> tuple[dict[Method, Analysis], list[Finding]]:
+        with recorded(quiet=True) as findings, about(f"In imputed copy {number + 1}: " if number else ""):
+            return analyse(copies[number], methods), findings
+
+    first = analyse_copy(0)  # alone, as it compiles the programs
+    others = parallel.on_threads(lambda number: context.copy().run(analyse_copy, number), range(1, len(copies)))
+    analyses, findings = zip(first, *others, strict=True)
+    for finding in once_each(findings):
+        warn(*finding)
+    found = {method: pooled([of_a_copy[method] for of_a_copy in analyses]) for method in methods}
+    information.warn_if_few_copies(found[methods[-1]].freedom, found[methods[-1]].names)
+    return found
+
+
+def once_each(by_copy: Sequence[Sequence[Finding]]) -> list[Finding]:
+    """The copies give the same warnings with slightly different numbers, so each kind is taken from one copy."""
+    kept = list(by_copy[0])
+    for findings in by_copy[1:]:
+        kinds = {finding.kind for finding in kept}
+        kept += [finding for finding in findings if finding.kind not in kinds]
+    return kept
+
+
+def pooled(analyses: Sequence[Analysis]) -> Analysis:
+    """One method's analyses of the imputed copies, as one."""
+    first, *others = analyses
+    for other in others:
+        if other.names != first.names:
+            unlike = sorted(set(first.names) ^ set(other.names)) or first.names
+            raise DataError(
+                f"The copies cannot be pooled, as {listed(unlike)} is not estimated alike in them all. Merge rare "
+                "levels, and write out any cut points."
+            )
+    return Analysis(first.method, tuple(splits for analysis in analyses for splits in analysis.copies))
 
 
 def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
@@ -164,14 +246,7 @@ def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedMo
 
 def solve_and_infer(fitted_models: Sequence[FittedModels], method: Method) -> Analysis:
     """The last two stages."""
-    splits = tuple(_to_accuracy(fitted, method) for fitted in fitted_models)
-    beta, parts = crossfit.over_repeats(
-        [split.solved.beta for split in splits], [split.inference.covariances for split in splits]
-    )
-    analysis = Analysis(method, splits, beta, parts)
-    if analysis.has_errors:
-        return analysis
-    return dataclasses.replace(analysis, covariances=Pair(*(np.nan * part for part in analysis.covariances)))
+    return Analysis(method, (tuple(_to_accuracy(fitted, method) for fitted in fitted_models),))
 
 
 def _to_accuracy(fitted: FittedModels, method: Method) -> Split:
@@ -195,7 +270,8 @@ def _to_accuracy(fitted: FittedModels, method: Method) -> Split:
 
 def _plans(prepared: Prepared, method: Method) -> list[Plan]:
     covariates = prepared.models.used_by(method).covariates
-    return accuracy.plans(prepared.study.options.integration, prepared.regression.estimand, covariates)
+    study = prepared.study
+    return accuracy.plans(study.options.integration, prepared.regression.estimand, covariates, not study.imputed)
 
 
 def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference: Inference) -> np.ndarray:
@@ -241,13 +317,18 @@ def by_method(analysis: Analysis, method: Method) -> Analysis:
     """Another method, as `compare` would fit it. A nuisance model that the analysis did without is fitted now."""
     if method == analysis.method:
         return analysis
+    return pooled([_copy_by_method(copy, method) for copy in analysis.each_copy])
+
+
+def _copy_by_method(analysis: Analysis, method: Method) -> Analysis:
+    (splits,) = analysis.copies
     models = analysis.first.nuisances.models
     study = analysis.prepared.study
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
         usable = defaults.for_comparison(study, method)
         same_rows = defaults.same_rows(usable, study)
         if same_rows and models.has_ratio and models.components and not models.stabilised:
-            return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in analysis.splits], method)
+            return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in splits], method)
         if method.uses_covariate_model:  # which may need a second attempt
             other = analyse(study, [method])[method]
         else:

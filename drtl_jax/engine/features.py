@@ -18,6 +18,7 @@ class Derived(NamedTuple):
     title: str
     outcomes: tuple[OutcomeName, ...] = get_args(OutcomeName)
     misuse: str = ""  # what to say with another outcome
+    if_pooled: str = ""  # why it is refused for imputed copies, if it is
 
 
 _MEANS = Derived(
@@ -39,9 +40,12 @@ DERIVED = {
         "The efficiency bound",
         ("glm", "score"),
         "The efficiency bound is the paper's, and does not cover a Cox fit. Use cov_params().",
+        if_pooled="the paper's bound is for data without gaps. Use cov_params()",
     ),
-    "influence": Derived("Each row's influence"),
-    "bootstrap": Derived("A bootstrap"),
+    "influence": Derived("Each row's influence", if_pooled="a row has other values in each copy. Use cov_params()"),
+    "bootstrap": Derived(
+        "A bootstrap", if_pooled="each resample would have to be imputed anew. Use the pooled intervals"
+    ),
     "diagnostics": Derived("diagnostics()"),
     "sensitivity": Derived("A sensitivity analysis"),
     "report": Derived("The report"),
@@ -149,6 +153,11 @@ def check_methods(options: Options, methods: Sequence[Method]) -> None:
 
 def applies(name: str, outcome: OutcomeName) -> bool:
     return outcome in DERIVED[name].outcomes
+
+
+def check_pooled(name: str) -> None:
+    if reason := DERIVED[name].if_pooled:
+        raise DataError(f"{DERIVED[name].title} cannot be used with imputed gaps: {reason}.")
 
 
 def check_derived(name: str, outcome: OutcomeName, place: Place) -> None:

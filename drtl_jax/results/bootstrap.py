@@ -40,7 +40,8 @@ class Bootstrap(Displayed, Tabled):
         self.seed = seed
         self.weights = weights
         self.warnings = fit.warnings
-        self._df = fit.df
+        self._freedom = fit._coefficients.freedom
+        self._df = fit._coefficients.df
         self._findings = fit._findings
         self._ratio_name = fit._ratio_name
         self._outcome = fit.endog_names
@@ -93,7 +94,7 @@ class Bootstrap(Displayed, Tabled):
         critical = intervals.critical_value(alpha, self._df)
         if kind == "simultaneous":
             critical = ((self.draws - self.params).abs() / self.bse).max(axis=1).quantile(1 - alpha)
-            if np.isfinite(self._df):  # widened as t widens the normal
+            if np.isfinite(self._df).any():  # widened as t widens the normal
                 critical = intervals.critical_value(2 * special.ndtr(-critical), self._df)
         low, high = self.params - critical * self.bse, self.params + critical * self.bse
         if kind in ("percentile", "basic"):
@@ -110,6 +111,6 @@ class Bootstrap(Displayed, Tabled):
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
         """As `Fit.summary`, with the bootstrap's standard errors and intervals."""
-        facts = self._facts | describe.intervals(alpha, exponentiate, self._df, kind)
+        facts = self._facts | describe.intervals(alpha, exponentiate, self._freedom, kind)
         tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha, kind), exponentiate)
         return text.summary("Bootstrap of the regression in the target", facts, tables, self.warnings)

@@ -73,7 +73,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         fit = self["dr"]
         facts = describe.facts(*(each_fit._analysis for each_fit in self.values()))
         table = describe.by_term(self.tidy(exponentiate, alpha))
-        facts |= describe.intervals(alpha, exponentiate, fit.df)
+        facts |= describe.intervals(alpha, exponentiate, fit._coefficients.freedom)
         tables = describe.coefficient_tables(fit._ratio_name, table, exponentiate)
         return text.summary("IW, IMP and DR regressions in the target", facts, tables, fit.warnings)
 

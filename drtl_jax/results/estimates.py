@@ -37,7 +37,8 @@ class Estimates(Displayed, Tabled):
         missing_covariates: the names of X.
         n_source (int): the source's rows in the fit.
         n_target (int): the target's rows in the fit.
-        df: a survey design's degrees of freedom; infinite for normal intervals.
+        df: a survey design's degrees of freedom; infinite without one. If each term has its own, they are
+            in `tidy()`.
         warnings: the text of each warning that the fit gave.
     """
 
@@ -78,7 +79,8 @@ class Estimates(Displayed, Tabled):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, as a Series by coefficient."""
         coefficients = self._coefficients
-        return self._series(intervals.p_values(coefficients.beta, coefficients.errors, self.df), "p_value")
+        df = coefficients.freedom.of(np.eye(len(coefficients.beta)))
+        return self._series(intervals.p_values(coefficients.beta, coefficients.errors, df), "p_value")
 
     @property
     def integration_error(self) -> pd.Series:
@@ -117,16 +119,14 @@ class Estimates(Displayed, Tabled):
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each coefficient. `exponentiate` gives odds, rate or hazard ratios, and leaves `std_error`.
 
-        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`.
+        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`. If each term has its own
+        degrees of freedom, `df` follows. After imputation, `fmi` is each term's fraction of missing information.
         """
-        coefficients = self._coefficients
-        beta = coefficients.terms.spread(coefficients.beta)
-        errors = coefficients.terms.spread(coefficients.errors)
-        return intervals.tidy(coefficients.terms.written, beta, errors, self.df, alpha, exponentiate)
+        return self._coefficients.tidy(exponentiate, alpha)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
-        facts = self._facts | describe.intervals(alpha, exponentiate, self.df)
+        facts = self._facts | describe.intervals(alpha, exponentiate, self._coefficients.freedom)
         title = f"{METHODS[self.method].title} regression in the target"
         tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha), exponentiate)
         return text.summary(title, facts, tables, self.warnings)
@@ -139,7 +139,8 @@ class Estimates(Displayed, Tabled):
         coefficients = self._coefficients
         labels, matrix, constants = self._forms(weights)
         errors = intervals.standard_errors(matrix, coefficients.covariance)
-        return intervals.tidy(labels, matrix @ coefficients.beta - constants, errors, self.df, alpha, exponentiate)
+        df = coefficients.freedom.of(matrix)
+        return intervals.tidy(labels, matrix @ coefficients.beta - constants, errors, df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
         """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
@@ -151,7 +152,9 @@ class Estimates(Displayed, Tabled):
             raise DataError(NO_STANDARD_ERROR.format(method=self.method.upper()))
         _, matrix, constants = self._forms(hypotheses)
         return intervals.wald(
-            matrix @ coefficients.beta - constants, matrix @ coefficients.covariance @ matrix.T, self.df
+            matrix @ coefficients.beta - constants,
+            matrix @ coefficients.covariance @ matrix.T,
+            coefficients.freedom.of(matrix),
         )
 
     def _forms(self, spec: Any) -> LinearForms:
@@ -168,12 +171,20 @@ class Estimates(Displayed, Tabled):
         coefficients = self._coefficients
         labels, values, jacobian = transforms.linearised(function, coefficients.terms, coefficients.beta)
         return intervals.tidy(
-            labels, values, intervals.standard_errors(jacobian, coefficients.covariance), self.df, alpha
+            labels,
+            values,
+            intervals.standard_errors(jacobian, coefficients.covariance),
+            coefficients.freedom.of(jacobian),
+            alpha,
         )
 
     def save(self, path: export.Destination) -> None:
         """Write the estimates, covariance, facts and warnings as JSON, for `drtl.load`. It holds no rows or code."""
-        contents = document.Contents(
+        document.write(self._contents, path)
+
+    @property
+    def _contents(self) -> document.Contents:
+        return document.Contents(
             method=self.method,
             formula=self.formula,
             outcome=self.endog_names,
@@ -181,9 +192,7 @@ class Estimates(Displayed, Tabled):
             n_source=self.n_source,
             n_target=self.n_target,
             effective_sample_size=self.effective_sample_size,
-            df=self.df,
             facts=self._facts,
             warnings=self.warnings,
             coefficients=self._coefficients,
         )
-        document.write(contents, path)

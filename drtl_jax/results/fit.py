@@ -18,7 +18,6 @@ from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.inference import influence, margins, prediction, survival
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.influence import Influence
-from drtl_jax.results.inference.terms import terms_of
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.speed.replicates import MEMORY
@@ -38,7 +37,7 @@ class Fit(Estimates):
         self.missing_covariates = tuple(study.rows.missing)
         self.n_source = study.rows.source.totals.used
         self.n_target = study.rows.target.totals.used
-        self.df = analysis.prepared.df
+        self.df = analysis.freedom.design
         self._findings = tuple(findings)
         self.warnings = words_of(findings)
         self._ratio_name = study.outcome.ratio_name
@@ -51,10 +50,7 @@ class Fit(Estimates):
 
     @functools.cached_property
     def _coefficients(self) -> Coefficients:
-        analysis = self._analysis
-        # A loaded result's covariance is contiguous. Memory layout affects rounding, so this one must be too.
-        covariance = np.ascontiguousarray(analysis.covariance)
-        return Coefficients(terms_of(analysis), analysis.beta, covariance, analysis.first.integration_error)
+        return Coefficients.of(self._analysis)
 
     @property
     def _facts(self) -> dict[str, str]:
@@ -73,7 +69,7 @@ class Fit(Estimates):
     @functools.cached_property
     def influence(self) -> Influence:
         """Each row's influence, in `source` and `target`, and the sandwich's `J0`, `xi_eta` and `xi_gamma`."""
-        self._analysis.prepared.study.check_derived("influence")
+        self._analysis.check_derived("influence")
         self._analysis.require_errors()
         return influence.influence(self._analysis)
 
@@ -163,7 +159,7 @@ class Fit(Estimates):
         """
         replicates = check_count(worded("replicates", "--bootstrap"), replicates, 2, MOST_REPLICATES)
         seed = check_count(worded("seed", "--seed"), seed, 0)
-        self._analysis.prepared.study.check_derived("bootstrap")
+        self._analysis.check_derived("bootstrap")
         self._analysis.require_errors()
         weights = weights or resampling.default_weights(self._analysis)
         check_choice("weights", weights, resampling.Weights)

@@ -12,6 +12,7 @@ from drtl_jax.data.encoding.estimability import refuse_not_estimable
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures
+from drtl_jax.engine.sampling.pooling import Combined
 from drtl_jax.errors import DataError, Kind, recorded, spelt, suggestion, warn, worded, words_of
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -42,7 +43,7 @@ class Sensitivity(Displayed):
         self._call = (
             f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
         )
-        self._refits: dict[tuple[float, ...], np.ndarray] = {}  # the estimates and their variances, by point
+        self._refits: dict[tuple[float, ...], Combined] = {}  # by point
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as findings:
             if failed := self._table.loc[self._table["term"] == analysis.names[0], "estimate"].isna().sum():
@@ -74,12 +75,19 @@ class Sensitivity(Displayed):
         points = list(map(tuple, sizes.tolist()))
         if new := [point for point in points if point not in self._refits]:
             found = departures.refit(self._analysis, self._variable, np.array(new))
-            self._refits |= zip(new, np.stack(found, axis=1), strict=True)
-        estimates, variances = np.stack([self._refits[point] for point in points], axis=1)
-        estimates = self._terms.spread(estimates).ravel()
-        errors = self._terms.spread(np.sqrt(variances)).ravel()
+            self._refits |= zip(new, found, strict=True)
+        refits = [self._refits[point] for point in points]
+
+        def by_term(values: Sequence[Any]) -> np.ndarray:
+            solved = np.isfinite([refit.values for refit in refits])
+            return self._terms.spread(np.where(solved, values, np.nan)).ravel()
+
+        estimates = by_term([refit.values for refit in refits])
+        errors = by_term([refit.errors for refit in refits])
+        freedom = self._analysis.freedom
+        df = by_term([refit.df for refit in refits]) if freedom.varies else freedom.design
         names = self._terms.written
-        table = intervals.tidy(names * len(sizes), estimates, errors, self._analysis.prepared.df, self._alpha)
+        table = intervals.tidy(names * len(sizes), estimates, errors, df, self._alpha)
         return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
@@ -166,7 +174,7 @@ class Sensitivity(Displayed):
 
     def summary(self) -> Summary:
         facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
-        facts |= describe.intervals(self._alpha, False, self._analysis.prepared.df)
+        facts |= describe.intervals(self._alpha, False, self._analysis.freedom)
         tables = {
             "Its terms": self._table[self._table["term"].isin(self._terms_in_x())],
             "Tipping points": self.tipping_points(),

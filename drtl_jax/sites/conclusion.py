@@ -15,6 +15,7 @@ from drtl_jax.data.arrays.layout import mean_and_sd
 from drtl_jax.data.formula import evaluation, parsing, syntax, transforms
 from drtl_jax.data.study.samples import Totals
 from drtl_jax.engine.checks import accuracy, overlap, stability
+from drtl_jax.engine.sampling.pooling import Freedom
 from drtl_jax.engine.stages.nuisances import Nuisances
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
@@ -173,8 +174,7 @@ def _contents(prepared: Prepared, theirs: Section, dr: Coefficients, effective: 
         n_source=rows,
         n_target=len(study.rows.target),
         effective_sample_size=float(effective),
-        df=min(df, prepared.sampling.target.df),
         facts=facts,
         warnings=(),
-        coefficients=dr,
+        coefficients=dr._replace(freedom=Freedom(min(df, prepared.sampling.target.df))),
     )

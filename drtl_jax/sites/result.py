@@ -78,7 +78,11 @@ class SiteFit(Loaded):
             "The density ratio or the covariate model must be right. IW relies on the first, and IMP on the second.",
         ]
         versions = ", ".join(f"{name} {version}" for name, version in provenance.versions().items())
-        facts = self._facts | describe.intervals(alpha, exponentiate, self.df) | {"Versions at the target": versions}
+        facts = (
+            self._facts
+            | describe.intervals(alpha, exponentiate, self._coefficients.freedom)
+            | {"Versions at the target": versions}
+        )
         parts = [
             markup.heading(f"Regression of {self.endog_names} in the target", 1),
             markup.paragraph(f"Doubly robust estimate from two sites' sums, where only the source measured {x}."),

@@ -129,7 +129,7 @@ class Widened:
         subject = self.subject
         if not (type(subject) is Problem and isinstance(subject.rule, Stein)):
             return subject
-        none = np.zeros(len(subject.covariate_model.components[0].covariates))
+        none = np.zeros(sum(len(component.covariates) for component in subject.covariate_model.components))
         return Shifted.of(subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
 
     @property

@@ -18,7 +18,18 @@ from drtl_jax.engine.refits.complete import Side, complete_data
 from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.engine.stages.reading import read_study
-from drtl_jax.errors import MOST_REPLICATES, DataError, Kind, check_count, recorded, suggestion, warn, worded, words_of
+from drtl_jax.errors import (
+    MOST_REPLICATES,
+    DataError,
+    Kind,
+    check_count,
+    recorded,
+    spelt,
+    suggestion,
+    warn,
+    worded,
+    words_of,
+)
 from drtl_jax.options import FitOptions, Options
 from drtl_jax.results.comparison import Comparison
 from drtl_jax.results.display import describe, text
@@ -99,10 +110,12 @@ def validate(
             or a function of the frame. The other rows are the source.
         mask: the covariate or covariates to hide.
         bootstrap: replicates for the methods' standard errors; 0 uses the sandwich.
-        **options: as for `drtl.fit`, except `missing_covariates` and `survey`.
+        **options: as for `drtl.fit`, except `missing_covariates`, `survey` and `gaps`.
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
+    if options.get("gaps") is not None:
+        raise DataError(f"validate needs complete data, and takes no {spelt('gaps')}. Leave it out.")
     bootstrap = check_count(worded("bootstrap", "--bootstrap"), bootstrap, 0, MOST_REPLICATES)
     seed = check_count(worded("seed", "--seed"), seed, 0)
     with jax.enable_x64(True), recorded() as findings:

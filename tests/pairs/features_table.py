@@ -213,6 +213,7 @@ TABLE = {
     "ties": _option("ties", "breslow", "Tied times"),
     "horizon": _option("horizon", HORIZON, "An end of follow-up"),
     "auxiliary": _option("auxiliary", ["ward"], "Auxiliary columns"),
+    "gaps": _option("gaps", drtl.Impute(2), "Imputed gaps", "gaps"),
     "predict": _derived(predict, "Predictions", "predict"),
     "marginal_effects": _derived(marginal_effects, "Average effects", "marginal effect"),
     "marginal_means": _derived(marginal_means, "Average outcomes", "marginal effects? (and|or) mean"),
@@ -285,6 +286,7 @@ def _refused_by_declaration():
             refused |= sets((one, other))
     for name, option in OPTIONS.items():
         refused |= sets(*((name, method) for method in METHODS if option.methods and method not in option.methods))
+    refused |= sets(*((name, "gaps") for name, derived in features.DERIVED.items() if derived.if_pooled))
     for place in features.PLACES:
         refused |= sets(*((name, place.name) for name in features.FEATURES if name not in place.allows))
     return refused

@@ -33,6 +33,9 @@ TOLERANCE = 1e-6
 TOLERANCE_OF_AN_EXCHANGE = 1e-5
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:2 imputed copies are too few")
+
+
 @pytest.fixture(autouse=True)
 def dask_in_this_thread(monkeypatch):
     monkeypatch.setattr(partitions, "PILOT_ROWS", 200)  # or the pilot would be the whole sample
@@ -72,6 +75,8 @@ def one_of(axis, case):
 
 
 def fit_of(case, rows, place=None):
+    if "gaps" in case:
+        rows = rows.assign(treated=rows.treated.mask(rows.index % 23 == 0))
     frames = TABLE[one_of(DESIGNS, case)].call(rows)
     return TABLE[place or one_of(PLACES, case)].call(frames, **table.arguments_of(case))
 
@@ -215,8 +220,8 @@ def has_efrons_ties(case):
 
 
 def weights_repeat(case):
-    """Not where rows are counted: by folds, Efron's rule, the shrinkage of `stabilise`, or the sources' shares."""
-    return not (is_cross_fitted(case) or has_efrons_ties(case) or case & {"stabilise", "several sources"})
+    """Not where rows are counted: by folds, Efron's rule, `stabilise`, the sources' shares, or imputation."""
+    return not (is_cross_fitted(case) or has_efrons_ties(case) or case & {"stabilise", "several sources", "gaps"})
 
 
 def is_ordinary(case):

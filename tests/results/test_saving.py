@@ -101,7 +101,7 @@ def covariance_with(*entries):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"format_version": 2, "terms": None}, "version 2.*Upgrade"),
+        ({"format_version": 3, "terms": None}, "version 3.*Upgrade"),
         ({"format_version": True}, "'format_version'"),
         ({"format": "other"}, "'format'"),
         ({"method": ["dr"]}, "'method'"),
@@ -159,3 +159,24 @@ def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
     with pytest.raises(drtl.DataError, match="No space"):
         fit.save(path)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+
+
+def test_version_2_of_a_pooled_fit_still_loads():
+    """The interval is worked out here from the file's own numbers."""
+    path = VERSION_1.with_name("version-2.json")
+    fields = json.loads(path.read_text())
+    share = fields["between"][2][2] / fields["covariance"][2][2]
+    row = drtl.load(path).tidy().iloc[2]
+    assert (fields["format_version"], row.term, row.estimate) == (2, "z2", fields["estimates"][2])
+    assert row.df == pytest.approx((fields["copies"] - 1) / share**2)
+    assert row.conf_high - row.estimate == pytest.approx(stats.t.ppf(0.975, row.df) * row.std_error)
+
+
+@pytest.mark.parametrize(
+    "change", [{"copies": 1}, {"between": None}, {"between": np.eye(4).tolist()}, {"term_df": [1, 1, 0, 1]}]
+)
+def test_damaged_fields_of_version_2_are_refused(change, tmp_path):
+    fields = json.loads(VERSION_1.with_name("version-2.json").read_text())
+    (tmp_path / "fit.json").write_text(json.dumps(fields | change))
+    with pytest.raises(drtl.DataError, match=f"damaged.*'{next(iter(change))}'"):
+        drtl.load(tmp_path / "fit.json")

@@ -211,13 +211,17 @@ class ColumnStore:
 
         occurrences = {pair for factor in lifted.values() for pair in factor.scales}
         scale_of = dict(sorted(occurrences))
+        one_scale_each = len(scale_of) == len(occurrences)
+        curved = parsing.variables(*(column.term for column in with_x if _degree(column, lifted) > 1))
         return Design(
             centre,
             scale,
             stored,
             tuple(products),
             tuple(factor.reading(tuple(map(stored_input, factor.inputs))) for factor in lifted.values()),
-            linear=len(scale_of) == len(occurrences) and all(_degree(column, lifted) <= 1 for column in with_x),
+            linear=one_scale_each and not curved,
+            linear_by_pattern=one_scale_each
+            and not any(variable.kind == "continuous" and name in curved for name, variable in self.variables.items()),
             scales=scales.simplest([scale_of.get(name, "identity") for name in self.variables]),
             uniform=all(p.multiplier is None for p in products) and not any(f.inputs for f in lifted.values()),
             jumps=any(factor.jumps for factor in lifted.values()),

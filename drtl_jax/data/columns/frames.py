@@ -1,8 +1,9 @@
 """Any library's data frame in; plain numeric, boolean or categorical columns out."""
 
+import copy
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -106,6 +107,23 @@ class Columns:
     def taking_part(self, name: str) -> pd.Series:
         """A column, without the rows of weight zero."""
         return self[name] if self.take_part is None else self[name][self.take_part]
+
+    def with_text_as_levels(self, names: Iterable[str]) -> "Columns":
+        """A copy that is quicker to read many times. Its text has been checked already."""
+        changed = copy.copy(self)
+        texts = {name: plain(self[name], self.sample, as_text=True)[0] for name in names}
+        changed._fetched = self._fetched | {
+            name: pd.Series(text, self.index, name=name) for name, text in texts.items()
+        }
+        return changed
+
+    def with_donors(self, donors: Mapping[str, np.ndarray]) -> "Columns":
+        """A copy in which each row of these columns has the value of its donor, which is a position."""
+        changed = copy.copy(self)
+        changed._fetched = self._fetched | {
+            name: self[name].take(rows).set_axis(self.index) for name, rows in donors.items()
+        }
+        return changed
 
     def lacks(self, name: str) -> bool:
         """Whether the column is absent or empty."""

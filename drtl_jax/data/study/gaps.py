@@ -5,8 +5,8 @@ False and missing is false, as in R. So `(died == 1) & (cause == 1)` needs no ca
 
 import ast
 import functools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from drtl_jax.data.columns import frames, times
 from drtl_jax.data.columns.frames import Column, Columns
 from drtl_jax.data.formula import evaluation, parsing, syntax
 from drtl_jax.data.formula.parsing import Factor, Term
+from drtl_jax.errors import worded
 
 
 class Needs(NamedTuple):
@@ -29,6 +30,9 @@ class Needs(NamedTuple):
     times: frozenset[str] = frozenset()  # the columns of follow-up times, which may be dates or durations
     never_x: frozenset[str] = frozenset()  # covariates that every row needs, such as strata
     missing: Sequence[str] | None = None  # X, once it is known
+    scattered: Literal["drop", "offer", "impute"] = (
+        "drop"  # gaps in other covariates; "offer" drops, and says how not to
+    )
 
     @property
     def names(self) -> list[str]:
@@ -41,6 +45,12 @@ class Needs(NamedTuple):
     @property
     def covariates(self) -> list[str]:
         return [name for name in self.regression if name not in self.outcome]
+
+    def offer_to_impute(self, names: Iterable[str]) -> str:
+        """A sentence for a message about rows that lack these columns, if imputation could keep some of them."""
+        if self.scattered != "offer" or set(names) <= {*self.outcome, *self.source_only}:
+            return ""
+        return f" To keep the rows by multiple imputation, pass {worded('gaps=drtl.Impute()', '--impute-gaps 20')}."
 
 
 class Read(NamedTuple):

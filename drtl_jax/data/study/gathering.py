@@ -15,6 +15,7 @@ from drtl_jax.data.study import gaps, labels, variables
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.samples import OWN_ROWS, Rows, StudyRows, kish
 from drtl_jax.data.study.survey import Units
+from drtl_jax.data.study.variables import Missing
 from drtl_jax.errors import DataError, Kind, listed, warn
 
 
@@ -29,25 +30,35 @@ class Given(NamedTuple):
         return cls(Columns(data, sample, None if design is None else design.weights > 0), design)
 
 
-def gather(
-    sources: Mapping[str, Given], target: Given, needs: Needs, declared: str | Sequence[str] | None
-) -> StudyRows:
+class Frames(NamedTuple):
+    sources: dict[str, Given]  # none, if there is one frame
+    target: Given
+
+    @property
+    def each(self) -> list[Given]:
+        return [*self.sources.values(), self.target]
+
+    def find_missing(self, needs: Needs, declared: str | Sequence[str] | None) -> Missing:
+        for frame, _ in self.each:
+            if len(frame.index) == 0:
+                raise DataError(f"The {frame.sample} has no rows. Check the filter or file that produced it.")
+        sources = [given.frame for given in self.sources.values()]
+        return variables.find_missing(sources, self.target.frame, needs, declared)
+
+
+def gather(given: Frames, needs: Needs, x: Missing) -> StudyRows:
     """Check the columns and keep the complete rows. Rows of weight zero take no part.
 
-    With no `sources`, the target's own rows that have X are the source. Otherwise they may be one more.
+    With no sources, the target's own rows that have X are the source. Otherwise they may be one more.
     """
-    for frame, _ in [*sources.values(), target]:
-        if len(frame.index) == 0:
-            raise DataError(f"The {frame.sample} has no rows. Check the filter or file that produced it.")
-    missing, has_own_rows = variables.find_missing(
-        [given.frame for given in sources.values()], target.frame, needs, declared
-    )
+    sources, target = given
+    missing = x.names
     needs = needs._replace(missing=missing)
     shared = [name for name in needs.names if name not in missing]
-    read = {name: complete_rows(given, needs.in_source, needs) for name, given in sources.items()}
-    target_rows = complete_rows(target, shared, needs, guessed=declared is None)
+    read = {name: complete_rows(source, needs.in_source, needs) for name, source in sources.items()}
+    target_rows = complete_rows(target, shared, needs, x.guessed)
     partly_measured = 0
-    if has_own_rows:
+    if x.in_own_rows:
         own_rows, partly_measured = _rows_with_x(target_rows, missing, needs)
         if len(own_rows):
             read[OWN_ROWS] = own_rows
@@ -86,7 +97,7 @@ def complete_rows(given: Given, names: list[str], needs: Needs, guessed: bool = 
     rows, counts = usable_rows(frame, None if design is None else design.weights, names, needs)
     if guessed and counts:
         variables.check_the_rest_are_measured(counts, len(rows) + rows.dropped, needs, list(needs.missing or ()))
-    report_gaps(frame.sample, len(rows), rows.dropped, counts)
+    report_gaps(frame.sample, len(rows), rows.dropped, counts, _offer(counts, needs))
     return dataclasses.replace(rows, design=design)
 
 
@@ -108,14 +119,20 @@ def usable_rows(
     return rows, {name: int(where.sum()) for name, where in lacking.items()}
 
 
-def report_gaps(sample: str, used: int, dropped: int, by_column: Mapping[str, int]) -> None:
+def _offer(counts: Mapping[str, int], needs: Needs) -> str:
+    """A lone X is never imputed."""
+    x = list(needs.missing or ())
+    return needs.offer_to_impute(name for name in counts if [name] != x)
+
+
+def report_gaps(sample: str, used: int, dropped: int, by_column: Mapping[str, int], offer: str = "") -> None:
     counts = ", ".join(f"'{name}' in {count:,}" for name, count in by_column.items())
     if dropped and not used:
-        raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.")
+        raise DataError(f"The {sample} has no complete rows (missing: {counts}). Drop a variable or fill it.{offer}")
     if dropped:
         warn(
             Kind.ROWS_DROPPED,
-            f"Dropped {dropped:,} of {dropped + used:,} {sample} rows with missing values ({counts}).",
+            f"Dropped {dropped:,} of {dropped + used:,} {sample} rows with missing values ({counts}).{offer}",
         )
 
 
@@ -145,7 +162,7 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
             Kind.GUESS,
             f"{partly:,} row(s) have only some of the missing covariates (missing: {counts}), and count as having "
             "none. To drop the rows that lack one of them instead, name only the others in "
-            f"{variables.missing_option()}.",
+            f"{variables.missing_option()}.{needs.offer_to_impute(missing)}",
         )
     kept = np.zeros(len(target.frame.index), bool)
     kept[target.positions[measured]] = True

@@ -110,6 +110,16 @@ def set_aside(
     return remaining
 
 
+def in_cells(samples: StudyRows, terms: Sequence[Term], cells: Sequence[Cell]) -> Pair[np.ndarray]:
+    """Which rows lie in any of the cells."""
+    discrete = discrete_factors(terms, samples)
+    inside = Pair(np.zeros(len(samples.source), bool), np.zeros(len(samples.target), bool))
+    for cell in (cell for cell in cells if set(cell.factors) <= set(discrete)):
+        for side, rows in enumerate(inside):
+            rows |= np.all([discrete[factor][side] == level for factor, level in _parts(cell)], axis=0)
+    return inside
+
+
 def _check_each_source_has_rows(samples: StudyRows) -> None:
     for source in samples.each_source:
         if len(source.samples.source) == 0:

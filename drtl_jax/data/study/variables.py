@@ -21,6 +21,7 @@ _STRAY_GAPS = 5  # rows
 class Missing(NamedTuple):
     names: list[str]
     in_own_rows: bool  # the target's own rows that have them are a source
+    guessed: bool = True  # the user did not name them
 
 
 def missing_option() -> str:
@@ -38,7 +39,7 @@ def find_missing(
 ) -> Missing:
     """The covariates that the target lacks or, if there is none, those that it has in only some rows."""
     if not sources:
-        return Missing(_in_one_frame(target, needs, declared), True)
+        return Missing(_in_one_frame(target, needs, declared), True, guessed=declared is None)
     if len(sources) > 1:
         _check_each_has_all(sources, target, needs)
     for source in sources:
@@ -47,7 +48,7 @@ def find_missing(
         names = checked_declaration(declared, needs)
         # With one source, the target's values of a covariate that is declared missing go unused.
         may_be_a_source = len(sources) > 1 and not any(map(target.lacks, names))
-        missing = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))))
+        missing = Missing(names, may_be_a_source and bool(set(names) & set(_gaps(target, needs))), guessed=False)
     elif names := wholly_missing(sources[0], target, needs):
         missing = Missing(names, False)
     else:
@@ -110,8 +111,10 @@ def _by_their_gaps(target: Columns, needs: Needs) -> list[str]:
         return []
     most = max(sorted(lacking), key=lambda name: lacking[name].sum())
     missing = [name for name, rows in lacking.items() if rows.mean() >= _MANY_GAPS or rows[lacking[most]].mean() >= 0.5]
-    if unclear := [name for name, rows in lacking.items() if name not in missing and rows.mean() > _FEW_GAPS]:
-        raise _unclear({name: int(rows.sum()) for name, rows in lacking.items()}, len(lacking[most]), missing, unclear)
+    unclear = [name for name, rows in lacking.items() if name not in missing and rows.mean() > _FEW_GAPS]
+    if unclear and needs.scattered != "impute":  # imputed, they lose no row, whichever they are taken for
+        counts = {name: int(rows.sum()) for name, rows in lacking.items()}
+        raise _unclear(counts, len(lacking[most]), missing, unclear, needs.offer_to_impute(unclear))
     return missing
 
 
@@ -124,7 +127,9 @@ def check_the_rest_are_measured(counts: Mapping[str, int], rows: int, needs: Nee
         raise _unclear(counts, rows, missing, unclear)
 
 
-def _unclear(counts: Mapping[str, int], rows: int, missing: list[str], unclear: list[str]) -> DataError:
+def _unclear(
+    counts: Mapping[str, int], rows: int, missing: list[str], unclear: list[str], offer: str = ""
+) -> DataError:
     each = ", ".join(f"'{name}' in {count:,}" for name, count in counts.items())
     remedy = (
         f"Pass {_declaring(missing)} to drop the rows that lack it, or {_declaring(missing + unclear)} to take it as "
@@ -135,6 +140,7 @@ def _unclear(counts: Mapping[str, int], rows: int, missing: list[str], unclear: 
     return DataError(
         f"It is unclear whether {listed(unclear)} is one of the missing covariates (gaps among {rows:,} rows: {each}). "
         + remedy
+        + offer
     )
 
 

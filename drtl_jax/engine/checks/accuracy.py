@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeVar, cast
 import jax.numpy as jnp
 from jax import lax
 
-from drtl_jax.core import links
+from drtl_jax.core import links, scales
+from drtl_jax.core.design import Design
 from drtl_jax.core.equations import Method, Params, Problem, psi
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.glm import GlmScore
@@ -39,8 +40,13 @@ class Plan(NamedTuple):
     goal: float = float("inf")  # move to the next plan if the error exceeds this share of the standard error
 
 
-def plans(integration: Integration | None, estimand: Estimand, covariates: Covariates) -> list[Plan]:
-    """The rules to try, coarsest first."""
+def plans(
+    integration: Integration | None, estimand: Estimand, covariates: Covariates, as_released: bool = True
+) -> list[Plan]:
+    """The rules to try, coarsest first.
+
+    A chain that ends in a normal has an exact rule too. A call that must keep its numbers `as_released` goes without.
+    """
     dimension = covariates.dimension
     patterns = covariates.patterns
     if dimension == 0:
@@ -50,10 +56,19 @@ def plans(integration: Integration | None, estimand: Estimand, covariates: Covar
     is_linear = (
         covariates.normal and estimand.design.linear and estimand.design.scales == covariates.components[0].scales
     )
-    if isinstance(estimand, GlmScore) and is_linear:
+    is_mixture = not as_released and _is_linear_by_pattern(estimand.design, covariates)
+    if isinstance(estimand, GlmScore) and (is_linear or is_mixture):
         exact = "closed form" if links.has_closed_form(estimand.link) else "one-dimensional quadrature"
-        return [Plan(Stein(), f"tuned path, {exact}", None if isinstance(estimand.link, str) else Stein(3.0))]
+        title = f"tuned path, {exact}" + (f", for each of {patterns:,} patterns" if is_mixture else "")
+        rule = Stein(dimension=dimension if is_mixture else 0)
+        return [Plan(rule, title, None if isinstance(estimand.link, str) else Stein(3.0, rule.dimension))]
     return general_plans(estimand, covariates)
+
+
+def _is_linear_by_pattern(design: Design, covariates: Covariates) -> bool:
+    normal = covariates.components[-1]
+    on_scales = scales.simplest([design.scales[position] for position in normal.covariates] if design.scales else [])
+    return covariates.ends_in_a_normal and design.linear_by_pattern and on_scales == normal.scales
 
 
 def general_plans(estimand: Estimand, covariates: Covariates) -> list[Plan]:

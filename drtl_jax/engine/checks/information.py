@@ -1,15 +1,18 @@
-"""Coefficients that rest on a few units, whose normal intervals are too narrow.
+"""Coefficients that rest on too little: a few units, or a few imputed copies.
 
-Two things must both be so. A few units carry the coefficient's variance; and few could have, because events, or rows at
-some level, are rare. The first alone happens by chance in large samples, whenever one row has a long-tailed error.
+For units, two things must both be so. A few carry the coefficient's variance; and few could have, because events, or
+rows at some level, are rare. The first alone happens by chance in large samples, when a row has a long-tailed error.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.data.study.samples import Rows
+from drtl_jax.engine.sampling.pooling import Freedom
 from drtl_jax.engine.stages.infer import Inference
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import Kind, listed, warn
@@ -38,6 +41,23 @@ def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
             f"Few units carry the estimate of {listed(names[index] for index in found)}: for '{names[worst]}', about "
             f"{units[worst]:.0f} in effect, as {found[worst].words}. Intervals are then too narrow, and p-values too "
             "small. Merge rare levels, or add rows or events.",
+        )
+
+
+def warn_if_few_copies(freedom: Freedom, names: Sequence[str]) -> None:
+    """By von Hippel's rule, 1 + (fraction / 0.05)² / 2 copies keep a standard error's chance variation to 5%."""
+    if freedom.imputed is None:
+        return
+    fractions = freedom.missing_information(np.eye(len(names)))
+    shares = freedom.imputed.share(np.eye(len(names)))
+    worst = int(shares.argmax())
+    needed = 1 + (shares[worst] / 0.05) ** 2 / 2
+    if needed > freedom.imputed.copies:
+        warn(
+            Kind.FEW_COPIES,
+            f"{freedom.imputed.copies} imputed copies are too few for '{names[worst]}', of which "
+            f"{fractions[worst]:.0%} of the information is missing: other imputations would change its standard error "
+            f"by over 5%. Use at least {10 * math.ceil(needed / 10)} copies.",
         )
 
 

@@ -37,7 +37,7 @@ def standardised(analysis: Analysis, question: Question) -> Estimated:
     assert link is not None  # as `check_model` has passed
     kind = functools.partial(MeanOutcome, link=link)
     found = target_means(analysis, kind, question)
-    if not np.isfinite(found.values.sum() + found.covariance.sum()):
+    if not np.isfinite(found.joint.values.sum() + found.joint.covariance.sum()):
         raise DataError(
             "The mean is NaN or infinite at these values, where a term or the link function is undefined. Use values "
             "within the data or, in a link of your own, guard any log, root or division."

@@ -11,11 +11,10 @@ from drtl_jax.core import derived, sandwich
 from drtl_jax.core.equations import Problem
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.sandwich import ByNuisance, RowInfluence
-from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.checks.accuracy import Plan
-from drtl_jax.engine.sampling import crossfit
+from drtl_jax.engine.sampling.pooling import Combined, Errors
 from drtl_jax.engine.stages.infer import under_the_design
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.speed import parallel, programs
@@ -30,36 +29,42 @@ class Quantity(NamedTuple):
 
 
 class Estimated(NamedTuple):
-    """β and then the quantity's values, with their joint covariance."""
+    """A quantity's values, with all that their intervals need."""
 
-    joint: np.ndarray
-    parts: Pair[np.ndarray]  # each sample's, of the joint covariance
+    joint: Combined  # β, and then the values
     coefficients: int
     prepared: Prepared  # these two are the first split's, for a bootstrap
     problem: Problem
 
     @property
-    def joint_covariance(self) -> np.ndarray:
-        return self.parts.source + self.parts.target
+    def alone(self) -> Combined:
+        """Without β."""
+        return self.joint.mapped(np.eye(len(self.joint.values))[self.coefficients :])
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.joint[self.coefficients :]
 
-    @property
-    def covariance(self) -> np.ndarray:
-        return self.joint_covariance[self.coefficients :, self.coefficients :]
+class _OfOneSplit(NamedTuple):
+    values: np.ndarray  # β first
+    errors: Errors
+    problem: Problem
 
 
 def estimate(analysis: Analysis, quantity_of: Callable[[Split], Quantity]) -> Estimated:
     analysis.require_errors()
+    first: list[tuple[Prepared, Problem]] = []
+
+    def of_split(split: Split) -> tuple[np.ndarray, Errors]:
+        quantity = quantity_of(split)
+        found = _to_accuracy(split, quantity)
+        if not first:
+            first.append((quantity.prepared, found.problem))
+        return found.values, found.errors
+
     with jax.enable_x64(True):
-        each = [_to_accuracy(split, quantity_of(split)) for split in analysis.splits]
-    joint, parts = crossfit.over_repeats([found.joint for found in each], [found.parts for found in each])
-    return each[0]._replace(joint=joint, parts=parts)
+        joint = analysis.combined(of_split)
+    return Estimated(joint, len(analysis.names), *first[0])
 
 
-def _to_accuracy(split: Split, quantity: Quantity) -> Estimated:
+def _to_accuracy(split: Split, quantity: Quantity) -> _OfOneSplit:
     plan, found, shares = accuracy.climb(quantity.plans, lambda plan, _: _under(plan, split, quantity))
     names = [f"mean {number}" for number in range(1, len(shares) + 1)]
     accuracy.warn_if_material(plan, shares, names, split.solved.problem.method)
@@ -75,7 +80,7 @@ class _Piece(NamedTuple):
     integration_error: np.ndarray
 
 
-def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.ndarray]:
+def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[_OfOneSplit, np.ndarray]:
     """The estimate under one rule, and each value's integration error as a share of its standard error.
 
     Values are derived one by one, so that any number of them share a program. Their covariance then takes each row's
@@ -95,13 +100,14 @@ def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[Estimated, np.
         (split.inference.influence, *(piece.with_beta_held for piece in pieces)), by_beta
     )
     spreads = None if by_rows else programs.run(sandwich.spreads, influence, prepared.samples)
-    covariances, _ = under_the_design(prepared, influence, spreads)
-    joint = np.concatenate([split.solved.beta, *(piece.values for piece in pieces)])
-    found = Estimated(joint, covariances, len(split.solved.beta), prepared, problem)
+    errors = under_the_design(prepared, influence, spreads, split.solved.problem.method)
+    values = np.concatenate([piece.values for piece in pieces])
+    found = _OfOneSplit(np.concatenate([split.solved.beta, values]), errors, problem)
 
     error = np.concatenate([piece.integration_error for piece in pieces])
     with np.errstate(divide="ignore", invalid="ignore"):
-        return found, np.where(error > 1e-12 * np.abs(found.values), error / np.sqrt(np.diagonal(found.covariance)), 0)
+        standard_errors = np.sqrt(np.diagonal(errors.covariance)[-len(values) :])
+        return found, np.where(error > 1e-12 * np.abs(values), error / standard_errors, 0)
 
 
 def _piece(problem: Problem, prepared: Prepared, split: Split, plan: Plan) -> _Piece:

@@ -19,6 +19,7 @@ from drtl_jax.engine.checks import accuracy
 from drtl_jax.engine.derived.quantity import Estimated, Quantity, estimate
 from drtl_jax.engine.derived.scenarios import Scenario, WiderTable
 from drtl_jax.engine.outcomes.cox import Censored
+from drtl_jax.engine.sampling.pooling import Combined
 from drtl_jax.speed import programs
 
 
@@ -36,11 +37,11 @@ def standardised(analysis: Analysis, times: np.ndarray, scenarios: Sequence[Mapp
     return estimate(analysis, functools.partial(_survival, follow_up_of(analysis), times, scenarios))
 
 
-def trend_score(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
-    """The score for adding row · g(t) to the model, and its covariance. g is the share of events so far."""
+def trend_score(analysis: Analysis) -> Combined:
+    """The score for adding row · g(t) to the model. g is the share of events so far."""
     found = estimate(analysis, functools.partial(_trend, follow_up_of(analysis, "proportional_hazards")))
     order = np.array(analysis.prepared.table.regression.order)
-    return found.values[order], found.covariance[np.ix_(order, order)]
+    return found.alone.mapped(np.eye(len(order))[order])
 
 
 def _trend(follow_up: FollowUp, split: Split) -> Quantity:

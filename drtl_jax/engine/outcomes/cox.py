@@ -16,6 +16,7 @@ from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.layout import Layout
 from drtl_jax.data.arrays.table import Table
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.encoding import rank
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
@@ -93,6 +94,12 @@ class Censored(Outcome):
 
     def values_and_ends(self, rows: StudyRows, options: Options) -> tuple[Pair[np.ndarray], list[float]]:
         return self.follow_up.events(rows), [0.0]
+
+    def for_imputation(self, rows: StudyRows) -> list[Pair[Column]]:
+        """The event and the cumulative hazard, after White and Royston."""
+        names = [follow_ups.HAZARD, follow_ups.HAZARD_AT_ENTRY]
+        hazards = [Pair(rows.source.columns[name], rows.target.columns[name]) for name in names]
+        return [*super().for_imputation(rows), *hazards]
 
     def regression_layout(self, layout: Layout, samples: StudyRows) -> Layout:
         layout = layout.without_intercept()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from drtl_jax.core import links
 from drtl_jax.core.equations import Params, Problem
@@ -13,6 +14,7 @@ from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.table import OutcomeCoding, Table
+from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.study.gaps import Needs
@@ -69,6 +71,12 @@ class Outcome(OutcomeCoding):
         values = self.values(rows)
         link = getattr(options.score, "link", None) if options.score else options.link or default_link(values)
         return Pair(values.source, values.target), [end for end in links.outcome_range(link) if np.isfinite(end)]
+
+    def for_imputation(self, rows: StudyRows) -> list[Pair[Column]]:
+        """The columns by which the outcome helps to impute a covariate."""
+        values = self.values(rows)
+        codes = Pair(values.source, values.target)
+        return [Pair(*map(pd.Categorical, codes)) if self.classes else codes]
 
     # The estimand
 

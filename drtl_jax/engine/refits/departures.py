@@ -1,7 +1,7 @@
 """Refits an analysis over a grid of departures from its assumption."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from drtl_jax.core.integration import Stein
 from drtl_jax.data.study.samples import Source, StudyRows
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
-from drtl_jax.engine.sampling import crossfit
-from drtl_jax.engine.sampling.units import covariance_of_sum
-from drtl_jax.engine.stages.infer import by_row, infer
+from drtl_jax.engine.sampling.pooling import Combined, Errors
+from drtl_jax.engine.stages.infer import by_row, errors_of_rows, infer
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved, try_to_solve
 from drtl_jax.errors import DataError, listed, spelt, suggestion, worded
@@ -21,16 +20,9 @@ from drtl_jax.nuisance.binding import Variable
 from drtl_jax.speed import parallel, programs
 
 
-class Refits(NamedTuple):
-    """Each is (points of the grid, coefficients), and NaN where there is no solution."""
-
-    estimates: np.ndarray
-    variances: np.ndarray
-
-
 def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     analysis.require_errors()
-    analysis.prepared.study.check_derived("sensitivity")
+    analysis.check_derived("sensitivity")
     variables = analysis.prepared.table.variables
     if not analysis.method.uses_ratio and _own_rows(analysis.prepared.study.rows):
         raise DataError(
@@ -63,24 +55,24 @@ def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     return variable
 
 
-def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> Refits:
-    """Solve again for each (shift, outcome_shift) in `sizes`. The nuisance models stay as they were fitted."""
-    splits = [_refit_split(split, variable, sizes) for split in analysis.splits]
-    estimates = np.array([s.estimates for s in splits])
-    variances = np.array([s.variances for s in splits])
-    return Refits(*crossfit.median_rule(estimates, variances))
+def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> list[Combined]:
+    """Solve again for each (shift, outcome_shift) in `sizes`. The nuisance models stay as they were fitted.
+
+    A point without a solution, in any split, is NaN.
+    """
+
+    def at_point(size: np.ndarray) -> Combined:
+        return analysis.combined(lambda split: _refit_split(split, variable, *size))
+
+    return parallel.on_threads(at_point, sizes)
 
 
-def _refit_split(split: Split, variable: Variable, sizes: np.ndarray) -> Refits:
-    start = split.solved.solutions.beta.params
-
-    def at_point(size: np.ndarray) -> np.ndarray:
-        solved = try_to_solve(_departure(split, variable, *size), split.prepared, split.nuisances, start)
-        if not solved.converged:
-            return np.full((2, len(start)), np.nan)
-        return np.array([solved.beta, _variances(split.prepared, solved)])
-
-    return Refits(*np.stack(parallel.on_threads(at_point, sizes), axis=1))
+def _refit_split(split: Split, variable: Variable, shift: float, outcome_shift: float) -> tuple[np.ndarray, Errors]:
+    problem = _departure(split, variable, shift, outcome_shift)
+    solved = try_to_solve(problem, split.prepared, split.nuisances, split.solved.solutions.beta.params)
+    if not solved.converged:
+        return np.nan * split.solved.beta, split.inference.under_the_design
+    return solved.beta, _errors(split.prepared, solved)
 
 
 def _own_rows(rows: StudyRows) -> Source | None:
@@ -101,13 +93,13 @@ def _measured(rows: StudyRows) -> Measured | None:
     )
 
 
-def _variances(prepared: Prepared, solved: Solved) -> np.ndarray:
+def _errors(prepared: Prepared, solved: Solved) -> Errors:
     """If only the rows without X depart, their share of the target is one more estimate."""
     inference = infer(prepared, solved)
     problem = solved.problem
     measured = _own_rows(prepared.study.rows)
     if measured is None or not isinstance(problem, Departure) or problem.measured is None:
-        return inference.errors**2
+        return inference.under_the_design
     all_depart = dataclasses.replace(problem, measured=problem.measured._replace(weight=np.float64(0)))
     put_back = -programs.run(psi, all_depart, prepared.samples, solved.solutions.params, share=True)  # as Ψ = 0
     has_x = _has_x(measured)
@@ -115,13 +107,19 @@ def _variances(prepared: Prepared, solved: Solved) -> np.ndarray:
     through_share = np.outer(
         inference.expansion.bread @ put_back, has_x / np.average(has_x, weights=measured.samples.target.weights)
     )
-    return np.diagonal(covariance_of_sum(prepared.sampling, rows._replace(target=rows.target + through_share)))
+    return errors_of_rows(prepared, rows._replace(target=rows.target + through_share), problem.method)
 
 
 def _departure(split: Split, variable: Variable, shift: float, outcome_shift: float) -> Departure:
     problem = split.solved.problem
     covariate = np.eye(len(split.prepared.table.variables))[variable.position]
-    if isinstance(problem.rule, Stein) and problem.score.design.scales:  # log X is normal, and log(X + shift) is not
+    on_scales = problem.score.design.scales
+    if (
+        isinstance(problem.rule, Stein)
+        and on_scales
+        and (on_scales[variable.position] != "identity" or not problem.rule.dimension)
+    ):
+        # log X is normal, and log(X + shift) is not
         general, *_ = accuracy.general_plans(problem.score, problem.covariate_model)
         problem = dataclasses.replace(problem, rule=general.rule)
     amounts: dict[str, Any] = {"covariate": covariate, "shift": shift, "outcome_shift": outcome_shift}

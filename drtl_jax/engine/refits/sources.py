@@ -6,17 +6,23 @@ import numpy as np
 
 from drtl_jax.core.models import Ratios
 from drtl_jax.core.types import Pair
-from drtl_jax.data.study.samples import Source
-from drtl_jax.engine.analysis import Analysis, FittedModels, solve_and_infer
+from drtl_jax.engine.analysis import Analysis, FittedModels, Split, pooled, solve_and_infer
 from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.nuisances import fit_nuisances
 from drtl_jax.engine.stages.prepare import with_one_source
 
 
-def alone(dr: Analysis, source: Source) -> Analysis:
+def alone(dr: Analysis, name: str) -> Analysis:
     """DR from that source only, with a covariate model of its own unless that is a learned one."""
-    each_split = [with_one_source(split.prepared, source) for split in dr.splits]
-    return solve_and_infer([FittedModels(prepared, fit_nuisances(prepared)) for prepared in each_split], dr.method)
+    return pooled(
+        [solve_and_infer([_fitted_alone(split, name) for split in splits], dr.method) for splits in dr.copies]
+    )
+
+
+def _fitted_alone(split: Split, name: str) -> FittedModels:
+    (source,) = (source for source in split.prepared.study.rows.each_source if source.name == name)
+    prepared = with_one_source(split.prepared, source)
+    return FittedModels(prepared, fit_nuisances(prepared))
 
 
 def differences(dr: Analysis) -> list[Pair[np.ndarray]]:

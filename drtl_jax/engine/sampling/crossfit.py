@@ -1,4 +1,4 @@
-"""Cross-fitting: the folds, parametric models fitted fold by fold, and the rule that combines repeats."""
+"""Cross-fitting: the folds, and parametric models fitted fold by fold."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -140,26 +140,3 @@ class _ByFold:
         return jnp.zeros(())
 
     log_density = source_loss = target_loss = _nothing_to_estimate
-
-
-def median_rule(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Combine repeats, which lie along the first axis."""
-    middle = np.median(estimates, axis=0)
-    return middle, np.median(variances + (estimates - middle) ** 2, axis=0)
-
-
-def over_repeats(
-    estimates: Sequence[np.ndarray], covariances: Sequence[Pair[np.ndarray]]
-) -> tuple[np.ndarray, Pair[np.ndarray]]:
-    """The median estimate, and each sample's part of a covariance that has the median rule's variances.
-
-    Medians of whole matrices need not be positive definite, so the correlations stay those of the mean covariance.
-    """
-    if len(estimates) == 1:
-        return estimates[0], covariances[0]
-    parts = np.array(covariances)
-    variances = np.diagonal(parts.sum(axis=1), axis1=1, axis2=2)
-    middle, wanted = median_rule(np.array(estimates), variances)
-    mean = variances.mean(axis=0)
-    stretch = np.sqrt(np.divide(wanted, mean, out=np.ones(len(mean)), where=mean != 0))
-    return middle, Pair(*(parts.mean(axis=0) * np.outer(stretch, stretch)))

@@ -32,8 +32,9 @@ def draws(
     derived: Estimated | None = None,
 ) -> np.ndarray:
     """(replicates, coefficients), NaN where a replicate failed. A `derived` quantity takes β's place."""
+    analysis.check_derived("bootstrap")
     if weights == "multiplier" and derived:
-        return _multiplier_draws(derived.joint, derived.joint_covariance, count, seed)[:, derived.coefficients :]
+        return _multiplier_draws(derived.joint.values, derived.joint.covariance, count, seed)[:, derived.coefficients :]
     if weights == "multiplier":
         return _multiplier_draws(analysis.beta, analysis.covariance, count, seed)
     multiplier = spelt("weights", "multiplier")
@@ -45,7 +46,7 @@ def draws(
 
 
 def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | None) -> None:
-    if "multiplier" not in (weights, default_weights(analysis)) and seed >= 0:
+    if "multiplier" not in (weights, default_weights(analysis)) and seed >= 0 and len(analysis.copies) == 1:
         task = make_task(analysis, weights or "multinomial", seed)
         replicates.anticipate(task, analysis.prepared.in_memory("A bootstrap that refits"), count)
 

@@ -27,7 +27,7 @@ _REACH, _REACH_ALONE = 2.5, 7.0
 
 def without_inestimable_levels(study: Study, method: Method) -> Study:
     """The levels are judged in the sample whose outcomes the method uses."""
-    return _without_levels(study, [method.outcomes_from])
+    return _without_levels(study, method.judged_in)
 
 
 def for_comparison(study: Study, method: Method) -> Study:

@@ -1,11 +1,11 @@
 """What the user passed as data: one frame, a source and a target, or several sources. Each gets its survey design."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from drtl_jax.data.columns.frames import as_frame, is_dask
 from drtl_jax.data.study import shared_clusters
-from drtl_jax.data.study.gathering import Given
+from drtl_jax.data.study.gathering import Frames, Given
 from drtl_jax.data.study.samples import OWN_ROWS
 from drtl_jax.data.study.survey import Survey, read_design
 from drtl_jax.engine.features import DesignName
@@ -13,11 +13,6 @@ from drtl_jax.errors import DataError, listed
 from drtl_jax.options import Options
 
 MOST_SOURCES = 20
-
-
-class Frames(NamedTuple):
-    sources: dict[str, Given]  # none, if there is one frame
-    target: Given
 
 
 def read_frames(source: Any, target: Any, options: Options) -> Frames:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drtl_jax.core.equations import Method
 from drtl_jax.core.sample import Block, ClusteredSample, Sample
 from drtl_jax.core.sandwich import Expansion, RowInfluence, Sandwich, Spread
 from drtl_jax.core.types import Pair, RowTerms
+from drtl_jax.engine.sampling.pooling import Errors
 from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign, covariances_of_shares, shares_of_error
 from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
@@ -21,44 +23,50 @@ PerRowInfluence = Callable[[Block], RowTerms]
 class Inference(NamedTuple):
     expansion: Expansion
     influence: RowInfluence
-    covariances: Pair[np.ndarray]  # each sample's part
-    fourth_powers: np.ndarray  # the sum over all units of their shares of each error, to the fourth
+    under_the_design: Errors
+
+    @property
+    def covariances(self) -> Pair[np.ndarray]:
+        return self.under_the_design.covariances
 
     @property
     def errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.covariances.source + self.covariances.target))
+        return np.sqrt(np.diagonal(self.under_the_design.covariance))
 
     @property
     def effective_units(self) -> np.ndarray:
         """For each coefficient, (Σu²)² / Σu⁴: so many units with equal shares u would estimate its variance as well."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.errors**4 / self.fourth_powers
+            return self.errors**4 / self.under_the_design.fourth_powers
 
 
 def infer(prepared: Prepared, solved: Solved, known: Sandwich | None = None) -> Inference:
     expansion, if_independent = known or programs.sandwich(solved.problem, prepared.samples, solved.solutions)
     influence = RowInfluence(solved.problem, solved.solutions.params, expansion.bread, expansion.effect)
-    return Inference(expansion, influence, *under_the_design(prepared, influence, if_independent))
+    return Inference(expansion, influence, under_the_design(prepared, influence, if_independent, solved.problem.method))
 
 
 def under_the_design(
-    prepared: Prepared, influence: PerRowInfluence, if_independent: Pair[Spread] | None
-) -> tuple[Pair[np.ndarray], np.ndarray]:
-    """Each sample's part of the covariance, and the sum of the fourth powers of the units' shares of each error.
-
-    Without the sums for independent rows, it is found from each row's influence.
-    """
-    if if_independent is None or isinstance(prepared.sampling.source, LinkedParts):
-        shares = shares_of_error(prepared.sampling, by_row(prepared, influence))
-        by_unit = (
-            shares.source + shares.target if isinstance(prepared.sampling.source, LinkedParts) else np.hstack(shares)
-        )
-        fourth_powers = np.square(np.square(by_unit)).sum(axis=1)
-        return covariances_of_shares(prepared.sampling, shares), fourth_powers
+    prepared: Prepared, influence: PerRowInfluence, if_independent: Pair[Spread] | None, method: Method
+) -> Errors:
+    """From the sums for independent rows where those suffice, and otherwise from each row's influence."""
+    is_linked = isinstance(prepared.sampling.source, LinkedParts)
+    if if_independent is None or is_linked or prepared.study.counts_units(method):
+        return errors_of_rows(prepared, by_row(prepared, influence), method)
     parts = zip(prepared.sampling, prepared.samples, if_independent, strict=True)
     source, target = (_spread(influence, *part) for part in parts)
     covariances = Pair(np.asarray(source.covariance), np.asarray(target.covariance))
-    return covariances, np.asarray(source.fourth_powers + target.fourth_powers)
+    return Errors(covariances, np.asarray(source.fourth_powers + target.fourth_powers))
+
+
+def errors_of_rows(prepared: Prepared, rows: Pair[np.ndarray], method: Method) -> Errors:
+    shares = shares_of_error(prepared.sampling, rows)
+    by_unit = shares.source + shares.target if isinstance(prepared.sampling.source, LinkedParts) else np.hstack(shares)
+    return Errors(
+        covariances_of_shares(prepared.sampling, shares),
+        np.square(np.square(by_unit)).sum(axis=1),
+        by_unit if prepared.study.counts_units(method) else None,
+    )
 
 
 def by_row(prepared: Prepared, influence: PerRowInfluence) -> Pair[np.ndarray]:

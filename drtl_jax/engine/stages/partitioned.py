@@ -88,7 +88,8 @@ def read(source: Any, target: Any, needs: Needs, options: Options) -> StudyRows:
     if whole_target and whole_target.totals.dropped and set(needs.covariates) <= set(whole_target.reader.names):
         raise x_in_part
     sources = dict.fromkeys(each_source(source), first) if whole_source else source
-    pilots = gather(*read_frames(sources, second, options), needs, options.missing_covariates)
+    given = read_frames(sources, second, options)
+    pilots = gather(given, needs, given.find_missing(needs, options.missing_covariates))
     if pilots.sources:
         raise x_in_part
     first, second = (

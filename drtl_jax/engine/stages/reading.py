@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from drtl_jax.core.equations import Method
 from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
@@ -32,27 +33,51 @@ class Study:
     place: features.Place = features.MEMORY
     keep_to_support: bool = False  # the default Gaussian has gone where a term is undefined
     unused_values: Mapping[str, int] = field(default_factory=dict)  # of X in the target, which are set aside
+    imputed: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # gaps, by frame and column
 
     def check_derived(self, name: str) -> None:
         features.check_derived(name, self.outcome.name, self.place)
 
+    def counts_units(self, method: Method) -> bool:
+        """Whether each interval's degrees of freedom follow from the units that carry its variance."""
+        return False
+
+
+class Request(NamedTuple):
+    """What was asked, before any row is read."""
+
+    formula: str
+    options: Options
+    outcome: Outcome
+    needs: Needs
+    place: features.Place
+
+    def study_of(self, rows: StudyRows) -> Study:
+        unused = {}
+        if not (rows.is_pilot or any(source.samples.nested for source in rows.each_source)):
+            unused = variables.unused_values(rows.target.frame, rows.missing)
+        outcome, rows = self.outcome.read(rows, self.needs, self.options)
+        return Study(self.formula, self.options, rows, outcome, self.place, unused_values=unused)
+
 
 @frames.one_thread_at_a_time
 def read_study(formula: str, source: Any, target: Any, options: Options) -> Study:
-    """Without a `target`, the source is the one frame."""
+    """The rows that are complete. Without a `target`, the source is the one frame."""
+    request = read_request(formula, source, target, options)
+    if request.place is features.DASK:
+        return request.study_of(partitioned.read(source, target, request.needs, options))
+    given = read_frames(source, target, options)
+    return request.study_of(gather(given, request.needs, given.find_missing(request.needs, options.missing_covariates)))
+
+
+def read_request(formula: str, source: Any, target: Any, options: Options) -> Request:
     formula = _with_dot_written_out(formula, source, options)
     outcome, needs = read_formulas(formula, options)
     place = features.DASK if partitioned.any_dask(source, target) else features.MEMORY
     place.check([design_of(source, target), outcome.name, *features.options_in_use(options)])
-    unused = {}
-    if place is features.DASK:
-        rows = partitioned.read(source, target, needs, options)
-    else:
-        rows = gather(*read_frames(source, target, options), needs, options.missing_covariates)
-        if not any(source.samples.nested for source in rows.each_source):
-            unused = variables.unused_values(rows.target.frame, rows.missing)
-    outcome, rows = outcome.read(rows, needs, options)
-    return Study(formula, options, rows, outcome, place, unused_values=unused)
+    if "gaps" in place.allows:
+        needs = needs._replace(scattered="offer" if options.gaps is None else "impute")
+    return Request(formula, options, outcome, needs, place)
 
 
 def outcome_of(formula: Formula, options: Options) -> Outcome:

@@ -1,5 +1,7 @@
 """Tests of IW against DR and of IMP against DR."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,16 @@ from drtl_jax.results.inference import intervals
 
 SUSPECTS: dict[Method, str] = {IW: RATIO, IMP: COVARIATE}
 _FLOOR = 1e-8  # a variance below this share of DR's is rounding error
+
+
+def typical(analysis: Analysis, check: Callable[[Analysis], pd.DataFrame], by: str) -> pd.DataFrame:
+    """A check of the imputed copies. Each row comes from the copy whose value in the column `by` is the median."""
+    tables = pd.concat([check(copy) for copy in analysis.each_copy], ignore_index=True)
+    if len(analysis.copies) == 1:
+        return tables
+    groups = tables.groupby(tables.columns[0], sort=False)[by]
+    middle = [values.sort_values().index[(len(values) - 1) // 2] for _, values in groups]
+    return tables.loc[middle].reset_index(drop=True)
 
 
 def agreement(dr: Analysis) -> pd.DataFrame:

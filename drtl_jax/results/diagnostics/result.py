@@ -1,5 +1,6 @@
 """The result of `fit.diagnostics`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, listed, suggestion, worded
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
-from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement
+from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement, typical
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -54,7 +55,7 @@ class Diagnostics(Displayed):
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        analysis.prepared.study.check_derived("diagnostics")
+        analysis.check_derived("diagnostics")
         dr = by_method(analysis, DR)
         if not dr.prepared.cross_fit:
             anticipate(dr, list(SUSPECTS), solving=False)
@@ -65,17 +66,24 @@ class Diagnostics(Displayed):
         self._stabilised = dr.prepared.models.stabilised
         self._ratios = ratios = weighting.density_ratios(dr)
         self.ratio_fit = weighting.ratio_fit(dr)
-        self.covariate_fit, self._calibration = covariate_fit(by_method(dr, IMP) if self._stabilised else dr)
-        self.tests = agreement(dr)
-        share = np.diagonal(with_errors.covariances.source) / with_errors.errors**2
+        fit_of = functools.cache(lambda copy: covariate_fit(by_method(copy, IMP) if self._stabilised else copy))
+        self.covariate_fit = typical(dr, lambda copy: fit_of(copy).table, "p_value")
+        self._calibration = fit_of(dr.each_copy[0]).calibration
+        self.tests = typical(dr, agreement, "p_value")
+        share = with_errors.source_share
         self.variance = pd.DataFrame({"term": with_errors.names, "source": share, "target": 1 - share})
         self.effective_sample_size = kish(ratios * self._rows.source.weights)
         self.largest_weights = weighting.largest_weights(dr, ratios)
-        self.balance = weighting.balance(dr, ratios)
+        self.balance = typical(dr, weighting.balance, "after")
         self.overlap = weighting.coverage(dr)
         self._advice = self._advise(dr.prepared)
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
+        if len(dr.copies) > 1:
+            self.reading.append(
+                f"Balance and each test are those of the median of the {len(dr.copies)} imputed copies. The weights "
+                "and the overlap are the first copy's."
+            )
         self.follow_up = self.proportional_hazards = self.sources = self.estimates_by_source = None
         if self._rows.sources:
             self.sources = sources.compared(dr)

@@ -11,10 +11,10 @@ from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.refits import sources as refits
 from drtl_jax.errors import DrtlError, Kind, about, listed, recorded, warn
-from drtl_jax.results.diagnostics.agreement import difference_from_zero
+from drtl_jax.results.diagnostics.agreement import difference_from_zero, typical
 from drtl_jax.results.display import canvas
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import as_written
+from drtl_jax.results.inference.coefficients import Coefficients
 
 LEVEL = 0.05
 TOGETHER = "all sources"
@@ -22,6 +22,10 @@ TOGETHER = "all sources"
 
 def compared(dr: Analysis) -> pd.DataFrame:
     """A row for each source. Its test is against the others, with a p-value that allows for the number of tests."""
+    return typical(dr, _compared, "p_value")
+
+
+def _compared(dr: Analysis) -> pd.DataFrame:
     sources = dr.prepared.study.rows.each_source
     sizes = np.array(dr.first.nuisances.sizes)
     with jax.enable_x64(True):
@@ -77,14 +81,13 @@ def estimates_by_source(dr: Analysis) -> pd.DataFrame:
     """DR's tidy table from each source alone, and then from all."""
 
     def tidy(analysis: Analysis, name: str) -> pd.DataFrame:
-        table = intervals.tidy(dr.names, analysis.beta, analysis.errors, analysis.prepared.df, LEVEL)
-        return as_written(dr, table).assign(source=name)
+        return Coefficients.of(analysis).tidy(False, LEVEL).assign(source=name)
 
     tables = []
     for source in dr.prepared.study.rows.each_source:
         try:
             with jax.enable_x64(True), about(source.prefix), recorded(quiet=True):
-                tables.append(tidy(refits.alone(dr, source), source.name))
+                tables.append(tidy(refits.alone(dr, source.name), source.name))
         except DrtlError as error:
             warn(Kind.OUTPUT, f"A source has no estimate of its own. {error}")
             tables.append(tidy(dr, source.name)[["term", "source"]])

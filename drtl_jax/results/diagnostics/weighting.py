@@ -69,10 +69,11 @@ def _ratio_fit(analysis: Analysis, samples: StudyRows, ratios: Pair[np.ndarray])
     return pd.DataFrame({"mean_ratio": [source @ ratios.source], "auc": auc, "out_of_fold": out_of_fold})
 
 
-def balance(analysis: Analysis, ratios: np.ndarray) -> pd.DataFrame:
+def balance(analysis: Analysis) -> pd.DataFrame:
     """Source mean minus target mean, in pooled standard deviations, before and after weighting."""
     prepared = analysis.prepared
     table = analysis.prepared.table
+    ratios = density_ratios(analysis)
     source_weights = table.samples.source.weights
     target_weights = table.samples.target.weights
     # Out of fold or under a ridge, no term balances by construction.

@@ -7,7 +7,9 @@ import pandas as pd
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.analysis import Analysis
+from drtl_jax.engine.sampling.pooling import Freedom
 from drtl_jax.engine.sampling.variance import Clustered, sampling_of
+from drtl_jax.engine.stages.copies import Impute
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import listed, worded
@@ -24,6 +26,8 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     by_title |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
     if events := study.outcome.event_counts(prepared.table):
         by_title["Events"] = events
+    if len(analysis.copies) > 1:
+        by_title |= _imputation(study, len(analysis.copies))
     if study.unused_values:
         by_title["Values set aside"] = _unused(study.unused_values, study.rows.target)
     if study.rows.nested:
@@ -38,6 +42,23 @@ def facts(*analyses: Analysis) -> dict[str, str]:
         if (error := max(each.first.integration_error.max() for each in analyses)) > 0:
             by_title["Integration"] += f"; integration error up to {error:.1e}"
     return by_title | _about_the_errors(analysis)
+
+
+def _imputation(study: Study, copies: int) -> dict[str, str]:
+    by_title = {}
+    for sample, counts in study.imputed.items():
+        by_title[f"Gaps in the {sample}"] = "imputed: " + ", ".join(
+            f"{count:,} of {name}" for name, count in counts.items()
+        )
+    return by_title | pooled(copies, study.options.gaps)
+
+
+def pooled(copies: int, imputation: Impute | None) -> dict[str, str]:
+    how = "imputed elsewhere" if imputation is None else f"by chained equations, seed {imputation.seed}"
+    return {
+        "Imputation": f"{copies} copies, {how}, pooled by Rubin's rules; fmi is the fraction of missing information; "
+        "the facts of the working models are the first copy's"
+    }
 
 
 def regression(prepared: Prepared) -> dict[str, str]:
@@ -98,7 +119,7 @@ def coefficient_tables(ratio_name: str | None, table: pd.DataFrame, exponentiate
     title = f"{ratio_name.capitalize()}s"
     if exponentiated:
         return {title: table}
-    ratios = inference.exponentiated(table).drop(columns=["std_error", "p_value"])
+    ratios = inference.exponentiated(table).drop(columns=["std_error", "p_value", "df", "fmi"], errors="ignore")
     return {f"Log {ratio_name}s": table, title: ratios}
 
 
@@ -150,12 +171,19 @@ def counted(rows: Rows) -> str:
     return f"{used:,} rows, {dropped:,} dropped for missing values{rest}"
 
 
-def intervals(alpha: float, exponentiate: bool, df: float, kind: str = "normal") -> dict[str, str]:
+def intervals(alpha: float, exponentiate: bool, freedom: Freedom, kind: str = "normal") -> dict[str, str]:
     words = f"{100 * (1 - alpha):g}%"
     if kind != "normal":
         words += f", {kind}"
-    if df < float("inf"):
-        words += f", {'t' if kind in ('normal', 'simultaneous') else 'p-values'} on {df:g} design degrees of freedom"
+    uses_t = "t" if kind in ("normal", "simultaneous") else "p-values"
+    if freedom.varies:
+        reasons = ["the units that carry its variance"] if freedom.is_for_a_small_sample else []
+        reasons += ["the imputation (Barnard and Rubin)"] if freedom.imputed else []
+        words += f", {uses_t} on each estimate's own degrees of freedom (df), from {' and '.join(reasons)}"
+        if freedom.design < float("inf"):
+            words += f", and at most the design's {freedom.design:g}"
+    elif freedom.design < float("inf"):
+        words += f", {uses_t} on {freedom.design:g} design degrees of freedom"
     if exponentiate:
         words += "; estimates and limits are exponentiated, standard errors are not"
     return {"Intervals": words}

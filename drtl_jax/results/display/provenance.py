@@ -29,7 +29,10 @@ def call(analysis: Analysis) -> str:
     study = analysis.prepared.study
     data = ["data"] if study.rows.nested else ["sources" if study.rows.sources else "source", "target"]
     arguments = [repr(study.formula), *data, f"method={analysis.method.name!r}", *_changed(study.options)]
-    return f"drtl.fit({', '.join(arguments)})"
+    one_fit = f"drtl.fit({', '.join(arguments)})"
+    if len(analysis.copies) > 1 and study.options.gaps is None:
+        return f"drtl.pool([{one_fit} for {', '.join(data)} in imputed])"
+    return one_fit
 
 
 def _changed(options: Any) -> list[str]:

@@ -17,8 +17,8 @@ from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import canvas, describe, export, markup, provenance
 from drtl_jax.results.display.verdict import verdict
-from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import as_written, side_by_side, terms_of, with_other_reference
+from drtl_jax.results.inference.coefficients import Coefficients
+from drtl_jax.results.inference.terms import side_by_side, terms_of, with_other_reference
 from drtl_jax.results.sensitivity import Sensitivity
 
 T = TypeVar("T")
@@ -157,9 +157,7 @@ class Report(NamedTuple):
         return "odds ratio" if self.analysis.prepared.regression.link == "logit" else "ratio"
 
     def _tidy(self, analysis: Analysis) -> pd.DataFrame:
-        df = analysis.prepared.df
-        table = intervals.tidy(analysis.names, analysis.beta, analysis.errors, df, self.alpha, self.exponentiate)
-        return as_written(analysis, table)
+        return Coefficients.of(analysis).tidy(self.exponentiate, self.alpha)
 
     def _estimates(self) -> pd.DataFrame:
         if self.bootstrap:
@@ -183,7 +181,7 @@ class Report(NamedTuple):
 
     def _facts(self) -> dict[str, str]:
         facts = self.bootstrap._facts if self.bootstrap else describe.facts(self.analysis)
-        return {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.prepared.df, self.kind)}
+        return {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.freedom, self.kind)}
 
     def _about_the_intervals(self) -> str:
         facts = self._facts()
@@ -191,7 +189,8 @@ class Report(NamedTuple):
 
     def _coefficients(self, table: pd.DataFrame) -> str:
         """The interval comes beside the estimate, where a narrow screen still shows it."""
-        table = table[[*table.columns.drop(["p_value", "std_error"]), "p_value", "std_error"]]
+        last = [name for name in ("p_value", "std_error", "df", "fmi") if name in table]
+        table = table[[*table.columns.drop(last), *last]]
         table = table.assign(term=table["term"].where(table["estimate"].notna(), table["term"] + " (not estimable)"))
         names = {"estimate": self._ratio, "std_error": "SE of log"}
         return markup.table(table.rename(columns=names) if self.exponentiate else table)
@@ -231,7 +230,8 @@ class Report(NamedTuple):
                 f"Every kind of person in the target must also occur in the source, and the two samples must {apart}."
             )
         assumed += " The sensitivity analysis below shows how much it matters."
-        return markup.bullets([assumed, covered, _needs(self.analysis.method)])
+        imputed = [_GAPS_AT_RANDOM] if len(self.analysis.copies) > 1 else []
+        return markup.bullets([assumed, covered, _needs(self.analysis.method), *imputed])
 
     def _sensitivity(self, result: Sensitivity) -> str:
         def image(term: str) -> str:
@@ -266,6 +266,10 @@ def _needs(method: Method) -> str:
     return f"The {ratio if method.uses_ratio else model}, must be right."
 
 
+_GAPS_AT_RANDOM = (
+    "Whether a value that was imputed is missing must depend only on what was observed, and the models that impute it "
+    "must be nearly right. Double robustness does not extend to them."
+)
 _METHODS_NOTE = markup.paragraph(
     "IW relies on the density ratio, IMP on the covariate model, and DR on either. The intervals drawn here are from "
     "the sandwich."

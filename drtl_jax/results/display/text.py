@@ -63,6 +63,12 @@ def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def _df_or_fraction(name: str, value: float) -> str:
+    if name == "fmi":
+        return f"{value:.3f}"
+    return f"{value:.1f}" if value < 10_000 else ">9999"
+
+
 def formatted(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
     """The table with every cell as text."""
 
@@ -71,6 +77,8 @@ def formatted(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
             return [f"{value:,}" for value in column]
         if column.dtype.kind != "f":
             return [str(value) for value in column]
+        if name in ("df", "fmi"):
+            return ["" if np.isnan(value) else _df_or_fraction(name, value) for value in column]
         if name == "estimate" and "term" in table:
             return [NOT_ESTIMABLE if np.isnan(value) else number(value, digits) for value in column]
         return [p_value(value) if name.endswith(("p_value", "p value")) else number(value, digits) for value in column]

@@ -63,7 +63,7 @@ def influence(analysis: Analysis) -> Influence:
 
 def efficiency_bound(analysis: Analysis) -> pd.DataFrame:
     study = analysis.prepared.study
-    study.check_derived("efficiency_bound")
+    analysis.check_derived("efficiency_bound")
     if is_linked(study.rows):
         raise DataError(
             "The efficiency bound is the paper's, for one source and an independent target. Use cov_params()."

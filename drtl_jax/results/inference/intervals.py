@@ -1,17 +1,18 @@
 """Intervals and tests from an estimate and its covariance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from drtl_jax.engine.sampling.pooling import DegreesOfFreedom
 from drtl_jax.errors import DataError, worded
 
 
 class WaldTest(NamedTuple):
-    """The statistic is chi-squared on `df`. Under a survey design, statistic / df is referred to F."""
+    """The statistic is chi-squared on `df`. If intervals are t intervals, it is referred to Hotelling's F."""
 
     statistic: float
     df: int
@@ -24,15 +25,16 @@ def check_alpha(alpha: float) -> None:
         raise DataError(f"{option} must lie between 0 and 1, as 0.05 does for a 95% interval; it is {alpha}.")
 
 
-def critical_value(alpha: float, df: float) -> float:
+def critical_value(alpha: float, df: DegreesOfFreedom) -> Any:
+    """One number, or one for each of several `df`."""
     check_alpha(alpha)
-    return float(-(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2)))
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))[()]
 
 
-def p_values(estimate: np.ndarray, error: np.ndarray, df: float) -> np.ndarray:
+def p_values(estimate: np.ndarray, error: np.ndarray, df: DegreesOfFreedom) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         tail = -np.abs(estimate / error)
-    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+    return 2 * np.where(np.isinf(df), special.ndtr(tail), special.stdtr(df, tail))
 
 
 def stated(p_value: float) -> str:
@@ -41,8 +43,14 @@ def stated(p_value: float) -> str:
 
 
 def tidy(
-    names: Sequence[str], estimate: np.ndarray, error: np.ndarray, df: float, alpha: float, exponentiate: bool = False
+    names: Sequence[str],
+    estimate: np.ndarray,
+    error: np.ndarray,
+    df: DegreesOfFreedom,
+    alpha: float,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
+    """If each estimate has its own degrees of freedom, they are a last column."""
     margin = critical_value(alpha, df) * error
     table = pd.DataFrame(
         {
@@ -54,7 +62,12 @@ def tidy(
             "conf_high": estimate + margin,
         }
     )
+    table = with_df(table, df)
     return exponentiated(table) if exponentiate else table
+
+
+def with_df(table: pd.DataFrame, df: DegreesOfFreedom) -> pd.DataFrame:
+    return table.assign(df=df) if np.ndim(df) else table
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +80,8 @@ def standard_errors(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(((weights @ covariance) * weights).sum(axis=1), 0))
 
 
-def wald(difference: np.ndarray, covariance: np.ndarray, df: float) -> WaldTest:
+def wald(difference: np.ndarray, covariance: np.ndarray, df: DegreesOfFreedom) -> WaldTest:
+    """If each difference has its own degrees of freedom, the test takes the least, or as many as it has differences."""
     scale = np.sqrt(np.diagonal(covariance))
     if not scale.all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-13:
         raise DataError(
@@ -75,7 +89,8 @@ def wald(difference: np.ndarray, covariance: np.ndarray, df: float) -> WaldTest:
             "than the design has degrees of freedom. Remove one."
         )
     z = difference / scale
-    return chi_squared(float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z)), len(z), df)
+    least = max(float(np.min(df)), len(z)) if np.ndim(df) else float(df)
+    return chi_squared(float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z)), len(z), least)
 
 
 def chi_squared(statistic: float, count: int, df: float) -> WaldTest:

@@ -19,6 +19,7 @@ from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived.means import MOST_MEANS, Question, check_size, standardised
 from drtl_jax.engine.derived.scenarios import Scenario
 from drtl_jax.engine.sampling import resampling
+from drtl_jax.engine.sampling.pooling import Combined
 from drtl_jax.errors import (
     MOST_REPLICATES,
     ConvergenceError,
@@ -54,8 +55,7 @@ class TableOptions(NamedTuple):
 class _Means(NamedTuple):
     """Standardised means, ordered by scenario and, within a scenario, by group."""
 
-    estimates: np.ndarray
-    covariance: np.ndarray
+    found: Combined
     draws: np.ndarray | None
 
 
@@ -119,20 +119,22 @@ def effects(analysis: Analysis, variable: str, scale: Scale, options: TableOptio
     groups = list(question.groups)
     labels, contrasts = _contrasts(question, variable)
     weights = np.kron(contrasts, np.eye(len(groups)))
-    values, slopes = _on_scale(solved.estimates, scale)
+    values, slopes = _on_scale(solved.found.values, scale)
     if not np.isfinite(values).all():
         needs = "between 0 and 1" if scale == "odds_ratio" else "above 0"
         raise DataError(
             f"{spelt('scale', scale)} needs means {needs}, and these are not all so. "
             f"Use {spelt('scale', 'difference')}."
         )
-    errors = intervals.standard_errors(weights * slopes, solved.covariance)
+    found = solved.found.mapped(weights * slopes, weights @ values)
+    errors = found.errors
     if solved.draws is not None:
         draws, _ = _on_scale(solved.draws, scale)
         errors = _bootstrap_errors(draws @ weights.T)
     table = intervals.tidy(
-        [variable] * len(weights), weights @ values, errors, analysis.prepared.df, options.alpha, scale != "difference"
+        [variable] * len(weights), found.values, errors, found.df, options.alpha, scale != "difference"
     )
+    check_df_is_free(table, [options.by])
     table.insert(1, "contrast", np.repeat(labels, len(groups)))
     if options.by is not None:
         table.insert(2, options.by, groups * len(labels))
@@ -142,7 +144,7 @@ def effects(analysis: Analysis, variable: str, scale: Scale, options: TableOptio
 def means(analysis: Analysis, values_by_name: Mapping[str, Any], options: TableOptions) -> pd.DataFrame:
     question = means_question(analysis.prepared.table, values_by_name, options.by)
     solved = _solve(analysis, question, options)
-    errors = intervals.standard_errors(np.eye(len(solved.estimates)), solved.covariance)
+    errors = solved.found.errors
     if solved.draws is not None:
         errors = _bootstrap_errors(solved.draws)
     keys = [
@@ -150,8 +152,15 @@ def means(analysis: Analysis, values_by_name: Mapping[str, Any], options: TableO
         for scenario in question.scenarios
         for group in question.groups
     ]
-    table = intervals.tidy([""] * len(keys), solved.estimates, errors, analysis.prepared.df, options.alpha)
+    table = intervals.tidy([""] * len(keys), solved.found.values, errors, solved.found.df, options.alpha)
+    check_df_is_free(table, keys[0])
     return pd.concat([pd.DataFrame(keys), table.drop(columns=["term", "p_value"])], axis=1)
+
+
+def check_df_is_free(table: pd.DataFrame, covariates: Iterable[str | None]) -> None:
+    """A table has the column `df` only if its estimates have their own degrees of freedom."""
+    if "df" in table and "df" in covariates:
+        raise DataError("'df' is also a column of the result. Rename it in the data.")
 
 
 def plot(analysis: Analysis, variable: str | None, options: TableOptions) -> Any:
@@ -208,12 +217,14 @@ def _solve(analysis: Analysis, question: Question, options: TableOptions) -> _Me
     least = 2 if options.bootstrap else 0
     replicates = check_count(worded("bootstrap", "--bootstrap"), options.bootstrap, least, MOST_REPLICATES)
     seed = check_count(worded("seed", "--seed"), options.seed, 0)
+    if replicates:
+        analysis.check_derived("bootstrap")
     derived = standardised(analysis, question)
     draws = None
     if replicates:
         weights = options.weights or resampling.default_weights(analysis)
         draws = resampling.draws(analysis, replicates, seed, weights, progress=None, derived=derived)
-    return _Means(derived.values, derived.covariance, draws)
+    return _Means(derived.alone, draws)
 
 
 def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:

@@ -33,7 +33,8 @@ def predict(analysis: Analysis, data: Any, scale: Scale, alpha: float | None) ->
     index = rows @ analysis.beta + offset
     columns = {"estimate": index}
     if alpha is not None:
-        margin = intervals.critical_value(alpha, prepared.df) * intervals.standard_errors(rows, analysis.covariance)
+        critical = intervals.critical_value(alpha, analysis.freedom.of(rows))
+        margin = critical * intervals.standard_errors(rows, analysis.covariance)
         columns |= {"conf_low": index - margin, "conf_high": index + margin}
     values = np.array(list(columns.values()))
     if link is not None and scale == "response":

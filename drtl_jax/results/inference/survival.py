@@ -28,7 +28,7 @@ class _End(NamedTuple):
 
 
 def curves(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | None, alpha: float) -> pd.DataFrame:
-    critical = intervals.critical_value(alpha, analysis.prepared.df)
+    intervals.check_alpha(alpha)
     times = _checked_times(analysis, times)
     points = _scenarios(analysis, values_by_name)
     if len(times) * len(points) > MOST_MEANS:
@@ -41,14 +41,18 @@ def curves(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | N
             f"{listed(follow_up.other_endings)}, and all count as censored. If one is a competing event, 1 minus "
             "survival is not the risk of this one, and overstates it.",
         )
-    derived = survival.standardised(analysis, follow_up.as_measured(times), points)
+    derived = survival.standardised(analysis, follow_up.as_measured(times), points).alone
     estimates = derived.values
-    errors = np.sqrt(np.diagonal(derived.covariance))
+    errors = derived.errors
+    critical = intervals.critical_value(alpha, derived.df)
     if not np.isfinite(estimates + errors).all():
         raise DataError("Survival is undefined at these values: their risk overflows. Use values within the data.")
     low, high = _limits(np.where(np.abs(estimates - 1) < 1e-12, 1.0, estimates), critical * errors)
     table = pd.DataFrame([point | {"time": time} for point in points for time in times])
-    return table.assign(estimate=estimates, std_error=errors, conf_low=low, conf_high=high)
+    numbers = pd.DataFrame({"estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high})
+    numbers = intervals.with_df(numbers, derived.df)
+    margins.check_df_is_free(numbers, table.columns)
+    return pd.concat([table, numbers], axis=1)
 
 
 def plot(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | None, alpha: float) -> Any:
@@ -73,14 +77,15 @@ def plot(analysis: Analysis, times: Any, values_by_name: Mapping[str, Any] | Non
 
 
 def proportional_hazards(analysis: Analysis) -> pd.DataFrame:
-    score, covariance = survival.trend_score(analysis)
+    scores = survival.trend_score(analysis)
     columns = analysis.prepared.table.regression.encoding.columns
     terms = dict.fromkeys(column.term for column in columns)
     groups = [(term.name, [column.term == term for column in columns]) for term in terms]
     rows = []
     for name, in_term in [*groups, ("all terms", [True] * len(columns))]:
         try:
-            test = intervals.wald(score[in_term], covariance[np.ix_(in_term, in_term)], analysis.prepared.df)
+            tested = scores.mapped(np.eye(len(columns))[in_term])
+            test = intervals.wald(tested.values, tested.covariance, tested.df)
         except DataError:  # more columns than the design has degrees of freedom; the other tests still stand
             test = intervals.WaldTest(np.nan, sum(in_term), np.nan)
         rows.append((name, test.statistic, test.df, test.p_value))

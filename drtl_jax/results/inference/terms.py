@@ -54,14 +54,6 @@ def terms_of(analysis: Analysis) -> TermNames:
     return TermNames(written, analysis.names)
 
 
-def as_written(analysis: Analysis, tidy_table: pd.DataFrame) -> pd.DataFrame:
-    """A table with one row for each `term`, with a row of NaN in the place of each that is not estimable."""
-    terms = terms_of(analysis)
-    if not terms.not_estimable:
-        return tidy_table
-    return tidy_table.set_index("term").reindex(terms.written).reset_index()[tidy_table.columns]
-
-
 def with_other_reference(analyses: Mapping[str, Analysis], main: str) -> dict[str, list[str]]:
     """For each method, the coefficients that mean something else than those of the same name in the `main` one."""
     estimable = analyses[main].prepared.table.regression.reduction.estimable

@@ -8,6 +8,7 @@ import numpy as np
 
 from drtl_jax import __version__
 from drtl_jax.core.equations import METHODS
+from drtl_jax.engine.sampling.pooling import Freedom, Imputed
 from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.options import MethodName
 from drtl_jax.results.display import export
@@ -28,7 +29,7 @@ from drtl_jax.results.saving.json_fields import (
 )
 
 FORMAT = "drtl-jax-estimates"
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 64_000_000  # a covariance of some 1,500 terms
 
 
@@ -40,7 +41,6 @@ class Contents(NamedTuple):
     n_source: int
     n_target: int
     effective_sample_size: float | None
-    df: float
     facts: dict[str, str]
     warnings: tuple[str, ...]
     coefficients: Coefficients
@@ -52,18 +52,27 @@ class Contents(NamedTuple):
 
 
 def write(contents: Contents, path: export.Destination) -> None:
-    fields = {"format": FORMAT, "format_version": VERSION, "drtl_version": __version__, **contents._asdict()}
-    coefficients = fields.pop("coefficients")
+    """A fit that version 1 can hold is written in that, so that earlier releases still read it."""
+    coefficients = contents.coefficients
+    freedom = coefficients.freedom
+    fields: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": 2 if freedom.varies else 1,
+        "drtl_version": __version__,
+    }
+    fields |= {name: value for name, value in contents._asdict().items() if name != "coefficients"}
     covariance = None
     if coefficients.has_errors:
         covariance = _with_nulls(coefficients.terms.square(coefficients.covariance).to_numpy())
     fields |= {
-        "df": None if math.isinf(contents.df) else contents.df,
+        "df": None if math.isinf(freedom.design) else freedom.design,
         "terms": coefficients.terms.written,
         "estimates": _with_nulls(coefficients.terms.spread(coefficients.beta)),
         "integration_error": _with_nulls(coefficients.terms.spread(coefficients.integration_error)),
         "covariance": covariance,
     }
+    if freedom.varies:
+        fields |= _freedom_fields(coefficients)
     # Python writes the shortest digits that read back as the same float, so no bit is lost.
     lines = [f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in fields.items()]
     content = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
@@ -71,6 +80,18 @@ def write(contents: Contents, path: export.Destination) -> None:
         remedy = worded("Write tidy() with write_table", "Write the table with --output")
         raise DataError(f"The file would be over the limit of {MOST_BYTES:,} bytes. {remedy}.")
     export.write_atomically(path, content)
+
+
+def _freedom_fields(coefficients: Coefficients) -> dict[str, Any]:
+    terms = coefficients.terms
+    freedom = coefficients.freedom
+    fields: dict[str, Any] = {"term_df": None, "copies": None, "between": None}
+    if freedom.is_for_a_small_sample:
+        fields["term_df"] = _with_nulls(terms.spread(freedom.without_gaps(np.eye(len(coefficients.beta)))))
+    if freedom.imputed is not None:
+        fields["copies"] = freedom.imputed.copies
+        fields["between"] = _with_nulls(terms.square(freedom.imputed.between).to_numpy())
+    return fields
 
 
 def _with_nulls(values: np.ndarray) -> Any:
@@ -96,11 +117,12 @@ def _check_format(fields: dict[str, Any], path: export.Destination) -> None:
     field(fields, "format", f"'{FORMAT}'", lambda value: value == FORMAT)
     version = field(fields, "format_version", "a positive whole number", is_count)
     if version > VERSION:
-        raise DataError(f"{path} has format version {version}, and this drtl-jax reads {VERSION}. Upgrade drtl-jax.")
+        raise DataError(
+            f"{path} has format version {version}, and this drtl-jax reads up to {VERSION}. Upgrade drtl-jax."
+        )
 
 
 def _contents(fields: dict[str, Any]) -> Contents:
-    df = field(fields, "df", "a positive number or null", is_positive_or_null)
     return Contents(
         method=field(fields, "method", f"one of {listed(METHODS)}", lambda value: value in list(METHODS)),
         formula=field(fields, "formula", "text", is_text),
@@ -109,7 +131,6 @@ def _contents(fields: dict[str, Any]) -> Contents:
         n_source=field(fields, "n_source", "a positive whole number", is_count),
         n_target=field(fields, "n_target", "a positive whole number", is_count),
         effective_sample_size=field(fields, "effective_sample_size", "a positive number or null", is_positive_or_null),
-        df=math.inf if df is None else float(df),
         facts=field(fields, "facts", "an object of texts", is_facts),
         warnings=tuple(field(fields, "warnings", "a list of texts", is_texts)),
         coefficients=_coefficients(fields),
@@ -135,15 +156,32 @@ def _coefficients(fields: dict[str, Any]) -> Coefficients:
     if not kept.any() or (np.isnan(error) == kept).any():
         raise Damaged("'estimates' and 'integration_error' must be null for the same terms, and not for all")
     terms = TermNames(names, [name for name, estimable in zip(names, kept, strict=True) if estimable])
-    return Coefficients(terms, beta[kept], _covariance(matrix, kept), error[kept])
+    covariance = _covariance(matrix, kept, "covariance")
+    df = field(fields, "df", "a positive number or null", is_positive_or_null)
+    freedom = Freedom(math.inf if df is None else float(df))
+    if fields["format_version"] > 1:
+        term_df = field(fields, "term_df", f"null or {size} numbers", lambda value: value is None or is_vector(value))
+        if term_df is not None:
+            stored = np.array(term_df, float)[kept]
+            if not (stored > 0).all():
+                raise Damaged("'term_df' must be positive for each term that has an estimate")
+            freedom = freedom._replace(stored=stored)
+        copies = field(fields, "copies", "null or at least 2", lambda n: n is None or (is_count(n) and n > 1))
+        if copies is not None:
+            matrix = field(fields, "between", f"{size} lists of {size} numbers", lambda m: bool(m) and is_matrix(m))
+            imputed = Imputed(copies, _covariance(matrix, kept, "between"), covariance)
+            if not (imputed.share(np.eye(kept.sum())) < 1).all():
+                raise Damaged("'between' must be less than 'covariance', of which it is a part")
+            freedom = freedom._replace(imputed=imputed)
+    return Coefficients(terms, beta[kept], covariance, error[kept], freedom)
 
 
-def _covariance(matrix: list[list[float | None]] | None, kept: np.ndarray) -> np.ndarray:
+def _covariance(matrix: list[list[float | None]] | None, kept: np.ndarray, name: str) -> np.ndarray:
     if matrix is None:
         return np.broadcast_to(np.nan, (kept.sum(), kept.sum()))
     written = np.array(matrix, float)
     if (np.isnan(written) == np.outer(kept, kept)).any():
-        raise Damaged("'covariance' must be null for just the terms that have no estimate")
+        raise Damaged(f"'{name}' must be null for just the terms that have no estimate")
     covariance = np.ascontiguousarray(written[np.ix_(kept, kept)])
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diagonal(covariance))
@@ -151,5 +189,5 @@ def _covariance(matrix: list[list[float | None]] | None, kept: np.ndarray) -> np
         correlation = covariance / np.outer(scale, scale)
     symmetric = np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-6)
     if not symmetric or np.linalg.eigvalsh(correlation)[0] < -1e-6:
-        raise Damaged("'covariance' is not symmetric and positive semidefinite")
+        raise Damaged(f"'{name}' is not symmetric and positive semidefinite")
     return covariance

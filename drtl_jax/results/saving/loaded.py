@@ -19,10 +19,10 @@ class Loaded(Estimates):
     _WHY = "a loaded result has none. Refit with drtl.fit. To keep a fit with its rows, pickle it."
 
     def __init__(self, contents: Contents) -> None:
-        self._contents = contents
+        self._stored = contents
         self.method = contents.method
         self.formula = contents.formula
-        self.df = contents.df
+        self.df = contents.coefficients.freedom.design
         self.n_source = contents.n_source
         self.n_target = contents.n_target
         self.missing_covariates = contents.missing_covariates
@@ -31,19 +31,19 @@ class Loaded(Estimates):
 
     @property
     def _coefficients(self) -> Coefficients:
-        return self._contents.coefficients
+        return self._stored.coefficients
 
     @property
     def _facts(self) -> dict[str, str]:
-        return self._contents.facts
+        return self._stored.facts
 
     @property
     def endog_names(self) -> str:
-        return self._contents.outcome
+        return self._stored.outcome
 
     @property
     def effective_sample_size(self) -> float | None:
-        return self._contents.effective_sample_size
+        return self._stored.effective_sample_size
 
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("_") and hasattr(Fit, name):
