@@ -1,6 +1,6 @@
-"""The tables in docs/evidence.md: six ways to handle the missing covariate, on resamples of ten real analyses.
+"""The tables in docs/evidence.md: seven ways to handle the missing covariate, on resamples of ten real analyses.
 
-python benchmarks/evidence.py [--replications 100] [--imputations 10] [--seed 0] [--tables-only] [analysis ...]
+python benchmarks/evidence.py [--replications 200] [--imputations 10] [--seed 0] [--tables-only] [analysis ...]
 
 Multiple imputation needs Rscript, mice and nnet. Each analysis's estimates are saved in --folder as it ends, and the
 tables cover every analysis that is saved there.
@@ -24,7 +24,7 @@ from scipy.special import expit
 
 import drtl_jax as drtl
 
-OURS = {"DR": {}, "stabilised DR": {"stabilise": True}, "IMP": {"method": "imp"}}
+OURS = {"DR": {}, "stabilised DR": {"stabilise": True}, "raking": {"method": "raking"}, "IMP": {"method": "imp"}}
 METHODS = [*OURS, "mice", "source alone", "dropping X"]
 NORMAL_QUANTILE = stats.norm.ppf(0.975)
 # The inverse link, and its slope as a function of the mean.
@@ -161,7 +161,7 @@ def by_drtl(formula, source, target, terms, **options):
         return answer(terms, failure=f"{type(error).__name__}: {error}")
     assert set(fit.params.index) <= set(terms), fit.params.index
     unstable = any(message.startswith("DR is unstable") for message in fit.warnings)
-    return answer(terms, fit.params, NORMAL_QUANTILE * fit.bse, unstable=unstable)
+    return answer(terms, fit.params, fit.conf_int().conf_high - fit.params, unstable=unstable)
 
 
 def by_glm(population, rows, terms):
@@ -323,7 +323,7 @@ def read_saved(file):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("analyses", nargs="*", default=list(ANALYSES), help=", ".join(ANALYSES))
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--imputations", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, default=Path("build/evidence"))

@@ -101,7 +101,10 @@ def ours(model, replications):
             "imputed, covariate model wrong": wrong_model | impute,
             "rows dropped, default models": {},
         }.items():
-            table = drtl.fit(FORMULAS[model], *frames, **options).tidy()
+            try:
+                table = drtl.fit(FORMULAS[model], *frames, **options).tidy()
+            except drtl.DrtlError:  # the table counts the replications that gave a fit
+                continue
             table["margin"] = table.conf_high - table.estimate
             tables.append(table[["term", "estimate", "margin"]].assign(method=method, replication=replication))
     return pd.concat(tables)

@@ -6,7 +6,7 @@ from typing import Any, Unpack, overload
 
 import jax
 
-from drtl_jax.core.equations import COMPARED, METHODS, Method
+from drtl_jax.core.equations import METHODS, RANKING, Method
 from drtl_jax.core.integration import Integration
 from drtl_jax.core.links import Function
 from drtl_jax.core.user_score import ScoreFunction
@@ -53,6 +53,7 @@ def fit(
     horizon: float | None = None,
     auxiliary: str | Sequence[str] | None = None,
     gaps: Impute | None = None,
+    small_sample: bool = False,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -67,11 +68,12 @@ def fit(
             DataFrame.
         link: a name, or the inverse link g as a JAX function. Default: logit for a two-valued outcome,
             else identity.
-        method: "dr" (doubly robust), "iw" (importance weighting) or "imp" (imputation).
+        method: "dr" (doubly robust), "raking" (doubly robust, with positive weights), "iw" (importance weighting) or
+            "imp" (imputation).
         missing_covariates: default: the formula's covariates absent from, or empty in, the target; if there is
             none, those with more than a few gaps there. With one source, naming them sets the target's own
             values aside.
-        density_ratio: the model of ω(y, z). Default: `ExponentialTilt()`.
+        density_ratio: the model of ω(y, z). Default: `ExponentialTilt()`; for raking, a logistic regression.
         covariate_model: the model of q(x | y, z). Default: by the type of X.
         score: `score(beta, y, row)` for one observation, in JAX, in place of the GLM score.
         start: starting values: a sequence, or a mapping that also names the parameters.
@@ -88,6 +90,8 @@ def fit(
             measured.
         gaps: `Impute()` keeps the rows that have scattered gaps in other covariates than X, by multiple imputation.
             Default: they are dropped, with a warning.
+        small_sample: give each estimate a t interval, whose degrees of freedom count the rows or clusters that carry
+            its variance. Use it with few events. Raking always does.
     """
     check_choice("method", method, MethodName)
     options = Options(
@@ -106,15 +110,28 @@ def fit(
         horizon=horizon,
         auxiliary=auxiliary,
         gaps=gaps,
+        small_sample=small_sample,
     )
     return _fit(formula, source, target, options, [METHODS[method]])[method]
 
 
-def compare(formula: str, source: Any, target: Any = None, **options: Unpack[FitOptions]) -> Comparison:
-    """Fit IW, IMP and DR, with each nuisance model fitted once. It takes `fit`'s options except `method`."""
+def compare(
+    formula: str,
+    source: Any,
+    target: Any = None,
+    *,
+    methods: Sequence[MethodName] = ("iw", "imp", "dr"),
+    **options: Unpack[FitOptions],
+) -> Comparison:
+    """Fit several `methods`, with each working model fitted once. It takes `fit`'s other options."""
     if "method" in options:
-        raise DataError("compare fits all three methods. Leave out method=, or use drtl.fit.")
-    return Comparison(_fit(formula, source, target, Options.of(options), COMPARED))
+        raise DataError("compare fits several methods. Leave out method=, name them in methods=, or use drtl.fit.")
+    names = [methods] if isinstance(methods, str) else list(methods)
+    for name in names or [None]:
+        check_choice("methods", name, MethodName)
+    in_order = sorted(dict.fromkeys(names), key=RANKING.index)
+    fits = _fit(formula, source, target, Options.of(options), [METHODS[name] for name in in_order])
+    return Comparison({name: fits[name] for name in names})
 
 
 @overload

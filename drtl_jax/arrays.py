@@ -78,6 +78,8 @@ def estimate(
     """
     check_choice("method", method, MethodName)
     estimator = METHODS[method]
+    if estimator.steps:
+        raise DataError(f"drtl.estimate does not offer {estimator.label}, whose intervals need drtl.fit. Use that.")
     options = Options(
         link=link,
         density_ratio=density_ratio,

@@ -22,6 +22,10 @@ class DataError(DrtlError, ValueError):
     """The data, the formula or an option cannot be used as given."""
 
 
+class Unavailable(DataError, AttributeError):
+    """This result lacks what others have. It is an AttributeError too, so that `hasattr` gives an answer."""
+
+
 class OverlapError(DrtlError):
     """The target lies where the source has no rows to stand for it."""
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from drtl_jax.engine.stages.copies import Impute
     from drtl_jax.nuisance.binding import CovariateSpec, RatioSpec
 
-MethodName = Literal["dr", "iw", "imp"]
+MethodName = Literal["dr", "iw", "imp", "raking"]
 LinkName = Literal["identity", "logit", "probit", "log", "cloglog"]
 Ties = Literal["efron", "breslow"]
 Names: TypeAlias = str | Sequence[str]
@@ -190,6 +190,12 @@ class Options:
         _SEVERAL | {"metavar": "COLUMN", "help": "for both working models, and not the regression"},
     )
     gaps: Impute | None = _declared(None, _instance_of("drtl_jax:Impute", "drtl.Impute(20)"), "--impute-gaps")
+    small_sample: bool = _declared(
+        False,
+        _TRUE_OR_FALSE,
+        "--small-sample",
+        {"action": "store_true", "help": "t intervals, on the units that carry each estimate; for few events"},
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -245,3 +251,4 @@ class FitOptions(TypedDict, total=False):
     horizon: float | None
     auxiliary: Names | None
     gaps: Impute | None
+    small_sample: bool

@@ -20,7 +20,7 @@ from drtl_jax.nuisance.learned.covariates import LearnedCovariates
 from drtl_jax.nuisance.learned.mixture_density import MixtureDensity
 from drtl_jax.nuisance.learned.neural_ratio import NeuralRatio
 from drtl_jax.nuisance.learned.ratio import LearnedRatio
-from drtl_jax.nuisance.logistic_ratio import LogisticRatio
+from drtl_jax.nuisance.logistic_ratio import LogisticRatio, RakingStart
 from drtl_jax.nuisance.tilting import Tilting
 
 # A flag that would have no effect is refused, so that nobody believes that it had one.
@@ -35,6 +35,7 @@ _NEEDS = {
 }
 _CLASHES = [
     ("impute_gaps", "bootstrap"),
+    ("impute_gaps", "write_weights"),
     ("learned", "neural"),
     ("nodes", "draws"),
     ("link", "score"),
@@ -58,6 +59,8 @@ def check_flags(arguments: Namespace) -> None:
     for pair in _CLASHES:
         if all(map(given, pair)):
             raise DataError(f"{flag(pair[0])} and {flag(pair[1])} cannot be used together. Leave one out.")
+    if given("write_weights") and arguments.method != "raking":
+        raise DataError("--write-weights needs --method raking. Add it, or leave both out.")
     for name in filter(given, _MARGINAL):
         if given("interval") and arguments.interval != "normal":
             raise DataError(f"{flag(name)} has only normal intervals. Leave out --interval {arguments.interval}.")
@@ -123,6 +126,11 @@ def _density_ratio(arguments: Namespace) -> Any:
         return KnownRatio(arguments.known_ratio)
     if arguments.ratio_model is None and (arguments.learned or arguments.neural):
         return (LearnedRatio if arguments.learned else NeuralRatio)(formula=arguments.ratio_formula)
+    if arguments.ratio_model is None and arguments.command in ("fit", "demo"):  # the default depends on the method
+        if arguments.ratio_formula is None:
+            return None
+        if arguments.method == "raking":
+            return RakingStart(arguments.ratio_formula)
     return (LogisticRatio if arguments.ratio_model == "logistic" else ExponentialTilt)(arguments.ratio_formula)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from drtl_jax import api, datasets
 from drtl_jax.cli import choices, folders, marginal, outputs
 from drtl_jax.cli.inputs import Data, Inputs, files_of
+from drtl_jax.core.equations import COMPARED
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, Kind, check_count, warn
@@ -25,8 +26,13 @@ from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.studies import designs, nhanes, simulation, validation
 
 _DIAGNOSTICS = ["overlap", "balance", "ratio_fit", "covariate_fit", "tests", "variance", "reading", "advice"]
+_DIAGNOSTICS += ["raking"]
 _DIAGNOSTICS += ["follow_up", "proportional_hazards"]  # of a Cox fit
 _DIAGNOSTICS += ["sources", "estimates_by_source"]  # with several sources
+_ABOUT_THE_WEIGHTS = (
+    "{path} has a weight for each row of the source, in order. They are made for this one regression. With them,\n"
+    "another program repeats the estimates, but its standard errors will not be valid."
+)
 
 
 def fit(arguments: Namespace, findings: list[Finding]) -> None:
@@ -66,12 +72,10 @@ def _analyse(
     exponentiate = arguments.odds_ratios or arguments.hazard_ratios
     shown = exponentiate, arguments.alpha
     kind: Interval = arguments.interval or "normal"
-    fits = api.compare(formula, *frames, **options) if arguments.compare else None
-    if fits and arguments.method in fits:
-        result = fits[arguments.method]
-    else:
-        result = api.fit(formula, *frames, method=arguments.method, **options)
-    texts = [(fits or result).summary(*shown)]
+    methods = [*(method.name for method in COMPARED), arguments.method]
+    fits = api.compare(formula, *frames, methods=methods, **options) if arguments.compare else None
+    result = fits[arguments.method] if fits else api.fit(formula, *frames, method=arguments.method, **options)
+    texts: list[str] = [(fits or result).summary(*shown)]
     table = result.tidy(*shown)
     if arguments.odds_ratios and arguments.score is None and result._analysis.prepared.regression.link == "identity":
         warn(
@@ -117,6 +121,10 @@ def _analyse(
 
     if arguments.plot:
         outputs.write_plot(marginal.plot(arguments, result), arguments.plot)
+    if arguments.write_weights:
+        weights = result.raked_weights
+        export.write_table(weights.rename_axis(weights.index.name or "row").reset_index(), arguments.write_weights)
+        texts.append(_ABOUT_THE_WEIGHTS.format(path=arguments.write_weights))
     if arguments.save:
         result.save(arguments.save)
     for name, answer in answers.items():
@@ -138,7 +146,7 @@ def _about(result: Fit) -> dict[str, Any]:
     prepared = result._analysis.prepared
     levels = prepared.table.outcome.levels
     rows = prepared.study.rows
-    sizes = result._analysis.first.nuisances.used_by(result._analysis.method).sizes
+    sizes = result._analysis.effective_sizes
     return {
         "formula": result.formula,
         "method": result.method,

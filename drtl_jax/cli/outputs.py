@@ -24,7 +24,8 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
     plot = getattr(arguments, "plot", None)
     tables = [*arguments.output, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
     taken = {Path(name).expanduser(): "an input" for name in inputs if name}
-    for name in filter(None, [*tables, page, plot, getattr(arguments, "save", None), getattr(arguments, "send", None)]):
+    others = [getattr(arguments, flag, None) for flag in ("save", "send", "write_weights")]
+    for name in filter(None, [*tables, page, plot, *others]):
         path = Path(name).expanduser()
         for other, role in taken.items():
             if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
@@ -36,6 +37,8 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
         taken[path] = "another output"
     for name in arguments.output:
         export.format_of(name)
+    if (weights := getattr(arguments, "write_weights", None)) and Path(weights).suffix.lower() != ".csv":
+        raise DataError(f"The weights need every digit, which only CSV keeps. End the name {weights} with .csv.")
     if page:
         report.check_destination(page)
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):

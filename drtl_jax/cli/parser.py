@@ -248,6 +248,7 @@ def _models(command: argparse.ArgumentParser) -> None:
 def _inference(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("analysis").add_argument
     add("--method", choices=list(get_args(MethodName)), default="dr", help="default: dr, doubly robust")
+    add("--write-weights", metavar="FILE.csv", help="for raking: the weights that repeat its estimates elsewhere")
     add("--compare", action="store_true", help="show IW, IMP and DR side by side")
     add("--odds-ratios", "--exponentiate", action="store_true", help="exponentiate estimates and intervals")
     add("--hazard-ratios", action="store_true", help="the same, for a Surv(time, event) outcome")
@@ -298,7 +299,7 @@ def _simulation(command: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        choices=["ipw", "ptd", *get_args(MethodName)],
+        choices=["ipw", "ptd", "dr", "iw", "imp"],
         metavar="M",
         help="default: ipw ptd iw imp dr",
     )

@@ -70,6 +70,11 @@ class CoxScore(GlmScore):
         sums = _summed_by_cell(problem, problem.samples(samples), params)
         return risk_sets.baseline(sums, counted_slots(problem), self.trend)
 
+    def tables_for_any_row(self, problem: Problem, samples: Pair[Sample], params: Params) -> Baseline:
+        sums = _summed_by_cell(problem, problem.samples(samples), params)
+        slots = counted_slots(problem)
+        return risk_sets.with_other_events(risk_sets.baseline(sums, slots, self.trend), sums, slots)
+
     def blank_tables(self) -> Baseline:
         by_cell = np.zeros(self.table_rows)
         by_coefficient = np.zeros((self.table_rows, len(self.scale)))

@@ -41,8 +41,8 @@ def derive(quantity: Problem, samples: Pair[Sample], solutions: Solutions) -> De
     score = quantity.score
     slopes, sums = total(quantity.samples(samples), _slopes_and_sums, quantity, solutions.params)
     by_sums = jax.jacfwd(score.from_sums)(sums)
-    by_beta, by_eta, by_gamma = jax.tree.map(lambda slope: by_sums @ slope, slopes)
-    expansion = expand(quantity, samples, solutions, by_sums, ByNuisance(by_eta, by_gamma))
+    by_beta, *by_others = jax.tree.map(lambda slope: by_sums @ slope, slopes)
+    expansion = expand(quantity, samples, solutions, by_sums, ByNuisance(*by_others))
     return Derivation(score.from_sums(sums), sums, score.tables, expansion, by_beta)
 
 

@@ -64,6 +64,10 @@ class Estimand(abc.ABC):
         """The tables at the `Params`, for a `Problem` that has this score."""
         return None
 
+    def tables_for_any_row(self, problem: Any, samples: Pair[Sample], params: Any) -> PyTree:
+        """The same, but fit to give the score of a row whose outcome the method does not count."""
+        return self.tables_at(problem, samples, params)
+
     def blank_tables(self) -> PyTree:
         """Zeros of the same shapes, to compile with."""
         return None

@@ -97,3 +97,20 @@ def baseline(sums: RiskSums, slots: Slots, trend: ByTime) -> Baseline:
 
     (hazard, _), along = jax.linearize(gradient, sums.risk)
     return Baseline(event, hazard, *jax.vmap(along, 1, 1)(sums.slopes))
+
+
+def with_other_events(tables: Baseline, sums: RiskSums, slots: Slots) -> Baseline:
+    """With B = S1/S0 at the event times that have no slot, too. An event with no one at risk adds nothing."""
+    times = len(slots.time)
+    both = jnp.column_stack([sums.risk, sums.slopes])
+    censored, events, *entered = both.reshape(-1, times, both.shape[1])
+    at_risk = lax.cumsum(censored + events - sum(entered), reverse=True)
+    is_empty = at_risk[:, 0] < 1e-12 * at_risk[:, 0].max()
+    means = jnp.where(is_empty[:, None], 0.0, at_risk[:, 1:] / jnp.where(is_empty, 1.0, at_risk[:, 0])[:, None])
+    has_slot = jnp.diff(jnp.pad(slots.ends, (1, 0))) > 0
+    of_events = slice(times, 2 * times)
+    by_mass = jnp.where(has_slot[:, None], tables.by_mass[of_events], means)
+    return tables._replace(
+        event=jnp.asarray(tables.event).at[of_events].set(jnp.where(is_empty, 0.0, 1.0)),
+        by_mass=jnp.asarray(tables.by_mass).at[of_events].set(by_mass),
+    )

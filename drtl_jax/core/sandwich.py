@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from drtl_jax.core import linalg
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import Params, Problem, StepEquation
 from drtl_jax.core.models import Nuisance
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.solve import Solutions
@@ -47,6 +48,7 @@ def plain_covariance(problem: Problem, params: Params, blocks: Pair[Block]) -> C
 class ByNuisance(NamedTuple):
     eta: Slopes
     gamma: tuple[Slopes, ...]  # for each component of the covariate model
+    steps: tuple[Slopes, ...] = ()  # for each of the method's own
 
 
 class Expansion(NamedTuple):
@@ -74,11 +76,17 @@ def _solve(matrix: Matrix, right: Array) -> Array:
 
 def expand(problem: Problem, samples: Pair[Sample], solutions: Solutions, bread: Bread, xi: ByNuisance) -> Expansion:
     """How bread · Ψ moves with the nuisance estimates, given its derivatives by them."""
+    by_steps: tuple[Slopes, ...] = ()
+    for number in reversed(range(len(solutions.steps))):  # a step passes on the errors of all that come before it
+        effect = effect_of(xi.steps[number], solutions.steps[number].jacobian)
+        step = Partial(problem.method.steps[number])
+        xi = jax.tree.map(jnp.add, xi, total(samples, _xi_through_step, step, problem, solutions.params, effect))
+        by_steps = effect, *by_steps
     by_gamma = tuple(effect_of(part, gamma.jacobian) for part, gamma in zip(xi.gamma, solutions.gamma, strict=True))
     if problem.covariate_model.strength is not None:
         through_gamma = total([samples.source], _xi_eta_through_gamma, problem, solutions.params, by_gamma)
         xi = xi._replace(eta=xi.eta + through_gamma)
-    return Expansion(bread, xi, ByNuisance(effect_of(xi.eta, solutions.eta.jacobian), by_gamma))
+    return Expansion(bread, xi, ByNuisance(effect_of(xi.eta, solutions.eta.jacobian), by_gamma, by_steps))
 
 
 def _xi_eta_through_gamma(problem: Problem, params: Params, by_gamma: tuple[Slopes, ...], block: Block) -> Slopes:
@@ -95,12 +103,17 @@ def _xi_eta_through_gamma(problem: Problem, params: Params, by_gamma: tuple[Slop
 def xi_of_block(problem: Problem, params: Params, bread: Bread, block: Block) -> ByNuisance:
     """A block's share of ξη = J0 ∂Ψ/∂η and ξγ = J0 ∂Ψ/∂γ."""
 
-    def equation(eta: Array, gamma: tuple[Array, ...]) -> Array:
-        return problem.equation(Params(params.beta, eta, gamma), block)
+    return _times_derivatives(bread, lambda point: problem.equation(point, block), params)
 
-    _, times_derivative = jax.vjp(equation, params.eta, params.gamma)
-    xi_eta, xi_gamma = jax.vmap(times_derivative)(bread)  # each row of J0, times ∂Ψ/∂η and ∂Ψ/∂γ
-    return ByNuisance(xi_eta, xi_gamma)
+
+def _xi_through_step(step: StepEquation, problem: Problem, params: Params, effect: Slopes, block: Block) -> ByNuisance:
+    return _times_derivatives(effect, lambda point: step(problem, point, block) @ block.weights, params)
+
+
+def _times_derivatives(matrix: Bread, equation: Callable[[Params], Array], params: Params) -> ByNuisance:
+    """The matrix, times the equations' derivatives by each parameter but β."""
+    _, times_derivative = jax.vjp(lambda *others: equation(Params(params.beta, *others)), *params[1:])
+    return ByNuisance(*jax.vmap(times_derivative)(matrix))
 
 
 @pytree
@@ -116,6 +129,10 @@ class RowInfluence:
         rows = jnp.zeros((len(self.bread), len(block.weights)))
         if self.problem.sums_over(block):
             rows += self.bread @ self.problem.rows(self.params, block)
+        for step, effect in zip(self.problem.method.steps, self.effect.steps, strict=True):
+            rows += effect @ step(self.problem, self.params, block)
+        if self.effect.steps:  # a row that the steps have fitted has too small a residual
+            rows /= 1 - self.problem.leverage(self.params, block)[None]
         effects = (self.effect.eta, *self.effect.gamma)
         for (model, fitted), effect in zip(_nuisances(self.problem, self.params), effects, strict=True):
             if len(fitted):

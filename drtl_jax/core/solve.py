@@ -1,4 +1,4 @@
-"""Solve the stacked equations in order: η, γ, then β."""
+"""Solve the stacked equations in order: η, γ, any steps of the method's own, then β."""
 
 import functools
 from typing import Any, NamedTuple, cast
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from drtl_jax.core import newton
+from drtl_jax.core import newton, raking
 from drtl_jax.core.equations import Params, Problem, with_fresh_tables
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
@@ -21,15 +21,17 @@ class Solutions(NamedTuple):
     beta: Solution
     eta: Solution
     gamma: tuple[Solution, ...]
+    steps: tuple[Solution, ...] = ()
 
     @property
     def params(self) -> Params:
-        return Params(self.beta.params, self.eta.params, tuple(part.params for part in self.gamma))
+        gamma = tuple(part.params for part in self.gamma)
+        return Params(self.beta.params, self.eta.params, gamma, tuple(step.params for step in self.steps))
 
     @property
     def status(self) -> Count:
         """The status of the first solve that failed."""
-        parts = [part.status for part in (self.eta, *self.gamma, self.beta)]
+        parts = [part.status for part in (self.eta, *self.gamma, *self.steps, self.beta)]
         return functools.reduce(lambda first, then: jnp.where(first != 0, first, then), parts)
 
 
@@ -45,7 +47,15 @@ def solve_all(
         for component, first_guess, its_limits in zip(components, start.gamma, each.gamma, strict=True)
     )
     fitted = Params(start.beta, eta.params, tuple(part.params for part in gamma))
-    return Solutions(solve_beta(problem, samples, fitted, each.beta), eta, gamma)
+    steps: tuple[Solution, ...] = ()
+    if problem.raking is not None:
+        imputed_beta, lambdas = start.steps
+        imputed = solve_beta(problem.imputation, samples, Params(imputed_beta, eta.params[:0], fitted.gamma), each.beta)
+        calibrated = raking.calibrate(problem, samples, fitted._replace(steps=(imputed.params, lambdas)), each.beta)
+        problem = calibrated.added_to(problem)
+        steps = imputed, calibrated.solution
+    fitted = fitted._replace(steps=tuple(step.params for step in steps))
+    return Solutions(solve_beta(problem, samples, fitted, each.beta), eta, gamma, steps)
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solution:

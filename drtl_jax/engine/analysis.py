@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from drtl_jax.core.equations import Method
+from drtl_jax.core.equations import RAKING, Method
 from drtl_jax.core.user_code import changed_since_the_fit
 from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine import features
@@ -23,7 +23,7 @@ from drtl_jax.engine.stages.infer import Inference, infer
 from drtl_jax.engine.stages.nuisances import Nuisances, fit_nuisances
 from drtl_jax.engine.stages.prepare import Prepared, can_share_models, prepare
 from drtl_jax.engine.stages.reading import Study
-from drtl_jax.engine.stages.solve import Solved, solve
+from drtl_jax.engine.stages.solve import Solved, raked, solve
 from drtl_jax.errors import DataError, Finding, Kind, about, listed, recorded, warn
 from drtl_jax.speed import parallel, programs
 
@@ -94,6 +94,12 @@ class Analysis:
         source, target = np.diagonal(parts, axis1=1, axis2=2)
         return np.asarray(source / (source + target))
 
+    @property
+    def effective_sizes(self) -> tuple[float, ...]:
+        """Each source's, under the method's weights, if it has any."""
+        raking = self.solved.problem.raking
+        return self.first.nuisances.used_by(self.method).sizes if raking is None else (float(raking.effective_size),)
+
     @functools.cached_property
     def each_copy(self) -> list["Analysis"]:
         return [self] if len(self.copies) == 1 else [Analysis(self.method, (splits,)) for splits in self.copies]
@@ -126,6 +132,7 @@ class Analysis:
         self.prepared.study.check_derived(name)
         if len(self.copies) > 1:
             features.check_pooled(name)
+        features.check_derived_by(self.method, name)
 
 
 def analyse_copies(copies: Sequence[Study], methods: Sequence[Method]) -> dict[Method, Analysis]:
@@ -176,9 +183,9 @@ def analyse(study: Study, methods: Sequence[Method]) -> dict[Method, Analysis]:
     for method, analysis in found.items():
         if not analysis.has_errors:
             warn(Kind.NO_STANDARD_ERROR, crossfit.NO_STANDARD_ERROR.format(method=method.label))
-        if method.doubly_robust:
+        if method.has_signed_sums:
             _check_stability(analysis.first)
-    if (last := found[methods[-1]]).has_errors:
+    if (last := found[methods[-1]]).has_errors and not study.counts_units(last.method):
         information.warn_if_few_units(last.prepared, last.first.inference)
     return found
 
@@ -199,7 +206,7 @@ def _each_method(study: Study, methods: Sequence[Method]) -> dict[Method, Analys
     usable = defaults.without_inestimable_levels(study, last)
     apart = {}
     for method in others:
-        rows = usable if method.outcomes_from == last.outcomes_from else defaults.for_comparison(usable, method)
+        rows = usable if method.judged_in == last.judged_in else defaults.for_comparison(usable, method)
         if not defaults.same_rows(rows, usable):
             _warn_of_unlike_terms(method, last, defaults.unlike_terms(rows, usable))
             apart[method] = rows
@@ -305,12 +312,33 @@ def anticipate(analysis: Analysis, methods: Sequence[Method], solving: bool = Tr
     """Begin to compile other methods' programs side by side: those that solve, or else those that only infer."""
     models = analysis.first.nuisances.models
     prepared = analysis.prepared
-    if not (models.has_ratio and models.components) or models.stabilised:
-        return  # the others then have working models of their own
-    for method in (method for method in methods if method != analysis.method):
+    for method in (method for method in methods if method != analysis.method and _has_models_for(analysis, method)):
         coarsest, *_ = _plans(prepared, method)
         problem = models.problem(prepared.regression.estimand, coarsest.rule, method)
         programs.anticipate(problem, prepared.samples, solving)
+
+
+def _has_models_for(analysis: Analysis, method: Method) -> bool:
+    models = analysis.first.nuisances.models
+    same_start = bool(method.steps) == bool(analysis.method.steps)
+    return models.has_ratio and bool(models.components) and not models.stabilised and same_start
+
+
+def raked_estimates(dr: Analysis) -> Callable[[], np.ndarray]:
+    """Raking's estimates on DR's rows, without their errors. It begins to compile, and the result finishes the work."""
+    with jax.enable_x64(True), recorded(quiet=True):
+        each_copy = [(prepare(copy.prepared.study, [RAKING]), copy.solved) for copy in dr.each_copy]
+        prepared, by_dr = each_copy[0]
+        problem = prepared.models.problem(prepared.regression.estimand, by_dr.problem.rule, RAKING)
+        programs.anticipate(problem, prepared.samples, inferring=False)
+
+    def of_copy(prepared: Prepared, by_dr: Solved) -> np.ndarray:
+        with jax.enable_x64(True), recorded(quiet=True):
+            nuisances = fit_nuisances(prepared)
+            problem = nuisances.models.problem(prepared.regression.estimand, by_dr.problem.rule, RAKING)
+            return raked(problem, prepared, nuisances, by_dr.solutions.beta.params).beta
+
+    return lambda: np.mean([of_copy(*copy) for copy in each_copy], axis=0)
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:
@@ -322,12 +350,11 @@ def by_method(analysis: Analysis, method: Method) -> Analysis:
 
 def _copy_by_method(analysis: Analysis, method: Method) -> Analysis:
     (splits,) = analysis.copies
-    models = analysis.first.nuisances.models
     study = analysis.prepared.study
     with jax.enable_x64(True), recorded(quiet=True):  # the fit has given its warnings
         usable = defaults.for_comparison(study, method)
         same_rows = defaults.same_rows(usable, study)
-        if same_rows and models.has_ratio and models.components and not models.stabilised:
+        if same_rows and _has_models_for(analysis, method):
             return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in splits], method)
         if method.uses_covariate_model:  # which may need a second attempt
             other = analyse(study, [method])[method]
@@ -344,7 +371,8 @@ def _check_unchanged(before: Prepared, now: Prepared, method: Method) -> None:
 
     def structure(prepared: Prepared) -> object:
         models = prepared.models.used_by(method)
-        functions = [ratio.model.model for ratio in models.each_ratio], [part.model.model for part in models.components]
+        ratios = models.each_ratio if prepared.study.options.density_ratio else []  # the default depends on the method
+        functions = [ratio.model.model for ratio in ratios], [part.model.model for part in models.components]
         return jax.tree.structure((prepared.regression.estimand, functions))
 
     if structure(before) != structure(now):

@@ -1,12 +1,13 @@
 """What works with what. Each place of the rows lists what it allows, so a new feature is refused until it is listed."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple, get_args
 
 from drtl_jax.core.equations import DR, METHODS, Method
 from drtl_jax.engine.sampling import crossfit
-from drtl_jax.errors import DataError, spelt, worded
-from drtl_jax.options import OPTIONS, Options
+from drtl_jax.errors import DataError, Unavailable, spelt, worded
+from drtl_jax.options import OPTIONS, MethodName, Options
 
 OutcomeName = Literal["glm", "score", "cox"]
 DesignName = Literal["two samples", "one frame", "several sources"]
@@ -18,6 +19,7 @@ class Derived(NamedTuple):
     title: str
     outcomes: tuple[OutcomeName, ...] = get_args(OutcomeName)
     misuse: str = ""  # what to say with another outcome
+    method: MethodName | None = None  # the only one that gives it, if not all do
     if_pooled: str = ""  # why it is refused for imputed copies, if it is
 
 
@@ -43,6 +45,9 @@ DERIVED = {
         if_pooled="the paper's bound is for data without gaps. Use cov_params()",
     ),
     "influence": Derived("Each row's influence", if_pooled="a row has other values in each copy. Use cov_params()"),
+    "raked_weights": Derived(
+        "raked_weights", method="raking", if_pooled="each copy has weights of its own. Fit one copy at a time"
+    ),
     "bootstrap": Derived(
         "A bootstrap", if_pooled="each resample would have to be imputed anew. Use the pooled intervals"
     ),
@@ -123,6 +128,29 @@ SITES = Place(
     },
 )
 PLACES = (MEMORY, DASK, SITES)
+
+
+# What a method cannot do, and why. One that is not listed here does whatever the outcome and the place allow.
+REFUSED_BY: Mapping[str, Mapping[str, str]] = {
+    "raking": {
+        "several sources": "it calibrates one source. Join them into one frame",
+        "cross_fit": "its errors are for parametric models. Leave that out",
+        "sensitivity": "its weights are calibrated under the assumption",
+    },
+}
+
+
+def check_allowed_by(methods: Sequence[Method], in_use: Iterable[str]) -> None:
+    for method, feature in itertools.product(methods, in_use):
+        if reason := REFUSED_BY.get(method.name, {}).get(feature):
+            remedy = f"{', or use' if '. ' in reason else '. Use'} {spelt('method', 'dr')}"
+            raise DataError(f"{title_of(feature)} cannot be used with {method.label}: {reason}{remedy}.")
+
+
+def check_derived_by(method: Method, name: str) -> None:
+    check_allowed_by([method], [name])
+    if (needed := DERIVED[name].method) not in (None, method.name):
+        raise Unavailable(f"{title_of(name)} needs {spelt('method', needed)}, and this fit is by {method.label}.")
 
 
 def options_in_use(options: Options) -> list[str]:

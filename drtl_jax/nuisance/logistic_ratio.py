@@ -1,4 +1,4 @@
-"""A density ratio from a logistic regression of membership."""
+"""Density ratios from a logistic regression of membership."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from drtl_jax.core.models import Ratio
 from drtl_jax.core.tree import pytree
 from drtl_jax.core.types import Eta, FeatureRow, Scalar
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
+
+_NEGLIGIBLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,43 @@ class Membership:
 
     def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return jax.nn.softplus(-(params @ features) - jnp.log(self.prior_odds))
+
+
+@dataclass(frozen=True)
+class RakingStart(LogisticRatio):
+    """Raking's default. If the source lies within the target, ω is inverse to the chance of having X."""
+
+    def _bind(self, context: Context) -> BoundRatio:
+        if not context.nested:
+            return super()._bind(context)
+        features = context.features(self.formula, ratio=True)
+        source, target = context.weights
+        size = features.design.size
+        # A design may measure all of some group, such as the cases. The ridge keeps that log-odds finite.
+        model = Ratio(
+            HavingX(np.float64(source.sum() / target.sum())),
+            features.design,
+            np.zeros(size),
+            has_slopes=True,
+            penalty=np.full(size, _NEGLIGIBLE),
+        )
+        return BoundRatio(model, title("inverse chance of having X, by logistic regression", features), features.names)
+
+
+@pytree
+class HavingX:
+    """The logistic likelihood of all the target's rows, with its term for those that have X summed over the source."""
+
+    share: Scalar  # of the target that has X
+
+    def _log_odds(self, params: Eta, features: FeatureRow) -> Scalar:
+        return params @ features + jnp.log(self.share / (1 - self.share + _NEGLIGIBLE))
+
+    def ratio(self, params: Eta, features: FeatureRow) -> Scalar:
+        return self.share * (1 + jnp.exp(-self._log_odds(params, features)))
+
+    def source_loss(self, params: Eta, features: FeatureRow) -> Scalar:
+        return -self.share * self._log_odds(params, features)
+
+    def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
+        return jax.nn.softplus(self._log_odds(params, features))

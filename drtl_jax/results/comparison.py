@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.equations import RANKING, label_of
 from drtl_jax.errors import listed
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -15,7 +16,7 @@ from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
 
 class Comparison(Displayed, Mapping[str, Fit]):
-    """A mapping of "iw", "imp" and "dr" to the fits of one analysis. Made by `drtl.compare`.
+    """A mapping of each method's name, such as "dr", to the fits of one analysis. Made by `drtl.compare`.
 
     In its tables, the rows of one name have one reference level, which is DR's. A term that IW cannot estimate
     against that level is NaN there.
@@ -43,10 +44,13 @@ class Comparison(Displayed, Mapping[str, Fit]):
         return len(self._fits)
 
     @property
+    def _main(self) -> str:
+        return max(self, key=RANKING.index)
+
+    @property
     def _left_out(self) -> dict[str, list[str]]:
-        *_, last = self
         analyses = {method: fit._analysis for method, fit in self.items()}
-        return with_other_reference(analyses, "dr" if "dr" in self else last)
+        return with_other_reference(analyses, self._main)
 
     def _by_method(self, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
         left_out = self._left_out
@@ -65,17 +69,21 @@ class Comparison(Displayed, Mapping[str, Fit]):
         return self._by_method({method: fit.bse for method, fit in self.items()})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """The three fits' tidy tables, stacked, with a `method` column."""
+        """The fits' tidy tables, stacked, with a `method` column."""
         return side_by_side({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, self._left_out)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        """As `Fit.summary`, with the three methods together under each term."""
-        fit = self["dr"]
-        facts = describe.facts(*(each_fit._analysis for each_fit in self.values()))
+        """As `Fit.summary`, with the methods together under each term."""
+        fit = self[self._main]
+        facts = describe.facts(*(self[method]._analysis for method in sorted(self, key=RANKING.index)))
         table = describe.by_term(self.tidy(exponentiate, alpha))
         facts |= describe.intervals(alpha, exponentiate, fit._coefficients.freedom)
+        if "raking" in self and self._main != "raking":
+            facts["Raking"] = f"begins from {self['raking']._facts['Density ratio']}; its intervals are t, on df"
         tables = describe.coefficient_tables(fit._ratio_name, table, exponentiate)
-        return text.summary("IW, IMP and DR regressions in the target", facts, tables, fit.warnings)
+        *others, last = map(label_of, self)
+        names = f"{', '.join(others)} and {last}" if others else last
+        return text.summary(f"{names[0].upper()}{names[1:]} regressions in the target", facts, tables, fit.warnings)
 
     def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:
         """Each coefficient's estimates and intervals, on a scale of its own, as a matplotlib figure."""

@@ -32,7 +32,7 @@ class Estimates(Displayed, Tabled):
     A term that is not estimable keeps its place in every table, as NaN.
 
     Attributes:
-        method: "dr", "iw" or "imp".
+        method: "dr", "raking", "iw" or "imp".
         formula: with any "." written out.
         missing_covariates: the names of X.
         n_source (int): the source's rows in the fit.

@@ -64,7 +64,7 @@ class Fit(Estimates):
     @property
     def effective_sample_size(self) -> float | None:
         """Kish's effective size of the weighted source; None for IMP, which does not weight it."""
-        return self._analysis.first.nuisances.used_by(self._analysis.method).effective_sample_size
+        return sum(self._analysis.effective_sizes) or None
 
     @functools.cached_property
     def influence(self) -> Influence:
@@ -72,6 +72,16 @@ class Fit(Estimates):
         self._analysis.check_derived("influence")
         self._analysis.require_errors()
         return influence.influence(self._analysis)
+
+    @property
+    def raked_weights(self) -> pd.Series:
+        """For raking: weights with which any program's weighted regression of the source gives these estimates.
+
+        They are indexed as the source is, include any survey weights, add up to the target's, and are NaN for a row
+        that is not in use. They are made for this one regression, and another program's errors will not be valid.
+        """
+        self._analysis.check_derived("raked_weights")
+        return influence.raked_weights(self._analysis)
 
     def predict(
         self, frame: Any, scale: prediction.Scale = "response", alpha: float | None = None

@@ -68,9 +68,10 @@ def _check_one_encoding(fits: Sequence[Fit]) -> None:
         for call, learnt in state.items():
             one, other = (jax.tree.leaves(each) for each in (learnt, states[0].get(call)))
             if len(one) != len(other) or not all(map(np.array_equal, one, other)):
+                term = syntax.restore_names(call).replace("`", "")
                 raise DataError(
-                    f"The fits cannot be pooled: {syntax.restore_names(call).replace('`', '')} has other knots or another centre in "
-                    "each, so its coefficients differ in meaning. Write those numbers out, as in I(age - 50) or "
+                    f"The fits cannot be pooled: {term} has other knots or another centre in each, so its "
+                    "coefficients differ in meaning. Write those numbers out, as in I(age - 50) or "
                     "bs(age, knots=[40, 60], lower_bound=18, upper_bound=90), or use gaps=drtl.Impute()."
                 )
 

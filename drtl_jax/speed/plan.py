@@ -70,6 +70,8 @@ def _floats_per_row(part: Any) -> int:
         return part.patterns * max(1, sum(map(np.size, jax.tree.leaves(part.start))))
     if not isinstance(part, Problem):
         return 1
+    if part.raking is not None:
+        return _floats_per_row(dataclasses.replace(part, raking=None)) + _floats_per_row(part.imputation)
     score = part.score
     nodes = part.rule.size * part.covariate_model.patterns
     if isinstance(score, GlmScore):

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from drtl_jax.core import equations, solve
+from drtl_jax.core import equations, raking, solve
 from drtl_jax.core import sandwich as core_sandwich
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Nuisance, Ratio, Ratios
 from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status
+from drtl_jax.core.raking import Calibrated
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.sandwich import Sandwich
 from drtl_jax.core.solve import Solutions
@@ -83,6 +84,10 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params) -> Soluti
     return _solve(solve.solve_beta, problem, samples, start, None if beta is None else start._replace(beta=beta))
 
 
+def calibrate(problem: Problem, samples: Pair[Sample], params: Params) -> Calibrated:
+    return run(raking.calibrate, problem.with_tables(None), samples, params, Limits(), share=True, once=True)
+
+
 def with_pilots(samples: Pair[Sample]) -> Pair[Sample]:
     """The samples, with each Dask frame replaced by its pilot: the few of its rows that are held in memory."""
     return Pair(*(getattr(sample, "pilot", sample) for sample in samples))
@@ -125,7 +130,7 @@ def _is_plain(problem: Problem) -> bool:
     ratio = problem.density_ratio
     covariates = problem.covariate_model
     is_convex = ratio.convex and all(component.convex for component in covariates.components)
-    is_one_stack = isinstance(ratio, Ratio) and covariates.strength is None and problem.method.doubly_robust
+    is_one_stack = isinstance(ratio, Ratio) and covariates.strength is None and problem.method.has_signed_sums
     return is_convex and is_one_stack and type(problem.score) is GlmScore
 
 
@@ -158,12 +163,13 @@ def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample],
     return run(solver, subject, samples, start, Limits(), share=True)
 
 
-def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True) -> None:
+def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True, inferring: bool = True) -> None:
     """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns."""
     rows = _in_memory(samples)
     if rows is None:
         return
-    key = hash((jax.tree.structure(problem), solving, compiler.trace_context(), *(tables.capacity for tables in rows)))
+    sizes = tuple(tables.capacity for tables in rows)
+    key = hash((jax.tree.structure(problem), solving, inferring, compiler.trace_context(), sizes))
     if key in _anticipated:
         return
     _anticipated.add(key)
@@ -174,12 +180,17 @@ def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True) ->
 
     models = problem.nuisances(flatten(problem.density_ratio.start))
     eta, *gamma = nuisances = [blank(len(flatten(model.start))) for model in models]
-    found = Solutions(blank(len(problem.score.to_user)), eta, tuple(gamma))
+    size = len(problem.score.to_user)
+    steps = () if problem.raking is None else (blank(size), blank(1 + size))
+    found = Solutions(blank(size), eta, tuple(gamma), steps)
     # The slowest to compile go first, so that the others are traced meanwhile.
-    tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
+    if inferring:
+        tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
+    if steps:
+        tiers.start(Work(raking.calibrate, problem, rows, (found.params, Limits()), once=True))
     if solving:
         tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
-    if problem.score.table_rows:
+    if problem.score.table_rows and inferring:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params) and not isinstance(model, Ratios):  # several sources' ratios are fitted singly

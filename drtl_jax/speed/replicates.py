@@ -83,7 +83,9 @@ def _padded(task: Task, widened: Widened) -> Task:
     problem = cast(Problem, widened.subject)
     quantity = None
     if task.quantity and widened.derived:
-        quantity = dataclasses.replace(problem, score=widened.derived, rule=task.quantity.rule)
+        quantity = dataclasses.replace(
+            problem, score=widened.derived, rule=task.quantity.rule, method=task.quantity.method
+        )
     influence = jax.tree.map(widened.places.rows, task.influence)
     return Task(problem, task.schemes, widened.pad(task.start), task.seed, influence, quantity, widened.held)
 

@@ -82,7 +82,7 @@ def _quick_effort(work: Work, floats: int) -> Effort:
     is_a_stage = not work.once and any(isinstance(argument, Limits | Solutions) for argument in work.rest)
     passes = _PASSES if is_a_stage else 1
     in_all = passes * floats * sum(tables.capacity for tables in work.samples)
-    is_for_a_comparison = isinstance(work.subject, Problem) and not work.subject.method.doubly_robust
+    is_for_a_comparison = isinstance(work.subject, Problem) and not work.subject.method.has_signed_sums
     worth = _WORTH_VECTORISING * (_IF_RUN_ONCE if work.once or is_for_a_comparison else 1)
     return Effort.VECTORISED if in_all >= worth else Effort.LEAST
 

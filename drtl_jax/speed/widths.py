@@ -16,7 +16,7 @@ import numpy as np
 from drtl_jax.core.departures import Shifted
 from drtl_jax.core.derived import Derivation
 from drtl_jax.core.design import Design, Product
-from drtl_jax.core.equations import Params, Problem
+from drtl_jax.core.equations import Params, Problem, Raking
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Held, Lookup
 from drtl_jax.core.glm import GlmScore
@@ -24,6 +24,7 @@ from drtl_jax.core.integration import Stein
 from drtl_jax.core.means import Standardised
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting, WithSlopes
 from drtl_jax.core.newton import Limits, Solution
+from drtl_jax.core.raking import Calibrated
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich, Spread
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.tree import flatten
@@ -84,6 +85,14 @@ class Positions(NamedTuple):
     def cut(self, values: Array, columns: "Positions | None" = None) -> Array:
         return values[self.real[:, None], (columns or self).real]
 
+    def real_part(self, found: Solution) -> Solution:
+        return found._replace(
+            params=found.params[self.real],
+            jacobian=self.cut(found.jacobian),
+            step=found.step[self.real],
+            reference=self.cut(found.reference),
+        )
+
     def solution(self, found: Solution) -> Solution:
         return found._replace(
             params=self.vector(found.params),
@@ -116,7 +125,10 @@ class Widened:
         parts = [self._model(component) for component in subject.covariate_model.components]
         self.gamma = [places for _, places in parts]
         covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
-        self.subject = dataclasses.replace(subject, score=score, density_ratio=ratio, covariate_model=covariates)
+        raking, self.steps = (None, []) if subject.raking is None else self._raking(subject.raking)
+        self.subject = dataclasses.replace(
+            subject, score=score, density_ratio=ratio, covariate_model=covariates, raking=raking
+        )
 
     @property
     def reads(self) -> tuple[Read, ...]:
@@ -127,7 +139,7 @@ class Widened:
     def with_no_departure(self) -> Problem | Nuisance:
         """Written as a departure of zero, a fit shares its programs with a sensitivity analysis."""
         subject = self.subject
-        if not (type(subject) is Problem and isinstance(subject.rule, Stein)):
+        if not (type(subject) is Problem and isinstance(subject.rule, Stein) and subject.raking is None):
             return subject
         none = np.zeros(sum(len(component.covariates) for component in subject.covariate_model.components))
         return Shifted.of(subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
@@ -144,13 +156,16 @@ class Widened:
         """An argument that goes with the subject."""
         if isinstance(value, Params):
             gamma = tuple(map(Positions.vector, self.gamma, value.gamma))
-            return Params(self.places.vector(value.beta), self.eta.vector(value.eta), gamma)
+            steps = tuple(map(Positions.vector, self.steps, value.steps))
+            return Params(self.places.vector(value.beta), self.eta.vector(value.eta), gamma, steps)
         if isinstance(value, Solutions):
             parts = tuple(map(Positions.solution, self.gamma, value.gamma))
-            return Solutions(self.places.solution(value.beta), self.eta.solution(value.eta), parts)
+            solved = tuple(map(Positions.solution, self.steps, value.steps))
+            return Solutions(self.places.solution(value.beta), self.eta.solution(value.eta), parts, solved)
         if isinstance(value, ByNuisance):
             rows = self._equations(len(value.eta))
-            return ByNuisance(rows.by(self.eta, value.eta), tuple(map(rows.by, self.gamma, value.gamma)))
+            by_gamma = tuple(map(rows.by, self.gamma, value.gamma))
+            return ByNuisance(rows.by(self.eta, value.eta), by_gamma, tuple(map(rows.by, self.steps, value.steps)))
         if isinstance(value, Limits):
             return value.holding(self.places.spare)
         if isinstance(value, np.ndarray) and self._pads_equations:
@@ -161,15 +176,19 @@ class Widened:
         """A result, as the subject itself would give it."""
         places = self.places
         if isinstance(value, Solution):
-            return value._replace(
-                params=value.params[places.real],
-                jacobian=places.cut(value.jacobian),
-                step=value.step[places.real],
-                reference=places.cut(value.reference),
-            )
+            return places.real_part(value)
         if isinstance(value, ByNuisance):
             rows = self._equations(len(value.eta))
-            return ByNuisance(rows.cut(value.eta, self.eta), tuple(map(rows.cut, value.gamma, self.gamma)))
+            by_gamma = tuple(map(rows.cut, value.gamma, self.gamma))
+            return ByNuisance(rows.cut(value.eta, self.eta), by_gamma, tuple(map(rows.cut, value.steps, self.steps)))
+        if isinstance(value, Calibrated):
+            _, lambdas = self.steps
+            return value._replace(
+                solution=lambdas.real_part(value.solution),
+                tables=value.tables and self.trim(value.tables),
+                ridge=value.ridge[lambdas.real],
+                inverse=lambdas.cut(value.inverse),
+            )
         if isinstance(value, WithSlopes):
             slopes = (part[:, its.real] for part, its in zip(value.by_gamma, self.gamma, strict=True))
             return value._replace(by_gamma=tuple(slopes))
@@ -217,6 +236,14 @@ class Widened:
             tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
             wide = dataclasses.replace(wide, scale=places.vector(score.scale, float(score.scale[0])), tables=tables)
         return dataclasses.replace(wide, lines=self._take(score.lines)), places
+
+    def _raking(self, raking: Raking) -> tuple[Raking, list[Positions]]:
+        """With the places of IMP's β and of λ."""
+        score, places = self._score(raking.score)
+        lambdas = Positions.end_to_end([Positions.unchanged(1), places])
+        ridge = lambdas.vector(raking.ridge)
+        wide = dataclasses.replace(raking, score=score, ridge=ridge, inverse=lambdas.by(lambdas, raking.inverse))
+        return wide, [places, lambdas]
 
     def _in_scenarios(self, mean: Standardised) -> Standardised:
         """The regression's columns are the first to be read. Each scenario reads its own version of them all."""

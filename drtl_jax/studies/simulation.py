@@ -115,6 +115,8 @@ def simulate(
     as_published = not callable(design) and formula is None and not options.keys() & {"link", "score", "offset"}
     settings = Options.of(options)
     methods = list(dict.fromkeys(methods))
+    for feature in {"raking", "gaps", "small_sample"} & {*methods, *settings.chosen}:
+        raise DataError(f"simulate scores normal intervals, and {feature} has t intervals. Call drtl.fit in a loop.")
     base = _Experiment(None, 0, formula or designs.FORMULA, settings, methods, bootstrap, seed)  # type: ignore[arg-type]
 
     tables = []

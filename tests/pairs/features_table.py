@@ -91,7 +91,8 @@ class Numbers(NamedTuple):
 
 
 def _of_table(table, factors=1.0):
-    return Numbers(table["estimate"] * factors, table["std_error"] * factors)
+    errors = [table["std_error"] * factors, *([1 / table["df"]] if "df" in table else [])]
+    return Numbers(table["estimate"] * factors, errors)
 
 
 def coefficients(fitted):
@@ -138,6 +139,10 @@ def influence(fitted):
     # A repeated row keeps its label, and each copy has the influence of the one weighted row.
     each_row = pd.concat([rows[~rows.index.duplicated()] for rows in (found.source, found.target)])
     return Numbers(each_row * fitted.factors(each_row.columns))
+
+
+def raked_weights(fitted):
+    return Numbers(errors=fitted.result.raked_weights.dropna())
 
 
 def bootstrap(fitted):
@@ -194,6 +199,7 @@ TABLE = {
     "dr": Feature("DR", "DR", {"method": "dr"}),
     "iw": Feature("IW", "IW", {"method": "iw"}),
     "imp": Feature("IMP", "IMP", {"method": "imp"}),
+    "raking": Feature("Raking", "raking", {"method": "raking"}),
     "two samples": Feature("Two samples", "two samples", call=two_samples),
     "one frame": Feature("One frame", "one frame", call=one_frame),
     "several sources": Feature("Several sources", "several sources", call=several_sources),
@@ -214,6 +220,7 @@ TABLE = {
     "horizon": _option("horizon", HORIZON, "An end of follow-up"),
     "auxiliary": _option("auxiliary", ["ward"], "Auxiliary columns"),
     "gaps": _option("gaps", drtl.Impute(2), "Imputed gaps", "gaps"),
+    "small_sample": _option("small_sample", True, "Intervals for few events"),
     "predict": _derived(predict, "Predictions", "predict"),
     "marginal_effects": _derived(marginal_effects, "Average effects", "marginal effect"),
     "marginal_means": _derived(marginal_means, "Average outcomes", "marginal effects? (and|or) mean"),
@@ -221,6 +228,7 @@ TABLE = {
     "proportional_hazards": _derived(proportional_hazards, "A test of constant hazard ratios", "proportional hazards"),
     "efficiency_bound": _derived(efficiency_bound, "The least possible variance", "efficiency bound"),
     "influence": _derived(influence, "Each row's influence", "influence"),
+    "raked_weights": _derived(raked_weights, "Weights for another program", "raked_weights"),
     "bootstrap": _derived(bootstrap, "The bootstrap", "bootstrap"),
     "diagnostics": _derived(diagnostics, "Checks of the models", "diagnostics"),
     "sensitivity": _derived(sensitivity, "Sensitivity analysis", "sensitivity"),
@@ -250,7 +258,10 @@ def sets(*groups):
 
 # No declaration states these. The code refuses them where it meets them.
 REFUSED_DEEPER = sets(
-    ("stabilise", "cross_fit"), ("efficiency_bound", "one frame"), ("efficiency_bound", "several sources")
+    *(("raked_weights", name) for name in ("several sources", "cross_fit", "stabilise", "sensitivity")),  # as raking is
+    ("stabilise", "cross_fit"),
+    ("efficiency_bound", "one frame"),
+    ("efficiency_bound", "several sources"),
 )
 REFUSED_TRIPLES = sets(("imp", "one frame", "sensitivity"))
 # A `SiteFit` has shorter ones of its own.
@@ -287,6 +298,10 @@ def _refused_by_declaration():
     for name, option in OPTIONS.items():
         refused |= sets(*((name, method) for method in METHODS if option.methods and method not in option.methods))
     refused |= sets(*((name, "gaps") for name, derived in features.DERIVED.items() if derived.if_pooled))
+    for name, derived in features.DERIVED.items():
+        refused |= sets(*((name, method) for method in METHODS if derived.method not in (None, method)))
+    for method, names in features.REFUSED_BY.items():
+        refused |= sets(*((method, name) for name in names))
     for place in features.PLACES:
         refused |= sets(*((name, place.name) for name in features.FEATURES if name not in place.allows))
     return refused

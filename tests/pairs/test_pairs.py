@@ -147,7 +147,13 @@ def case_to_ask(group):
     of_the_fit = without_derived(group)
     if needs_a_costly_fit(group):
         return next(case for case in CASES if of_the_fit <= case and "cox" not in case)
-    method = set() if group & set(METHODS) else {"iw"}
+    method = (
+        set()
+        if group & set(METHODS)
+        else {"raking"}
+        if "raked_weights" in group and not group & set(PLACES)
+        else {"iw"}
+    )
     return without_derived(plainest_case_with(group | method))
 
 
@@ -220,8 +226,10 @@ def has_efrons_ties(case):
 
 
 def weights_repeat(case):
-    """Not where rows are counted: by folds, Efron's rule, `stabilise`, the sources' shares, or imputation."""
-    return not (is_cross_fitted(case) or has_efrons_ties(case) or case & {"stabilise", "several sources", "gaps"})
+    """Not where rows are counted: by folds, Efron's rule, a ridge, the sources' shares, or imputation."""
+    return not (
+        is_cross_fitted(case) or has_efrons_ties(case) or case & {"stabilise", "several sources", "gaps", "raking"}
+    )
 
 
 def is_ordinary(case):

@@ -9,6 +9,7 @@ import numpy as np
 from drtl_jax.core import links
 from drtl_jax.core.equations import Method, Params, Problem
 from drtl_jax.core.estimand import spelled_out
+from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Stein
 from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.sample import Block, Sample, total
@@ -17,9 +18,11 @@ from drtl_jax.core.user_score import UserScore
 from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
 from drtl_jax.engine.stages.regression import Regression
-from drtl_jax.errors import ConvergenceError, DataError, DrtlError, OverlapError, listed, worded
+from drtl_jax.errors import ConvergenceError, DataError, DrtlError, OverlapError, listed, spelt, worded
 from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
+
+_MOST_IMBALANCE = 3.0  # standard errors
 
 
 class UndefinedTerm(DataError):
@@ -54,6 +57,23 @@ def ratio_failure(
     return OverlapError(
         f"The samples do not overlap: no weighting of the source matches the target on "
         f"{_largest(ratio.labels, solution.params)} together. {remedy}"
+    )
+
+
+def check_calibration(problem: Problem, solution: Solution, regression: Regression, table: Table) -> None:
+    """The ridge gives the calibration a root even where no weights match the target. They then stay far off."""
+    raking = problem.raking_state
+    # A predicted score's weighted mean in the source, in units of its standard deviation in the target over √n.
+    imbalance = np.abs(np.sqrt(raking.ridge) * solution.params)[1:]
+    if solution.status == Status.CONVERGED and imbalance.max() < _MOST_IMBALANCE:
+        return
+    if isinstance(raking.score, GlmScore):  # whose equations lie in the design's order
+        imbalance = imbalance[np.array(table.regression.order)]
+    terms = _largest(regression.names, imbalance) if imbalance[1:].any() else listed(regression.names)
+    raise OverlapError(
+        f"Raking cannot calibrate its weights: no positive weights give the source the target's predicted scores for "
+        f"{terms}. The source has too few rows, or too few events, where those terms vary. Merge rare levels, remove "
+        f"a term, restrict the target to what the source covers, or use {spelt('method', 'dr')}."
     )
 
 

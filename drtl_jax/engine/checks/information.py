@@ -15,7 +15,7 @@ from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.sampling.pooling import Freedom
 from drtl_jax.engine.stages.infer import Inference
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.errors import Kind, listed, warn
+from drtl_jax.errors import Kind, listed, spelt, warn
 
 FEW_EFFECTIVE_UNITS = 10
 FEW_INFORMATIVE_UNITS = 20
@@ -36,11 +36,14 @@ def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
             found[index] = scarcity
     if found:
         worst = min(found, key=lambda index: (found[index].units, units[index]))
+        remedy = "Merge"
+        if "small_sample" in prepared.study.place.allows:
+            remedy = f"Pass {spelt('small_sample', True)} to allow for that. Or merge"
         warn(
             Kind.FEW_UNITS,
             f"Few units carry the estimate of {listed(names[index] for index in found)}: for '{names[worst]}', about "
             f"{units[worst]:.0f} in effect, as {found[worst].words}. Intervals are then too narrow, and p-values too "
-            "small. Merge rare levels, or add rows or events.",
+            f"small. {remedy} rare levels, or add rows or events.",
         )
 
 

@@ -111,4 +111,4 @@ def _quantity(kind: Callable[..., Standardised], question: Question, split: Spli
         groups=np.array(marks),
     )
     plans = accuracy.plans(prepared.study.options.integration, estimand, fitted.covariate_model)
-    return Quantity(wider.prepared(), estimand, plans)
+    return Quantity(wider.prepared(), estimand, plans, fitted.method.for_means)

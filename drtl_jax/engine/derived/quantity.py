@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from drtl_jax.core import derived, sandwich
-from drtl_jax.core.equations import Problem
+from drtl_jax.core.equations import Method, Problem
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.sandwich import ByNuisance, RowInfluence
 from drtl_jax.engine.analysis import Analysis, Split
@@ -26,6 +26,7 @@ class Quantity(NamedTuple):
     prepared: Prepared  # the split's, with any further columns that the estimand reads
     estimand: Estimand
     plans: Sequence[Plan]  # for the integral over X, coarsest first
+    method: Method  # whose equation estimates the sums
 
 
 class Estimated(NamedTuple):
@@ -87,7 +88,7 @@ def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[_OfOneSplit, n
     influence on each. If that cannot be held, they are derived together, and the covariance is a sum.
     """
     prepared = quantity.prepared
-    problem = dataclasses.replace(split.solved.problem, score=quantity.estimand, rule=plan.rule)
+    problem = dataclasses.replace(split.solved.problem, score=quantity.estimand, rule=plan.rule, method=quantity.method)
     estimands = quantity.estimand.one_by_one()
     by_rows = programs.can_collect(prepared.samples, len(estimands))
     problems = [dataclasses.replace(problem, score=estimand) for estimand in estimands] if by_rows else [problem]
@@ -138,7 +139,7 @@ def _start_programs(problem: Problem, prepared: Prepared, split: Split, plan: Pl
     bread = np.zeros((values, len(sums)))
     if plan.check is not None:
         programs.start(accuracy.integration_error, problem, prepared.samples, params, bread, plan.check, sums)
-    eta, *gamma = (np.zeros((values, len(part))) for part in (params.eta, *params.gamma))
-    for influence in (RowInfluence(problem, params, bread, ByNuisance(eta, tuple(gamma))), split.inference.influence):
+    effect = ByNuisance(*jax.tree.map(lambda part: np.zeros((values, len(part))), params[1:]))
+    for influence in (RowInfluence(problem, params, bread, effect), split.inference.influence):
         for sample in prepared.in_memory("Each row's influence"):
             sample.anticipate(influence)

@@ -51,20 +51,22 @@ def _trend(follow_up: FollowUp, split: Split) -> Quantity:
     trend = np.zeros(len(slots.time))
     trend[: len(follow_up.times)] = np.searchsorted(event_times, follow_up.times) / len(event_times) - 0.5
     estimand = dataclasses.replace(cox.cox_score(problem), trend=trend, tables=None)
-    return Quantity(split.prepared, estimand, [accuracy.Plan(problem.rule, split.integration)])
+    return Quantity(split.prepared, estimand, [accuracy.Plan(problem.rule, split.integration)], problem.method)
 
 
 @frames.one_thread_at_a_time
 def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mapping[str, Any]], split: Split) -> Quantity:
     prepared = split.prepared
     table = split.prepared.table
-    problem = split.solved.problem
+    problem = dataclasses.replace(split.solved.problem, method=split.solved.problem.method.for_means)
     strata = Pair(*(1.0 * places.stratum for places in follow_up.places(table.samples)))
     wider = WiderTable(prepared)
     score = cox.cox_score(problem)
     slots = cox.counted_slots(problem)
     params = split.solved.solutions.params
     sums = programs.run(cox.risk_sets_at, problem.with_tables(None), prepared.samples, params, share=True, once=True)
+    if problem.method != split.solved.problem.method:  # the fit has not checked these risk sets
+        prepared.study.outcome.check_solution(problem, prepared.samples, lambda: [params])
     estimand = Survival(
         design=score.design,
         to_user=score.to_user,
@@ -84,4 +86,4 @@ def _survival(follow_up: FollowUp, times: np.ndarray, scenarios: Sequence[Mappin
     )
     # Survival has no closed form, and is steeper in X than the score is, so it gets the second rule of the ladder.
     *_, plan = accuracy.plans(prepared.study.options.integration, estimand, problem.covariate_model)[:2]
-    return Quantity(wider.prepared(), estimand, [plan._replace(check=None)])
+    return Quantity(wider.prepared(), estimand, [plan._replace(check=None)], problem.method)

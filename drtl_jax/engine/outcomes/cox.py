@@ -159,7 +159,7 @@ class Censored(Outcome):
 
     def check_solution(self, problem: Problem, samples: Pair[Sample], points: Callable[[], list[Params]]) -> None:
         """DR's risk-set sums have terms of both signs, and so can vanish."""
-        if not problem.method.doubly_robust:
+        if not problem.method.has_signed_sums:
             return
         unsolved = problem.with_tables(None)
         found = [

@@ -36,7 +36,7 @@ def for_comparison(study: Study, method: Method) -> Study:
     If they have lost a reference level that this one would keep, it gives that up too, so that the coefficients agree.
     """
     alone = without_inestimable_levels(study, method)
-    if method.outcomes_from == "target" or same_rows(alone, study) or not (unlike := unlike_terms(alone, study)):
+    if "target" in method.judged_in or same_rows(alone, study) or not (unlike := unlike_terms(alone, study)):
         return alone
     with contextlib.suppress(DataError):  # too little is left, so the comparison leaves those terms out
         narrower = _without_levels(study, ["source", "target"])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.design import Design
-from drtl_jax.core.equations import Method, Problem
+from drtl_jax.core.equations import DR, Method, Problem, Raking
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.integration import Rule
 from drtl_jax.core.models import UNIT_RATIO, Covariates
@@ -21,6 +21,7 @@ from drtl_jax.data.arrays.table import Table, tabulate
 from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.samples import Rows, Source, StudyRows, kish
+from drtl_jax.engine import features
 from drtl_jax.engine.checks import failures, omissions
 from drtl_jax.engine.sampling import crossfit
 from drtl_jax.engine.sampling.crossfit import CrossFit
@@ -29,8 +30,9 @@ from drtl_jax.engine.stages import defaults, partitioned
 from drtl_jax.engine.stages.reading import Study, offset_of
 from drtl_jax.engine.stages.regression import Regression
 from drtl_jax.errors import DataError
-from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, BoundRatios, Context, Folds
+from drtl_jax.nuisance.binding import BoundComponent, BoundRatio, BoundRatios, Context, Folds, RatioSpec
 from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
+from drtl_jax.nuisance.logistic_ratio import RakingStart
 from drtl_jax.options import Options
 from drtl_jax.speed import programs
 from drtl_jax.speed.memory import InMemory
@@ -45,6 +47,7 @@ class Models(NamedTuple):
     ratio: BoundRatio | BoundRatios = NO_RATIO
     components: tuple[BoundComponent, ...] = ()
     strength: float | None = None  # of the weights ω in the covariate model's fit, if DR is stabilised
+    source_rows: int = 0
 
     @property
     def stabilised(self) -> bool:
@@ -68,11 +71,12 @@ class Models(NamedTuple):
 
     def used_by(self, method: Method) -> "Models":
         ratio = self.ratio if method.uses_ratio else NO_RATIO
-        return Models(ratio, self.components if method.uses_covariate_model else (), self.strength)
+        return self._replace(ratio=ratio, components=self.components if method.uses_covariate_model else ())
 
     def problem(self, estimand: Estimand, rule: Rule, method: Method) -> Problem:
         used = self.used_by(method)
-        return Problem(estimand, used.ratio.model, used.covariates, rule, method)
+        raking = Raking.unsolved(estimand, rule, self.source_rows) if method.steps else None
+        return Problem(estimand, used.ratio.model, used.covariates, rule, method, raking=raking)
 
 
 class CrossFitting(NamedTuple):
@@ -111,6 +115,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     options = study.options
     rows = study.rows
     study.place.check(method.name for method in methods)
+    features.check_allowed_by(methods, study.in_use)
     auxiliary = parsing.auxiliary_terms(options.auxiliary)
     table = tabulate(rows, study.outcome, offset_of(options), auxiliary)
     defaults.warn_of_rows_set_aside(rows, table.not_estimable)
@@ -128,11 +133,11 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     if chosen:
         partitioned.check_covariate_model(chosen, rows)
     stabilise = _is_stabilised(options, methods)
-    ratio = _ratios(context, rows, options, stabilise) if uses_ratio else NO_RATIO
+    ratio = _ratios(context, rows, _ratio_for(options, methods), stabilise) if uses_ratio else NO_RATIO
     components = chosen._bind(context, list(table.variables.values()), ()) if chosen else []
     omissions.warn_of_omissions(study, context, table, uses_ratio, uses_model)
     warn_of_few_clusters(rows, sampling)
-    models = Models(ratio, tuple(components), strength=1.0 if stabilise else None)
+    models = Models(ratio, tuple(components), 1.0 if stabilise else None, len(rows.source))
     cross_fit = None
     if plan and folds:
         cross_fit = CrossFitting(plan, folds, context.store(*(1.0 * fold[None] for fold in folds.outer)))
@@ -159,25 +164,31 @@ def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[UnitDesi
 
 
 def _is_stabilised(options: Options, methods: Sequence[Method]) -> bool:
-    return options.stabilise and any(method.doubly_robust for method in methods)
+    return options.stabilise and DR in methods
 
 
 def can_share_models(options: Options, methods: Sequence[Method], others: Sequence[Method]) -> bool:
     """Whether the working models are fitted in the same way for both."""
     same_folds = crossfit.plan_for(options, methods) == crossfit.plan_for(options, others)
-    return same_folds and _is_stabilised(options, methods) == _is_stabilised(options, others)
+    same_ratio = type(_ratio_for(options, methods)) is type(_ratio_for(options, others))
+    return same_folds and same_ratio and _is_stabilised(options, methods) == _is_stabilised(options, others)
+
+
+def _ratio_for(options: Options, methods: Sequence[Method]) -> RatioSpec:
+    """Started from the exponential tilt, raking has twice the bias when both models are wrong."""
+    return options.density_ratio or (RakingStart() if any(method.steps for method in methods) else ExponentialTilt())
 
 
 def bind_ratio(context: Context, options: Options) -> BoundRatio:
-    return (options.density_ratio or ExponentialTilt())._bind(context)
+    return _ratio_for(options, [DR])._bind(context)
 
 
-def _ratios(context: TableContext, rows: StudyRows, options: Options, stabilise: bool) -> BoundRatio | BoundRatios:
+def _ratios(context: TableContext, rows: StudyRows, spec: RatioSpec, stabilise: bool) -> BoundRatio | BoundRatios:
     """Each source has its own."""
     each = {}
     for source in rows.each_source:
         with about_source(source):
-            ratio = bind_ratio(SourceContext(context, source) if rows.sources else context, options)
+            ratio = spec._bind(SourceContext(context, source) if rows.sources else context)
         each[source.name] = _shrunk(ratio, kish(source.samples.source.weights)) if stabilise else ratio
     if not rows.sources:
         return each[""]

@@ -33,6 +33,7 @@ class Study:
     place: features.Place = features.MEMORY
     keep_to_support: bool = False  # the default Gaussian has gone where a term is undefined
     unused_values: Mapping[str, int] = field(default_factory=dict)  # of X in the target, which are set aside
+    in_use: tuple[str, ...] = ()  # the features, but for the method
     imputed: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # gaps, by frame and column
 
     def check_derived(self, name: str) -> None:
@@ -40,7 +41,7 @@ class Study:
 
     def counts_units(self, method: Method) -> bool:
         """Whether each interval's degrees of freedom follow from the units that carry its variance."""
-        return False
+        return self.options.small_sample or method.counts_units
 
 
 class Request(NamedTuple):
@@ -51,13 +52,15 @@ class Request(NamedTuple):
     outcome: Outcome
     needs: Needs
     place: features.Place
+    in_use: tuple[str, ...]
 
     def study_of(self, rows: StudyRows) -> Study:
         unused = {}
         if not (rows.is_pilot or any(source.samples.nested for source in rows.each_source)):
             unused = variables.unused_values(rows.target.frame, rows.missing)
+        in_use = (*self.in_use, "several sources") if rows.sources else self.in_use
         outcome, rows = self.outcome.read(rows, self.needs, self.options)
-        return Study(self.formula, self.options, rows, outcome, self.place, unused_values=unused)
+        return Study(self.formula, self.options, rows, outcome, self.place, unused_values=unused, in_use=in_use)
 
 
 @frames.one_thread_at_a_time
@@ -74,10 +77,11 @@ def read_request(formula: str, source: Any, target: Any, options: Options) -> Re
     formula = _with_dot_written_out(formula, source, options)
     outcome, needs = read_formulas(formula, options)
     place = features.DASK if partitioned.any_dask(source, target) else features.MEMORY
-    place.check([design_of(source, target), outcome.name, *features.options_in_use(options)])
+    in_use = design_of(source, target), outcome.name, *features.options_in_use(options)
+    place.check(in_use)
     if "gaps" in place.allows:
         needs = needs._replace(scattered="offer" if options.gaps is None else "impute")
-    return Request(formula, options, outcome, needs, place)
+    return Request(formula, options, outcome, needs, place, in_use)
 
 
 def outcome_of(formula: Formula, options: Options) -> Outcome:

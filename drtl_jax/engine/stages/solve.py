@@ -12,6 +12,7 @@ from drtl_jax.core.types import Beta
 from drtl_jax.engine.checks import failures
 from drtl_jax.engine.stages.nuisances import Nuisances
 from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.errors import about
 from drtl_jax.speed import programs
 
 
@@ -36,6 +37,9 @@ def solve(
     params = _params(problem, nuisances, start)
     if not all(component.trusted for component in nuisances.used_by(problem.method).models.components):
         failures.check_masses(problem, prepared.samples, params)
+    if problem.raking is not None:
+        problem, solutions = raked(problem, prepared, nuisances, start)
+        return solved_at(problem, prepared, solutions)
     solved = try_to_solve(problem, prepared, nuisances, start) if known is None else solved_at(problem, prepared, known)
     points = functools.partial(_points_to_check, solved, prepared, nuisances, start)
     prepared.study.outcome.check_solution(problem, prepared.samples, points)
@@ -43,6 +47,23 @@ def solve(
         end = solved.solutions.beta
         raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, params, end)
     return solved
+
+
+def raked(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
+    """Raking's steps, and then its root. The score's tables are left for `solved_at`."""
+    with about("Raking begins with IMP's estimate. "):
+        imputed = solve(problem.imputation, prepared, nuisances, start).solutions.beta
+    params = _params(problem, nuisances, imputed.params)
+    calibrated = programs.calibrate(
+        problem, prepared.samples, params._replace(steps=(imputed.params, np.zeros(1 + len(start))))
+    )
+    problem = calibrated.added_to(problem)
+    failures.check_calibration(problem, calibrated.solution, prepared.regression, prepared.table)
+    params = params._replace(steps=(imputed.params, calibrated.solution.params))
+    beta = programs.solve_beta(problem, prepared.samples, params)
+    if beta.status != Status.CONVERGED:
+        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, params, beta)
+    return Solved(problem, Solutions(beta, nuisances.eta, nuisances.gamma, (imputed, calibrated.solution)))
 
 
 def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:

@@ -1,4 +1,4 @@
-"""Tests of IW against DR and of IMP against DR."""
+"""The other methods against DR: tests of IW and IMP, and raking's distance."""
 
 from collections.abc import Callable
 
@@ -13,10 +13,12 @@ from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.units import covariance_of_sum
 from drtl_jax.engine.stages.infer import by_row, infer
 from drtl_jax.engine.stages.solve import solved_at
+from drtl_jax.errors import listed
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.inference import intervals
 
 SUSPECTS: dict[Method, str] = {IW: RATIO, IMP: COVARIATE}
+MATERIAL = 1.0  # standard errors, between raking and DR
 _FLOOR = 1e-8  # a variance below this share of DR's is rounding error
 
 
@@ -33,6 +35,30 @@ def typical(analysis: Analysis, check: Callable[[Analysis], pd.DataFrame], by: s
 def agreement(dr: Analysis) -> pd.DataFrame:
     rows = [(f"{method.label} against DR", model, *_test(dr, method)) for method, model in SUSPECTS.items()]
     return pd.DataFrame(rows, columns=["test", "suspect", "statistic", "df", "p_value"])
+
+
+def beside_raking(dr: Analysis, raked: np.ndarray) -> pd.DataFrame:
+    """If either working model is right, the two have one limit. Their `difference` is in DR's standard errors."""
+    return pd.DataFrame({"term": dr.names, "dr": dr.beta, "raking": raked, "difference": (raked - dr.beta) / dr.errors})
+
+
+def materially_apart(table: pd.DataFrame | None) -> list[str]:
+    """The terms, with the farthest first. An intercept follows the others."""
+    if table is None:
+        return []
+    distance = table.set_index("term")["difference"].abs().sort_values(ascending=False)
+    return [term for term in distance.index[distance > MATERIAL] if not term.endswith("Intercept")]
+
+
+def read_raking(table: pd.DataFrame) -> str:
+    if apart := materially_apart(table):
+        farthest = table.set_index("term")["difference"].abs()[apart[0]]
+        return (
+            f"Raking and DR differ for {listed(apart, 4)}, by up to {farthest:.1f} standard errors. They agree in "
+            "large samples if either working model is right, so this is a sign that both are wrong. Add interactions "
+            "or curves to them. Failing that, prefer raking, which then has had the smaller bias."
+        )
+    return f"Raking agrees with DR: no slope differs by over {MATERIAL:g} standard error."
 
 
 def _test(dr: Analysis, method: Method) -> intervals.WaldTest:

@@ -1,22 +1,22 @@
 """The result of `fit.diagnostics`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drtl_jax.core.equations import DR, IMP
+from drtl_jax.core.equations import DR, IMP, RAKING
 from drtl_jax.data.study.samples import kish
 from drtl_jax.engine import features
-from drtl_jax.engine.analysis import Analysis, anticipate, by_method
+from drtl_jax.engine.analysis import Analysis, anticipate, by_method, raked_estimates
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
-from drtl_jax.errors import DataError, listed, suggestion, worded
+from drtl_jax.errors import DataError, DrtlError, listed, suggestion, worded
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
-from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement, typical
+from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement, beside_raking, read_raking, typical
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -43,6 +43,8 @@ class Diagnostics(Displayed):
         covariate_fit: for each missing covariate, the variance explained, the spread (1 if the model is right)
             and skewness of standardised residuals, and the omitted term most related to them.
         tests: IW against DR and IMP against DR, with the model that a rejection points to.
+        raking: each term's estimate by DR and by raking, and their difference in standard errors; None if raking
+            cannot be used.
         variance: the share of each coefficient's variance that comes from each sample.
         advice: for each `model` that the checks fault, the terms to `add` and its whole `formula` with them.
             Paste the `formula`: alone, the new terms would replace the others.
@@ -59,6 +61,7 @@ class Diagnostics(Displayed):
         dr = by_method(analysis, DR)
         if not dr.prepared.cross_fit:
             anticipate(dr, list(SUSPECTS), solving=False)
+        finish_raking = _begin_raking(analysis, dr)
         with_errors = analysis if analysis.has_errors else dr
         self._rows = dr.prepared.study.rows
         self._out_of_fold = dr.prepared.cross_fit is not None
@@ -79,6 +82,8 @@ class Diagnostics(Displayed):
         self._advice = self._advise(dr.prepared)
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
+        self.raking, sentence = finish_raking()
+        self.reading.insert(-1, sentence)
         if len(dr.copies) > 1:
             self.reading.append(
                 f"Balance and each test are those of the median of the {len(dr.copies)} imputed copies. The weights "
@@ -199,6 +204,7 @@ class Diagnostics(Displayed):
         optional = {
             "The sources, each tested against the others": self.sources,
             "Each source's own estimate": self.estimates_by_source,
+            "Raking beside DR, and their difference in standard errors": self.raking,
             "Follow-up": self.follow_up,
             "Tests of proportional hazards": self.proportional_hazards,
         }
@@ -244,6 +250,28 @@ class Diagnostics(Displayed):
             "Mean residuals of the covariate model": lambda axes: plots.calibration(axes, self._calibration),
             "Share of variance from each sample": lambda axes: plots.variance(axes, self.variance),
         }
+
+
+def _begin_raking(analysis: Analysis, dr: Analysis) -> Callable[[], tuple[pd.DataFrame | None, str]]:
+    """Raking compiles while the other checks run. The result gives its table and a sentence."""
+
+    def excuse(error: DrtlError) -> tuple[None, str]:
+        return None, f"DR cannot be set beside raking. {error}"
+
+    try:
+        is_fitted = analysis.method == RAKING and analysis.names == dr.names
+        estimates = (lambda: analysis.beta) if is_fitted else raked_estimates(dr)
+    except DrtlError as error:
+        return functools.partial(excuse, error)
+
+    def finish() -> tuple[pd.DataFrame | None, str]:
+        try:
+            table = beside_raking(dr, estimates())
+        except DrtlError as error:
+            return excuse(error)
+        return table, read_raking(table)
+
+    return finish
 
 
 def _read_trends(tests: pd.DataFrame) -> str:

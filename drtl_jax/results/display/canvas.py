@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-COLOURS = {"iw": "#0072B2", "imp": "#E69F00", "dr": "#009E73", "ipw": "#CC79A7", "ptd": "#777777"}
-MARKERS = {"iw": "s", "imp": "^", "dr": "o", "ipw": "D", "ptd": "v"}
+from drtl_jax.core.equations import label_of
+
+COLOURS = {"iw": "#0072B2", "imp": "#E69F00", "dr": "#009E73", "raking": "#D55E00", "ipw": "#CC79A7", "ptd": "#777777"}
+MARKERS = {"iw": "s", "imp": "^", "dr": "o", "raking": "X", "ipw": "D", "ptd": "v"}
 GUIDE: dict[str, Any] = {"color": "#999999", "linewidth": 0.8, "zorder": 0}
 _DPI = 140
 _LARGEST_RATIO = 1e30  # that an axis shows
@@ -100,6 +102,6 @@ def intervals(axes: Any, rows: Any, exponentiated: bool) -> None:
     axes.axvline(1 if exponentiated else 0, **GUIDE)
     if exponentiated:
         log_x_axis(axes)
-    axes.set_yticks(range(0, -len(rows), -1), rows["method"].str.upper())
+    axes.set_yticks(range(0, -len(rows), -1), rows["method"].map(label_of))
     axes.set_ylim(0.4 - len(rows), 0.6)
     axes.set_title(literal(rows["term"].iloc[0]), fontsize=11, y=1)

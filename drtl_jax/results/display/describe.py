@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from drtl_jax.core.equations import label_of
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.analysis import Analysis
@@ -23,7 +24,7 @@ def facts(*analyses: Analysis) -> dict[str, str]:
     nuisances = analysis.first.nuisances.used_by(analysis.method)
     study = prepared.study
     by_title = regression(prepared)
-    by_title |= _sources(study.rows, nuisances.sizes) | {"Target": counted(study.rows.target)}
+    by_title |= _sources(study.rows, analysis.effective_sizes) | {"Target": counted(study.rows.target)}
     if events := study.outcome.event_counts(prepared.table):
         by_title["Events"] = events
     if len(analysis.copies) > 1:
@@ -132,6 +133,8 @@ def _about_the_errors(analysis: Analysis) -> dict[str, str]:
         if sample.design:
             by_title["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
             by_title[f"{name} design"] = design(sample.design.survey, sample)
+    if analysis.method.steps:
+        by_title["Standard errors"] += ", and each source row's leverage in the calibration"
     if prepared.cross_fit:
         plan = prepared.cross_fit.plan
         by_title["Cross-fitting"] = f"{plan.folds} folds, {plan.repeats} repeat(s), seed {plan.seed}"
@@ -192,4 +195,4 @@ def intervals(alpha: float, exponentiate: bool, freedom: Freedom, kind: str = "n
 def by_term(table: pd.DataFrame) -> pd.DataFrame:
     """Several methods' tidy tables, with each coefficient's rows together."""
     table = table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")]
-    return table[["term", "method", *table.columns[2:]]].assign(method=table["method"].str.upper())
+    return table[["term", "method", *table.columns[2:]]].assign(method=table["method"].map(label_of))

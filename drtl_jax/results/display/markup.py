@@ -75,7 +75,7 @@ def by_method(rows: pd.DataFrame, exponentiated: bool) -> str:
     """One coefficient's intervals. Its margins are fixed, as working them out takes longer than the drawing."""
     figure, (axes,) = canvas.panels(1, size=(3.2, 1.6))
     figure.set_layout_engine("none")
-    axes.set_position((0.16, 0.19, 0.77, 0.62))
+    axes.set_position((0.19, 0.19, 0.74, 0.62))
     canvas.intervals(axes, rows, exponentiated)
     return image(figure, f"Estimates of {rows['term'].iloc[0]}")
 

@@ -5,15 +5,18 @@ from functools import partial
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import COMPARED, DR, Method
 from drtl_jax.data.formula import parsing
+from drtl_jax.engine import features
 from drtl_jax.engine.analysis import Analysis, anticipate, by_method
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics import sources
+from drtl_jax.results.diagnostics.agreement import read_raking
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import canvas, describe, export, markup, provenance
 from drtl_jax.results.display.verdict import verdict
@@ -107,6 +110,7 @@ class Report(NamedTuple):
             self._coefficients(estimates[estimates["term"].isin(in_x)]),
             markup.paragraph(self._about_the_intervals()),
             x_by_method,
+            self._raking(checks.result, in_x) if checks.result else "",
             self._by_source(checks.result, in_x) if checks.result else "",
             *(section.html() for section in self.sections if not section.is_long),
         ]
@@ -121,7 +125,7 @@ class Report(NamedTuple):
         long_tables = [
             markup.heading("All estimates") + self._coefficients(estimates),
             *(section.html() for section in self.sections if section.is_long),
-            markup.heading("The three methods compared"),
+            markup.heading("The methods compared"),
             z_by_method,
             "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
             markup.heading("Tables of the checks") if checks.result or sensitivities else "",
@@ -173,8 +177,14 @@ class Report(NamedTuple):
         left_out = with_other_reference(analyses, self.analysis.method.name)
         return side_by_side({method: self._tidy(analysis) for method, analysis in analyses.items()}, left_out)
 
+    @property
+    def _to_depart(self) -> Analysis:
+        """DR stands in for a method that has no sensitivity analysis."""
+        refused = "sensitivity" in features.REFUSED_BY.get(self.analysis.method.name, ())
+        return by_method(self.analysis, DR) if refused else self.analysis
+
     def _shifted(self, covariate: str) -> Sensitivity:
-        result = self.sensitivity or Sensitivity(self.analysis, None, None, covariate, self.alpha)
+        result = self.sensitivity or Sensitivity(self._to_depart, None, None, covariate, self.alpha)
         # The search for tipping points can fail too, so it runs inside this attempt. Its result is cached.
         result.tipping_points()
         return result
@@ -202,6 +212,15 @@ class Report(NamedTuple):
             if rows["estimate"].notna().any()
         )
         return markup.figures(images, small=True)
+
+    def _raking(self, checks: Diagnostics, terms: list[str]) -> str:
+        if checks.raking is None:
+            return ""
+        table = checks.raking[checks.raking["term"].isin(terms)]
+        if self.exponentiate:
+            table = table.assign(dr=np.exp(table["dr"]), raking=np.exp(table["raking"]))
+        table = table.rename(columns={"dr": "DR", "difference": "difference, in standard errors"})
+        return markup.paragraph(read_raking(checks.raking)) + markup.table(table)
 
     def _by_source(self, checks: Diagnostics, in_x: list[str]) -> str:
         if checks.sources is None:
@@ -242,7 +261,10 @@ class Report(NamedTuple):
                 axes.set_ylabel(result._vertical_label(self._ratio))
             return markup.image(figure, f"Sensitivity of {term}")
 
-        return markup.bullets([*result.reading, *result.warnings]) + markup.figures(map(image, result._terms_in_x()))
+        whose = [] if result._analysis is self.analysis else [f"These estimates are {result._analysis.method.label}'s."]
+        return markup.bullets([*whose, *result.reading, *result.warnings]) + markup.figures(
+            map(image, result._terms_in_x())
+        )
 
     def _provenance(self) -> str:
         if self.command:

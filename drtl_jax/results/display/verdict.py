@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from drtl_jax.core.equations import Method
 from drtl_jax.errors import Finding, Kind, listed, words_of
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
+from drtl_jax.results.diagnostics.agreement import materially_apart
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.sensitivity import Sensitivity
 
@@ -35,7 +36,7 @@ def verdict(
     kinds = {finding.kind for finding in findings}
     warnings = words_of(findings)
     reasons = []
-    if method.doubly_robust and Kind.UNSTABLE in kinds:
+    if method.has_signed_sums and Kind.UNSTABLE in kinds:
         reasons.append(Reason("doubt", "DR is unstable in these data. The warning below gives the remedies."))
     elif Kind.SOURCES_DISAGREE in kinds:
         reasons.append(
@@ -45,6 +46,9 @@ def verdict(
         noun = "warnings" if len(warnings) > 1 else "warning"
         reasons.append(Reason("caution", f"The fit gave {len(warnings)} {noun}, below."))
     reasons.append(_models(method, checks) if checks else Reason("caution", "The models could not be checked."))
+    if checks and (apart := materially_apart(checks.raking)):
+        both = "which is a sign that both working models are wrong"
+        reasons.append(Reason("caution", f"Raking and DR differ for {listed(apart, 4)}, {both}. See Diagnostics."))
     reasons.sort(key=lambda reason: list(_HEADLINES).index(reason.grade), reverse=True)
     grade = reasons[0].grade
     words = [reason.words for reason in reasons] + [_tipping(result) for result in sensitivities]

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.equations import DR
+from drtl_jax.core.raking import RakedWeights
 from drtl_jax.core.types import Array
 from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.analysis import Analysis, by_method
@@ -59,6 +61,16 @@ def influence(analysis: Analysis) -> Influence:
         xi_eta=table(models.ratio.labels, expansion.xi.eta),
         xi_gamma=table(models.gamma_labels, *expansion.xi.gamma),
     )
+
+
+def raked_weights(analysis: Analysis) -> pd.Series:
+    source, target = analysis.prepared.study.rows.rows
+    raked = RakedWeights(analysis.solved.problem, analysis.solved.solutions.params)
+    with jax.enable_x64(True):
+        (ratios,) = analysis.prepared.in_memory("raked_weights").source.collect(raked)
+    weights = np.full(len(source.frame.index), np.nan)
+    weights[source.positions] = ratios * source.weights * (target.weights.sum() / source.weights.sum())
+    return pd.Series(weights, source.frame.index, name="raked_weight")
 
 
 def efficiency_bound(analysis: Analysis) -> pd.DataFrame:

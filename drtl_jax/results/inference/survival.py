@@ -96,7 +96,7 @@ def _end_of_follow_up(analysis: Analysis) -> _End:
     """When follow-up first ends in any stratum, in the sample whose outcomes the method uses."""
     follow_up = survival.follow_up_of(analysis)
     samples = analysis.prepared.table.samples
-    side = analysis.method.outcomes_from
+    side = analysis.method.for_means.outcomes_from
     exits = pd.Series(getattr(follow_up.exits(samples), side))
     last_rows = exits.groupby(getattr(follow_up.places(samples), side).stratum).idxmax()
     row = exits[last_rows].idxmin()

@@ -2,15 +2,11 @@
 
 from typing import NoReturn
 
-from drtl_jax.errors import DataError
+from drtl_jax.errors import Unavailable
 from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.fit import Fit
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.saving.document import Contents
-
-
-class NeedsRows(DataError, AttributeError):
-    """An AttributeError too, so that `hasattr` gives an answer."""
 
 
 class Loaded(Estimates):
@@ -47,5 +43,5 @@ class Loaded(Estimates):
 
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("_") and hasattr(Fit, name):
-            raise NeedsRows(f"{name} needs the rows of the fit, and {self._WHY}")
+            raise Unavailable(f"{name} needs the rows of the fit, and {self._WHY}")
         raise AttributeError(f"This result has no attribute '{name}'.")
