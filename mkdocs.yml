@@ -59,6 +59,8 @@ nav:
       - models.md
       - marginal-effects.md
       - cox.md
+      - persons.md
+      - raking.md
       - two-sites.md
       - dask.md
       - bootstrap.md

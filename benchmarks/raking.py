@@ -25,8 +25,8 @@ SCENARIOS = [
     (outcome, events, missingness, missing)
     for events, missing, missingness, outcome in itertools.product((12, 5), (40, 80), KINDS, KINDS)
 ]
-# Raking's bias, RMSE and coverage, then mice's, in the order of SCENARIOS. They are from the tables of Williamson et al.
-# (arXiv:2412.15012), of 2,500 samples each. The RMSE is worked out from their bias and empirical SD.
+# Raking's bias, RMSE and coverage, then mice's, in the order of SCENARIOS. They are from the tables of Williamson
+# et al. (arXiv:2412.15012), of 2,500 samples each. The RMSE is worked out from their bias and empirical SD.
 PUBLISHED = [
     (0.000, 0.082, 0.938, 0.001, 0.079, 0.939),
     (0.001, 0.081, 0.950, 0.075, 0.112, 0.860),

@@ -54,6 +54,7 @@ def fit(
     auxiliary: str | Sequence[str] | None = None,
     gaps: Impute | None = None,
     small_sample: bool = False,
+    person: str | None = None,
 ) -> Fit:
     """Estimate the target's regression of Y on (X, Z), where only the source measured X.
 
@@ -92,6 +93,7 @@ def fit(
             Default: they are dropped, with a warning.
         small_sample: give each estimate a t interval, whose degrees of freedom count the rows or clusters that carry
             its variance. Use it with few events. Raking always does.
+        person: the column of ids, if a person may have several rows: episodes of follow-up, or repeated measures.
     """
     check_choice("method", method, MethodName)
     options = Options(
@@ -111,6 +113,7 @@ def fit(
         auxiliary=auxiliary,
         gaps=gaps,
         small_sample=small_sample,
+        person=person,
     )
     return _fit(formula, source, target, options, [METHODS[method]])[method]
 

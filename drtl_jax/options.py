@@ -104,7 +104,7 @@ def _each_survey(pair: Sequence[Any]) -> list[Survey | None]:
 
 _TRUE_OR_FALSE = _such_as("must be True or False", lambda value: value in (True, False))
 _SEVERAL = {"action": "extend", "nargs": "+"}
-_FOR_COX = {"outcomes": ("cox",), "misuse": "is for a Cox model. Write the outcome as Surv(time, event)"}
+_FOR_COX = {"outcomes": ("cox", "competing"), "misuse": "is for a Cox model. Write the outcome as Surv(time, event)"}
 _HAS_COXS_SCORE = "does not apply to a Surv(...) outcome, which has Cox's score. Leave it out"
 
 
@@ -196,6 +196,12 @@ class Options:
         "--small-sample",
         {"action": "store_true", "help": "t intervals, on the units that carry each estimate; for few events"},
     )
+    person: str | None = _declared(
+        None,
+        _instance_of("builtins:str", "'id', the name of a column"),
+        "--person",
+        {"metavar": "COLUMN", "help": "the id of the person, if one may have several rows"},
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -252,3 +258,4 @@ class FitOptions(TypedDict, total=False):
     auxiliary: Names | None
     gaps: Impute | None
     small_sample: bool
+    person: str | None

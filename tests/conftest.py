@@ -22,7 +22,9 @@ gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 # These files and folders each compile for a minute or so.
 SLOW = """
     cli core/test_integration.py core/test_shapes.py engine/test_dask.py engine/test_designs.py engine/test_gaps.py
-    engine/test_raking.py engine/test_sums.py data/test_terms.py data/test_invariance.py nuisance released remedies
+    engine/test_raking.py
+    engine/test_persons.py engine/test_competing.py
+    engine/test_sums.py data/test_terms.py data/test_invariance.py nuisance released remedies
     sites speed studies results/test_diagnostics.py results/test_estimability.py results/test_margins.py
     results/test_pickling.py results/test_spread.py results/test_survival.py test_arrays.py test_docs.py
     test_notebooks.py test_remedies.py test_scores.py

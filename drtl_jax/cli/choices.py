@@ -25,6 +25,7 @@ from drtl_jax.nuisance.tilting import Tilting
 
 # A flag that would have no effect is refused, so that nobody believes that it had one.
 _MARGINAL = ["marginal_effects", "marginal_means", "plot"]
+_CURVES = ["survival", "cumulative_incidence", "restricted_mean"]
 _NEEDS = {
     "tau": ["score"],
     "interval": ["bootstrap"],
@@ -32,6 +33,8 @@ _NEEDS = {
     "scale": ["marginal_effects"],
     "by": _MARGINAL,
     "plot_against": ["plot"],
+    "at": [*_CURVES, "plot"],
+    "contrast": _CURVES,
 }
 _CLASHES = [
     ("impute_gaps", "bootstrap"),

@@ -97,7 +97,7 @@ def _analyse(
     sensitivity = _sensitivity(arguments, result)
     if arguments.report:
         command = outputs.command_line(arguments)
-        more = [ReportSection(a.title, a.facts, a.tables) for a in answers.values()]
+        more = [ReportSection(a.title, a.facts, a.tables, a.draw) for a in answers.values()]
         parts = result._analysis, list(findings), bootstrap, sensitivity, *shown, kind
         Report(*parts, command, checksums, more).write(arguments.report)
 

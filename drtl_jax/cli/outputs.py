@@ -15,7 +15,7 @@ from drtl_jax.errors import DataError, Finding, words_of
 from drtl_jax.results.display import canvas, export, provenance, report
 
 FORMAT_VERSION = 1
-_MORE_TABLES = ["marginal_effects", "marginal_means"]
+_MORE_TABLES = ["marginal_effects", "marginal_means", "survival", "cumulative_incidence", "restricted_mean"]
 
 
 def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) -> None:

@@ -156,6 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (fit, demo):
         _inference(command)
         _marginal(command)
+        _curves(command)
         group = command.add_argument_group("survey design", _PER_SAMPLE.format("--target-weights"))
         _add(group, SURVEY_FLAGS, per_sample=True)
         if command is fit:
@@ -279,8 +280,22 @@ def _marginal(command: argparse.ArgumentParser) -> None:
         help="of the effects: difference, ratio or odds_ratio; default: difference",
     )
     add("--by", metavar="COLUMN", help="average within each group of this covariate")
-    add("--plot", metavar="FILE", help="draw the mean against the missing covariate, as .png, .pdf or .svg")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the mean against the missing covariate, or the curves, as .png, .pdf or .svg",
+    )
     add("--plot-against", metavar="VARIABLE", help="another covariate to draw it against, or which missing one")
+
+
+def _curves(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("curves of a censored outcome, averaged over the target").add_argument
+    times: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "TIME"}
+    add("--survival", **times, help="the chance of no event by these times")
+    add("--cumulative-incidence", **times, help="for CompetingRisks(time, cause): the chance of each cause")
+    add("--restricted-mean", **times, help="the mean time free of any event, up to this time")
+    add("--at", action="append", type=named_values, metavar="NAME=V1,V2", help="had everyone these values; repeatable")
+    add("--contrast", choices=["difference", "ratio"], help="compare the later values of --at with the first")
 
 
 def _simulation(command: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ Jacobian and influence too, so the solver and the sandwich treat it like any oth
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
@@ -60,6 +60,11 @@ class CoxScore(GlmScore):
 
     def with_source(self, side: Literal["source", "target"]) -> Self:
         return dataclasses.replace(self, slots=Pair(getattr(self.slots, side), self.slots.target))
+
+    def with_trends(self, trends: Sequence[ByTime]) -> Self:
+        """One for each cause."""
+        (trend,) = trends
+        return dataclasses.replace(self, trend=trend, tables=None)
 
     @property
     def table_rows(self) -> int:
@@ -138,6 +143,16 @@ def cox_score(problem: Problem) -> CoxScore:
     if not isinstance(problem.score, CoxScore):
         raise TypeError("Only a Cox problem has risk sets.")
     return problem.score
+
+
+def by_cause(problem: Problem, params: Params) -> list[tuple[Problem, Params]]:
+    """A Cox problem for each cause, with its own coefficients. Most outcomes have one."""
+    parts = problem.score.parts
+    size = len(params.beta) // len(parts)
+    return [
+        (dataclasses.replace(problem, score=part), params._replace(beta=params.beta[size * cause : size * (cause + 1)]))
+        for cause, part in enumerate(parts)
+    ]
 
 
 def counted_slots(problem: Problem) -> Slots:

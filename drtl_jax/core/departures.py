@@ -31,7 +31,7 @@ class Departure(Problem):
         return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}, **departure)
 
     def amount(self, block: Block) -> PerRow:
-        return self.shift + self.outcome_shift * block.columns[self.score.outcome]
+        return self.shift + self.outcome_shift * block.columns[self.score.persons_outcome]
 
     def reweighting(self, params: Params, block: Block) -> PerRow:
         """How much likelier the departure makes a source row's X."""

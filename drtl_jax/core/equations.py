@@ -205,10 +205,13 @@ class Problem:
 
     def observed(self, beta: Located, block: Block) -> list[Contribution]:
         """φ(y, x, z; β)."""
-        return self.score.observed(beta, block)
+        return self.score.in_full(self.score.observed(beta, block), block)
 
     def imputed(self, beta: Located, gamma: Gamma, block: Block) -> list[Contribution]:
         """E_q φ(y, X, z; β)."""
+        return self.score.in_full(self._integrated(beta, gamma, block), block)
+
+    def _integrated(self, beta: Located, gamma: Gamma, block: Block) -> list[Contribution]:
         if isinstance(self.rule, Stein) and isinstance(self.score, GlmScore):
             if self.rule.dimension:
                 means, masses = self.nodes(gamma, block)

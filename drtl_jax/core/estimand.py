@@ -10,7 +10,7 @@ to_userᵀ · Σ φ / scale. An estimand works in three steps, so that the GLM c
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -54,7 +54,28 @@ class Estimand(abc.ABC):
     # A score may depend on all the rows at once, as Cox's does on the risk sets. It then has `tables`, which are made
     # anew at each Newton step, and each row looks itself up in them by the columns in `lines`.
     lines: tuple[int, ...] = static(default=())
-    tables: PyTree = None  # each matrix in the tables has a column for each coefficient
+    tables: PyTree = None  # each matrix in the tables has a column for each of the design's
+    # If a person has several rows, the table's columns of their number and of the person's outcome. Those rows share
+    # the person's weight, so that the working models see each person once.
+    person: tuple[int, ...] = static(default=())
+
+    @property
+    def parts(self) -> Sequence["Estimand"]:
+        """Regressions on one design whose coefficients, end to end, are this one's."""
+        return [self]
+
+    @property
+    def coefficients_per_column(self) -> int:
+        return len(self.parts)
+
+    @property
+    def persons_outcome(self) -> int:
+        """The column of an outcome that is the same in all of a person's rows."""
+        return self.person[1] if self.person else self.outcome
+
+    def in_full(self, terms: list[Contribution], block: Block) -> list[Contribution]:
+        """A person's score is the sum of their rows' scores, so each row counts in full."""
+        return times(block.columns[self.person[0]], terms) if self.person else terms
 
     @property
     def table_rows(self) -> int:

@@ -47,6 +47,15 @@ class Standardised(Estimand):
     def h(self, index: AtNodes, block: Block) -> Outputs:
         """What is averaged, given each row's linear predictor at each value of X."""
 
+    @property
+    def floats_per_node(self) -> int:
+        """Roughly what `h` takes for one output."""
+        return 1
+
+    def in_full(self, terms: list[Contribution], block: Block) -> list[Contribution]:
+        """A mean is over persons, so their rows keep their shares of the weight."""
+        return terms
+
     def locate(self, params: Beta, block: Block) -> Beta:
         return params
 

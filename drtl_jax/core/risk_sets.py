@@ -83,6 +83,11 @@ def hazard_steps(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
     return event_weights(mass, slots) / _usable_denominators(risk, mass, slots)
 
 
+def running_hazard(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
+    """The sum of the steps up to each event time, through all the strata."""
+    return jnp.pad(lax.cumsum(jnp.asarray(hazard_steps(risk, mass, slots))), (1, 0))[slots.ends]
+
+
 def baseline(sums: RiskSums, slots: Slots, trend: ByTime) -> Baseline:
     """The tables of the score for row · trend(t). The model's own score has a trend of ones."""
     times = len(slots.time)

@@ -9,7 +9,7 @@ from drtl_jax.engine.sampling import crossfit
 from drtl_jax.errors import DataError, Unavailable, spelt, worded
 from drtl_jax.options import OPTIONS, MethodName, Options
 
-OutcomeName = Literal["glm", "score", "cox"]
+OutcomeName = Literal["glm", "score", "cox", "competing"]
 DesignName = Literal["two samples", "one frame", "several sources"]
 
 
@@ -28,15 +28,27 @@ _MEANS = Derived(
     ("glm", "score"),
     "Marginal effects and means do not apply to a Cox fit. In Python, fit.survival gives standardised survival.",
 )
+_CENSORED: tuple[OutcomeName, ...] = ("cox", "competing")
 _NEEDS_COX = "needs a Cox fit. Write the outcome as Surv(time, event)."
 
 DERIVED = {
-    "predict": Derived("A prediction"),
+    "predict": Derived(
+        "A prediction",
+        ("glm", "score", "cox"),
+        "A fit of competing risks has no one prediction. Use cumulative_incidence, with the values in at=.",
+    ),
     "marginal_effects": _MEANS,
     "marginal_means": _MEANS,
-    "survival": Derived("Survival", ("cox",), f"Survival {_NEEDS_COX}"),
+    "survival": Derived("Survival", _CENSORED, f"Survival {_NEEDS_COX}"),
+    "restricted_mean": Derived("A restricted mean", _CENSORED, f"A restricted mean {_NEEDS_COX}"),
+    "cumulative_incidence": Derived(
+        "Cumulative incidence",
+        ("competing",),
+        "Cumulative incidence needs competing risks. Write the outcome as CompetingRisks(time, cause). With one cause, "
+        "it is one minus survival.",
+    ),
     "proportional_hazards": Derived(
-        "A test of proportional hazards", ("cox",), f"A test of proportional hazards {_NEEDS_COX}"
+        "A test of proportional hazards", _CENSORED, f"A test of proportional hazards {_NEEDS_COX}"
     ),
     "efficiency_bound": Derived(
         "The efficiency bound",
@@ -60,6 +72,7 @@ FEATURES = (*get_args(OutcomeName), *METHODS, *get_args(DesignName), *OPTIONS, *
 _TITLES = {
     "glm": "A generalised linear model",
     "cox": "A Cox model",
+    "competing": "A model of competing risks",
     "one frame": "X in part of one frame",
     "several sources": "A fit of several sources",
     "cross_fit": "Cross-fitting, or a learned model,",
@@ -123,6 +136,7 @@ SITES = Place(
     refused_between_sites,
     {
         "cox": "its risk sets would reveal each event's time",
+        "competing": "its risk sets would reveal each event's time",
         "cross_fit": "it needs the other site's rows, and can hold one's own",
         "stabilise": "its errors need sums that the messages do not hold. Use fewer terms instead",
     },
@@ -135,6 +149,7 @@ REFUSED_BY: Mapping[str, Mapping[str, str]] = {
     "raking": {
         "several sources": "it calibrates one source. Join them into one frame",
         "cross_fit": "its errors are for parametric models. Leave that out",
+        "person": "its weights are calibrated row by row",
         "sensitivity": "its weights are calibrated under the assumption",
     },
 }
@@ -165,6 +180,11 @@ def check_options(options: Options, outcome: OutcomeName) -> None:
         option = OPTIONS[name]
         if option.outcomes is not None and outcome not in option.outcomes:
             raise DataError(f"{spelt(name)} {option.misuse}.")
+    if options.person is not None and options.gaps is not None:
+        raise DataError(
+            f"{spelt('gaps')} takes each row as a person, and so cannot be used with {spelt('person')}. Impute with a "
+            "tool for repeated rows, and pool the fits with drtl.pool."
+        )
     if options.stabilise and crossfit.plan_for(options, [DR]):
         raise DataError(
             f"{spelt('stabilise')} is for parametric models, not learned or cross-fitted ones. Leave one out."

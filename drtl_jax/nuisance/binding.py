@@ -72,7 +72,7 @@ class Context(Protocol):
 
     @property
     def sizes(self) -> Pair[int]:
-        """The numbers of rows in the whole samples. Of a Dask frame, the other methods see only its pilot."""
+        """The numbers of persons in the whole samples. Of a Dask frame, the other methods see only its pilot."""
 
     @property
     def nested(self) -> bool:

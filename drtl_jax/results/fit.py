@@ -13,11 +13,12 @@ from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, c
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import describe, export
-from drtl_jax.results.display.report import Report
+from drtl_jax.results.display.report import Report, check_destination, curve_sections
 from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.inference import influence, margins, prediction, survival
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.influence import Influence
+from drtl_jax.results.inference.survival import Contrast
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 from drtl_jax.results.sensitivity import Sensitivity
 from drtl_jax.speed.replicates import MEMORY
@@ -125,16 +126,57 @@ class Fit(Estimates):
         """`marginal_means` over a covariate's range, as a matplotlib figure. Default: the missing covariate."""
         return margins.plot(self._analysis, variable, margins.TableOptions(by, alpha, 0, 0))
 
-    def survival(self, times: Any, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def survival(
+        self,
+        times: Any,
+        at: Mapping[str, Any] | None = None,
+        *,
+        contrast: Contrast | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
         """A Cox fit's survival at these times, averaged over the target, had everyone the values `at`.
 
-        Several covariates' values, as in {"x": [0, 1]}, are crossed. Intervals are on the log(−log) scale.
+        With competing risks, it is the chance of no event of any cause. Intervals are on the log(−log) scale.
+
+        Args:
+            times: a number, or several.
+            at: such as {"x": [0, 1]}. Several covariates' values are crossed. Default: as observed.
+            contrast: "difference" or "ratio", to compare each of the later values with the first. A ratio's
+                `std_error` is that of its log.
         """
-        return survival.curves(self._analysis, times, at, alpha)
+        return survival.curves(self._analysis, "survival", times, at, contrast, alpha)
+
+    def cumulative_incidence(
+        self,
+        times: Any,
+        at: Mapping[str, Any] | None = None,
+        *,
+        contrast: Contrast | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """For competing risks, the chance of an event of each `cause` by these times. It is otherwise as `survival`."""
+        return survival.curves(self._analysis, "cumulative_incidence", times, at, contrast, alpha)
+
+    def restricted_mean(
+        self,
+        time: Any,
+        at: Mapping[str, Any] | None = None,
+        *,
+        contrast: Contrast | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean time free of any event, up to this time: the area under `survival`. The options are the same."""
+        return survival.curves(self._analysis, "restricted_mean", time, at, contrast, alpha)
 
     def plot_survival(self, times: Any = None, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05) -> Any:
-        """`survival` as a matplotlib figure. Default: at 20 times over the follow-up that all strata have."""
-        return survival.plot(self._analysis, times, at, alpha)
+        """`survival` as a matplotlib figure, with numbers at risk. Default: over the follow-up that all strata have."""
+        return survival.plot(self._analysis, "survival", times, at, alpha)
+
+    def plot_cumulative_incidence(
+        self, times: Any = None, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05
+    ) -> Any:
+        """`cumulative_incidence` as a matplotlib figure, with a panel for each cause."""
+        return survival.plot(self._analysis, "cumulative_incidence", times, at, alpha)
 
     def proportional_hazards(self) -> pd.DataFrame:
         """For a Cox fit, tests that each term's hazard ratio, and all together, do not change with time.
@@ -203,10 +245,13 @@ class Fit(Estimates):
         exponentiate: bool = False,
         alpha: float = 0.05,
         kind: Interval = "normal",
+        times: Any = None,
+        at: Mapping[str, Any] | None = None,
     ) -> None:
         """Write one self-contained HTML page: estimates, comparison, diagnostics, sensitivity and provenance.
 
         Pass this fit's `bootstrap` to report its intervals, of that `kind`, or a `sensitivity` on your own grid.
+        For a censored outcome, `times` or `at` adds the curves, the restricted mean and their contrasts.
         """
         if bootstrap is not None and not (isinstance(bootstrap, Bootstrap) and bootstrap.params.equals(self.params)):
             raise DataError("bootstrap= takes the result of this fit's bootstrap(). Pass that, or leave it out.")
@@ -214,4 +259,7 @@ class Fit(Estimates):
             raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
         if bootstrap is None and kind != "normal":
             raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
-        Report(self._analysis, self._findings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind).write(path)
+        check_destination(path)
+        sections = [] if times is None and at is None else curve_sections(self._analysis, times, at, alpha)
+        report = Report(self._analysis, self._findings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind)
+        report._replace(sections=sections).write(path)

@@ -76,9 +76,9 @@ def _floats_per_row(part: Any) -> int:
     nodes = part.rule.size * part.covariate_model.patterns
     if isinstance(score, GlmScore):
         looked_up = 4 * len(score.scale) if score.table_rows else 0
-        return nodes * (2 + 2 * len(score.design.products)) + looked_up
+        return score.coefficients_per_column * nodes * (2 + 2 * len(score.design.products)) + looked_up
     if isinstance(score, Standardised):
-        return nodes * len(score.scale) * (2 + len(score.design.products))
+        return nodes * score.floats_per_node * len(score.scale) * (2 + len(score.design.products))
     return 4 * nodes + 4 * len(score.to_user) * len(score.scale)  # any other score takes the nodes in turn
 
 

@@ -131,7 +131,7 @@ def _is_plain(problem: Problem) -> bool:
     covariates = problem.covariate_model
     is_convex = ratio.convex and all(component.convex for component in covariates.components)
     is_one_stack = isinstance(ratio, Ratio) and covariates.strength is None and problem.method.has_signed_sums
-    return is_convex and is_one_stack and type(problem.score) is GlmScore
+    return is_convex and is_one_stack and type(problem.score) is GlmScore and not problem.score.person
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:

@@ -82,6 +82,9 @@ class Positions(NamedTuple):
         wide[self.real] = values
         return wide
 
+    def columns(self, values: Array) -> np.ndarray:
+        return Positions.unchanged(len(values)).by(self, values)
+
     def cut(self, values: Array, columns: "Positions | None" = None) -> Array:
         return values[self.real[:, None], (columns or self).real]
 
@@ -206,8 +209,8 @@ class Widened:
             return value
         if isinstance(value, Spread):
             return Spread(places.cut(value.covariance), value.fourth_powers[places.real])
-        if isinstance(value, tuple):  # tables, whose matrices have a column for each coefficient
-            return jax.tree.map(lambda table: table[:, places.real] if table.ndim == 2 else table, value)
+        if isinstance(value, tuple):  # tables, whose matrices have a column for each of the design's
+            return jax.tree.map(lambda table: table[:, self._columns.real] if table.ndim == 2 else table, value)
         return value[places.real] if np.ndim(value) and isinstance(self.subject, Problem) else value
 
     def _add(self, reads: Sequence[Read], width: int = 0) -> tuple[int, ...]:
@@ -220,22 +223,24 @@ class Widened:
 
     def _score(self, score: Estimand) -> tuple[Estimand, Positions]:
         # A user's score sees the row, so the row stays as it is.
-        design, places = self._design(score.design, pad=isinstance(score, GlmScore | Standardised))
+        design, columns = self._design(score.design, pad=isinstance(score, GlmScore | Standardised))
         (outcome,) = self._take([score.outcome])
         if not isinstance(score, GlmScore | Standardised):
             offset = None if score.offset is None else self._take([score.offset])[0]
-            moved = dataclasses.replace(score, design=design, outcome=outcome, offset=offset)
+            person = self._take(score.person)
+            moved = dataclasses.replace(score, design=design, outcome=outcome, offset=offset, person=person)
             return moved, Positions.unchanged(len(score.scale))
         (offset,) = self._add([ZEROS if score.offset is None else Read(score.offset)])
+        places = Positions.end_to_end([columns] * score.coefficients_per_column)
+        self._columns = columns
         to_user = places.square(score.to_user)
         wide = dataclasses.replace(score, design=design, to_user=to_user, outcome=outcome, offset=offset)
         if isinstance(wide, Standardised):
             wide = self._in_scenarios(wide)
         else:
-            rows = Positions.unchanged(score.table_rows)
-            tables = jax.tree.map(lambda table: rows.by(places, table) if table.ndim == 2 else table, score.tables)
+            tables = jax.tree.map(lambda table: columns.columns(table) if table.ndim == 2 else table, score.tables)
             wide = dataclasses.replace(wide, scale=places.vector(score.scale, float(score.scale[0])), tables=tables)
-        return dataclasses.replace(wide, lines=self._take(score.lines)), places
+        return dataclasses.replace(wide, lines=self._take(score.lines), person=self._take(score.person)), places
 
     def _raking(self, raking: Raking) -> tuple[Raking, list[Positions]]:
         """With the places of IMP's β and of λ."""

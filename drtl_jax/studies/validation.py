@@ -114,8 +114,8 @@ def validate(
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")
-    if options.get("gaps") is not None:
-        raise DataError(f"validate needs complete data, and takes no {spelt('gaps')}. Leave it out.")
+    for name in (name for name in ("gaps", "person") if options.get(name) is not None):
+        raise DataError(f"validate needs one complete row for each person, and takes no {spelt(name)}. Leave it out.")
     bootstrap = check_count(worded("bootstrap", "--bootstrap"), bootstrap, 0, MOST_REPLICATES)
     seed = check_count(worded("seed", "--seed"), seed, 0)
     with jax.enable_x64(True), recorded() as findings:

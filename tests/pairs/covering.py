@@ -11,7 +11,7 @@ _WARNS = sets(("imp", "one frame", "report"))
 _NEVER_TOGETHER = REFUSED | REFUSED_TRIPLES | _WARNS
 # These are kept only where a pair needs them. The first cost time, and the last have an absence that is worth trying.
 # Every other option stays in every case that can have it, because cases with the same options share their programs.
-_ONLY_IF_NEEDED = {*DERIVED, "cross_fit", "stabilise", "survey", "ties", "start", "gaps", "small_sample"}
+_ONLY_IF_NEEDED = {*DERIVED, "cross_fit", "stabilise", "survey", "ties", "start", "gaps", "small_sample", "person"}
 
 
 def is_allowed(case):

@@ -28,6 +28,7 @@ AXES = (OUTCOMES, tuple(METHODS), DESIGNS, PLACES)  # a fit has exactly one of e
 # "score" is both an outcome and the option that gives it. Here it is one feature, and counts as an outcome.
 EXTRAS = tuple(name for name in (*OPTIONS, *features.DERIVED) if name not in OUTCOMES)
 NAMES = (*itertools.chain(*AXES), *EXTRAS)
+CENSORED = {"cox", "competing"}
 HORIZON = 1.5
 
 
@@ -82,7 +83,7 @@ class Fitted(NamedTuple):
 
     def factors(self, terms):
         """What takes each term's coefficient back to z's first unit."""
-        return np.where(np.asarray(terms) == "z", self.z_factor, 1.0)
+        return np.where([term.split(": ")[-1] == "z" for term in terms], self.z_factor, 1.0)
 
 
 class Numbers(NamedTuple):
@@ -122,6 +123,14 @@ def marginal_means(fitted):
 
 def survival(fitted):
     return _of_table(fitted.result.survival([0.5, 1.0], at={"x": [1.0]}))
+
+
+def restricted_mean(fitted):
+    return _of_table(fitted.result.restricted_mean(1.0))
+
+
+def cumulative_incidence(fitted):
+    return _of_table(fitted.result.cumulative_incidence(1.0))
 
 
 def proportional_hazards(fitted):
@@ -173,7 +182,7 @@ def report(fitted):
         path = Path(folder) / "report.html"
         fitted.result.report(path)
         page = path.read_text("utf-8")
-    printed = re.search(r">x</t[dh]>\s*<td[^>]*>([^<]+)<", page)
+    printed = re.search(r">(?:1: )?x</t[dh]>\s*<td[^>]*>([^<]+)<", page)
     return printed[1].replace("−", "-")
 
 
@@ -196,6 +205,9 @@ TABLE = {
     "glm": Feature("GLM", "generalised linear", {"formula": "y ~ x + z + treated"}),
     "score": Feature("Other score", "score=", {"formula": "y ~ x + z + treated", "score": drtl.scores.probit()}),
     "cox": Feature("Cox", "Cox", {"formula": "Surv(time, died) ~ x + z + treated"}),
+    "competing": Feature(
+        "Competing risks", "competing risks|Cox|Surv", {"formula": "CompetingRisks(time, cause) ~ x + z + treated"}
+    ),
     "dr": Feature("DR", "DR", {"method": "dr"}),
     "iw": Feature("IW", "IW", {"method": "iw"}),
     "imp": Feature("IMP", "IMP", {"method": "imp"}),
@@ -221,10 +233,13 @@ TABLE = {
     "auxiliary": _option("auxiliary", ["ward"], "Auxiliary columns"),
     "gaps": _option("gaps", drtl.Impute(2), "Imputed gaps", "gaps"),
     "small_sample": _option("small_sample", True, "Intervals for few events"),
+    "person": _option("person", "id", "Several rows for a person", "person"),
     "predict": _derived(predict, "Predictions", "predict"),
     "marginal_effects": _derived(marginal_effects, "Average effects", "marginal effect"),
     "marginal_means": _derived(marginal_means, "Average outcomes", "marginal effects? (and|or) mean"),
     "survival": _derived(survival, "Survival curves", "survival"),
+    "restricted_mean": _derived(restricted_mean, "Mean time free of events", "restricted mean"),
+    "cumulative_incidence": _derived(cumulative_incidence, "Risks by cause", "cumulative incidence"),
     "proportional_hazards": _derived(proportional_hazards, "A test of constant hazard ratios", "proportional hazards"),
     "efficiency_bound": _derived(efficiency_bound, "The least possible variance", "efficiency bound"),
     "influence": _derived(influence, "Each row's influence", "influence"),
@@ -245,7 +260,7 @@ def arguments_of(case):
     for name in in_order(case):
         arguments |= TABLE[name].arguments
     if "start" in case:
-        arguments["start"] = [0.1, 0.0, 0.0] if "cox" in case else [-0.5, 0.1, 0.0, 0.0]
+        arguments["start"] = [0.1, 0.0, 0.0] * (1 + ("competing" in case)) if case & CENSORED else [-0.5, 0.1, 0.0, 0.0]
     return arguments
 
 
@@ -258,7 +273,11 @@ def sets(*groups):
 
 # No declaration states these. The code refuses them where it meets them.
 REFUSED_DEEPER = sets(
-    *(("raked_weights", name) for name in ("several sources", "cross_fit", "stabilise", "sensitivity")),  # as raking is
+    *(
+        ("raked_weights", name) for name in ("several sources", "cross_fit", "stabilise", "sensitivity", "person")
+    ),  # as raking is
+    ("person", "gaps"),
+    ("person", "efficiency_bound"),
     ("stabilise", "cross_fit"),
     ("efficiency_bound", "one frame"),
     ("efficiency_bound", "several sources"),
@@ -287,7 +306,7 @@ def outcomes_of(name):
 def _all_pairs():
     alternatives = sets(*(pair for axis in AXES for pair in itertools.combinations(axis, 2)))
     # Alternatives cannot be asked for together, except that score= can be given with a Surv(...) outcome.
-    return (sets(*itertools.combinations(NAMES, 2)) - alternatives) | sets(("cox", "score"))
+    return (sets(*itertools.combinations(NAMES, 2)) - alternatives) | sets(("cox", "score"), ("competing", "score"))
 
 
 def _refused_by_declaration():

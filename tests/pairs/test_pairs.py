@@ -5,6 +5,7 @@ On Dask or at two sites, every number equals that of the same fit in memory. In 
 - always, every number, standard errors too, is the same with z in another unit;
 - if `weights_repeat`, integer weights give the estimates and derived values of repeated rows;
 - if `is_ordinary`, a fit in which every row has X has the coefficients of statsmodels;
+- with `person`, each row is a person here; `engine/test_persons.py` splits them into episodes;
 - if an option is said to have no effect on the method, the coefficients and their errors are the same without it.
 
 A report is rounded and slow to draw, so it is written once, and must print the estimate that met the identities.
@@ -61,6 +62,7 @@ def cohort():
     for sample in (measured, ~measured):
         columns["w"][sample] = rng.permutation(1 + np.arange(ROWS // 2) % 2)
     columns["treated"] = rng.integers(0, 2, ROWS)
+    columns["cause"] = columns["died"] * rng.integers(1, 3, ROWS)
     columns["early"] = np.cumsum(measured) % 2 == 0
     return pd.DataFrame(columns)
 
@@ -77,7 +79,7 @@ def one_of(axis, case):
 def fit_of(case, rows, place=None):
     if "gaps" in case:
         rows = rows.assign(treated=rows.treated.mask(rows.index % 23 == 0))
-    frames = TABLE[one_of(DESIGNS, case)].call(rows)
+    frames = TABLE[one_of(DESIGNS, case)].call(rows.assign(id=np.arange(len(rows))))
     return TABLE[place or one_of(PLACES, case)].call(frames, **table.arguments_of(case))
 
 
@@ -222,7 +224,7 @@ def is_cross_fitted(case):
 
 
 def has_efrons_ties(case):
-    return "cox" in case and "ties" not in case
+    return bool(case & table.CENSORED) and "ties" not in case
 
 
 def weights_repeat(case):
@@ -247,11 +249,15 @@ def ordinary_coefficients(case, rows):
     rows = repeated(rows) if "survey" in case else rows
     covariates = rows[["x", "z", "treated"]].to_numpy()
     offset = rows.exposure.to_numpy() if "offset" in case else None
-    if "cox" in case:
+    if case & table.CENSORED:
         end = table.HORIZON if "horizon" in case else np.inf
-        time, died = np.minimum(rows.time, end).to_numpy(), (rows.died * (rows.time <= end)).to_numpy()
+        time = np.minimum(rows.time, end).to_numpy()
+        events = [rows.died] if "cox" in case else [rows.cause == 1, rows.cause == 2]
         ties = "efron" if has_efrons_ties(case) else "breslow"
-        return sm.PHReg(time, covariates, died, offset=offset, ties=ties).fit().params
+        models = [
+            sm.PHReg(time, covariates, np.array(e * (rows.time <= end)), offset=offset, ties=ties) for e in events
+        ]
+        return np.concatenate([model.fit().params for model in models])
     family = sm.families.Binomial()
     if "score" in case:
         family = sm.families.Binomial(sm.families.links.Probit())
@@ -280,7 +286,7 @@ def check_repeated_rows(case, rows, found):
 
 
 def check_complete_data(case, rows):
-    rows = rows if "one frame" in case else rows[rows.measured]
+    rows = (rows if "one frame" in case else rows[rows.measured]).assign(id=lambda rows: rows.index)
     frames = [rows] if "one frame" in case else [rows, rows.drop(columns="x")]
     result = table.in_memory(frames, **table.arguments_of(case | {"missing_covariates"}))
     assert_allclose(result.params, ordinary_coefficients(case, rows), rtol=TOLERANCE, err_msg="with complete data")
@@ -292,8 +298,8 @@ def check_idle_options(case, rows, found):
 
 
 def check_report(fitted):
-    printed, estimate = table.report(fitted), fitted.result.params["x"]
-    if "cox" in fitted.case:
+    printed, estimate = table.report(fitted), fitted.result.params.filter(regex="x$").iloc[0]
+    if fitted.case & table.CENSORED:
         estimate = np.exp(estimate)
     decimals = len(printed.partition(".")[2])
     assert decimals >= 2 and printed == f"{estimate:.{decimals}f}"

@@ -16,7 +16,7 @@ from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.study.samples import Source
-from drtl_jax.errors import DataError, worded
+from drtl_jax.errors import DataError, listed, worded
 from drtl_jax.nuisance.binding import Features, Folds, Variable
 
 _TO_COVER = (
@@ -56,7 +56,7 @@ class TableContext:
 
     @property
     def sizes(self) -> Pair[int]:
-        return Pair(*(rows.totals.used for rows in self._samples.rows))
+        return Pair(*(rows.persons for rows in self._samples.rows))
 
     @property
     def nested(self) -> bool:
@@ -92,6 +92,11 @@ class TableContext:
                     f"The formula of {_role(ratio)} uses '{name}', which is missing in the target. It may use the "
                     "outcome, variables that both samples have and, in a Chain, earlier missing covariates."
                 )
+            if (histories := self._samples.histories) and name in histories.changing:
+                raise DataError(
+                    f"The formula of {_role(ratio)} uses '{name}', which changes between a person's rows. That model "
+                    f"sees each person once: use {listed(histories.changing[name])} in its place."
+                )
         return terms
 
     def _encoded(self, terms: tuple[Term, ...], ratio: bool) -> Features:
@@ -104,6 +109,9 @@ class TableContext:
         return self._known[terms, ratio]
 
     def outcome_feature(self) -> Features:
+        if histories := self._samples.histories:
+            source, target = (rows.columns[histories.numeric_outcome][None] for rows in self._samples.rows)
+            return Features(self.store(source, target), [histories.numeric_outcome], lambda: source)
         design = Design(np.zeros(1), np.ones(1), (self._table.outcome_column,))
         outcome = self._table.outcome
         return Features(design, [outcome.name], lambda: outcome.source[None])
@@ -151,7 +159,7 @@ class SourceContext:
         self._whole = whole
         self._rows = source.rows
         self.nested = source.samples.nested
-        self.sizes = Pair(len(source.samples.source), whole.sizes.target)
+        self.sizes = Pair(source.samples.source.persons, whole.sizes.target)
         self.variance_features = whole.variance_features
         self.outcome_feature = whole.outcome_feature
 

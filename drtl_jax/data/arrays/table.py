@@ -12,12 +12,13 @@ import pandas as pd
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.layout import REGRESSION, ColumnStore, Encoded, Layout
 from drtl_jax.data.columns import frames
+from drtl_jax.data.encoding import rank
 from drtl_jax.data.encoding.codings import learn_encoding
 from drtl_jax.data.formula import parsing
 from drtl_jax.data.formula.evaluation import State
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.study.outcome import OutcomeValues, read_outcome
-from drtl_jax.data.study.samples import StudyRows
+from drtl_jax.data.study.samples import Histories, StudyRows
 from drtl_jax.errors import DataError, spelt
 from drtl_jax.nuisance.binding import Variable
 
@@ -39,13 +40,9 @@ class Table:
     columns: tuple[Encoded, ...]
     outcome_column: int
     z_terms: tuple[Term, ...]  # with the outcome's, these are the default terms of the nuisance models
-    outcome_term: Term
+    outcome_variables: tuple[str, ...]
+    outcome_terms: tuple[Term, ...]  # for the nuisance models
     auxiliary: tuple[Term, ...] = ()  # those of `z_terms` that the regression lacks
-
-    @property
-    def outcome_terms(self) -> list[Term]:
-        """The outcome's term for the nuisance models. There is none if every row is an event, with no censoring."""
-        return [self.outcome_term] if self.outcome.low < self.outcome.high else []
 
     @property
     def not_estimable(self) -> list[str]:
@@ -86,8 +83,14 @@ class OutcomeCoding:
         return layout
 
     def working_terms(self, z_terms: Sequence[Term]) -> Sequence[Term]:
-        """The working models' default terms, beside the outcome's column."""
+        """The working models' default terms, beside the outcome's own."""
         return z_terms
+
+    def outcome_terms(self, outcome: OutcomeValues) -> list[Term]:
+        """The outcome's, for the working models. There is none if every row is an event, with no censoring."""
+        needs_coding = self.classes and outcome.levels is None and not outcome.coded
+        term = parsing.coded(self.formula.outcome) if needs_coding else Term((self.formula.outcome,))
+        return [term] if outcome.low < outcome.high else []
 
 
 def tabulate(
@@ -108,8 +111,9 @@ def tabulate(
     regression = coding.regression_layout(regression, samples)
     z_terms = coding.working_terms(terms_in_z(formula.terms, stored_offset, samples))
     auxiliary = _new_auxiliary_terms(auxiliary, [*z_terms, formula.outcome], samples)
-    needs_coding = coding.classes and outcome.levels is None and not outcome.coded
-    outcome_term = parsing.coded(formula.outcome) if needs_coding else Term((formula.outcome,))
+    outcome_terms = coding.outcome_terms(outcome)
+    if samples.histories is not None:
+        z_terms, auxiliary, outcome_terms = _by_person(samples, samples.histories, z_terms, auxiliary)
     columns = tuple(store.columns)
     return Table(
         samples,
@@ -120,9 +124,38 @@ def tabulate(
         columns,
         outcome_column,
         (*z_terms, *auxiliary),
-        outcome_term,
-        auxiliary,
+        formula.outcome.variables,
+        tuple(outcome_terms),
+        tuple(auxiliary),
     )
+
+
+def _by_person(
+    samples: StudyRows, histories: Histories, z_terms: Sequence[Term], auxiliary: Sequence[Term]
+) -> tuple[list[Term], list[Term], list[Term]]:
+    """The terms in Z, the auxiliary ones and the outcome's, with summaries in place of whatever changes.
+
+    A summary that adds nothing, such as the time of a first visit that is always zero, is left out.
+    """
+
+    def summed_up(terms: Sequence[Term]) -> list[Term]:
+        steady = [term for term in terms if not histories.changing.keys() & set(parsing.variables(term))]
+        lost = [name for name in parsing.variables(*terms) if name not in parsing.variables(*steady)]
+        return steady + [parsing.lookup(new) for name in lost for new in histories.changing.get(name, [name])]
+
+    groups = [summed_up(z_terms), summed_up(auxiliary), list(map(parsing.lookup, histories.outcome))]
+    in_z, in_auxiliary, of_outcome = groups
+    terms = list(dict.fromkeys([*of_outcome, *in_z, *in_auxiliary]))
+    encoding = learn_encoding([parsing.INTERCEPT, *terms], samples)
+    summaries = [parsing.lookup(name) for name in histories.made]
+    suspects = [place for place, column in enumerate(encoding.columns) if column.term in summaries]
+    redundant = rank.aliased(list(encoding.matrix(samples.source.columns).T), suspects)
+    useful = {column.term for column in encoding.columns} - {encoding.columns[place].term for place in redundant}
+    in_z, in_auxiliary = ([term for term in dict.fromkeys(group) if term not in of_outcome] for group in groups[:2])
+    in_z, in_auxiliary, of_outcome = (
+        [term for term in group if term in useful] for group in (in_z, in_auxiliary, of_outcome)
+    )
+    return in_z, in_auxiliary, of_outcome
 
 
 def _new_auxiliary_terms(

@@ -237,7 +237,7 @@ def _factor(token: Token) -> Factor:
         return Factor(code.restore_names(token.token, backticks=False), True)
     factor = Factor(code.tidied(code.restore_names(token.token)), False)
     tree = factor.syntax()
-    is_special = isinstance(tree, ast.Call) and getattr(tree.func, "id", None) in ("Surv", "strata")
+    is_special = isinstance(tree, ast.Call) and getattr(tree.func, "id", None) in ("Surv", "CompetingRisks", "strata")
     for part in ast.iter_child_nodes(tree) if is_special else [tree]:
         code.check_functions(part)
     return factor

@@ -1,7 +1,7 @@
-"""What `Surv(...)` and `strata(...)` say in a formula. No data are seen here."""
+"""What `Surv(...)`, `CompetingRisks(...)` and `strata(...)` say in a formula. No data are seen here."""
 
 import ast
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
@@ -16,6 +16,8 @@ class Surv(NamedTuple):
     event: Factor
     strata: tuple[Factor, ...]
     terms: tuple[Term, ...]  # the terms other than strata, after an intercept that the baseline hazard will absorb
+    cause: Factor | None = None  # of competing risks; the event is then that of any cause
+    censored: Any = None  # the cause's value for no event
 
     @property
     def times(self) -> tuple[Factor, ...]:
@@ -25,14 +27,35 @@ class Surv(NamedTuple):
 def read(formula: Formula) -> Surv | None:
     """The parts of a Cox model's formula, or None if the outcome is not Surv(...)."""
     strata_calls = [factor for factor in parsing.factors_of(formula.terms) if _calls(factor, "strata")]
-    if not _calls(formula.outcome, "Surv"):
+    is_competing = _calls(formula.outcome, "CompetingRisks")
+    if not (is_competing or _calls(formula.outcome, "Surv")):
         if strata_calls:
             raise DataError("strata(...) belongs to a Cox model. Write the outcome as Surv(time, event), or use C().")
         return None
     strata = tuple(dict.fromkeys(factor for call in strata_calls for factor in _strata_of(call)))
     others = [_with_strata_as_factors(term) for term in formula.terms if not set(term.factors) <= set(strata_calls)]
-    *entry, exit_, event = _arguments(formula.outcome)
-    return Surv(entry[0] if entry else None, exit_, event, strata, (parsing.INTERCEPT, *dict.fromkeys(others)))
+    terms = (parsing.INTERCEPT, *dict.fromkeys(others))
+    if not is_competing:
+        *entry, exit_, event = _arguments(formula.outcome)
+        return Surv(entry[0] if entry else None, exit_, event, strata, terms)
+    (*entry, exit_, cause), censored = _competing_arguments(formula.outcome)
+    any_event = _as_factor(ast.Compare(cause.syntax(), [ast.NotEq()], [ast.Constant(censored)]))
+    return Surv(entry[0] if entry else None, exit_, any_event, strata, terms, cause, censored)
+
+
+def _competing_arguments(outcome: Factor) -> tuple[list[Factor], Any]:
+    call = _call(outcome)
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    forms = "Write CompetingRisks(time, cause, censored=0), or CompetingRisks(entry, exit, cause, censored=0)."
+    if any("gray" in ast.dump(value).casefold() for name, value in named.items() if name != "censored"):
+        raise DataError(syntax.NO_FINE_AND_GRAY)
+    if len(call.args) not in (2, 3) or set(named) - {"censored"}:
+        raise DataError(f"'{outcome.expr}' cannot be read. {forms}")
+    try:
+        censored = ast.literal_eval(named["censored"]) if named else 0
+    except ValueError as error:
+        raise DataError(f"In '{outcome.expr}', censored= must be a number, or text in quotes.") from error
+    return list(map(_as_factor, call.args)), censored
 
 
 def _strata_of(factor: Factor) -> list[Factor]:
@@ -56,7 +79,7 @@ def _with_strata_as_factors(term: Term) -> Term:
 
 def refuse_in_nuisance_formula(terms: list[Term]) -> None:
     for factor in parsing.factors_of(terms):
-        if _calls(factor, "strata") or _calls(factor, "Surv"):
+        if any(_calls(factor, name) for name in ("strata", "Surv", "CompetingRisks")):
             raise DataError(f"A nuisance formula takes no '{factor.expr}'. Name the columns, and strata as C(site).")
 
 

@@ -31,6 +31,10 @@ _OUR_SPELLING = {
     "pmax": "np.maximum(a, b)",
     "c": "a list, [1, 2, 3]",
 }
+NO_FINE_AND_GRAY = (
+    "Fine and Gray's model of the subdistribution hazard is not offered. Write CompetingRisks(time, cause) for the "
+    "cause-specific hazards. Its cumulative incidences, and their contrasts, give a covariate's effect on the risk."
+)
 
 
 def alias(name: str, kind: str = "quoted") -> str:
@@ -168,6 +172,8 @@ def refuse_other_spellings(code: str) -> None:
     spellings = _OUR_SPELLING | _written_as_options()
     without_strings = re.sub(_STRING, "", hide_names(code))
     for name in re.findall(r"(?<![\w.])((?:splines::|survival::)?[\w.]+)\(", without_strings):
+        if re.sub(r"[._]", "", name).casefold() in ("finegray", "crr", "fgr"):
+            raise DataError(NO_FINE_AND_GRAY)
         if name in spellings:
             raise DataError(f"'{name}(...)' is not a function of these formulas. Write {spellings[name]}.")
 

@@ -1,7 +1,6 @@
 """A censored outcome's times and events: checked, cut at the horizon, and placed among the event times by one sort."""
 
 import ast
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from drtl_jax.data.formula.evaluation import value_of
 from drtl_jax.data.formula.parsing import Factor, Term
 from drtl_jax.data.formula.survival import Surv
 from drtl_jax.data.study.samples import Rows, StudyRows
-from drtl_jax.errors import DataError, Kind, listed, warn
+from drtl_jax.errors import DataError, Kind, listed, spelt, warn
 
 HAZARD = "nelson_aalen"
 HAZARD_AT_ENTRY = "nelson_aalen_at_entry"
@@ -42,6 +41,7 @@ class FollowUp:
     horizon: float | None
     times: np.ndarray  # of the events in either sample, after a dummy at place 0
     strata: np.ndarray  # the stratum of each of those times
+    hazard: np.ndarray  # Nelson and Aalen's, up to each of those times, through all the strata
     in_frames: Pair[Places]  # for every row of the user's frames
     default_terms: tuple[Term, ...]  # the nuisance models' defaults, beside the event and Z's terms
     in_days: Mapping[str, Measure]  # the columns that held dates or durations
@@ -78,6 +78,12 @@ class FollowUp:
     def exits(self, samples: StudyRows) -> Pair[np.ndarray]:
         return Pair(*(rows.columns[self.surv.exit.expr] for rows in samples.rows))
 
+    def entries(self, samples: StudyRows) -> Pair[np.ndarray]:
+        """Zero, without delayed entry."""
+        if self.surv.entry is None:
+            return Pair(*(np.zeros(len(rows)) for rows in samples.rows))
+        return Pair(*(self.as_measured(np.asarray(part, float)) for part in samples.evaluate(self.surv.entry, {})))
+
     def events(self, samples: StudyRows) -> Pair[np.ndarray]:
         return Pair(*(rows.columns[self.surv.event.expr] for rows in samples.rows))
 
@@ -104,10 +110,11 @@ def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowU
         stored_horizon = None if horizon is None else float(np.float32(horizon))
     _check_order(surv, entry, exit_)
     _warn_of_other_units(surv, samples, exit_ if entry is None else exit_ - entry, event)
-    if entry is not None:
+    has_persons = samples.target.repeats is not None
+    if entry is not None and not has_persons:
         _warn_of_episodes(samples, entry, exit_)
     if stored_horizon is not None:
-        exit_, event = _censored(entry, exit_, event, stored_horizon)
+        exit_, event = _censored(entry, exit_, event, stored_horizon, warns=not has_persons)
     size = len(samples.source)
     for name, events in [("source", event[:size]), ("target", event[size:])]:
         if not events.any():
@@ -115,18 +122,18 @@ def read(surv: Surv, samples: StudyRows, horizon: float | None) -> tuple[FollowU
             raise DataError(f"The {name} has no event in '{surv.event.expr}'. {remedy}")
 
     places, event_times, strata = _sorted(entry, exit_, event, _strata(surv, samples))
-    weights = np.concatenate([rows.weights / rows.weights.mean() for rows in samples.rows])
-    columns = {surv.exit.expr: exit_, surv.event.expr: event, **_nelson_aalen(places, strata, event, weights)}
+    weights = np.concatenate([rows.full_weights / (rows.weights.sum() / rows.persons) for rows in samples.rows])
+    hazard, hazard_columns = _nelson_aalen(places, strata, event, weights)
+    columns = {surv.exit.expr: exit_, surv.event.expr: event, **hazard_columns}
     terms = [parsing.lookup(name) for name in (HAZARD, HAZARD_AT_ENTRY) if np.ptp(columns[name]) > 0]
     terms += [Term((survival.as_categories(factor),)) for factor in surv.strata]
     parts = Pair(slice(size), slice(size, None))
     in_frames = Pair(*(_in_frame(places, rows, part) for rows, part in zip(samples.rows, parts, strict=True)))
-    source, target = (_with_columns(rows, columns, part) for rows, part in zip(samples.rows, parts, strict=True))
     surv = surv._replace(terms=_with_absorbed_terms(surv, samples))
     follow_up = FollowUp(
-        surv, horizon, event_times, strata, in_frames, tuple(terms), in_days, single_precision, other_endings
+        surv, horizon, event_times, strata, hazard, in_frames, tuple(terms), in_days, single_precision, other_endings
     )
-    return follow_up, dataclasses.replace(samples, source=source, target=target)
+    return follow_up, samples.with_columns(columns)
 
 
 def _each_sample(samples: StudyRows) -> list[Rows]:
@@ -236,7 +243,7 @@ def _warn_of_episodes(samples: StudyRows, entry: np.ndarray, exit_: np.ndarray) 
                 Kind.DEPENDENT_ROWS,
                 "Some people seem to have several rows, each beginning where the last ended. The working models "
                 "see each episode's outcome and not the person's, which biases the estimates unless every row has "
-                "X; and survival counts a person once for each row. Give one row for each person.",
+                f"X; and survival counts a person once for each row. Name their ids' column in {spelt('person')}.",
             )
             return
 
@@ -290,15 +297,15 @@ def _check_order(surv: Surv, entry: np.ndarray | None, exit_: np.ndarray) -> Non
 
 
 def _censored(
-    entry: np.ndarray | None, exit_: np.ndarray, event: np.ndarray, horizon: float
+    entry: np.ndarray | None, exit_: np.ndarray, event: np.ndarray, horizon: float, warns: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     beyond = exit_ > horizon + _TIED * exit_.max()
     end: np.ndarray | float = horizon
     if entry is not None and (late := np.count_nonzero(entry >= horizon)):
-        warn(
-            Kind.ROWS_DROPPED, f"{late:,} row(s) enter at or after the horizon, {horizon:g}, and so are never at risk."
-        )
         end = np.maximum(entry, horizon)
+        if warns:
+            never = f"{late:,} row(s) enter at or after the horizon, {horizon:g}, and so are never at risk."
+            warn(Kind.ROWS_DROPPED, never)
     return np.where(beyond, end, exit_), event * ~beyond
 
 
@@ -335,14 +342,17 @@ def _sorted(
     return places, np.r_[0.0, times_in_order[is_new][has_event]], np.r_[-1, strata_in_order[is_new][has_event]]
 
 
-def _nelson_aalen(places: Places, strata: np.ndarray, event: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """The Nelson–Aalen cumulative hazard at each row's exit and entry, within that row's stratum."""
+def _nelson_aalen(
+    places: Places, strata: np.ndarray, event: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The cumulative hazard at each event time; and at each row's exit and entry, within that row's stratum."""
     count = len(strata)
     leaving = np.bincount(places.exit, weights, count) - np.bincount(places.entry, weights, count)
     at_risk = np.cumsum(leaving[::-1])[::-1]
     hazard = np.r_[0.0, np.cumsum(np.bincount(places.exit, weights * event, count)[1:] / at_risk[1:])]
     earlier_strata = hazard[np.searchsorted(strata, np.arange(places.stratum.max() + 1)) - 1][places.stratum]
-    return {HAZARD: hazard[places.exit] - earlier_strata, HAZARD_AT_ENTRY: hazard[places.entry] - earlier_strata}
+    at_exit, at_entry = (hazard[each] - earlier_strata for each in (places.exit, places.entry))
+    return hazard, {HAZARD: at_exit, HAZARD_AT_ENTRY: at_entry}
 
 
 def _in_frame(places: Places, rows: Rows, part: slice) -> Places:
@@ -351,7 +361,3 @@ def _in_frame(places: Places, rows: Rows, part: slice) -> Places:
     spread = np.zeros((len(places), len(rows.kept)), int)
     spread[:, rows.kept] = [values[part] for values in places]
     return Places(*spread)
-
-
-def _with_columns(rows: Rows, columns: Mapping[str, np.ndarray], part: slice) -> Rows:
-    return dataclasses.replace(rows, columns=rows.columns | {name: both[part] for name, both in columns.items()})

@@ -30,6 +30,7 @@ class Needs(NamedTuple):
     times: frozenset[str] = frozenset()  # the columns of follow-up times, which may be dates or durations
     never_x: frozenset[str] = frozenset()  # covariates that every row needs, such as strata
     missing: Sequence[str] | None = None  # X, once it is known
+    made: Sequence[str] = ()  # the summaries of a person's rows that a working model's formula names
     scattered: Literal["drop", "offer", "impute"] = (
         "drop"  # gaps in other covariates; "offer" drops, and says how not to
     )

@@ -11,9 +11,9 @@ import pandas as pd
 
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column, Columns
-from drtl_jax.data.study import gaps, labels, variables
+from drtl_jax.data.study import gaps, labels, persons, variables
 from drtl_jax.data.study.gaps import Needs
-from drtl_jax.data.study.samples import OWN_ROWS, Rows, StudyRows, kish
+from drtl_jax.data.study.samples import OWN_ROWS, Rows, StudyRows
 from drtl_jax.data.study.survey import Units
 from drtl_jax.data.study.variables import Missing
 from drtl_jax.errors import DataError, Kind, listed, warn
@@ -54,6 +54,8 @@ def gather(given: Frames, needs: Needs, x: Missing) -> StudyRows:
     sources, target = given
     missing = x.names
     needs = needs._replace(missing=missing)
+    for frame, design in given.each if x.in_own_rows else sources.values():
+        persons.check_x(frame, design, needs)
     shared = [name for name in needs.names if name not in missing]
     read = {name: complete_rows(source, needs.in_source, needs) for name, source in sources.items()}
     target_rows = complete_rows(target, shared, needs, x.guessed)
@@ -98,7 +100,11 @@ def complete_rows(given: Given, names: list[str], needs: Needs, guessed: bool = 
     if guessed and counts:
         variables.check_the_rest_are_measured(counts, len(rows) + rows.dropped, needs, list(needs.missing or ()))
     report_gaps(frame.sample, len(rows), rows.dropped, counts, _offer(counts, needs))
-    return dataclasses.replace(rows, design=design)
+    if design is None or design.person is None:
+        return dataclasses.replace(rows, design=design)
+    person = rows.in_use(design.person)
+    repeats = 1.0 * np.bincount(person)[person]
+    return dataclasses.replace(rows, design=design, weights=rows.weights / repeats, repeats=repeats)
 
 
 def usable_rows(
@@ -166,8 +172,8 @@ def _rows_with_x(target: Rows, missing: list[str], needs: Needs) -> tuple[Rows, 
         )
     kept = np.zeros(len(target.frame.index), bool)
     kept[target.positions[measured]] = True
-    columns = {name: column[measured] for name, column in columns.items()}
-    return Rows(target.frame, columns, kept, 0, target.weights[measured], target.design), partly
+    with_x = dataclasses.replace(target, columns=columns, kept=kept, dropped=0, filled=frozenset())
+    return with_x.some(np.asarray(measured)), partly
 
 
 def _check_distinct(sources: Mapping[str, Rows]) -> None:
@@ -211,7 +217,8 @@ def _stacked(sources: Mapping[str, Rows]) -> Rows:
         }
     index = pd.concat({name: pd.DataFrame(index=rows.frame.index.to_flat_index()) for name, rows in sources.items()})
     kept = np.concatenate([np.ones(len(rows), bool) if rows.kept is None else rows.kept for rows in each])
-    weights = np.concatenate([rows.weights * (kish(rows.weights) / rows.weights.sum()) for rows in each])
+    weights = np.concatenate([rows.weights * (rows.effective_size() / rows.weights.sum()) for rows in each])
     frame = Columns(index.rename_axis(["source", "row"]), "source")
     filled = frozenset().union(*(rows.filled for rows in each))
-    return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None, filled=filled)
+    repeats = None if first.repeats is None else np.concatenate([np.asarray(rows.repeats) for rows in each])
+    return Rows(frame, columns, kept, sum(rows.dropped for rows in each), weights, None, filled=filled, repeats=repeats)

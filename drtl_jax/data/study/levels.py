@@ -201,7 +201,4 @@ def _check_source_has_what_is_left(
 def _only(rows: Rows, kept: np.ndarray) -> Rows:
     of_all = np.zeros(len(rows.frame.index), bool)
     of_all[rows.positions[kept]] = True
-    columns = {name: column[kept] for name, column in rows.columns.items()}
-    return dataclasses.replace(
-        rows, columns=columns, kept=of_all, weights=rows.weights[kept], set_aside=int((~kept).sum())
-    )
+    return dataclasses.replace(rows.some(kept), kept=of_all, set_aside=int((~kept).sum()))

@@ -20,11 +20,6 @@ T = TypeVar("T")
 OWN_ROWS = "own rows"  # the name of the source that is the target's rows with X
 
 
-def kish(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 class Totals(NamedTuple):
     given: int  # rows in the user's frame
     used: int
@@ -65,17 +60,33 @@ class Rows:
     set_aside: int = 0  # the number of rows set aside because their level has no coefficient
     pilot_of: AllRows | None = None  # the Dask frame, if these rows are only a few of it
     filled: frozenset[str] = frozenset()  # columns with gaps that change no term, and hold a stand-in
+    repeats: np.ndarray | None = None  # how many rows each row's person has; they share the person's weight
+
+    @property
+    def persons(self) -> int:
+        return self.totals.used if self.repeats is None else round(np.sum(1 / self.repeats))
+
+    @property
+    def full_weights(self) -> np.ndarray:
+        """For each row, its person's weight."""
+        return self.weights if self.repeats is None else self.weights * self.repeats
+
+    def effective_size(self, ratios: np.ndarray | float = 1.0) -> float:
+        """Kish's, of the persons, once their weights are multiplied by the `ratios`."""
+        weights = ratios * self.weights
+        return float(weights.sum() ** 2 / (weights @ (ratios * self.full_weights)))
 
     @property
     def totals(self) -> Totals:
         if self.pilot_of:
             return self.pilot_of.totals
-        return Totals(len(self.frame.index), len(self), self.dropped, kish(self.weights))
+        return Totals(len(self.frame.index), len(self), self.dropped, self.effective_size())
 
-    def some(self, rows: slice) -> "Rows":
-        """A slice of the rows. Only the columns and the weights are cut; the other fields still describe all rows."""
+    def some(self, rows: slice | np.ndarray) -> "Rows":
+        """A slice or a mask of the rows. The fields that describe the frame, such as `kept`, stay as they are."""
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return dataclasses.replace(self, columns=columns, weights=self.weights[rows])
+        repeats = None if self.repeats is None else self.repeats[rows]
+        return dataclasses.replace(self, columns=columns, weights=self.weights[rows], repeats=repeats)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -113,6 +124,15 @@ class FixedEncoding(NamedTuple):
     stand_in: Literal["source", "target"] | None = None  # the sample that is at another site
 
 
+class Histories(NamedTuple):
+    """The columns that sum up each person's rows, for the working models."""
+
+    changing: Mapping[str, list[str]]  # each column that changes within a person, and those that stand for it
+    outcome: list[str]  # those that stand for the outcome by default
+    numeric_outcome: str  # one of them, by which X may depart in a sensitivity analysis
+    made: list[str]  # all of them
+
+
 @dataclass(frozen=True)
 class StudyRows:
     source: Rows
@@ -125,6 +145,7 @@ class StudyRows:
     sources: Mapping[str, Rows] = field(default_factory=dict)  # as they were read, if `source` stacks several
     partly_measured: int = 0  # target rows that have some of the missing covariates, and count as having none
     fixed: FixedEncoding = field(default_factory=FixedEncoding)
+    histories: Histories | None = None  # if a person may have several rows
 
     @property
     def is_pilot(self) -> bool:
@@ -150,7 +171,7 @@ class StudyRows:
             part = self.source.some(rows)
             set_aside = len(read) - int(kept.sum())
             source_rows = dataclasses.replace(
-                read, columns=part.columns, kept=kept, weights=part.weights, set_aside=set_aside
+                read, columns=part.columns, kept=kept, weights=part.weights, repeats=part.repeats, set_aside=set_aside
             )
             sources.append(Source(name, rows, dataclasses.replace(self, source=source_rows, sources={})))
             frame_start += len(kept)
@@ -187,6 +208,33 @@ class StudyRows:
         """Columns that both samples have, with the source's rows first."""
         names = names or list(self.target.columns)[:1]  # a constant still needs the number of rows
         return {name: frames.stack(self.source.columns[name], self.target.columns[name]) for name in names}
+
+    def with_columns(self, stacked: Mapping[str, Column]) -> "StudyRows":
+        """With further columns, each of which has the source's rows first."""
+        size = len(self.source)
+        source, target = (
+            dataclasses.replace(rows, columns=rows.columns | {name: both[part] for name, both in stacked.items()})
+            for rows, part in zip(self.rows, (slice(size), slice(size, None)), strict=True)
+        )
+        return dataclasses.replace(self, source=source, target=target)
+
+    def learnt_state(self, terms: Sequence[Term], person: np.ndarray | None = None) -> evaluation.State:
+        """The knots and centres that the terms learn from these rows. Factors in X go first, as in any encoding.
+
+        Given each row's `person`, the rows that repeat a person's values count once.
+        """
+        state: evaluation.State = {}
+        for factor in sorted(parsing.factors_of(terms), key=lambda factor: not self.involves_x(factor)):
+            if factor.is_column or not factor.variables:
+                continue
+            data = self.source.columns if self.involves_x(factor) else self.stacked(factor.variables)
+            data = {name: data[name] for name in factor.variables}
+            if person is not None:
+                values = pd.DataFrame(dict(enumerate(data.values())))
+                is_new = ~values.assign(person=person[: len(values)]).duplicated().to_numpy()
+                data = {name: column[is_new] for name, column in data.items()}
+            evaluation.value_of(factor, data, state)
+        return state
 
     def evaluate(self, factor: Factor, state: evaluation.State) -> Pair[Column]:
         """The values in both samples of a factor that is free of X, before any contrasts are applied."""

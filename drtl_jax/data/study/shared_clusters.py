@@ -81,8 +81,11 @@ def _numbered_together(designs: Mapping[str, Units]) -> dict[str, Units]:
     renumbered = {}
     for sample, design in designs.items():
         number = index.get_indexer(pd.MultiIndex.from_frame(clusters_by_sample[sample]))
-        renumbered[sample] = Units(
-            design.survey, design.weights, number[design.cluster], stratum, stratum_names, clusters["cluster"]
+        renumbered[sample] = design._replace(
+            cluster=number[design.cluster],
+            stratum=stratum,
+            stratum_names=stratum_names,
+            cluster_names=clusters["cluster"],
         )
         check_strata(renumbered[sample], "shared design")
     return renumbered

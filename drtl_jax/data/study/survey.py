@@ -1,5 +1,6 @@
 """Survey designs: columns in; weights, clusters and strata out."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -62,6 +63,33 @@ class Units(NamedTuple):
     stratum: np.ndarray  # of each cluster
     stratum_names: Any  # as the user wrote them, for each stratum
     cluster_names: Any  # as the user wrote them, for each cluster; None without a cluster column
+    person: np.ndarray | None = None  # of each row, if a person may have several
+    is_a_survey: bool = True  # if not, the clusters are just persons, drawn independently
+
+
+def design_of_persons(survey: Survey | None, data: Any, sample: str, column: str) -> Units:
+    """Persons are the clusters, unless the survey has clusters that hold them."""
+    frame = frames.as_frame(data, sample)
+    columns = frames.Columns(frame, sample)
+    if column not in columns.names:
+        raise DataError(f"The {sample} has no column '{column}' of persons' ids. {suggestion(column, columns.names)}")
+    person, ids = _codes(columns[column], sample)
+    given = survey or Survey()
+    design = read_design(given if given.cluster else dataclasses.replace(given, cluster=column), frame, sample)
+    used = design.weights > 0
+    for values, what in [(design.weights, "weight"), (design.cluster, "stratum or cluster")]:
+        if len(unlike := persons_with_several(person[used], values[used])):
+            raise DataError(
+                f"In the {sample}, the rows of {column} = {ids[unlike[0]]} differ in their {what}. Give all of a "
+                "person's rows the same, or give each person an id of their own."
+            )
+    return design._replace(survey=given, person=person, is_a_survey=survey is not None)
+
+
+def persons_with_several(person: np.ndarray, values: Any) -> np.ndarray:
+    """Those whose rows do not all have one value."""
+    _, first, place = np.unique(person, return_index=True, return_inverse=True)
+    return np.unique(person[np.asarray(values != values[first[place]])])
 
 
 def read_design(survey: Survey, data: Any, sample: str) -> Units:

@@ -68,7 +68,7 @@ def check_calibration(problem: Problem, solution: Solution, regression: Regressi
     if solution.status == Status.CONVERGED and imbalance.max() < _MOST_IMBALANCE:
         return
     if isinstance(raking.score, GlmScore):  # whose equations lie in the design's order
-        imbalance = imbalance[np.array(table.regression.order)]
+        imbalance = imbalance.reshape(-1, len(table.regression.order))[:, np.array(table.regression.order)].ravel()
     terms = _largest(regression.names, imbalance) if imbalance[1:].any() else listed(regression.names)
     raise OverlapError(
         f"Raking cannot calibrate its weights: no positive weights give the source the target's predicted scores for "

@@ -71,7 +71,7 @@ def _scarcity(prepared: Prepared, name: str, in_source: bool) -> _Scarcity | Non
     rows, y = (
         (table.samples.source, table.outcome.source) if in_source else (table.samples.target, table.outcome.target)
     )
-    is_informative, kind = prepared.study.outcome.informative(y)
+    is_informative, kind = prepared.study.outcome.informative(y, rows, name)
     unit, limit = _units(rows)
     level = np.zeros(len(y), int)
     for column in columns:  # a column that is nowhere zero, as a measurement's is, divides nothing
@@ -102,7 +102,7 @@ def _columns_of_term(table: Table, name: str, in_source: bool) -> tuple[list[np.
 
 def _units(rows: Rows) -> tuple[np.ndarray, float]:
     """Each row's unit, and how many are few. A design's t interval already allows for its own number of clusters."""
-    if rows.design is None or rows.design.survey.cluster is None:
+    if rows.design is None or (rows.design.survey.cluster is None and rows.design.person is None):
         return np.arange(len(rows)), FEW_INFORMATIVE_UNITS
     cluster = rows.in_use(rows.design.cluster)
     return cluster, min(FEW_INFORMATIVE_UNITS, len(np.unique(cluster)) / 3)

@@ -52,7 +52,7 @@ def _uncovered(samples: StudyRows, outcome: Outcome) -> list[str]:
     material = np.clip(20 / len(samples.source), 0.05, 0.5)
     messages = outcome.beyond_the_source(samples)
     for name, low, high, below, above, share in coverage(samples):
-        if share > material and below + above >= 5 and name not in outcome.time_columns:
+        if share > material and below + above >= 5 and name not in (*outcome.time_columns, "last_time"):
             sides = [(below, f"below its lowest value, {low:g}"), (above, f"above its highest value, {high:g}")]
             where = ", and ".join(f"{count:,} rows lie {side}" for count, side in sides if count)
             messages.append(

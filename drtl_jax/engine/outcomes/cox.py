@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,7 +25,8 @@ from drtl_jax.data.study import follow_up as follow_ups
 from drtl_jax.data.study.follow_up import FollowUp
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.outcome import OutcomeValues, events_as_outcome
-from drtl_jax.data.study.samples import StudyRows
+from drtl_jax.data.study.persons import Persons
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.engine.outcomes.outcome import Outcome, check_is_no_covariate
 from drtl_jax.engine.stages.regression import Regression, columns_of, start_from
 from drtl_jax.errors import ConvergenceError, DataError, spelt
@@ -57,7 +58,11 @@ class Censored(Outcome):
     @classmethod
     def recognised(cls, formula: Formula, options: Options) -> Self | None:
         surv = survival.read(formula)
-        return None if surv is None else cls(Formula(Factor(surv.event.expr, True), surv.terms), name="cox", surv=surv)
+        return (
+            None
+            if surv is None or surv.cause is not None
+            else cls(Formula(Factor(surv.event.expr, True), surv.terms), name="cox", surv=surv)
+        )
 
     def check_terms(self, terms: Sequence[Term], offsets: Sequence[Term]) -> None:
         for part in (self.surv.exit, self.surv.event):
@@ -101,6 +106,31 @@ class Censored(Outcome):
         hazards = [Pair(rows.source.columns[name], rows.target.columns[name]) for name in names]
         return [*super().for_imputation(rows), *hazards]
 
+    def episodes(self, rows: StudyRows) -> tuple[np.ndarray, np.ndarray]:
+        return np.concatenate(self.follow_up.entries(rows)), np.concatenate(self.follow_up.exits(rows))
+
+    @property
+    def history_names(self) -> list[str]:
+        return ["last_time", "last_event", "events"]
+
+    def history(self, rows: StudyRows, persons: Persons) -> tuple[dict[str, Column], list[str]]:
+        """The hazards are now those at the person's last exit and first entry."""
+        at_exit, at_entry = follow_ups.HAZARD, follow_ups.HAZARD_AT_ENTRY
+        by_row = rows.stacked([self.surv.exit.expr, self.surv.event.expr, self._ending, at_exit, at_entry])
+        columns = {
+            "events": persons.total(by_row[self.surv.event.expr]),
+            "last_event": by_row[self._ending][persons.last_row],
+            "last_time": by_row[self.surv.exit.expr][persons.last_row],
+            at_exit: by_row[at_exit][persons.last_row],
+            at_entry: by_row[at_entry][persons.first_row],
+        }
+        return columns, ["events", "last_event"]
+
+    @property
+    def _ending(self) -> str:
+        """The column that says how a row's follow-up ended."""
+        return self.surv.event.expr
+
     def regression_layout(self, layout: Layout, samples: StudyRows) -> Layout:
         layout = layout.without_intercept()
         if self.surv.strata:
@@ -111,23 +141,28 @@ class Censored(Outcome):
         return self.follow_up.nuisance_terms(z_terms)
 
     def regression(self, table: Table, context: TableContext, options: Options) -> Regression:
+        columns = columns_of(table)
+        estimand = self._score(self.follow_up.events(table.samples), table, context, options)
+        start = np.zeros(len(columns.names)) if options.start is None else start_from(options.start, columns)
+        return Regression(estimand, columns.names, start, f"{COX}, {options.ties.capitalize()}'s ties", None)
+
+    def _score(self, events: Pair[np.ndarray], table: Table, context: TableContext, options: Options) -> CoxScore:
+        """For these events, with any others as censored."""
         places = self.follow_up.places(table.samples)
-        events = self.follow_up.events(table.samples)
         # There is room for the event times and for either sample's events, in the buckets that programs share.
-        capacity = capacity_for(max(len(self.follow_up.times), *(int(each.sum()) for each in events)))
+        most_events = max(int(each.sum()) for each in self.follow_up.events(table.samples))
+        capacity = capacity_for(max(len(self.follow_up.times), most_events))
         slots = []
         cells = []
         for place, event in zip(places, events, strict=True):
             slots.append(_slots(place.exit[event == 1], options.ties, capacity))
             at_entry = [place.entry + 2.0 * capacity] if self.follow_up.has_entries else []
             cells.append(np.array([place.exit + event * capacity, *at_entry]))  # as `CoxScore` lays them out
-
         columns = columns_of(table)
-        scale = np.full(len(columns.names), table.outcome.source.mean())
-        estimand = CoxScore(
+        return CoxScore(
             design=columns.design,
             to_user=columns.to_user,
-            scale=scale,
+            scale=np.full(len(columns.names), events.source.sum() / table.samples.source.persons),
             outcome=columns.outcome,
             offset=columns.offset,
             link="log",
@@ -135,14 +170,13 @@ class Censored(Outcome):
             trend=np.ones(capacity),
             lines=context.store(*cells).stored,
         )
-        start = np.zeros(len(scale)) if options.start is None else start_from(options.start, columns)
-        return Regression(estimand, columns.names, start, f"{COX}, {options.ties.capitalize()}'s ties", None)
 
     def parts_left_out(self, names: list[str], named: set[str], lacks: Callable[[Sequence[Term]], bool]) -> list[str]:
         """There are two parts: the event, and the time in any form."""
-        parts = [] if set(self.surv.event.variables) <= named else list(names)
+        has_event = set(self.surv.event.variables) <= named or named & {"events", "last_event"}
+        parts = [] if has_event else list(names)
         hazard = self.follow_up.default_terms[:1]
-        if not named & set(self.time_columns) and lacks(hazard):
+        if not named & {*self.time_columns, "last_time"} and lacks(hazard):
             parts.append(self.surv.exit.expr)
         return parts
 
@@ -161,12 +195,13 @@ class Censored(Outcome):
         """DR's risk-set sums have terms of both signs, and so can vanish."""
         if not problem.method.has_signed_sums:
             return
-        unsolved = problem.with_tables(None)
-        found = [
-            programs.run(cox.risk_sets_at, unsolved, samples, params, share=True, once=True) for params in points()
-        ]
+        for params in points():
+            for of_a_cause, its_params in cox.by_cause(problem.with_tables(None), params):
+                self._check_risk_sets(of_a_cause, samples, its_params)
+
+    def _check_risk_sets(self, problem: Problem, samples: Pair[Sample], params: Params) -> None:
+        shares = programs.run(cox.risk_sets_at, problem, samples, params, share=True, once=True).shares
         times = self.follow_up.times[cox.counted_slots(problem).time]
-        shares = np.min([np.ones(len(times)), *(each.shares for each in found)], axis=0)
         if (shares < _NEARLY_NONE).any():
             raise ConvergenceError(
                 f"DR's risk-set sum falls to zero or below at time {times[shares < _NEARLY_NONE].min():g}: so few rows "
@@ -174,7 +209,12 @@ class Censored(Outcome):
                 f"with {_horizon(_just_below(times[shares < _ENOUGH].min()))}, or use {spelt('method', 'imp')}."
             )
 
-    def informative(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+    @property
+    def causes(self) -> list[Any]:
+        """Their labels, if there are several."""
+        return []
+
+    def informative(self, y: np.ndarray, rows: Rows, coefficient: str) -> tuple[np.ndarray, str]:
         return y == 1, "event(s)"
 
     def in_words(self, table: Table) -> str:
@@ -184,8 +224,8 @@ class Censored(Outcome):
         unit = f"; dates and durations ({', '.join(follow_up.in_days)}) count in days" if follow_up.in_days else ""
         return f"{source:,} events in the source and {target:,} in the target{cut}{unit}"
 
-    def event_counts(self, table: Table) -> None:
-        """`in_words` has them."""
+    def event_counts(self, table: Table) -> str | None:
+        return None  # `in_words` has them
 
 
 def _refuse_uncensored_columns(surv: Surv, needs: Needs) -> None:

@@ -14,12 +14,14 @@ from drtl_jax.core.sample import Sample
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.data.arrays.table import OutcomeCoding, Table
+from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column
 from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.outcome import default_link
-from drtl_jax.data.study.samples import StudyRows
+from drtl_jax.data.study.persons import MEAN, Persons
+from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.engine.features import OutcomeName
 from drtl_jax.engine.stages import regression as regressions
 from drtl_jax.engine.stages.regression import BuiltInScore, Regression
@@ -76,7 +78,29 @@ class Outcome(OutcomeCoding):
         """The columns by which the outcome helps to impute a covariate."""
         values = self.values(rows)
         codes = Pair(values.source, values.target)
-        return [Pair(*map(pd.Categorical, codes)) if self.classes else codes]
+        return [Pair(*frames.share_levels("", *map(pd.Categorical, codes))) if self.classes else codes]
+
+    # Persons with several rows
+
+    def episodes(self, rows: StudyRows) -> tuple[np.ndarray, np.ndarray] | None:
+        """The entries and exits of the source's rows and then the target's, if they are stretches of time."""
+        return None
+
+    @property
+    def history_names(self) -> list[str]:
+        """The columns of `history` that a working model's formula may name."""
+        return [MEAN.format(self._name_in_a_history), "visits"]
+
+    @property
+    def _name_in_a_history(self) -> str:
+        return self.formula.outcome.expr if self.formula.outcome.is_column else "outcome"
+
+    def history(self, rows: StudyRows, persons: Persons) -> tuple[dict[str, Column], list[str]]:
+        """What a person's rows show of their outcome, and which of those columns the working models see by default."""
+        (values,) = Outcome.for_imputation(self, rows)
+        columns = persons.means(self._name_in_a_history, frames.stack(*values))
+        columns["visits"] = persons.total(np.ones(len(persons.person)))
+        return dict(columns), list(columns)
 
     # The estimand
 
@@ -99,7 +123,7 @@ class Outcome(OutcomeCoding):
     def check_solution(self, problem: Problem, samples: Pair[Sample], points: Callable[[], list[Params]]) -> None:
         """Refuse an equation that means nothing at one of the `points`, which are near its root."""
 
-    def informative(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+    def informative(self, y: np.ndarray, rows: Rows, coefficient: str) -> tuple[np.ndarray, str]:
         """The rows that tell most, and a word for them. If most rows have one outcome, they are the others."""
         values, counts = np.unique(y, return_counts=True)
         if 2 * counts.max() < len(y):

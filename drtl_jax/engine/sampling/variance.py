@@ -66,6 +66,7 @@ class Clustered:
 
     def __init__(self, rows: Rows, design: Units) -> None:
         self.survey = design.survey
+        self._has_persons = design.person is not None
         self._weights = rows.weights / rows.weights.sum()
         cluster = rows.in_use(design.cluster)
         occupied = np.unique(cluster)
@@ -78,7 +79,11 @@ class Clustered:
         sizes = np.bincount(design.stratum)
         # Measuring a lone cluster from the grand mean is the same as pairing it with an empty one.
         added = (sizes == 1) * (self.survey.single_cluster == "adjust")
-        self.layout = Strata(sizes + added, sizes + added - 1)
+        self.layout = Strata(sizes + added, sizes + added - design.is_a_survey)
+        if (
+            not design.is_a_survey
+        ):  # persons get what independent rows get: no small-sample factor, and normal intervals
+            self.df = float("inf")
         self.cluster = cluster + (np.cumsum(added) - added)[design.stratum[cluster]]
 
     def terms(self, values: np.ndarray) -> np.ndarray:
@@ -95,7 +100,11 @@ class Clustered:
     def scheme(self, bayesian: bool) -> Scheme:
         if bayesian and (self.survey.strata or self.survey.cluster):
             raise DataError("Bayesian weights would ignore the strata and clusters. Use the default weights.")
-        return Bayesian() if bayesian else self.layout.scheme(self.cluster)
+        return (
+            Bayesian(padded(self.cluster) if self._has_persons else None)
+            if bayesian
+            else self.layout.scheme(self.cluster)
+        )
 
 
 def sampling_of(rows: Rows) -> Independent | Clustered:

@@ -11,7 +11,6 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.types import Pair
 from drtl_jax.data.columns import frames
 from drtl_jax.data.columns.frames import Column
-from drtl_jax.data.formula import evaluation, parsing
 from drtl_jax.data.study import gaps, levels, variables
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.gathering import Frames, Given, gather
@@ -73,7 +72,7 @@ def read_copies(formula: str, source: Any, target: Any, options: Options, method
         copies = [copier.study(donors) for donors in drawn]
         if _keep_out_of_lost_levels(copies, drawn, methods):
             copies = [copier.study(donors) for donors in drawn]
-    fixed = FixedEncoding(_learnt_state(copier.study(drawn[0]).rows, needs))  # this reading gives the warnings
+    fixed = FixedEncoding(copier.study(drawn[0]).rows.learnt_state(needs.terms[1:]))  # this reading gives the warnings
     counts = {frame.given.frame.sample: frame.counts for frame in each_frame if frame.counts}
     return [
         dataclasses.replace(study, rows=dataclasses.replace(study.rows, fixed=fixed), imputed=counts)
@@ -255,12 +254,3 @@ def _keep_out_of_lost_levels(copies: Sequence[Study], drawn: list[list[Donors]],
                 for name, donors in drawn[copy][place].items():
                     donors[row] = drawn[other][place][name][row]
     return True
-
-
-def _learnt_state(rows: StudyRows, needs: Needs) -> evaluation.State:
-    """The knots and centres that the formulas learn from one copy. Factors in X go first, as in any encoding."""
-    state: evaluation.State = {}
-    for factor in sorted(parsing.factors_of(needs.terms[1:]), key=lambda factor: not rows.involves_x(factor)):
-        data = rows.source.columns if rows.involves_x(factor) else rows.stacked(factor.variables)
-        evaluation.value_of(factor, data, state)
-    return state

@@ -7,7 +7,7 @@ from drtl_jax.data.columns.frames import as_frame, is_dask
 from drtl_jax.data.study import shared_clusters
 from drtl_jax.data.study.gathering import Frames, Given
 from drtl_jax.data.study.samples import OWN_ROWS
-from drtl_jax.data.study.survey import Survey, read_design
+from drtl_jax.data.study.survey import Survey, Units, design_of_persons, read_design
 from drtl_jax.engine.features import DesignName
 from drtl_jax.errors import DataError, listed
 from drtl_jax.options import Options
@@ -21,13 +21,15 @@ def read_frames(source: Any, target: Any, options: Options) -> Frames:
             raise DataError("Several sources need a target. Pass it after them.")
         if not isinstance(options.survey, Survey | None):
             raise DataError("One frame has one design. Pass a single drtl.Survey as survey=.")
-        (data,) = _with_designs({"data": (source, options.survey)})
+        (data,) = _with_designs({"data": (source, options.survey)}, options.person)
         return Frames({}, data)
     named = each_source(source)
     labels = [f"source '{name}'" for name in named] if len(named) > 1 else ["source"]
     for_sources, for_target = options.surveys
     each = zip(named.values(), _survey_of_each(for_sources, list(named)), strict=True)
-    *sources, last = _with_designs(dict(zip(labels, each, strict=True)) | {"target": (target, for_target)})
+    *sources, last = _with_designs(
+        dict(zip(labels, each, strict=True)) | {"target": (target, for_target)}, options.person
+    )
     return Frames(dict(zip(named, sources, strict=True)), last)
 
 
@@ -71,10 +73,13 @@ def _survey_of_each(given: Any, names: list[str]) -> list[Survey | None]:
     return list(given) if by_name is None else [by_name[name] for name in names]
 
 
-def _with_designs(given: Mapping[str, tuple[Any, Survey | None]]) -> list[Given]:
+def _with_designs(given: Mapping[str, tuple[Any, Survey | None]], person: str | None) -> list[Given]:
     tables = {sample: as_frame(data, sample) for sample, (data, _) in given.items()}
-    designs = {
-        sample: None if survey is None else read_design(survey, tables[sample], sample)
-        for sample, (_, survey) in given.items()
-    }
+
+    def design(sample: str, survey: Survey | None) -> Units | None:
+        if person is not None:
+            return design_of_persons(survey, tables[sample], sample, person)
+        return None if survey is None else read_design(survey, tables[sample], sample)
+
+    designs = {sample: design(sample, survey) for sample, (_, survey) in given.items()}
     return [Given.of(tables[sample], sample, design) for sample, design in shared_clusters.linked(designs).items()]

@@ -94,6 +94,10 @@ def _with_fitted_ratio(prepared: Prepared) -> tuple[Models, Solution, tuple[floa
 
 def _fitted_ratio(ratio: BoundRatio, prepared: Prepared) -> _FittedRatio:
     ratio, eta = _fitted(ratio, prepared)
+    source = prepared.study.rows.source
+    if source.repeats is not None:  # the sums would count rows
+        ratios = prepared.in_memory(spelt("person")).source.ratios(ratio.model, eta.params)
+        return _FittedRatio(ratio, eta, source.effective_size(ratios))
     return _FittedRatio(ratio, eta, programs.effective_size(ratio.model, prepared.samples, eta.params))
 
 

@@ -20,7 +20,7 @@ from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table, tabulate
 from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing
-from drtl_jax.data.study.samples import Rows, Source, StudyRows, kish
+from drtl_jax.data.study.samples import Rows, Source, StudyRows
 from drtl_jax.engine import features
 from drtl_jax.engine.checks import failures, omissions
 from drtl_jax.engine.sampling import crossfit
@@ -123,7 +123,7 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     sampling = samplings_of(rows)
     folds = crossfit.draw_folds(plan, rows, sampling, repeat) if plan else None
     context = TableContext(table, folds)
-    regression = study.outcome.regression(table, context, options)
+    regression = _by_person(study.outcome.regression(table, context, options), rows, context)
     for method in methods:
         failures.check_separation(table, regression.link, method)
 
@@ -145,6 +145,14 @@ def prepare(study: Study, methods: Sequence[Method], repeat: int = 0) -> Prepare
     columns = context.columns
     samples = samples_of(table, columns, sampling)
     return Prepared(study, table, _scaled(regression, samples), models, columns, samples, sampling, cross_fit)
+
+
+def _by_person(regression: Regression, rows: StudyRows, context: TableContext) -> Regression:
+    if rows.histories is None:
+        return regression
+    columns = [np.array([sample.repeats, sample.columns[rows.histories.numeric_outcome]]) for sample in rows.rows]
+    estimand = dataclasses.replace(regression.estimand, person=context.store(*columns).stored)
+    return regression._replace(estimand=estimand)
 
 
 def samples_of(table: Table, columns: Sequence[Encoded], sampling: Pair[UnitDesign]) -> Pair[Sample]:
@@ -189,7 +197,7 @@ def _ratios(context: TableContext, rows: StudyRows, spec: RatioSpec, stabilise: 
     for source in rows.each_source:
         with about_source(source):
             ratio = spec._bind(SourceContext(context, source) if rows.sources else context)
-        each[source.name] = _shrunk(ratio, kish(source.samples.source.weights)) if stabilise else ratio
+        each[source.name] = _shrunk(ratio, source.samples.source.effective_size()) if stabilise else ratio
     if not rows.sources:
         return each[""]
     numbers = np.repeat(np.arange(len(each)), [len(source.samples.source) for source in rows.each_source])

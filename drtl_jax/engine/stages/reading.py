@@ -8,18 +8,19 @@ from drtl_jax.core.equations import Method
 from drtl_jax.data.columns import frames
 from drtl_jax.data.formula import parsing, survival
 from drtl_jax.data.formula.parsing import Factor, Formula, Term
-from drtl_jax.data.study import variables
+from drtl_jax.data.study import persons, variables
 from drtl_jax.data.study.gaps import Needs
 from drtl_jax.data.study.gathering import gather
 from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine import features
+from drtl_jax.engine.outcomes.competing import Competing
 from drtl_jax.engine.outcomes.cox import Censored
 from drtl_jax.engine.outcomes.outcome import Outcome
 from drtl_jax.engine.stages import partitioned
 from drtl_jax.engine.stages.frames import column_names, design_of, read_frames
 from drtl_jax.options import Options
 
-OUTCOMES = (Censored, Outcome)  # the first that recognises the formula has it
+OUTCOMES = (Censored, Competing, Outcome)  # the first that recognises the formula has it
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,9 @@ class Request(NamedTuple):
             unused = variables.unused_values(rows.target.frame, rows.missing)
         in_use = (*self.in_use, "several sources") if rows.sources else self.in_use
         outcome, rows = self.outcome.read(rows, self.needs, self.options)
+        if self.options.person is not None:
+            each = persons.Persons.of(rows, outcome.episodes(rows))
+            rows = persons.with_histories(rows, each, *outcome.history(rows, each), self.needs)
         return Study(self.formula, self.options, rows, outcome, self.place, unused_values=unused, in_use=in_use)
 
 
@@ -79,7 +83,7 @@ def read_request(formula: str, source: Any, target: Any, options: Options) -> Re
     place = features.DASK if partitioned.any_dask(source, target) else features.MEMORY
     in_use = design_of(source, target), outcome.name, *features.options_in_use(options)
     place.check(in_use)
-    if "gaps" in place.allows:
+    if "gaps" in place.allows and options.person is None:
         needs = needs._replace(scattered="offer" if options.gaps is None else "impute")
     return Request(formula, options, outcome, needs, place, in_use)
 
@@ -111,7 +115,12 @@ def read_formulas(formula: str, options: Options) -> tuple[Outcome, Needs]:
         times=frozenset(),
         never_x=frozenset(parsing.variables(*offsets)),
     )
-    return outcome, outcome.with_its_needs(needs)
+    needs = outcome.with_its_needs(needs)
+    if options.person is not None:
+        summaries = [*outcome.history_names, *persons.possible_names([*needs.covariates, *needs.other])]
+        made = [name for name in needs.other if name in summaries and name not in needs.regression]
+        needs = needs._replace(other=[name for name in needs.other if name not in made], made=made)
+    return outcome, needs
 
 
 def offset_of(options: Options) -> Factor | None:
@@ -124,6 +133,7 @@ def _with_dot_written_out(formula: str, source: Any, options: Options) -> str:
         return formula
     taken = options.density_ratio._source_columns() if options.density_ratio else []
     taken += parsing.variables(*parsing.auxiliary_terms(options.auxiliary))
+    taken += [options.person] if options.person else []
     for survey in filter(None, options.every_survey):
         parts = (survey.weights, survey.strata, survey.cluster, survey.subpopulation)
         taken += [part for part in parts if isinstance(part, str)]

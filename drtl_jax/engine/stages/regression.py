@@ -97,10 +97,10 @@ def built_in(setting: Setting, score: BuiltInScore, start: Any) -> Regression:
     if start is None:
         return _on_fitted_columns(setting.columns, tuned.score, tuned.start, tuned.to_user)
     names = list(tuned.start) if isinstance(tuned.start, dict) else setting.columns.names
-    return _on_fitted_columns(setting.columns, tuned.score, _start_for(names, start, setting.columns), tuned.to_user)
+    return _on_fitted_columns(setting.columns, tuned.score, start_for(names, start, setting.columns), tuned.to_user)
 
 
-def _start_for(names: list[str], start: Any, columns: RegressionColumns) -> dict[str, Array]:
+def start_for(names: list[str], start: Any, columns: RegressionColumns) -> dict[str, Array]:
     """A start may also list the terms that are not estimable, as `params` does. Their values are not used."""
     written = written_names(names, columns.names, columns.written)
     given, values = named_start(start, names, written)
@@ -111,7 +111,7 @@ def _start_for(names: list[str], start: Any, columns: RegressionColumns) -> dict
 
 def start_from(start: Any, columns: RegressionColumns) -> Array:
     """The user's start for the design's coefficients, in the solver's units."""
-    return _solve(columns.to_user, flatten(list(_start_for(columns.names, start, columns).values())))
+    return _solve(columns.to_user, flatten(list(start_for(columns.names, start, columns).values())))
 
 
 def glm(columns: RegressionColumns, link: Any, start: Any, y: Array, offset: Array | float = 0.0) -> Regression:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import DR, IMP, RAKING
-from drtl_jax.data.study.samples import kish
 from drtl_jax.engine import features
 from drtl_jax.engine.analysis import Analysis, anticipate, by_method, raked_estimates
 from drtl_jax.engine.checks import overlap
@@ -75,7 +74,7 @@ class Diagnostics(Displayed):
         self.tests = typical(dr, agreement, "p_value")
         share = with_errors.source_share
         self.variance = pd.DataFrame({"term": with_errors.names, "source": share, "target": 1 - share})
-        self.effective_sample_size = kish(ratios * self._rows.source.weights)
+        self.effective_sample_size = self._rows.source.effective_size(ratios)
         self.largest_weights = weighting.largest_weights(dr, ratios)
         self.balance = typical(dr, weighting.balance, "after")
         self.overlap = weighting.coverage(dr)
@@ -100,7 +99,7 @@ class Diagnostics(Displayed):
             self.reading.append(_read_trends(self.proportional_hazards))
 
     def _unbalanced(self, standard_errors: float = 3) -> pd.DataFrame:
-        chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / kish(self._rows.target.weights))
+        chance = standard_errors * np.sqrt(1 / self.effective_sample_size + 1 / self._rows.target.effective_size())
         worst = self._worst_balanced()
         return worst[worst["after"].abs() > max(0.1, chance)]
 
@@ -137,9 +136,10 @@ class Diagnostics(Displayed):
         return sentences
 
     def _read_overlap(self) -> list[str]:
+        units = "persons" if self._rows.histories else "rows"
         heaviest = self.largest_weights["share_of_weight"].iloc[0]
         weights = (
-            f"After weighting, the source's {len(self._rows.source):,} rows count as "
+            f"After weighting, the source's {self._rows.source.persons:,} {units} count as "
             f"{self.effective_sample_size:,.0f}. The heaviest has {heaviest:.1%} of the weight."
         )
         if uncovered := overlap.uncovered(self._study):

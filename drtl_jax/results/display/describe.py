@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from drtl_jax.core.equations import label_of
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.samples import Rows, StudyRows
 from drtl_jax.data.study.survey import Survey
 from drtl_jax.engine.analysis import Analysis
@@ -75,7 +76,9 @@ def regression(prepared: Prepared) -> dict[str, str]:
 
 def conditioned_on(study: Study) -> str:
     """The variables that both samples have."""
-    return listed([name for name in study.rows.target.columns if name not in study.outcome.made_columns], 30)
+    made = {*study.outcome.made_columns, *(study.rows.histories.made if study.rows.histories else ())}
+    made -= set(parsing.regression(study.formula).outcome.variables)
+    return listed([name for name in study.rows.target.columns if name not in made], 30)
 
 
 def missing_at_random(study: Study) -> str:
@@ -130,9 +133,11 @@ def _about_the_errors(analysis: Analysis) -> dict[str, str]:
     rows = prepared.study.rows
     samples = {_title(source.name): source.samples.source for source in rows.each_source if not source.samples.nested}
     for name, sample in (samples | {"Target": rows.target}).items():
-        if sample.design:
+        if sample.design and sample.design.is_a_survey:
             by_title["Standard errors"] = "linearised over the survey design, with the nuisance estimates' uncertainty"
             by_title[f"{name} design"] = design(sample.design.survey, sample)
+    if person := prepared.study.options.person:
+        by_title["Standard errors"] += f"; by person ({person})"
     if analysis.method.steps:
         by_title["Standard errors"] += ", and each source row's leverage in the calibration"
     if prepared.cross_fit:
@@ -171,7 +176,8 @@ def counted(rows: Rows) -> str:
         rest += f", {rows.set_aside:,} set aside for a level that is not estimable"
     if rows.pilot_of:
         rest += f"; in {len(rows.pilot_of.sizes):,} partitions, of which a pilot of {len(rows):,} rows was collected"
-    return f"{used:,} rows, {dropped:,} dropped for missing values{rest}"
+    of_persons = "" if rows.repeats is None else f" of {rows.persons:,} persons"
+    return f"{used:,} rows{of_persons}, {dropped:,} dropped for missing values{rest}"
 
 
 def intervals(alpha: float, exponentiate: bool, freedom: Freedom, kind: str = "normal") -> dict[str, str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from drtl_jax.core.equations import COMPARED, DR, Method
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine import features
 from drtl_jax.engine.analysis import Analysis, anticipate, by_method
+from drtl_jax.engine.derived.survival import censored_outcome
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
@@ -20,6 +21,7 @@ from drtl_jax.results.diagnostics.agreement import read_raking
 from drtl_jax.results.diagnostics.result import Diagnostics
 from drtl_jax.results.display import canvas, describe, export, markup, provenance
 from drtl_jax.results.display.verdict import verdict
+from drtl_jax.results.inference import margins, survival
 from drtl_jax.results.inference.coefficients import Coefficients
 from drtl_jax.results.inference.terms import side_by_side, terms_of, with_other_reference
 from drtl_jax.results.sensitivity import Sensitivity
@@ -34,13 +36,36 @@ class ReportSection(NamedTuple):
     title: str
     facts: Mapping[str, str]
     tables: Mapping[str, pd.DataFrame]
+    draw: Callable[[], Any] | None = None  # a figure
 
     @property
     def is_long(self) -> bool:
-        return sum(map(len, self.tables.values())) > _MOST_ROWS_UP_FRONT
+        return self.draw is None and sum(map(len, self.tables.values())) > _MOST_ROWS_UP_FRONT
 
     def html(self) -> str:
-        return markup.heading(self.title) + markup.tables(self.tables) + markup.facts(self.facts)
+        figure = "" if self.draw is None else markup.figures([markup.image(self.draw(), self.title)])
+        return markup.heading(self.title) + figure + markup.tables(self.tables) + markup.facts(self.facts)
+
+
+def curve_sections(analysis: Analysis, times: Any, at: Mapping[str, Any] | None, alpha: float) -> list[ReportSection]:
+    """Survival or the incidences, and the restricted mean at the last of the times, with their contrasts."""
+    outcome = censored_outcome(analysis)
+    name = "cumulative_incidence" if outcome.causes else "survival"
+    times = survival.default_times(analysis) if times is None else np.atleast_1d(times)
+
+    def tables(name: str, times: Any) -> dict[str, pd.DataFrame]:
+        found = {"": survival.curves(analysis, name, times, at, None, alpha)}
+        if any(len(margins.as_list(values)) > 1 for values in (at or {}).values()):
+            found["Differences"] = survival.curves(analysis, name, times, at, "difference", alpha)
+            if (found[""]["estimate"] > 0).all():
+                found["Ratios"] = survival.curves(analysis, name, times, at, "ratio", alpha)
+        return found
+
+    draw = partial(survival.plot, analysis, name, None, at, alpha)
+    return [
+        ReportSection(survival.TITLES[name], {}, tables(name, times), draw),
+        ReportSection(survival.TITLES["restricted_mean"], {}, tables("restricted_mean", max(times))),
+    ]
 
 
 class _Attempt(Generic[T]):
@@ -95,6 +120,10 @@ class Report(NamedTuple):
         diagnosed = checks.html(_diagnostics)
 
         estimates = self._estimates()
+        incidences = ""
+        if features.applies("cumulative_incidence", analysis.prepared.study.outcome.name) and not self.sections:
+            curves = _Attempt("cumulative incidence", partial(curve_sections, analysis, None, None, self.alpha))
+            incidences = curves.html(lambda sections: "".join(section.html() for section in sections))
         findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
         warnings = words_of(findings)
         overall = verdict(analysis.method, checks.result, sensitivities, findings)
@@ -113,6 +142,7 @@ class Report(NamedTuple):
             self._raking(checks.result, in_x) if checks.result else "",
             self._by_source(checks.result, in_x) if checks.result else "",
             *(section.html() for section in self.sections if not section.is_long),
+            incidences,
         ]
         support = [
             markup.heading("What this assumes") + self._assumption(),

@@ -76,9 +76,10 @@ def raked_weights(analysis: Analysis) -> pd.Series:
 def efficiency_bound(analysis: Analysis) -> pd.DataFrame:
     study = analysis.prepared.study
     analysis.check_derived("efficiency_bound")
-    if is_linked(study.rows):
+    if is_linked(study.rows) or study.rows.histories:
         raise DataError(
-            "The efficiency bound is the paper's, for one source and an independent target. Use cov_params()."
+            "The efficiency bound is the paper's, for one source and an independent target, with a row for each "
+            "person. Use cov_params()."
         )
     dr = by_method(analysis, DR)
     samples = dr.prepared.in_memory("The efficiency bound")

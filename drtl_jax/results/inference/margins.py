@@ -14,7 +14,6 @@ import pandas as pd
 from drtl_jax.data.arrays import scenarios
 from drtl_jax.data.arrays.layout import Encoded
 from drtl_jax.data.arrays.table import Table
-from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived.means import MOST_MEANS, Question, check_size, standardised
 from drtl_jax.engine.derived.scenarios import Scenario
@@ -233,7 +232,9 @@ def _groups(table: Table, by: str | None) -> dict[Any, Encoded]:
     if by is None:
         return {None: scenarios.indicator(table)}
     # The assumption about X holds given the variables in the fit, and says nothing of groups by any other.
-    excluded = {*parsing.variables(table.outcome_term), *table.samples.filled}
+    outcome = table.outcome_variables
+    histories = table.samples.histories
+    excluded = {*outcome, *table.samples.filled, *(histories.made if histories else ())}
     allowed = [name for name in target.columns if name not in excluded]
     option = worded(f"by={by!r}", f"--by {by!r}")
     if not isinstance(by, str) or by not in allowed:
