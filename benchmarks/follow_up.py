@@ -2,9 +2,9 @@
 
     python benchmarks/follow_up.py [competing] [episodes] [visits] [--replications 1000]
 
-Each study is one frame of 1,000 persons. X is measured with a chance that is log-linear in the person's outcome and in z,
-and is binary and logistic given them, so both working models can be right. A wrong one leaves out z. The truth is the
-fit with X for all of 100,000 persons.
+Each study is one frame of 1,000 persons. X is measured with a chance that is log-linear in the person's outcome and in
+z, and is binary and logistic given them, so both working models can be right. A wrong one leaves out z. The truth is
+the fit with X for all of 100,000 persons.
 """
 
 import argparse

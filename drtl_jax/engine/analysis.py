@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from drtl_jax.core.equations import RAKING, Method
+from drtl_jax.core import sandwich
+from drtl_jax.core.equations import RAKING, Method, Params
 from drtl_jax.core.user_code import changed_since_the_fit
 from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine import features
@@ -285,9 +286,15 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     problem = solved.problem
     samples = prepared.samples
     params = solved.solutions.params
+    bread = inference.expansion.bread
+    if problem.raking is not None:  # which integrates only to predict the scores, as IMP does
+        imputed, _ = solved.solutions.steps
+        problem = problem.imputation
+        params = Params(imputed.params, np.zeros(0), params.gamma)
+        bread = sandwich.bread_of(problem, imputed.jacobian)
     error = np.zeros(len(params.beta))
     if plan.check is not None:
-        arguments = params, inference.expansion.bread, plan.check, np.zeros(len(params.beta))
+        arguments = params, bread, plan.check, np.zeros(len(params.beta))
         error = np.asarray(programs.run(accuracy.integration_error, problem, samples, *arguments, share=True))
     if not np.isfinite(error.sum() + np.sum(inference.covariances)):
         finest = dataclasses.replace(problem, rule=plan.check or plan.rule)

@@ -150,7 +150,7 @@ def episodes(rows, cuts):
 @pytest.mark.parametrize("survey", [None, drtl.Survey(cluster="id", shared_clusters=False)])
 def test_several_rows_for_a_person_are_warned_of(survey):
     frames = [episodes(rows.assign(id=rows.index), [365, 730]) for rows in followed_pair()]
-    with pytest.warns(drtl.DrtlWarning, match="several rows.*one row for each person"):
+    with pytest.warns(drtl.DrtlWarning, match="several rows.*column in person="):
         drtl.fit("Surv(start, time, died) ~ x + age", *frames, survey=survey, method="imp")
 
 

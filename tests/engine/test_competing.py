@@ -176,3 +176,15 @@ def test_the_report(competing, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert all(part in page for part in ("Cumulative incidence in the", "Restricted mean", "Ratios", "2: x"))
     assert "Not available" not in page
+
+
+@pytest.mark.exhaustive
+def test_episodes_of_a_person_keep_the_cause_in_the_working_models(competing):
+    def split(frame):
+        frame = frame.assign(id=frame.index, start=0.0)
+        early = frame.assign(time=frame.time.clip(upper=0.5), cause=frame.cause * (frame.time <= 0.5))
+        return pd.concat([early, frame[frame.time > 0.5].assign(start=0.5)], ignore_index=True)
+
+    episodes = drtl.fit("CompetingRisks(start, time, cause) ~ x + z", *map(split, with_causes()), person="id")
+    pd.testing.assert_frame_equal(episodes.tidy(), competing.tidy(), rtol=1e-7)
+    pd.testing.assert_frame_equal(episodes.cumulative_incidence(1.0), competing.cumulative_incidence(1.0), rtol=1e-6)

@@ -42,7 +42,8 @@ def _fullest_cases():
     for bare in filter(is_allowed, map(frozenset, itertools.product(*AXES))):
         first = _filled(bare)
         rivals = [name for name in EXTRAS if name not in first and is_allowed(bare | {name})]
-        found += [first, *(_filled(bare | {name}) for name in rivals)]
+        together = [{*names} for count in (1, 2) for names in itertools.combinations(rivals, count)]
+        found += [first, *(_filled(bare | names) for names in together if is_allowed(bare | names))]
     return found
 
 

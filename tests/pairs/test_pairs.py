@@ -124,7 +124,7 @@ def test_the_page_has_the_current_table():
 
 # The refusals.
 
-NOT_IN_AN_EXCHANGE = {pair for pair in REFUSED if "two sites" in pair and pair & set(DESIGNS)}
+NOT_IN_AN_EXCHANGE = {pair for pair in REFUSED if "two sites" in pair and pair & {*DESIGNS, "raking"}}
 
 
 def plainest_case_with(group):
@@ -197,7 +197,7 @@ def test_an_exchange_cannot_be_asked_for_another_design_or_one_method():
     with pytest.raises(drtl.DataError, match="The target has every covariate"):
         drtl.exchange("y ~ x + z", *table.one_frame(cohort()))
     with pytest.raises(drtl.DataError, match="method="):
-        drtl.exchange("y ~ x + z", target, method="iw")
+        drtl.exchange("y ~ x + z", target, method="raking")
 
 
 # The identities.

@@ -104,7 +104,7 @@ def test_knots_and_centres_are_agreed_without_a_rows_value(frames):
 def test_the_result_is_used_like_a_fit(steps, fit, tmp_path):
     result = steps[-1]
     assert result.wald_test("x = z2").p_value == pytest.approx(fit.wald_test("x = z2").p_value, abs=1e-4)
-    assert_allclose(result.variance.source, np.diagonal(fit._analysis.covariances.source) / fit.bse**2, atol=1e-4)
+    assert_allclose(result.variance.source, fit._analysis.source_share, atol=1e-4)
     assert result.effective_sample_size == pytest.approx(fit.effective_sample_size)
     result.save(tmp_path / "fit.json")
     assert drtl.load(tmp_path / "fit.json").summary() == result.summary()

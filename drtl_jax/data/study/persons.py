@@ -107,12 +107,12 @@ def with_histories(
 ) -> StudyRows:
     """With the summaries of the `outcome`, and of each column that changes within a person.
 
-    The first of the outcome's `default` summaries is a number.
+    The working models see the outcome's `default` summaries. The first of all its summaries is a number.
     """
     made: dict[str, Column] = {}
     changing = {}
     for name, column in rows.stacked([name for name in rows.target.columns if name not in outcome]).items():
-        if name in needs.outcome or name not in needs.names:
+        if name not in needs.regression and (name in needs.outcome or name not in needs.names):
             changing[name] = list(default)
             continue
         column = pd.Categorical(column) if name in needs.coded else column
@@ -131,5 +131,5 @@ def with_histories(
     if unknown := [name for name in needs.made if name not in rows.target.columns]:
         raise DataError(f"The fit makes no column {listed(unknown)}. Choose from {listed(made, 20)}.")
     fixed = rows.fixed._replace(state=rows.learnt_state(needs.terms[1:], persons.person))
-    histories = Histories(changing, list(default), default[0], list(made))
+    histories = Histories(changing, list(default), next(iter(outcome)), list(made))
     return dataclasses.replace(rows, fixed=fixed, histories=histories)

@@ -124,7 +124,7 @@ class Censored(Outcome):
             at_exit: by_row[at_exit][persons.last_row],
             at_entry: by_row[at_entry][persons.first_row],
         }
-        return columns, ["events", "last_event"]
+        return columns, ["last_event", "events"]
 
     @property
     def _ending(self) -> str:
