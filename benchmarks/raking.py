@@ -116,25 +116,22 @@ def few_events(model, events, rng):
 
 
 def with_few_events(replications):
-    rows = {}
+    """Studies with 5, 10 and 30 events on average, by the number that the source turns out to have."""
+    found = []
     for (model, outcome), events in itertools.product({"logistic": "y", "Cox": "Surv(time, y)"}.items(), (5, 10, 30)):
         rng = np.random.default_rng(events)
-        found = []
         for _ in range(replications):
+            source, target = few_events(model, events, rng)
             try:
-                fit = drtl.fit(f"{outcome} ~ x + z", *few_events(model, events, rng), small_sample=True)
+                fit = drtl.fit(f"{outcome} ~ x + z", source, target, small_sample=True)
             except drtl.DrtlError:
                 continue
-            found.append(fit.tidy().set_index("term").loc["x"])
-        found = pd.DataFrame(found)
-        rows[f"{model}, {events} events"] = {
-            "fits": len(found),
-            "median df": round(found.df.median(), 1),
-            "normal covers": round(np.mean(abs(found.estimate - 0.5) <= 1.959964 * found.std_error), 3),
-            "t covers": round(np.mean((found.conf_low <= 0.5) & (found.conf_high >= 0.5)), 3),
-        }
-        print(list(rows.items())[-1], flush=True)
-    return pd.DataFrame.from_dict(rows, orient="index")
+            found.append({"model": model, "events": source.y.sum(), **fit.tidy().set_index("term").loc["x"]})
+    table = pd.DataFrame(found)
+    table["normal"] = abs(table.estimate - 0.5) <= 1.959964 * table.std_error
+    table["t"] = (table.conf_low <= 0.5) & (table.conf_high >= 0.5)
+    groups = table.groupby(["model", pd.cut(table.events, [0, 4, 9, 19, 30, 99])], observed=True)
+    return groups.agg(fits=("t", "size"), df=("df", "median"), normal=("normal", "mean"), t=("t", "mean")).round(3)
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def test_a_term_that_is_not_estimable_is_null(samples, capsys):
     ids=lambda value: value[:40],
 )
 def test_a_mistake_is_reported_before_the_fit(capsys, monkeypatch, flags, message):
-    monkeypatch.setattr(api, "analyse", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr(api, "analyse_copies", lambda *_: pytest.fail("the fit began"))
     assert main(["fit", "y ~ x + z2 + g", *FILES, *flags.split()]) == 1
     printed = capsys.readouterr()
     assert printed.out == "" and message in printed.err and printed.err.count("\n") == 1

@@ -140,7 +140,7 @@ def test_discrete_and_mixed_covariates():
 
 def test_repeats_follow_the_median_rule(frames):
     fit = drtl.fit(FORMULA, *frames, **LINEAR, cross_fit=drtl.CrossFit(repeats=3))
-    parts = fit._analysis.splits
+    parts = fit._analysis.copies[0]
     assert len({part.solved.beta[1] for part in parts}) == 3
     assert_allclose(fit.params, np.median([part.solved.beta for part in parts], axis=0))
     assert_allclose(

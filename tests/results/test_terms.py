@@ -10,7 +10,6 @@ from support import with_groups
 
 import drtl_jax as drtl
 from drtl_jax.engine.stages.regression import written_names
-from drtl_jax.results.inference import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:Set aside:drtl_jax.DrtlWarning")
 FORMULA = "y ~ x + g + z2"
@@ -50,11 +49,6 @@ def test_tables_keep_the_place(lacking, removed):
     assert_reports(lacking.influence.target.T, removed.influence.target.T)
     (line,) = [line for line in lacking.summary().splitlines() if line.startswith(LOST)]
     assert line.split() == [LOST, "not", "estimable"] and ">not estimable<" in lacking._repr_html_()
-
-
-def test_the_helper_inserts_the_rows(lacking, removed):
-    for table in (removed.tidy(), lacking.tidy()):
-        pd.testing.assert_frame_equal(terms.as_written(lacking._analysis, table), lacking.tidy())
 
 
 @pytest.mark.parametrize(

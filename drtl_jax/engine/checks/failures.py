@@ -23,6 +23,7 @@ from drtl_jax.nuisance.binding import BoundComponent, BoundRatio
 from drtl_jax.speed import programs
 
 _MOST_IMBALANCE = 3.0  # standard errors
+_LEAST_INFORMATION = 0.01  # of the raked source, as a share of the target's, in any direction
 
 
 class UndefinedTerm(DataError):
@@ -69,11 +70,24 @@ def check_calibration(problem: Problem, solution: Solution, regression: Regressi
         return
     if isinstance(raking.score, GlmScore):  # whose equations lie in the design's order
         imbalance = imbalance.reshape(-1, len(table.regression.order))[:, np.array(table.regression.order)].ravel()
-    terms = _largest(regression.names, imbalance) if imbalance[1:].any() else listed(regression.names)
-    raise OverlapError(
+    raise _not_calibrated(regression.names, imbalance)
+
+
+def check_raked_information(problem: Problem, root: Solution, imputed: Solution, regression: Regression) -> None:
+    """Rows whose scores cannot be balanced may lose all their weight instead. A coefficient then rests on nothing."""
+    shares, directions = np.linalg.eig(np.linalg.solve(imputed.jacobian, root.jacobian))
+    least = np.abs(shares).argmin()
+    if abs(shares[least]) < _LEAST_INFORMATION:
+        to_user = np.asarray(problem.score.to_user)
+        raise _not_calibrated(regression.names, to_user @ directions[:, least].real / np.abs(to_user).max(axis=1))
+
+
+def _not_calibrated(names: Sequence[str], sizes: Array) -> OverlapError:
+    return OverlapError(
         f"Raking cannot calibrate its weights: no positive weights give the source the target's predicted scores for "
-        f"{terms}. The source has too few rows, or too few events, where those terms vary. Merge rare levels, remove "
-        f"a term, restrict the target to what the source covers, or use {spelt('method', 'dr')}."
+        f"{_largest(names, sizes)}. Where those terms vary, the source has too few rows or events, or other outcomes "
+        "than the target. Merge rare levels, remove a term, restrict the target to what the source covers, or use "
+        f"{spelt('method', 'dr')}."
     )
 
 

@@ -63,6 +63,7 @@ def raked(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Bet
     beta = programs.solve_beta(problem, prepared.samples, params)
     if beta.status != Status.CONVERGED:
         raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, params, beta)
+    failures.check_raked_information(problem, beta, imputed, prepared.regression)
     return Solved(problem, Solutions(beta, nuisances.eta, nuisances.gamma, (imputed, calibrated.solution)))
 
 

@@ -15,7 +15,14 @@ from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.errors import DataError, DrtlError, listed, suggestion, worded
 from drtl_jax.results.diagnostics import advice, follow_up, plots, sources, weighting
-from drtl_jax.results.diagnostics.agreement import SUSPECTS, agreement, beside_raking, read_raking, typical
+from drtl_jax.results.diagnostics.agreement import (
+    SUSPECTS,
+    agreement,
+    beside_raking,
+    materially_apart,
+    read_raking,
+    typical,
+)
 from drtl_jax.results.diagnostics.covariate_fit import covariate_fit
 from drtl_jax.results.display import text
 from drtl_jax.results.display.text import Displayed, Summary
@@ -81,8 +88,9 @@ class Diagnostics(Displayed):
         self._advice = self._advise(dr.prepared)
         self.advice = advice.as_table(self._advice)
         self.reading = [*self._read_overlap(), self._read_balance(), *self._read_models(), self._read_variance()]
-        self.raking, sentence = finish_raking()
-        self.reading.insert(-1, sentence)
+        self.raking, self._about_raking = finish_raking()
+        if materially_apart(self.raking):
+            self.reading.insert(-1, self._about_raking)
         if len(dr.copies) > 1:
             self.reading.append(
                 f"Balance and each test are those of the median of the {len(dr.copies)} imputed copies. The weights "
@@ -225,7 +233,9 @@ class Diagnostics(Displayed):
         tables = {"Largest weights": self.largest_weights} | self._tables()
         if self._advice:  # a table's lines are not wrapped, so they can be copied
             tables["Terms to try"] = self.advice.fillna("")
-        return text.summary("Diagnostics", {}, tables, self.reading, digits=4)
+        return text.summary(
+            "Diagnostics", {}, tables, list(dict.fromkeys([*self.reading, self._about_raking])), digits=4
+        )
 
     def plot(self) -> Any:
         """Weights, balance, the covariate model's residuals and the variance split, as a matplotlib figure."""
