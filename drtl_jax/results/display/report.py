@@ -127,6 +127,7 @@ class Report(NamedTuple):
         findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
         warnings = words_of(findings)
         overall = verdict(analysis.method, checks.result, sensitivities, findings)
+        raking = checks.result.raking if checks.result else None
 
         method = analysis.method.title
         outcome = parsing.regression(analysis.prepared.study.formula).outcome
@@ -139,7 +140,7 @@ class Report(NamedTuple):
             self._coefficients(estimates[estimates["term"].isin(in_x)]),
             markup.paragraph(self._about_the_intervals()),
             x_by_method,
-            self._raking(checks.result, in_x) if checks.result else "",
+            "" if raking is None else markup.paragraph(read_raking(raking)),
             self._by_source(checks.result, in_x) if checks.result else "",
             *(section.html() for section in self.sections if not section.is_long),
             incidences,
@@ -158,6 +159,7 @@ class Report(NamedTuple):
             markup.heading("The methods compared"),
             z_by_method,
             "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
+            "" if raking is None else self._raking(raking),
             markup.heading("Tables of the checks") if checks.result or sensitivities else "",
             markup.tables(checks.result._tables() if checks.result else {}),
             markup.tables(
@@ -243,14 +245,10 @@ class Report(NamedTuple):
         )
         return markup.figures(images, small=True)
 
-    def _raking(self, checks: Diagnostics, terms: list[str]) -> str:
-        if checks.raking is None:
-            return ""
-        table = checks.raking[checks.raking["term"].isin(terms)]
+    def _raking(self, table: pd.DataFrame) -> str:
         if self.exponentiate:
             table = table.assign(dr=np.exp(table["dr"]), raking=np.exp(table["raking"]))
-        table = table.rename(columns={"dr": "DR", "difference": "difference, in standard errors"})
-        return markup.paragraph(read_raking(checks.raking)) + markup.table(table)
+        return markup.table(table.rename(columns={"dr": "DR", "difference": "difference, in standard errors"}))
 
     def _by_source(self, checks: Diagnostics, in_x: list[str]) -> str:
         if checks.sources is None:
