@@ -31,6 +31,24 @@ SLOW = """
 """.split()  # noqa: SIM905
 # The slow tests of these would take the main run past its half hour, so they have a run of their own.
 EXHAUSTIVE = ["pairs", "remedies", "test_notebooks.py"]
+# So have these, which compile programs that few other tests share.
+EXHAUSTIVE_TESTS = {
+    "test_annotated_shapes_hold",
+    "test_a_small_real_analysis_is_warned_of",
+    "test_a_report_shifts_the_covariates_that_can_be_shifted",
+    "test_nhanes_with_its_design_in_separate_processes_and_folders",
+    "test_other_models[chain, terms in X and a design]",
+    "test_knots_and_centres_are_agreed_without_a_rows_value",
+    "test_the_programs_for_many_rows_agree_with_the_quick_ones[several sources]",
+    "test_the_programs_for_many_rows_agree_with_the_quick_ones[a Cox model]",
+    "test_an_unpickled_fit_goes_on_working[link]",
+    "test_the_tests_have_their_size_and_fits_stay_quiet",
+    "test_on_a_cluster_that_loses_a_worker",
+    "test_a_dask_cluster_gives_the_same_draws_when_a_worker_dies",
+    "test_a_sample_in_three_parts_gives_the_same_fit[own score]",
+    "test_monte_carlo_reports_its_error_truly",
+    "test_many_dimensions_use_quasi_monte_carlo",
+}
 
 
 def is_in(item, names):
@@ -41,7 +59,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if is_in(item, SLOW):
             item.add_marker(pytest.mark.slow)
-        if is_in(item, EXHAUSTIVE) and item.get_closest_marker("slow"):
+        if item.name in EXHAUSTIVE_TESTS or (is_in(item, EXHAUSTIVE) and item.get_closest_marker("slow")):
             item.add_marker(pytest.mark.exhaustive)
 
 
