@@ -28,11 +28,10 @@ _OPTIONS: dict[str, Any] = {
     # XLA's library is quick at our matrix products, and slow at our sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_CONCURRENCY_OPTIMIZED",  # lets the two samples take a core each
-}
-_QUICK_OPTIONS = {
+    # With these emitters, XLA silently miscomputes each row's influence on one point of a survival curve.
     "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
 }
+_QUICK_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
 _CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
 # A CPU program takes 150 to 300 memory maps. Linux allows a process 65,530, and XLA aborts when they run out.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, followed_pair
+from support import FORMULA, followed_pair, survival_frames
 
 import drtl_jax as drtl
 from drtl_jax.speed import compiler, plan, tiers
@@ -61,6 +61,18 @@ def test_the_programs_for_many_rows_agree_with_the_quick_ones(arguments, program
     assert {program.function for program in programs_run} >= STAGES
     assert_same_estimates_and_covariance(optimised, quick)
     assert optimised.effective_sample_size == pytest.approx(quick.effective_sample_size, rel=1e-11)
+
+
+def test_one_point_of_a_curve_has_the_same_error_from_optimised_programs(programs_run, monkeypatch):
+    source, target = survival_frames()
+    fit = drtl.fit("Surv(time, died) ~ x + z", source.assign(x=1 * (source.x > 0)), target)
+    quick = fit.survival(0.5)
+
+    programs_run.clear()
+    monkeypatch.setattr(tiers, "_MOST_SHARED_ROWS", 0)
+    optimised = fit.survival(0.5)
+    assert efforts_of(programs_run) == {Effort.OPTIMISED}
+    assert_allclose(optimised.to_numpy(float), quick.to_numpy(float), rtol=1e-9)
 
 
 def test_repeated_small_fits_become_one_program(programs_run, monkeypatch):
