@@ -159,7 +159,6 @@ class Report(NamedTuple):
             markup.heading("The methods compared"),
             z_by_method,
             "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
-            "" if raking is None else self._raking(raking),
             markup.heading("Tables of the checks") if checks.result or sensitivities else "",
             markup.tables(checks.result._tables() if checks.result else {}),
             markup.tables(
@@ -244,11 +243,6 @@ class Report(NamedTuple):
             if rows["estimate"].notna().any()
         )
         return markup.figures(images, small=True)
-
-    def _raking(self, table: pd.DataFrame) -> str:
-        if self.exponentiate:
-            table = table.assign(dr=np.exp(table["dr"]), raking=np.exp(table["raking"]))
-        return markup.table(table.rename(columns={"dr": "DR", "difference": "difference, in standard errors"}))
 
     def _by_source(self, checks: Diagnostics, in_x: list[str]) -> str:
         if checks.sources is None:
