@@ -89,9 +89,10 @@ def test_the_rules_give_the_figures_of_mice(design, df, fmi):
     assert_allclose(found.freedom.missing_information(np.eye(1)), fmi, rtol=1e-12)
 
 
-def test_without_gaps_it_is_the_plain_fit(fit, frames):
+def test_without_gaps_it_is_the_plain_fit(frames):
+    plain = drtl.fit(FORMULA, *frames)  # the shared fit may have been compiled with another effort
     same = drtl.fit(FORMULA, *frames, gaps=drtl.Impute())
-    pd.testing.assert_frame_equal(same.tidy(), fit.tidy(), check_exact=True)
+    pd.testing.assert_frame_equal(same.tidy(), plain.tidy(), check_exact=True)
 
 
 @pytest.mark.parametrize(
