@@ -16,6 +16,7 @@ import drtl_jax as drtl
 from benchmarks import confounders
 from drtl_jax.cli.main import main
 from drtl_jax.engine.stages.infer import infer
+from drtl_jax.errors import recorded
 
 ORDER = ["w1", "w2", "Intercept", "treated", "z1", "z2"]
 ESTIMATES = np.array([0.68966, -0.15835, -2.42929, 0.38129, -0.04346, 0.04426])
@@ -199,6 +200,19 @@ def test_clusters_are_the_units_and_the_design_is_the_limit(frames):
         totals.append((sums - sums.mean()) * np.sqrt(len(sums) / (len(sums) - 1)))
     assert_allclose(fit.tidy().df, np.minimum(effective_units(np.vstack(totals)), 7))
     assert fit.tidy().df.min() < 7 == fit.tidy().df.max()
+
+
+def test_a_cox_model_counts_its_few_events_at_half():
+    source, target = survival_frames()
+    source = pd.concat([source[source.died == 0], source[source.died == 1].head(7)])
+    target = pd.concat([target[target.died == 0], target[target.died == 1].head(12)])
+    with recorded(quiet=True):
+        fit = drtl.fit("Surv(time, died) ~ x + z", source, target, small_sample=True)
+    from_source, from_target = (rows.to_numpy() / len(rows) for rows in (fit.influence.source, fit.influence.target))
+    shares = np.vstack([from_source, from_target])
+    limit = (7 - 2) / 2 * (fit.bse**2 / (from_source**2).sum(axis=0)) ** 2
+    assert (limit < effective_units(shares)).any()
+    assert_allclose(fit.tidy().df, np.minimum(effective_units(shares), limit))
 
 
 def test_the_warning_of_few_units_offers_it(frames):

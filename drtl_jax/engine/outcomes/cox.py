@@ -217,6 +217,14 @@ class Censored(Outcome):
     def informative(self, y: np.ndarray, rows: Rows, coefficient: str) -> tuple[np.ndarray, str]:
         return y == 1, "event(s)"
 
+    def most_units_in_source(self, table: Table) -> float:
+        """The working models' terms for the event and the hazard may be fitted to the events alone.
+
+        That costs two of them, and evens out the others' shares. A product of two residuals is worth about half a unit.
+        """
+        events = self.follow_up.events(table.samples).source.sum()
+        return max(float(events - 2) / 2, 1.0)
+
     def in_words(self, table: Table) -> str:
         follow_up = self.follow_up
         source, target = (int(events.sum()) for events in follow_up.events(table.samples))

@@ -131,6 +131,10 @@ class Outcome(OutcomeCoding):
         usual = values[counts.argmax()]
         return y != usual, "event(s)" if usual == 0 else "row(s) without the usual outcome"
 
+    def most_units_in_source(self, table: Table) -> float:
+        """A limit on the degrees of freedom that a small sample gives the source's part of a variance."""
+        return np.inf
+
     # Facts for a summary
 
     def in_words(self, table: Table) -> str | None:

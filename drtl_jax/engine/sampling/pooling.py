@@ -13,12 +13,35 @@ from drtl_jax.core.types import Pair
 DegreesOfFreedom = float | np.ndarray  # one number for all estimates, or one for each
 
 
+class Shares(NamedTuple):
+    """Each unit's share u of some errors, from which a small sample's degrees of freedom follow."""
+
+    by_unit: np.ndarray  # (estimates, units)
+    from_source: np.ndarray  # the source's part of the covariance
+    most_in_source: float  # that part counts as the work of at most so many units
+
+    def mapped(self, matrix: np.ndarray) -> "Shares":
+        return Shares(matrix @ self.by_unit, matrix @ self.from_source @ matrix.T, self.most_in_source)
+
+    def effective_units(self, weights: np.ndarray) -> np.ndarray:
+        """(Σu²)² / Σu⁴, for each row of weights."""
+        found = []
+        for first in range(0, len(weights), 256):  # a prediction has a row of weights for each of many rows
+            some = weights[first : first + 256]
+            squares = np.square(some @ self.by_unit)
+            variance = squares.sum(axis=1)
+            from_source = np.clip(((some @ self.from_source) * some).sum(axis=1), 0, variance)
+            fourth_powers = np.maximum(np.square(squares).sum(axis=1), from_source**2 / self.most_in_source)
+            found.append(np.divide(variance**2, fourth_powers, out=np.full(len(some), np.inf), where=fourth_powers > 0))
+        return np.concatenate([np.zeros(0), *found])
+
+
 class Errors(NamedTuple):
     """What one split's sampling design makes of an influence function."""
 
     covariances: Pair[np.ndarray]  # each sample's part
     fourth_powers: np.ndarray  # the sum over all units of their shares of each error, to the fourth
-    shares: np.ndarray | None = None  # (estimates, units), if the intervals follow from them
+    shares: Shares | None = None  # if the intervals follow from them
 
     @property
     def covariance(self) -> np.ndarray:
@@ -42,7 +65,7 @@ class Freedom(NamedTuple):
     """The degrees of freedom of any linear combination of some estimates."""
 
     design: float = np.inf
-    shares: tuple[np.ndarray, ...] = ()  # each split's `Errors.shares`, for a small sample
+    shares: tuple[Shares, ...] = ()  # each split's, for a small sample
     stored: np.ndarray | None = None  # in their place, each estimate's degrees of freedom from a file
     imputed: Imputed | None = None
 
@@ -67,12 +90,12 @@ class Freedom(NamedTuple):
             return np.asarray(1 / (share**2 / (self.imputed.copies - 1) + 1 / observed))
 
     def without_gaps(self, weights: np.ndarray) -> np.ndarray:
-        """Had nothing been imputed. For a small sample it is (Σu²)² / Σu⁴, over the units' shares u of the error."""
+        """Had nothing been imputed."""
         found = np.full(len(weights), self.design)
         if self.stored is not None:
             return np.minimum(found, np.where(weights != 0, self.stored, np.inf).min(axis=1))
         if self.shares:
-            return np.minimum(found, np.mean([_effective_units(weights, shares) for shares in self.shares], axis=0))
+            return np.minimum(found, np.mean([shares.effective_units(weights) for shares in self.shares], axis=0))
         return found
 
     def missing_information(self, weights: np.ndarray) -> np.ndarray:
@@ -85,17 +108,7 @@ class Freedom(NamedTuple):
         imputed = self.imputed
         if imputed is not None:
             imputed = Imputed(imputed.copies, matrix @ imputed.between @ matrix.T, matrix @ imputed.total @ matrix.T)
-        return Freedom(self.design, tuple(matrix @ shares for shares in self.shares), None, imputed)
-
-
-def _effective_units(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    found = []
-    for first in range(0, len(weights), 256):  # a prediction has a row of weights for each of many rows
-        squares = np.square(weights[first : first + 256] @ shares)
-        fourth_powers = np.square(squares).sum(axis=1)
-        unlimited = np.full(len(squares), np.inf)
-        found.append(np.divide(squares.sum(axis=1) ** 2, fourth_powers, out=unlimited, where=fourth_powers > 0))
-    return np.concatenate([np.zeros(0), *found])
+        return Freedom(self.design, tuple(shares.mapped(matrix) for shares in self.shares), None, imputed)
 
 
 class Combined(NamedTuple):

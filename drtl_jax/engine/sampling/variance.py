@@ -80,9 +80,8 @@ class Clustered:
         # Measuring a lone cluster from the grand mean is the same as pairing it with an empty one.
         added = (sizes == 1) * (self.survey.single_cluster == "adjust")
         self.layout = Strata(sizes + added, sizes + added - design.is_a_survey)
-        if (
-            not design.is_a_survey
-        ):  # persons get what independent rows get: no small-sample factor, and normal intervals
+        # Persons get what independent rows get: no small-sample factor, and normal intervals.
+        if not design.is_a_survey:
             self.df = float("inf")
         self.cluster = cluster + (np.cumsum(added) - added)[design.stratum[cluster]]
 

@@ -9,7 +9,7 @@ from drtl_jax.core.equations import Method
 from drtl_jax.core.sample import Block, ClusteredSample, Sample
 from drtl_jax.core.sandwich import Expansion, RowInfluence, Sandwich, Spread
 from drtl_jax.core.types import Pair, RowTerms
-from drtl_jax.engine.sampling.pooling import Errors
+from drtl_jax.engine.sampling.pooling import Errors, Shares
 from drtl_jax.engine.sampling.units import LinkedParts, UnitDesign, covariances_of_shares, shares_of_error
 from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
@@ -62,11 +62,12 @@ def under_the_design(
 def errors_of_rows(prepared: Prepared, rows: Pair[np.ndarray], method: Method) -> Errors:
     shares = shares_of_error(prepared.sampling, rows)
     by_unit = shares.source + shares.target if isinstance(prepared.sampling.source, LinkedParts) else np.hstack(shares)
-    return Errors(
-        covariances_of_shares(prepared.sampling, shares),
-        np.square(np.square(by_unit)).sum(axis=1),
-        by_unit if prepared.study.counts_units(method) else None,
-    )
+    covariances = covariances_of_shares(prepared.sampling, shares)
+    errors = Errors(covariances, np.square(np.square(by_unit)).sum(axis=1))
+    if not prepared.study.counts_units(method):
+        return errors
+    most_in_source = prepared.study.outcome.most_units_in_source(prepared.table)
+    return errors._replace(shares=Shares(by_unit, covariances.source, most_in_source))
 
 
 def by_row(prepared: Prepared, influence: PerRowInfluence) -> Pair[np.ndarray]:
