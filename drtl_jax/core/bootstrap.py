@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Integer, Real
 
 from drtl_jax.core.derived import value_of
@@ -17,8 +18,8 @@ from drtl_jax.core.integration import random_key
 from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Block, Sample
 from drtl_jax.core.solve import solve_all
-from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Array, Count, Pair, PerRow, RowTerms
+from drtl_jax.core.tree import pytree, stored
+from drtl_jax.core.types import Array, Beta, Count, Pair, PerRow, RowTerms
 
 T = TypeVar("T")
 Multipliers = Real[Array, "rows"]
@@ -57,7 +58,7 @@ class Multinomial:
 
     def __call__(self, key: jax.Array, sample: Resamplable) -> Multipliers:
         def draw(block: Block, counts: jax.Array) -> jax.Array:
-            picks = (_uniform(key, block.positions) * sample.size).astype(jnp.int32)
+            picks = stored((_uniform(key, block.positions) * sample.size).astype(jnp.int32))
             return counts.at[picks].add((block.positions < sample.size).astype(jnp.int32), mode="promise_in_bounds")
 
         return sample.visit(draw, jnp.zeros(len(sample.weights), jnp.int32))
@@ -153,13 +154,21 @@ def replicate(task: Task, samples: Pair[Resamplable], index: Count) -> Float[Arr
     resampled = resample(task, samples, index)
     start = task.start
     if task.influence is not None:  # the one-step estimate saves one of Newton's three or four steps
-        each = zip(task.influence, resampled, samples, strict=True)
-        start = start._replace(beta=start.beta + sum(rows @ (new.weights - old.weights) for rows, new, old in each))
+        moves = map(_mean_of, task.influence, resampled)
+        centres = map(_mean_of, task.influence, samples)
+        start = start._replace(beta=start.beta + sum(moves) - sum(centres))
     solutions = solve_all(task.problem, resampled, start, LIMITS, task.held)
     estimates = task.problem.score.to_user @ solutions.beta.params
     if task.quantity is not None:
         estimates = value_of(task.quantity, resampled, solutions.params)
     return jnp.where(solutions.status == 0, estimates, jnp.nan)
+
+
+def _mean_of(values: RowTerms, sample: Resamplable) -> Beta:
+    """By blocks, which spares the padding."""
+    return sample.sum(
+        lambda block: lax.dynamic_slice_in_dim(values, block.first, len(block.weights), -1) @ block.weights
+    )
 
 
 def replicates(task: Task, samples: Pair[Resamplable], indices: Integer[Array, "lanes"]) -> Float[Array, "lanes _beta"]:

@@ -156,8 +156,7 @@ def by_cause(problem: Problem, params: Params) -> list[tuple[Problem, Params]]:
 
 
 def counted_slots(problem: Problem) -> Slots:
-    slots: Slots = getattr(cox_score(problem).slots, problem.method.outcomes_from)
-    return slots
+    return problem.of_counted_sample(cox_score(problem).slots)
 
 
 def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> RiskSums:
@@ -165,8 +164,7 @@ def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> 
 
     def add(block: Block, totals: jax.Array) -> jax.Array:
         mass, risk, _, risk_row = score.moments(problem.terms(score.locate(params.beta, block), params, block), block)
-        events_count = block.in_source == (problem.method.outcomes_from == "source")
-        counted_mass = mass * (1.0 if events_count else 0.0)
+        counted_mass = mass * problem.of_counted_sample(Pair(1.0, 0.0) if block.in_source else Pair(0.0, 1.0))
         values = (join(counted_mass[None], risk[None], risk_row) * block.weights[None]).T
         for cells in score.cells_of(block):
             totals = totals.at[cells].add(values, mode="promise_in_bounds")

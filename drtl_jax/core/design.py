@@ -58,7 +58,7 @@ class Design:
     jumps: bool = static(default=False)  # some product is a step function of x
     scales: Scales = static(default=())
     standardised: bool = static(default=False)  # the table holds the stored columns centred and scaled already
-    half_empty: Bool[Array, ""] | None = None  # the later half of the stored columns is zero; None if it never is
+    half_empty: Bool[Array, ""] | None = None  # whether the later half of the stored columns is zero, in a bootstrap
 
     @property
     def size(self) -> int:
@@ -74,15 +74,20 @@ class Design:
     def cross_products(
         self, z: Float[Array, "_z rows"], weights: PerRow, others: Float[Array, "_others rows"]
     ) -> tuple[Float[Array, "_z _z"], Float[Array, "_others _z"]]:
-        """z · diag(weights) · zᵀ and others · zᵀ, as one matrix product. `z` ends with the stored columns."""
-
-        def without_the_last(count: int) -> tuple[Array, Array]:
-            kept = z[: len(z) - count]
-            products = jnp.pad(jnp.concatenate([others, kept * weights[None]]) @ kept.T, (0, count))
+        """z · diag(weights) · zᵀ and others · zᵀ. `z` ends with the stored columns."""
+        if self.half_empty is None:
+            products = jnp.concatenate([others, z * weights[None]]) @ z.T
             return products[len(others) :], products[: len(others)]
 
-        if self.half_empty is None:
-            return without_the_last(0)
+        def without_the_last(count: int) -> tuple[Array, Array]:
+            # Bootstrap replicates differ only in their weights, so they share the products of pairs of columns.
+            kept = z[: len(z) - count]
+            first, second = np.tril_indices(len(kept))
+            pair = np.zeros((len(kept), len(kept)), int)
+            pair[first, second] = pair[second, first] = np.arange(len(first))
+            products = ((kept[first] * kept[second]) @ weights)[pair]
+            return jnp.pad(products, (0, count)), jnp.pad(others @ kept.T, ((0, 0), (0, count)))
+
         half = len(self.stored) // 2
         return lax.cond(self.half_empty, lambda: without_the_last(half), lambda: without_the_last(0))
 

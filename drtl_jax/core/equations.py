@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,8 @@ from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Beta, Eta, Gamma, Masses, Pair, PerRow, Points, PyTree, Root, RowTerms, Scalar
 from drtl_jax.options import MethodName
+
+T = TypeVar("T")
 
 
 class Params(NamedTuple):
@@ -92,6 +94,11 @@ class Method(NamedTuple):
     def for_means(self) -> "Method":
         """How it estimates a target's mean. Raked weights are calibrated for β alone, so they join DR's formula."""
         return self._replace(over_source=correction, over_target=imputed) if self.steps else self
+
+    @property
+    def with_both_models(self) -> "Method":
+        """The same equation, in a problem that also holds any model that it does not use. It shares DR's programs."""
+        return self._replace(uses_ratio=True, uses_covariate_model=True)
 
     @property
     def outcomes_from(self) -> Literal["source", "target"]:
@@ -238,6 +245,10 @@ class Problem:
 
     def sums_over(self, block: Block) -> bool:
         return self.method.equation_over(block) is not None
+
+    def of_counted_sample(self, pair: Pair[T]) -> T:
+        """The entry of the sample whose outcomes count."""
+        return pair.source if self.method.outcomes_from == "source" else pair.target
 
     def with_tables(self, tables: PyTree) -> Self:
         return dataclasses.replace(self, score=dataclasses.replace(self.score, tables=tables))

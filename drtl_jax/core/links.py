@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from drtl_jax.core.tree import exp
 from drtl_jax.core.types import Array, PerRow, Scalar
 from drtl_jax.core.user_code import UserCode
 from drtl_jax.options import LinkName
@@ -129,7 +130,7 @@ def _logistic_powers(mean: Array, offsets: Array, masses: Array, count: int) -> 
 
     XLA vectorises the loop over nodes only while its body is this small.
     """
-    p = 1 / (1 + jnp.exp(-jnp.clip(mean, -350, 350))[None] * jnp.exp(-offsets))
+    p = 1 / (1 + exp(-jnp.clip(mean, -350, 350))[None] * jnp.exp(-offsets))
     return list(itertools.accumulate([p] * count, operator.mul, initial=masses))[1:]
 
 

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from drtl_jax.core import linalg
-from drtl_jax.core.tree import in_one_piece
+from drtl_jax.core.tree import in_one_piece, is_traced
 from drtl_jax.core.types import Array, Count, Matrix, Scalar, Vector
 
 
@@ -100,6 +100,13 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
     return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
 
 
+def is_a_root(params: Vector, value: Vector, step: Vector, units: Vector, tolerance: float) -> Array:
+    """Whether both the equations and Newton's step are near zero. `units` are the sizes of the Jacobian's columns."""
+    xp: Any = jnp if is_traced(step) else np
+    settled = xp.abs(step * units).max() <= tolerance * (1 + xp.abs(params * units).max())
+    return settled & (xp.abs(value).max() <= tolerance)
+
+
 @in_one_piece
 def _accept_or_damp(state: _State, trial: Vector, found: Linearised, limits: Limits) -> _State:
     """Accept the trial point or damp the step, and see whether the search is over."""
@@ -116,8 +123,7 @@ def _accept_or_damp(state: _State, trial: Vector, found: Linearised, limits: Lim
 
     units = jnp.where(first, jnp.abs(jacobian).max(axis=0), state.units)
     residual = jnp.abs(value).max()
-    settled = jnp.abs(step * units).max() <= limits.tolerance * (1 + jnp.abs(trial * units).max())
-    converged = accepted & settled & (residual <= limits.tolerance)
+    converged = accepted & is_a_root(trial, value, step, units, limits.tolerance)
     flat_steps = state.flat_steps + (finite & (residual < 1e-11))
     damping = jnp.where(accepted, 1.0, state.damping * jnp.where(finite & (state.damping == 1), 0.5, 0.2))
 

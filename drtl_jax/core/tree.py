@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from drtl_jax.core.types import PyTree, Vector
+from drtl_jax.core.types import Array, PyTree, Vector
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,6 +42,22 @@ def in_one_piece(function: F) -> F:
             return compiled(*arguments)
 
     return cast(F, call)
+
+
+def stored(values: Array) -> Array:
+    """The same values, computed in a loop of their own. XLA would merge it into loops that it cannot vectorise."""
+    return lax.optimization_barrier(values) if is_traced(values) else values
+
+
+@jax.custom_jvp
+def exp(values: Array) -> Array:
+    """`jnp.exp`, kept from writing over its argument. A CPU runs a loop that does so at a third of the speed."""
+    values = stored(values)
+    result, _ = lax.optimization_barrier((jnp.exp(values), values))
+    return result
+
+
+exp.defjvps(lambda change, result, _: change * result)
 
 
 def is_traced(tree: PyTree) -> bool:

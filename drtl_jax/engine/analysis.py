@@ -315,16 +315,6 @@ def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Metho
     return made
 
 
-def anticipate(analysis: Analysis, methods: Sequence[Method], solving: bool = True) -> None:
-    """Begin to compile other methods' programs side by side: those that solve, or else those that only infer."""
-    models = analysis.first.nuisances.models
-    prepared = analysis.prepared
-    for method in (method for method in methods if method != analysis.method and _has_models_for(analysis, method)):
-        coarsest, *_ = _plans(prepared, method)
-        problem = models.problem(prepared.regression.estimand, coarsest.rule, method)
-        programs.anticipate(problem, prepared.samples, solving)
-
-
 def _has_models_for(analysis: Analysis, method: Method) -> bool:
     models = analysis.first.nuisances.models
     same_start = bool(method.steps) == bool(analysis.method.steps)
@@ -362,7 +352,8 @@ def _copy_by_method(analysis: Analysis, method: Method) -> Analysis:
         usable = defaults.for_comparison(study, method)
         same_rows = defaults.same_rows(usable, study)
         if same_rows and _has_models_for(analysis, method):
-            return solve_and_infer([FittedModels(split.prepared, split.nuisances) for split in splits], method)
+            fitted = [FittedModels(split.prepared, split.nuisances) for split in splits]
+            return dataclasses.replace(solve_and_infer(fitted, method.with_both_models), method=method)
         if method.uses_covariate_model:  # which may need a second attempt
             other = analyse(study, [method])[method]
         else:

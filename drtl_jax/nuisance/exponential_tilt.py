@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core.models import Ratio
-from drtl_jax.core.tree import pytree
+from drtl_jax.core.tree import exp, pytree
 from drtl_jax.core.types import Eta, FeatureRow, Scalar
 from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
 
@@ -29,10 +28,10 @@ class ExponentialTilt(RatioSpec):
 @pytree
 class Tilt:
     def ratio(self, params: Eta, features: FeatureRow) -> Scalar:
-        return jnp.exp(params @ features)
+        return exp(params @ features)
 
     def source_loss(self, params: Eta, features: FeatureRow) -> Scalar:
-        return jnp.exp(params @ features)
+        return exp(params @ features)
 
     def target_loss(self, params: Eta, features: FeatureRow) -> Scalar:
         return -(params @ features)

@@ -131,9 +131,9 @@ class _Normal:
         return params.log_sd @ terms if params.log_sd.size else jnp.zeros(len(self.scale))
 
     def log_density(self, params: _Params, x: XRow, features: FeatureRow) -> Scalar:
-        statistic = self.statistic(x, features[: params.slopes.shape[1]])
         log_sd = self._log_sd(params, features)
-        noise = params.to_noise @ statistic * jnp.exp(-log_sd)
+        residual = params.matrix @ self._standardise(x) - params.slopes @ features[: params.slopes.shape[1]]
+        noise = residual * jnp.exp(-log_sd)
         # Python's sum fuses with its neighbours; a reduction would first transpose the block.
         return jnp.log(jnp.diagonal(params.matrix)).sum() - sum(log_sd + noise**2 / 2)
 

@@ -30,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_CONCURRENCY_OPTIMIZED",  # lets the two samples take a core each
     # With these emitters, XLA silently miscomputes each row's influence on one point of a survival curve.
     "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `tree.stored` before loops are fused
 }
 _QUICK_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
 _CODE_GENERATORS = 4  # that may work on one program at once

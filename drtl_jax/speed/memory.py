@@ -39,8 +39,10 @@ class InMemory:
         return Tables(self.columns, self.x, self.weights)
 
     def sum(self, summand: Callable[[Block], T]) -> T:
-        with jax.disable_jit(False):  # the caller turns jit off if the other sample gives only sums
-            total: T = tiers.run(Work(_sum, summand, [self.tables], share=False))
+        work = Work(_sum, summand, [self.tables], share=False)
+        with jax.disable_jit(False):  # the caller has turned jit off, as it runs in Python
+            parts = tiers.run_in_parts(work) if tiers.repays_parts(work.samples) else [tiers.run(work)]
+        total: T = jax.tree.map(lambda *sums: np.sum(sums, axis=0), *parts)
         return total
 
     def collect(self, per_row: Callable[[Block], Any], floats: int | None = None) -> Any:

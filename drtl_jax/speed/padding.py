@@ -36,6 +36,8 @@ class Padded:
     block: int = static()
     stride: Count = 1  # visit one block in so many, for a quick and rough sum
     whole: bool = static(default=False)  # visit the padding too, so that the loop has a fixed length
+    part: Count = 0  # which of so many `parts`, that take the blocks in turn, this is
+    parts: Count = 1
 
     @property
     def capacity(self) -> int:
@@ -47,6 +49,9 @@ class Padded:
     def thinned(self, rows: int) -> Self:
         """About `rows` of the rows, from blocks spread over the table."""
         return self if self.whole else dataclasses.replace(self, stride=np.int64(max(1, int(self.size) // rows)))
+
+    def one_of(self, parts: int, part: int) -> Self:
+        return dataclasses.replace(self, part=np.int64(part), parts=np.int64(parts))
 
     def in_blocks_of(self, rows: int) -> Self:
         """Use smaller blocks, rounded down to a power of two so that they tile the table."""
@@ -60,9 +65,14 @@ class Padded:
         return Block(columns, x, weights * self.stride, first)
 
     def visit(self, body: Callable[[Block, T], T], state: T) -> T:
-        span = self.block if self.whole else self.block * self.stride
-        count = self.capacity // self.block if self.whole else lax.div(self.size + span - 1, span)
-        result: T = lax.fori_loop(0, count, lambda index, state: body(self._block_at(index * span), state), state)
+        span = self.block if self.whole else self.block * self.stride * self.parts
+        start = 0 if self.whole else self.block * self.part
+        count = self.capacity // self.block if self.whole else lax.div(self.size - start + span - 1, span)
+
+        def visit_one(index: Count, state: T) -> T:
+            return body(self._block_at(start + index * span), state)
+
+        result: T = lax.fori_loop(0, count, visit_one, state)
         return result
 
     def _traced_once(self, function: Callable[[Block], T]) -> tuple[Callable[[Block], T], Any]:
@@ -168,7 +178,7 @@ def pack(
 
     (padded,) = _aligned_zeros(1, capacity)
     np.divide(weights, total or weights.sum(), out=padded[:size])
-    sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1))
+    sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1)).one_of(1, 0)
     if capacity == SMALLEST_CAPACITY:
         return sample
     with jax.enable_x64(True):

@@ -87,6 +87,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def threads() -> int:
+    """For work that runs side by side."""
+    return min(cores(), _MOST_THREADS)
+
+
 def split(indices: range, size: int) -> list[range]:
     return [indices[first : first + size] for first in range(0, len(indices), size)]
 
@@ -130,7 +135,7 @@ def on_threads(work: Callable[[Any], T], items: Any) -> list[T]:
     def one(batch: range) -> T:
         return work(items[batch.start])
 
-    with concurrent.futures.ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads()) as pool:
         return gather(pool, one, split(range(len(items)), 1), lambda count: None)
 
 

@@ -15,7 +15,7 @@ from drtl_jax.core import sandwich as core_sandwich
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Nuisance, Ratio, Ratios
-from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status
+from drtl_jax.core.newton import NOTHING_TO_SOLVE, Limits, Solution, Status, is_a_root
 from drtl_jax.core.raking import Calibrated
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.sandwich import Sandwich
@@ -32,6 +32,7 @@ from drtl_jax.speed.tiers import Work
 T = TypeVar("T")
 _MOST_ROWS_IN_ONE_PROGRAM = 8192
 _MOST_COLLECTED = 30_000_000  # floats
+_MOST_STEPS_IN_PARTS = 6
 _anticipated: set[int] = set()
 
 
@@ -46,8 +47,12 @@ def run(
     if rows := _in_memory(samples):
         result: T = tiers.run(Work(function, subject, rows, rest, share, once=once))
         return result
+    return _in_python(function, subject, samples, *rest)
+
+
+def _in_python(function: Callable[..., T], *arguments: Any) -> T:
     with jax.enable_x64(True), jax.disable_jit():
-        result = jax.tree.map(np.asarray, function(subject, samples, *rest))
+        result: T = jax.tree.map(np.asarray, function(*arguments))
     return result
 
 
@@ -135,10 +140,14 @@ def _is_plain(problem: Problem) -> bool:
 
 
 def sandwich(problem: Problem, samples: Pair[Sample], solutions: Solutions) -> Sandwich:
+    if _sums_in_parts(samples):
+        return _in_python(core_sandwich.sandwich, problem, samples, solutions)
     return run(core_sandwich.sandwich, problem, samples, solutions, share=True)
 
 
 def effective_size(ratio: Ratio | Ratios, samples: Pair[Sample], eta: Eta) -> float:
+    if _sums_in_parts(samples):
+        return float(_in_python(solve.effective_size, ratio, samples, eta))
     return float(run(solve.effective_size, ratio, of_the_source(samples), eta, share=True))
 
 
@@ -154,22 +163,54 @@ def _in_memory(samples: Pair[Sample]) -> Pair[Tables] | None:
     return None
 
 
+def _sums_in_parts(samples: Pair[Sample]) -> bool:
+    """Whether a sample is so large that its sums are best taken on several cores."""
+    rows = _in_memory(samples)
+    return rows is not None and any(tiers.repays_parts([tables]) for tables in rows)
+
+
 def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample], start: Any, nearer: Any) -> Solution:
     """Try the `nearer` start if there is one. If it fails, the result is that of the plain start."""
     if nearer is not None:
+        if _sums_in_parts(samples) and (solution := _solve_in_parts(solver, subject, samples, nearer)):
+            return solution
         solution = run(solver, subject, samples, nearer, Limits(), share=True)
         if solution.status == Status.CONVERGED:
             return solution
     return run(solver, subject, samples, start, Limits(), share=True)
 
 
-def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True, inferring: bool = True) -> None:
+def _solve_in_parts(
+    solver: Callable[..., Solution], subject: Any, samples: Pair[Sample], start: Any
+) -> Solution | None:
+    """Newton's steps, undamped, from the solver's first evaluation of each part of the rows. None if they fail."""
+    rows = _in_memory(samples) or ()
+    params = start.beta if isinstance(start, Params) else start
+    for evaluations in range(1, _MOST_STEPS_IN_PARTS + 1):
+        point = start._replace(beta=params) if isinstance(start, Params) else params
+        parts = tiers.run_in_parts(Work(solver, subject, rows, (point, Limits(steps=1))))
+        if any(part.status not in (Status.CONVERGED, Status.STALLED) for part in parts):
+            return None  # as when a part lacks a rare level
+        value = np.sum([-part.jacobian @ part.step for part in parts], axis=0)
+        jacobian = np.sum([part.jacobian for part in parts], axis=0)
+        try:
+            step = -np.linalg.solve(jacobian, value)
+        except np.linalg.LinAlgError:
+            return None
+        if is_a_root(params, value, step, np.abs(jacobian).max(axis=0), Limits().tolerance):
+            reference = np.sum([part.reference for part in parts], axis=0)
+            return Solution(params + step, jacobian, step, np.int32(Status.CONVERGED), np.int32(evaluations), reference)
+        params = params + step
+    return None
+
+
+def anticipate(problem: Problem, samples: Pair[Sample], inferring: bool = True) -> None:
     """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns."""
     rows = _in_memory(samples)
     if rows is None:
         return
     sizes = tuple(tables.capacity for tables in rows)
-    key = hash((jax.tree.structure(problem), solving, inferring, compiler.trace_context(), sizes))
+    key = hash((jax.tree.structure(problem), inferring, compiler.trace_context(), sizes))
     if key in _anticipated:
         return
     _anticipated.add(key)
@@ -184,16 +225,15 @@ def anticipate(problem: Problem, samples: Pair[Sample], solving: bool = True, in
     steps = () if problem.raking is None else (blank(size), blank(1 + size))
     found = Solutions(blank(size), eta, tuple(gamma), steps)
     # The slowest to compile go first, so that the others are traced meanwhile.
-    if inferring:
+    if inferring and not _sums_in_parts(samples):
         tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
     if steps:
         tiers.start(Work(raking.calibrate, problem, rows, (found.params, Limits()), once=True))
-    if solving:
-        tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
+    tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
     if problem.score.table_rows and inferring:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params) and not isinstance(model, Ratios):  # several sources' ratios are fitted singly
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))
-    if problem.method.uses_ratio and isinstance(problem.density_ratio, Ratio):
+    if problem.method.uses_ratio and isinstance(problem.density_ratio, Ratio) and not _sums_in_parts(samples):
         tiers.start(Work(solve.effective_size, problem.density_ratio, rows, (eta.params,)))

@@ -14,7 +14,8 @@ from drtl_jax.core.equations import Problem
 from drtl_jax.core.newton import Limits
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
-from drtl_jax.speed import compiler, plan
+from drtl_jax.speed import compiler, parallel, plan
+from drtl_jax.speed.common_form import in_common_form
 from drtl_jax.speed.compiler import Call, Effort
 from drtl_jax.speed.padding import Padded, Read, Tables
 from drtl_jax.speed.widths import Widened
@@ -23,6 +24,7 @@ _MOST_SHARED_ROWS = 1 << 18  # beyond this, padded copies of the table take too 
 _PASSES = 5  # that a solver or the sandwich is worth, roughly
 _WORTH_VECTORISING = 150_000  # floats in all of a program's passes
 _IF_RUN_ONCE = 12  # times as many
+_IF_FOR_A_COMPARISON = 30
 
 
 class Work(NamedTuple):
@@ -36,6 +38,7 @@ class Work(NamedTuple):
     floats: int | None = None  # that a row takes, if `plan.floats_per_row` cannot tell from the subject
     at_most: int | None = None  # thin each sample to about so many rows
     once: bool = False  # whether an analysis mostly runs it once, where its refits run others many times
+    part: int | None = None  # work on just this part of each sample
 
 
 class _Choice(NamedTuple):
@@ -49,6 +52,17 @@ def run(work: Work) -> Any:
     call, effort, widened = _choose(work, counts=True)
     result = jax.tree.map(np.asarray, compiler.run(call, effort))
     return widened.trim(result) if widened else result
+
+
+def run_in_parts(work: Work) -> list[Any]:
+    """The result for each of a few parts of the rows, side by side. XLA itself would use one core."""
+    call, effort, _ = _choose(work, counts=False)
+    compiler.program_for(call, effort)  # before the threads, which would each pack the tables
+    return parallel.on_threads(lambda number: run(work._replace(part=number)), range(parallel.threads()))
+
+
+def repays_parts(samples: Sequence[Tables]) -> bool:
+    return not can_share(sum(tables.size for tables in samples)) and plan.this_device().is_cpu
 
 
 def start(work: Work) -> None:
@@ -73,8 +87,9 @@ def _choose(work: Work, counts: bool) -> _Choice:
     widened = Widened(work.subject)
     floats = plan.floats_per_row(widened.subject)
     tables = _in_blocks(work, floats, widened.reads)
-    call = Call.of(work.function, widened.with_no_departure, tables, *map(widened.pad, work.rest))
-    return _Choice(call, _quick_effort(work, floats), widened)
+    subject = in_common_form(widened.subject)
+    call = Call.of(work.function, subject, tables, *map(widened.pad, work.rest))
+    return _Choice(call, _quick_effort(work._replace(subject=subject), floats), widened)
 
 
 def _quick_effort(work: Work, floats: int) -> Effort:
@@ -83,7 +98,7 @@ def _quick_effort(work: Work, floats: int) -> Effort:
     passes = _PASSES if is_a_stage else 1
     in_all = passes * floats * sum(tables.capacity for tables in work.samples)
     is_for_a_comparison = isinstance(work.subject, Problem) and not work.subject.method.has_signed_sums
-    worth = _WORTH_VECTORISING * (_IF_RUN_ONCE if work.once or is_for_a_comparison else 1)
+    worth = _WORTH_VECTORISING * (_IF_FOR_A_COMPARISON if is_for_a_comparison else _IF_RUN_ONCE if work.once else 1)
     return Effort.VECTORISED if in_all >= worth else Effort.LEAST
 
 
@@ -93,4 +108,6 @@ def _in_blocks(work: Work, floats: int, reads: tuple[Read, ...] | None = None) -
     tables = [plan.in_blocks(table, floats, device) for table in whole]
     if work.at_most:
         tables = [table.thinned(work.at_most) for table in tables]
+    if work.part is not None:
+        tables = [table.one_of(parallel.threads(), work.part) for table in tables]
     return Pair(*tables) if len(tables) == 2 else tables[0]

@@ -13,14 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from drtl_jax.core.departures import Shifted
 from drtl_jax.core.derived import Derivation
 from drtl_jax.core.design import Design, Product
 from drtl_jax.core.equations import Params, Problem, Raking
 from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Held, Lookup
 from drtl_jax.core.glm import GlmScore
-from drtl_jax.core.integration import Stein
 from drtl_jax.core.means import Standardised
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting, WithSlopes
 from drtl_jax.core.newton import Limits, Solution
@@ -137,15 +135,6 @@ class Widened:
     def reads(self) -> tuple[Read, ...]:
         """The columns of the padded form's table."""
         return tuple(self._reads)
-
-    @property
-    def with_no_departure(self) -> Problem | Nuisance:
-        """Written as a departure of zero, a fit shares its programs with a sensitivity analysis."""
-        subject = self.subject
-        if not (type(subject) is Problem and isinstance(subject.rule, Stein) and subject.raking is None):
-            return subject
-        none = np.zeros(sum(len(component.covariates) for component in subject.covariate_model.components))
-        return Shifted.of(subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
 
     @property
     def held(self) -> Params:

@@ -1,5 +1,6 @@
 """Whichever kind of program a fit is given, the answer is the same."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, followed_pair, survival_frames
 
 import drtl_jax as drtl
-from drtl_jax.speed import compiler, plan, tiers
+from drtl_jax.speed import compiler, parallel, plan, programs, tiers
 from drtl_jax.speed.compiler import Effort
 
 SOURCE, TARGET = drtl.datasets.simulated()
@@ -28,20 +29,20 @@ class Program(NamedTuple):
 @pytest.fixture
 def programs_run(monkeypatch):
     """Each compiled call of a test, in order."""
-    programs = []
+    calls = []
     run = compiler.run
 
     def recorded_run(call, effort=Effort.LEAST):
         function = jax.tree.unflatten(call.structure, call.leaves).func
-        programs.append(Program(function.__name__, effort))
+        calls.append(Program(function.__name__, effort))
         return run(call, effort)
 
     monkeypatch.setattr(compiler, "run", recorded_run)
-    return programs
+    return calls
 
 
-def efforts_of(programs):
-    return {program.effort for program in programs}
+def efforts_of(calls):
+    return {program.effort for program in calls}
 
 
 def assert_same_estimates_and_covariance(one, other):
@@ -58,9 +59,26 @@ def test_the_programs_for_many_rows_agree_with_the_quick_ones(arguments, program
     monkeypatch.setattr(tiers, "_MOST_SHARED_ROWS", 0)
     optimised = drtl.fit(*arguments)
     assert efforts_of(programs_run) == {Effort.OPTIMISED}
-    assert {program.function for program in programs_run} >= STAGES
+    assert {program.function for program in programs_run} >= {"solve_nuisance", "solve_beta", "_sum"}
     assert_same_estimates_and_covariance(optimised, quick)
     assert optimised.effective_sample_size == pytest.approx(quick.effective_sample_size, rel=1e-11)
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_solve_in_parts_equals_the_solve_in_one(rare, monkeypatch):
+    source, target = (rows.assign(g=rows.index % 5 == 0) for rows in drtl.datasets.simulated(rows=70_000))
+    if rare:  # only the first part has the level, so the whole solver takes over
+        source["g"] &= source.index < 1000
+        target["g"] &= target.index < 1000
+    fit = functools.partial(drtl.fit, f"{FORMULA} + g", source, target)
+    whole = fit()
+    found = []
+    in_parts = programs._solve_in_parts
+    monkeypatch.setattr(programs, "_solve_in_parts", lambda *given: found.append(in_parts(*given)) or found[-1])
+    monkeypatch.setattr(tiers, "repays_parts", lambda samples: True)
+    monkeypatch.setattr(parallel, "threads", lambda: 3)
+    assert_allclose(fit().tidy().iloc[:, 1:], whole.tidy().iloc[:, 1:], atol=1e-7)
+    assert found and (None in found) == rare
 
 
 def test_one_point_of_a_curve_has_the_same_error_from_optimised_programs(programs_run, monkeypatch):

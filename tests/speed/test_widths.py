@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from support import FORMULA, assert_same_fit, fit_to_itself, followed_pair, logistic_score, mixed, with_groups
 
 import drtl_jax as drtl
+from drtl_jax.core.equations import IMP, IW
+from drtl_jax.engine.analysis import by_method
 from drtl_jax.errors import recorded
 from drtl_jax.speed import compiler, programs, warm_starts
 
@@ -50,6 +52,19 @@ def test_all_that_follows_a_fit_is_shared_too(compiled, tmp_path):
         compiled.clear()
         analyse("x + age + w + C(k) + I(age**2)", [100, 300, 600], np.arange(50, 70, 2), "k")
     assert compiled == []
+
+
+@pytest.mark.parametrize("formula", ["died ~ x + age", "Surv(time, died) ~ x + age"])
+def test_iw_and_imp_run_on_the_programs_of_dr(formula, compiled):
+    frames = followed_pair()
+    dr = drtl.fit(formula, *frames)
+    compiled.clear()
+    switched = {method: by_method(dr._analysis, method) for method in (IW, IMP)}
+    assert compiled == []
+    for method, analysis in switched.items():
+        alone = drtl.fit(formula, *frames, method=method.name)
+        assert_allclose(analysis.beta, alone.params, rtol=1e-10)
+        assert_allclose(analysis.covariance, alone.cov_params(), rtol=1e-9)
 
 
 def test_values_one_by_one_equal_values_together(monkeypatch):

@@ -1,13 +1,12 @@
 """The other methods against DR: tests of IW and IMP, and raking's distance."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import IMP, IW, Method
-from drtl_jax.core.integration import NO_RULE
-from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.sampling.units import covariance_of_sum
@@ -71,12 +70,8 @@ def _test(dr: Analysis, method: Method) -> intervals.WaldTest:
     if dr.prepared.cross_fit or dr.prepared.models.stabilised:  # IW and IMP then have no comparable influence
         return intervals.WaldTest(np.nan, 0, np.nan)
     prepared = dr.prepared
-    nuisances = dr.first.nuisances.used_by(method)
-    problem = nuisances.models.problem(
-        prepared.regression.estimand, dr.solved.problem.rule if method.uses_covariate_model else NO_RULE, method
-    )
-    solutions = Solutions(dr.solved.solutions.beta, nuisances.eta, nuisances.gamma)
-    alone = infer(prepared, solved_at(problem, prepared, solutions)).influence
+    problem = dataclasses.replace(dr.solved.problem, method=method.with_both_models)
+    alone = infer(prepared, solved_at(problem, prepared, dr.solved.solutions)).influence
     both = dr.first.inference.influence.with_known(eta=not method.uses_ratio, gamma=not method.uses_covariate_model)
     return difference_from_zero(
         dr, Pair(*map(np.subtract, by_row(prepared, alone), by_row(prepared, both))), prepared.df

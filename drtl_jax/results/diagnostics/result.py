@@ -9,7 +9,7 @@ import pandas as pd
 
 from drtl_jax.core.equations import DR, IMP, RAKING
 from drtl_jax.engine import features
-from drtl_jax.engine.analysis import Analysis, anticipate, by_method, raked_estimates
+from drtl_jax.engine.analysis import Analysis, by_method, raked_estimates
 from drtl_jax.engine.checks import overlap
 from drtl_jax.engine.derived.survival import follow_up_of
 from drtl_jax.engine.stages.prepare import Prepared
@@ -65,8 +65,6 @@ class Diagnostics(Displayed):
     def __init__(self, analysis: Analysis) -> None:
         analysis.check_derived("diagnostics")
         dr = by_method(analysis, DR)
-        if not dr.prepared.cross_fit:
-            anticipate(dr, list(SUSPECTS), solving=False)
         finish_raking = _begin_raking(analysis, dr)
         with_errors = analysis if analysis.has_errors else dr
         self._rows = dr.prepared.study.rows

@@ -11,7 +11,7 @@ import pandas as pd
 from drtl_jax.core.equations import COMPARED, DR, Method
 from drtl_jax.data.formula import parsing
 from drtl_jax.engine import features
-from drtl_jax.engine.analysis import Analysis, anticipate, by_method
+from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.derived.survival import censored_outcome
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
@@ -201,7 +201,6 @@ class Report(NamedTuple):
 
     def _comparison(self) -> pd.DataFrame:
         dr = by_method(self.analysis, DR)
-        anticipate(dr, COMPARED)
         fitted = {DR: dr, self.analysis.method: self.analysis}
         methods = dict.fromkeys([*COMPARED, self.analysis.method])
         analyses: dict[str, Analysis] = {method.name: fitted.get(method) or by_method(dr, method) for method in methods}
