@@ -2,7 +2,7 @@
 
     python benchmarks/gaps.py [logistic] [linear] [cox] [mice] [cost] [tables] [--replications 500]
 
-`mice` needs Rscript with mice and survival. Results are saved in build/gaps, and `tables` covers all that is there.
+`mice` needs R with mice, nnet and survival. Results are saved in build/gaps, and `tables` covers all that is there.
 
 Each study has about 500 source and 500 target rows. Four of its five covariates have gaps, whose chance rises with Y
 and with Y · z. The source is chosen by a logistic model in Y and Z, and X is normal given them, so both working

@@ -44,6 +44,7 @@ class Kind(enum.Enum):
     FILE = enum.auto()  # how a file was read
     FORMULA = enum.auto()  # text that has no effect, or a doubtful term
     GUESS = enum.auto()  # which covariates are X, or which value is the event
+    ALLOWED_FOR = enum.auto()  # a change to a default model, which the standard errors include
     ROWS_DROPPED = enum.auto()
     NOT_ESTIMABLE = enum.auto()
     SAMPLES_DIFFER = enum.auto()  # in units or labels
@@ -67,6 +68,8 @@ class Finding(NamedTuple):
 
     kind: Kind
     words: str
+    terms: tuple[str, ...] = ()  # the coefficients that it concerns, if not all
+    share: float = 0.0  # of a frame's rows, if they are left out before the fit counts them
 
     def about(self, prefix: str) -> "Finding":
         return self._replace(words=prefix + self.words)
@@ -91,9 +94,9 @@ def recorded(quiet: bool = False) -> Iterator[list[Finding]]:
         _RECORDS.reset(token)
 
 
-def warn(kind: Kind, words: str) -> None:
+def warn(kind: Kind, words: str, terms: tuple[str, ...] = (), share: float = 0.0) -> None:
     """Warn at the first line outside this package, where the user can act on it."""
-    finding = Finding(kind, words)
+    finding = Finding(kind, words, terms, share)
     for depth, (record, quiet) in enumerate(_RECORDS.get()):
         if depth == 0 and finding in record:  # several methods, or a second attempt, have met the same thing
             return

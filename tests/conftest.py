@@ -26,6 +26,7 @@ SLOW = """
     engine/test_persons.py engine/test_competing.py
     engine/test_sums.py data/test_terms.py data/test_invariance.py nuisance released remedies
     sites speed studies results/test_diagnostics.py results/test_estimability.py results/test_margins.py
+    results/test_paper.py
     results/test_pickling.py results/test_spread.py results/test_survival.py test_arrays.py test_docs.py
     test_notebooks.py test_remedies.py test_scores.py
 """.split()  # noqa: SIM905

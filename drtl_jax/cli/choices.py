@@ -35,6 +35,8 @@ _NEEDS = {
     "plot_against": ["plot"],
     "at": [*_CURVES, "plot"],
     "contrast": _CURVES,
+    "exposure": ["report"],
+    "labels": ["report", "describe", "table"],
 }
 _CLASHES = [
     ("impute_gaps", "bootstrap"),

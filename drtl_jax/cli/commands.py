@@ -95,11 +95,12 @@ def _analyse(
     answers = marginal.answers(arguments, result, fits)
     checks = result.diagnostics() if arguments.diagnostics else None
     sensitivity = _sensitivity(arguments, result)
+    labels = dict(arguments.labels or ())
     if arguments.report:
         command = outputs.command_line(arguments)
         more = [ReportSection(a.title, a.facts, a.tables, a.draw) for a in answers.values()]
         parts = result._analysis, list(findings), bootstrap, sensitivity, *shown, kind
-        Report(*parts, command, checksums, more).write(arguments.report)
+        Report(*parts, command, checksums, more, arguments.exposure, labels).write(arguments.report)
 
     if boot := bootstrap():
         texts = [*(texts if fits else []), boot.summary(*shown, kind)]
@@ -119,6 +120,12 @@ def _analyse(
     if sensitivity:
         fields["sensitivity"] = {"grid": sensitivity.tidy(exponentiate), "tipping_points": sensitivity.tipping_points()}
 
+    if arguments.describe:
+        export.write_table(result.describe(labels), arguments.describe)
+    if arguments.table:
+        as_ratios = exponentiate or None
+        results = result.table(labels, exponentiate=as_ratios, alpha=arguments.alpha, bootstrap=boot, kind=kind)
+        export.write_table(results, arguments.table)
     if arguments.plot:
         outputs.write_plot(marginal.plot(arguments, result), arguments.plot)
     if arguments.write_weights:
@@ -134,11 +141,11 @@ def _analyse(
 
 
 def _sensitivity(arguments: Namespace, result: Fit) -> Sensitivity | None:
-    if not (arguments.sensitivity or arguments.shift or arguments.outcome_shift or arguments.shifted_covariate):
+    shifts = arguments.shift, arguments.outcome_shift
+    if not (arguments.sensitivity or any(shifts) or arguments.shift_by or arguments.shifted_covariate):
         return None
-    return result.sensitivity(
-        arguments.shift, arguments.outcome_shift, covariate=arguments.shifted_covariate, alpha=arguments.alpha
-    )
+    shift_by = dict(arguments.shift_by or ())
+    return result.sensitivity(*shifts, shift_by=shift_by, covariate=arguments.shifted_covariate, alpha=arguments.alpha)
 
 
 def _about(result: Fit) -> dict[str, Any]:

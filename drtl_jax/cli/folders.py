@@ -16,7 +16,16 @@ from drtl_jax.engine.features import refused_on_dask
 from drtl_jax.errors import DataError, about
 
 MOST_CELLS = 100_000_000  # of the columns in use; a folder with more is not read into memory
-_NEED_ROWS = ["report", "diagnostics", "sensitivity", "shift", "outcome_shift", "shifted_covariate"]
+_NEED_ROWS = [
+    "report",
+    "describe",
+    "shift_by",
+    "diagnostics",
+    "sensitivity",
+    "shift",
+    "outcome_shift",
+    "shifted_covariate",
+]
 
 
 def stays_on_disk(path: str, scheduler: str | None, in_use: Callable[[str], bool]) -> bool:

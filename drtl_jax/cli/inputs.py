@@ -154,6 +154,7 @@ class Inputs:
             warn(
                 Kind.ROWS_DROPPED,
                 f"Dropped {(~known).sum():,} of {len(both):,} rows for which --target-rows has a missing value.",
+                share=float((~known).mean()),
             )
         source, target = both[known & ~chosen], both[chosen]
         # Any fit warns of ids in common, unless they are numbered within strata. In one file, those count too.
@@ -186,7 +187,10 @@ class Inputs:
                 renamed[twins[0]] = name
         if renamed:
             warn(Kind.FILE, f"In {path}, {listed(renamed)} is read as {listed(renamed.values())}.")
-        return frame.rename(columns=renamed) if renamed else frame
+            frame = frame.rename(columns=renamed)
+        if labels := getattr(frame, "attrs", {}).get("labels"):
+            frame.attrs["labels"] = {renamed.get(name, name): label for name, label in labels.items()}
+        return frame
 
     def _with_one_case(self, column: pd.Series, path: str) -> pd.Series:
         spellings: dict[str, list[str]] = {}

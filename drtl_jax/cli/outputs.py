@@ -22,7 +22,8 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
     """Refuse a bad place to write before any time is spent."""
     page = getattr(arguments, "report", None)
     plot = getattr(arguments, "plot", None)
-    tables = [*arguments.output, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
+    named = [*arguments.output, *filter(None, (getattr(arguments, flag, None) for flag in ("describe", "table")))]
+    tables = [*named, *(path for kind in _MORE_TABLES for path in paths_beside(arguments, kind))]
     taken = {Path(name).expanduser(): "an input" for name in inputs if name}
     others = [getattr(arguments, flag, None) for flag in ("save", "send", "write_weights")]
     for name in filter(None, [*tables, page, plot, *others]):
@@ -35,7 +36,7 @@ def check_destinations(arguments: Namespace, inputs: Sequence[str | None] = ()) 
         if path.exists() and not path.is_file():
             raise DataError(f"{name} is not a regular file. Give the name of a file to write.")
         taken[path] = "another output"
-    for name in arguments.output:
+    for name in named:
         export.format_of(name)
     if (weights := getattr(arguments, "write_weights", None)) and Path(weights).suffix.lower() != ".csv":
         raise DataError(f"The weights need every digit, which only CSV keeps. End the name {weights} with .csv.")

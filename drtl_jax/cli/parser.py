@@ -32,6 +32,13 @@ def named_values(text: str) -> tuple[str, list[str]]:
     return name.strip(), words
 
 
+def named_text(text: str) -> tuple[str, str]:
+    name, _, label = text[1:].partition("`=") if text.startswith("`") else text.partition("=")
+    if not (name.strip() and label.strip()):
+        raise argparse.ArgumentTypeError(f'{text!r} is not NAME=TEXT, as in "bmi=Body mass index"')
+    return name.strip(), label.strip()
+
+
 FILE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "such as cp1250"},
     "separator": {"metavar": "CHAR", "help": "such as ';', tab or space"},
@@ -82,6 +89,23 @@ _SUMMARIES = {
     "simulate": "run the paper's simulation",
     "validate": "mask a measured covariate, and see how well it is recovered",
 }
+_MOST_NEEDED = {
+    "fit": """
+
+  drtl fit "died ~ smoking + bmi + age" source.csv target.csv --exposure smoking --report report.html
+
+The source comes first. What the formula names and the target lacks is the missing covariate, X.
+Most analyses need only these flags:
+
+  --report FILE.html     write a page with the estimates, Table 1, the checks and a draft of the methods
+  --exposure VARIABLE    make that page about this covariate
+  --odds-ratios          show ratios in place of their logs
+  --impute-gaps 20       keep the rows that have gaps in other covariates
+  --describe FILE        write Table 1 as .csv, .tex or .md
+  --table FILE           write the results table likewise
+
+All the flags follow."""
+}
 _FORMATS = "CSV, TSV, Excel, ods, Parquet, Feather, R, SAS, Stata or SPSS, compressed or not; - reads stdin"
 _FORMULA = 'such as "y ~ x + age"; it is Python code, so take it only from someone you trust'
 
@@ -120,7 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
         commands.add_parser(
             name,
             help=summary,
-            description=summary[0].upper() + summary[1:] + ".",
+            description=summary[0].upper() + summary[1:] + "." + _MOST_NEEDED.get(name, ""),
             usage=f"drtl {name} {usages.get(name, '')} [options]".replace("  ", " "),
             epilog="examples:" + _EXAMPLES[name],
             **style,
@@ -155,6 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
         _models(command)
     for command in (fit, demo):
         _inference(command)
+        _for_a_paper(command)
         _marginal(command)
         _curves(command)
         group = command.add_argument_group("survey design", _PER_SAMPLE.format("--target-weights"))
@@ -260,7 +285,29 @@ def _inference(command: argparse.ArgumentParser) -> None:
     add("--sensitivity", action="store_true", help="vary the assumption over a default grid")
     add("--shift", type=float, nargs="+", metavar="S", help="or over these shifts of the covariate")
     add("--outcome-shift", type=float, nargs="+", metavar="S", help="and these shifts per unit of the outcome")
+    add(
+        "--shift-by",
+        action="append",
+        type=named_values,
+        metavar="NAME=S1,S2",
+        help="and these shifts per unit of a covariate, such as the exposure; repeatable",
+    )
     add("--shifted-covariate", metavar="X", help="which to shift, if several are missing")
+
+
+def _for_a_paper(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("for a paper").add_argument
+    add("--exposure", metavar="VARIABLE", help="the covariate that the report is about")
+    add("--describe", metavar="FILE", help="write Table 1 as .csv, .tex or .md")
+    add("--table", metavar="FILE", help="write the results likewise, with labels and reference levels")
+    add(
+        "--labels",
+        action="extend",
+        nargs="+",
+        type=named_text,
+        metavar="NAME=TEXT",
+        help='for these and the report, such as "bmi=Body mass index"; default: the files\' own',
+    )
 
 
 def _marginal(command: argparse.ArgumentParser) -> None:

@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Integer
 
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.estimand import Contribution, Located, times
 from drtl_jax.core.sample import Block
 from drtl_jax.core.tree import pytree
-from drtl_jax.core.types import Count, Gamma, Masses, PerRow, Points, Root, Scalar, XRow
+from drtl_jax.core.types import Array, Count, Gamma, Masses, PerRow, Points, Root, Scalar, XRow
 
 
 class Measured(NamedTuple):
@@ -19,11 +21,23 @@ class Measured(NamedTuple):
     weight: Scalar  # the factor that turns their weights in the source into their weights in the target
 
 
+class ByColumns(NamedTuple):
+    """A shift for each unit of some of the regression's columns in Z, as standardised."""
+
+    places: Integer[Array, "shifts"]  # among the design's stored columns
+    shifts: Float[Array, "shifts"]
+
+
+# One shift of zero, and not none, so that a shift by one column shares the programs of the others.
+BY_NO_COLUMN = ByColumns(np.zeros(1, int), np.zeros(1))
+
+
 @pytree
 class Departure(Problem):
     covariate: XRow  # one for the covariate that departs, and zero for the others
     shift: Scalar
     outcome_shift: Scalar
+    by_columns: ByColumns
     measured: Measured | None
 
     @classmethod
@@ -31,7 +45,12 @@ class Departure(Problem):
         return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}, **departure)
 
     def amount(self, block: Block) -> PerRow:
-        return self.shift + self.outcome_shift * block.columns[self.score.persons_outcome]
+        """shift + outcome_shift · Y + shift_by · Z."""
+        amount = self.shift + self.outcome_shift * block.columns[self.score.persons_outcome]
+        z = jnp.asarray(self.score.design.z_part(block.columns))
+        for place, shift in zip(*self.by_columns, strict=True) if len(z) else ():
+            amount += shift * z[place]
+        return amount
 
     def reweighting(self, params: Params, block: Block) -> PerRow:
         """How much likelier the departure makes a source row's X."""
@@ -52,7 +71,7 @@ class Departure(Problem):
 
 @pytree
 class Shifted(Departure):
-    """The target's X is the source's plus shift + outcome_shift · Y. Only the score changes, so DR stays robust."""
+    """The target's X is the source's plus the `amount`. Only the score changes, so DR stays robust."""
 
     def _moved(self, x: Points, block: Block) -> Points:
         return x + self.covariate[:, None, None] * self.amount(block)[None, None]
@@ -71,7 +90,7 @@ class Shifted(Departure):
 
 @pytree
 class Tilted(Departure):
-    """A binary X's log-odds in the target are the source's plus shift + outcome_shift · Y.
+    """A binary X's log-odds in the target are the source's plus the `amount`.
 
     The target's q is the source's times r = exp(amount · X) / E_q exp(amount · X), and source rows are weighted
     by ω r. The denominator comes from the covariate model, which must therefore be right.

@@ -94,6 +94,8 @@ class Design:
     def x_part(
         self, x: Points, columns: TableColumns, standardise: bool = True
     ) -> Float[Array, "products #nodes #rows"]:
+        if not self.products:
+            return x[:0]
         values = [factor(x, columns[:, None]) for factor in self.factors]
 
         def evaluate(run: list[Product]) -> Array:

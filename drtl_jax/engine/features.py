@@ -63,6 +63,7 @@ DERIVED = {
     "bootstrap": Derived(
         "A bootstrap", if_pooled="each resample would have to be imputed anew. Use the pooled intervals"
     ),
+    "describe": Derived("describe()"),
     "diagnostics": Derived("diagnostics()"),
     "sensitivity": Derived("A sensitivity analysis"),
     "report": Derived("The report"),

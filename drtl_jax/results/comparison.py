@@ -81,8 +81,7 @@ class Comparison(Displayed, Mapping[str, Fit]):
         if "raking" in self and self._main != "raking":
             facts["Raking"] = f"begins from {self['raking']._facts['Density ratio']}; its intervals are t, on df"
         tables = describe.coefficient_tables(fit._ratio_name, table, exponentiate)
-        *others, last = map(label_of, self)
-        names = f"{', '.join(others)} and {last}" if others else last
+        names = text.joined(map(label_of, self))
         return text.summary(f"{names[0].upper()}{names[1:]} regressions in the target", facts, tables, fit.warnings)
 
     def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:

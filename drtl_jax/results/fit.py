@@ -12,8 +12,10 @@ from drtl_jax.engine.sampling import resampling
 from drtl_jax.errors import MOST_REPLICATES, DataError, Finding, check_choice, check_count, worded, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import describe, export
+from drtl_jax.results.display import describe, export, paper
+from drtl_jax.results.display.labels import Labels
 from drtl_jax.results.display.report import Report, check_destination, curve_sections
+from drtl_jax.results.display.table_one import table_one
 from drtl_jax.results.estimates import Estimates
 from drtl_jax.results.inference import influence, margins, prediction, survival
 from drtl_jax.results.inference.coefficients import Coefficients
@@ -221,12 +223,38 @@ class Fit(Estimates):
         facts["Standard errors"] = f"{name} bootstrap, {replicates:,} replicates, seed {seed}"
         return Bootstrap(self, draws, seed, weights, facts)
 
+    def describe(self, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """Table 1."""
+        return table_one(self._analysis, Labels(self._analysis, labels))
+
+    def table(
+        self,
+        labels: Mapping[str, str] | None = None,
+        *,
+        exponentiate: bool | None = None,
+        alpha: float = 0.05,
+        bootstrap: Bootstrap | None = None,
+        kind: Interval = "normal",
+    ) -> pd.DataFrame:
+        """The results."""
+        self._check_bootstrap(bootstrap, kind)
+        if exponentiate is None:
+            exponentiate = paper.ratio_name(self._analysis) is not None
+        tidy = bootstrap.tidy(exponentiate, alpha, kind) if bootstrap else self.tidy(exponentiate, alpha)
+        return paper.results(tidy, Labels(self._analysis, labels), paper.heading(self._analysis, exponentiate, alpha))
+
     def diagnostics(self) -> Diagnostics:
         """Overlap, balance, the covariate model's fit, tests of both models, and the split of the variance."""
         return Diagnostics(self._analysis)
 
     def sensitivity(
-        self, shift: Any = None, outcome_shift: Any = None, *, covariate: str | None = None, alpha: float = 0.05
+        self,
+        shift: Any = None,
+        outcome_shift: Any = None,
+        *,
+        shift_by: str | Mapping[str, Any] | None = None,
+        covariate: str | None = None,
+        alpha: float = 0.05,
     ) -> Sensitivity:
         """Refit as if the target's X were the source's plus `shift` + `outcome_shift` · Y, given (Y, Z).
 
@@ -234,12 +262,14 @@ class Fit(Estimates):
         log-odds. With neither, `outcome_shift` spans a default range. With several missing covariates,
         `covariate` names the one to shift.
         """
-        return Sensitivity(self._analysis, shift, outcome_shift, covariate, alpha)
+        return Sensitivity(self._analysis, shift, outcome_shift, shift_by, covariate, alpha)
 
     def report(
         self,
         path: export.Destination,
         *,
+        exposure: str | None = None,
+        labels: Mapping[str, str] | None = None,
         bootstrap: Bootstrap | None = None,
         sensitivity: Sensitivity | None = None,
         exponentiate: bool = False,
@@ -253,13 +283,16 @@ class Fit(Estimates):
         Pass this fit's `bootstrap` to report its intervals, of that `kind`, or a `sensitivity` on your own grid.
         For a censored outcome, `times` or `at` adds the curves, the restricted mean and their contrasts.
         """
-        if bootstrap is not None and not (isinstance(bootstrap, Bootstrap) and bootstrap.params.equals(self.params)):
-            raise DataError("bootstrap= takes the result of this fit's bootstrap(). Pass that, or leave it out.")
+        self._check_bootstrap(bootstrap, kind)
         if sensitivity is not None and getattr(sensitivity, "_analysis", None) is not self._analysis:
             raise DataError("sensitivity= takes the result of this fit's sensitivity(). Pass that, or leave it out.")
-        if bootstrap is None and kind != "normal":
-            raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")
         check_destination(path)
         sections = [] if times is None and at is None else curve_sections(self._analysis, times, at, alpha)
         report = Report(self._analysis, self._findings, lambda: bootstrap, sensitivity, exponentiate, alpha, kind)
-        report._replace(sections=sections).write(path)
+        report._replace(sections=sections, exposure=exposure, labels=labels).write(path)
+
+    def _check_bootstrap(self, bootstrap: Bootstrap | None, kind: Interval) -> None:
+        if bootstrap is not None and not (isinstance(bootstrap, Bootstrap) and bootstrap.params.equals(self.params)):
+            raise DataError("bootstrap= takes the result of this fit's bootstrap(). Pass that, or leave it out.")
+        if bootstrap is None and kind != "normal":
+            raise DataError(f"kind={kind!r} is a bootstrap interval. Pass bootstrap= as well.")

@@ -2,47 +2,85 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.data.encoding.estimability import refuse_not_estimable
-from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.refits import departures
 from drtl_jax.engine.sampling.pooling import Combined
+from drtl_jax.engine.stages.regression import belongs_to
 from drtl_jax.errors import DataError, Kind, recorded, spelt, suggestion, warn, worded, words_of
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
-from drtl_jax.results.inference.terms import terms_of
+from drtl_jax.results.inference.terms import terms_in, terms_of
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
-_AXES = ["shift", "outcome_shift"]
 _SEARCH_POINTS = 16
 _STRIDE = 3
 _MOST_POINTS = 100_000
 
 
-class Sensitivity(Displayed):
-    """Estimates when X given (Y, Z) differs in the target by `shift` + `outcome_shift` · Y."""
+class Axis(NamedTuple):
+    """One way for X to depart: by a constant, with the outcome, or with a column of the regression."""
 
-    def __init__(self, analysis: Analysis, shift: Any, outcome_shift: Any, covariate: str | None, alpha: float) -> None:
+    name: str
+    multiplies: str | None = None
+    step: float = 1.0  # of that: the gap between its values if it has only two, and otherwise its standard deviation
+    two_valued: bool = True
+
+    @classmethod
+    def along(cls, name: str, multiplies: str, values: np.ndarray) -> "Axis":
+        two_valued = bool(np.isin(values, [values.min(), values.max()]).all())
+        return cls(name, multiplies, float((np.ptp(values) or 1) if two_valued else values.std()), two_valued)
+
+
+def _axes(analysis: Analysis, shift_by: Mapping[str, str]) -> list[Axis]:
+    """`shift_by` has the column for each name that the user gave."""
+    table = analysis.prepared.table
+    outcome, values = table.outcome.name, table.outcome.source
+    if histories := table.samples.histories:
+        outcome, values = histories.numeric_outcome, table.samples.source.columns[histories.numeric_outcome]
+    in_source = dict(zip(table.regression.names, table.regression.source, strict=True))
+    by_columns = [Axis.along(f"shift_by_{name}", column, in_source[column]) for name, column in shift_by.items()]
+    return [Axis("shift"), Axis.along("outcome_shift", outcome, values), *by_columns]
+
+
+class Sensitivity(Displayed):
+    """Estimates when X given (Y, Z) differs in the target by `shift` + `outcome_shift` · Y + `shift_by` · Z."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        shift: Any = None,
+        outcome_shift: Any = None,
+        shift_by: str | Mapping[str, Any] | None = None,
+        covariate: str | None = None,
+        alpha: float = 0.05,
+    ) -> None:
         intervals.check_alpha(alpha)
         self._analysis = analysis
         self._alpha = alpha
         self._terms = terms_of(analysis)
         self._variable = departures.departing_covariate(analysis, covariate)
-        if shift is None and outcome_shift is None:
-            outcome_shift = np.arange(-7, 8) / 7 * self._default_reach()
-        self._values = [_grid_values(name, given) for name, given in zip(_AXES, (shift, outcome_shift), strict=True)]
-        if len(self._values[0]) * len(self._values[1]) > _MOST_POINTS:
+        by_name = _by_name(shift_by)
+        self._axes = _axes(analysis, {name: departures.column_to_shift_by(analysis, name) for name in by_name})
+        self._by = [str(axis.multiplies) for axis in self._axes[2:]]
+        if shift is None and outcome_shift is None and not by_name:
+            outcome_shift = self._default_values(self._axes[1])
+        self._values = [_grid_values("shift", shift), _grid_values("outcome_shift", outcome_shift)]
+        for axis, given in zip(self._axes[2:], by_name.values(), strict=True):
+            self._values.append(self._default_values(axis) if given is None else _grid_values("shift_by", given))
+        if math.prod(map(len, self._values)) > _MOST_POINTS:
             raise DataError(f"The grid of shifts is too large; the limit is {_MOST_POINTS:,} points. Use fewer.")
-        self._call = (
-            f"sensitivity({self._values[0].tolist()}, {self._values[1].tolist()}, covariate={self._variable.name!r})"
-        )
+        shifts, outcome_shifts, *by_values = (values.tolist() for values in self._values)
+        by = f", shift_by={dict(zip(by_name, by_values, strict=True))}" if by_name else ""
+        self._call = f"sensitivity({shifts}, {outcome_shifts}{by}, covariate={self._variable.name!r})"
         self._refits: dict[tuple[float, ...], Combined] = {}  # by point
         self._table = self._evaluate(np.array(list(itertools.product(*self._values))))
         with recorded() as findings:
@@ -50,7 +88,8 @@ class Sensitivity(Displayed):
                 warn(
                     Kind.FAILED_REFITS,
                     f"{failed} point(s) of the sensitivity grid have no solution and are NaN. A large shift can "
-                    "separate the outcome or leave a term undefined. Use a narrower grid.",
+                    "separate the outcome or leave a term undefined. Use a narrower grid. If the formula takes the log "
+                    "of a missing covariate, make that log a column, so that it is the log that shifts.",
                 )
         self.warnings = words_of(findings)
 
@@ -60,21 +99,23 @@ class Sensitivity(Displayed):
     def __setstate__(self, state: Packed) -> None:
         vars(self).update(unpack(state))
 
-    def _default_reach(self) -> float:
-        """The largest `outcome_shift` of the default grid, to two significant digits.
+    @property
+    def _names(self) -> list[str]:
+        return [axis.name for axis in self._axes]
 
-        It moves X by half its standard deviation, or a binary X by one unit of log-odds, for each step in Y. A step
-        is the gap between Y's values if it has only two, and otherwise Y's standard deviation.
-        """
-        outcome = self._analysis.prepared.table.outcome
+    @property
+    def _varied(self) -> list[Axis]:
+        return [axis for axis, values in zip(self._axes, self._values, strict=True) if values.any()] or self._axes[:1]
+
+    def _default_values(self, axis: Axis) -> np.ndarray:
+        """They reach half of X's standard deviation, or for a binary X one unit of log-odds, for each step."""
         reach = 1.0 if self._variable.kind == "binary" else self._variable.values.std() / 2
-        outcome_change = (np.ptp(outcome.source) or 1) if outcome.two_valued else outcome.source.std()
-        return float(f"{reach / outcome_change:.2g}")
+        return np.arange(-7, 8) / 7 * float(f"{reach / axis.step:.2g}")
 
     def _evaluate(self, sizes: np.ndarray) -> pd.DataFrame:
         points = list(map(tuple, sizes.tolist()))
         if new := [point for point in points if point not in self._refits]:
-            found = departures.refit(self._analysis, self._variable, np.array(new))
+            found = departures.refit(self._analysis, self._variable, self._by, np.array(new))
             self._refits |= zip(new, found, strict=True)
         refits = [self._refits[point] for point in points]
 
@@ -88,7 +129,7 @@ class Sensitivity(Displayed):
         df = by_term([refit.df for refit in refits]) if freedom.varies else freedom.design
         names = self._terms.written
         table = intervals.tidy(names * len(sizes), estimates, errors, df, self._alpha)
-        return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=_AXES), table], axis=1)
+        return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=self._names), table], axis=1)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each point of the grid and each coefficient."""
@@ -104,7 +145,7 @@ class Sensitivity(Displayed):
     @functools.cached_property
     def _tipping_points(self) -> pd.DataFrame:
         rows = []
-        for axis, values in zip(_AXES, self._values, strict=True):
+        for axis, values in zip(self._names, self._values, strict=True):
             for edge in [edge for edge in (min(values.min(), 0), max(values.max(), 0)) if edge]:
                 for term, path in self._along(axis, 0, edge, _STRIDE, self._terms.written).groupby("term", sort=False):
                     point = np.nan
@@ -127,7 +168,7 @@ class Sensitivity(Displayed):
 
     def _along(self, axis: str, start: float, end: float, stride: int, terms: Sequence[Any]) -> pd.DataFrame:
         """The table at evenly spaced points: one in every `stride`, and those near which a term's interval changes."""
-        sizes = np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(_AXES) == axis)
+        sizes = np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(self._names) == axis)
         known = np.arange(0, _SEARCH_POINTS, stride)
         bends = None
         while True:
@@ -151,66 +192,119 @@ class Sensitivity(Displayed):
 
     def _meaning(self) -> list[str]:
         x = self._variable.name
-        y = self._analysis.prepared.table.outcome.name
+        amount = " + ".join(
+            f"{axis.name} * {axis.multiplies}" if axis.multiplies else axis.name for axis in self._varied
+        )
+        alike = "Among people with the same outcome and other covariates"
         if self._variable.kind == "binary":
             level = self._variable.labels[1] if self._variable.labels else f"{self._variable.values.max():g}"
             return [
-                f"Among people with the same outcome and other covariates, the log-odds of {x} = {level} in the "
-                f"target are taken to be the source's plus shift + outcome_shift * {y}. Zero is the usual assumption.",
+                f"{alike}, the log-odds of {x} = {level} in the target are taken to be the source's plus {amount}. "
+                "Zero is the usual assumption.",
                 "Away from zero, these estimates lean on the covariate model: they are not doubly robust.",
             ]
         return [
-            f"Among people with the same outcome and other covariates, {x} in the target is taken to be the "
-            f"source's plus shift + outcome_shift * {y}, in the units of {x} (its standard deviation in the source "
-            f"is {self._variable.values.std():.3g}). Zero is the usual assumption."
+            f"{alike}, {x} in the target is taken to be the source's plus {amount}. That sum is in the units of {x}, "
+            f"whose standard deviation (SD) in the source is {self._variable.values.std():.3g}. Zero is the usual "
+            "assumption."
         ]
 
-    def _terms_in_x(self) -> list[str]:
-        layout = self._analysis.prepared.table.regression
+    def _units(self, axis: Axis) -> str:
+        units = f"{'log-odds' if self._variable.kind == 'binary' else 'units'} of {self._variable.name}"
+        return f"{units} per unit of {axis.multiplies}" if axis.multiplies else units
+
+    def _in_spreads(self, axis: Axis) -> tuple[float, str]:
+        """The factor that takes a shift to standard deviations of X for each step, and the name of that unit."""
+        is_binary = self._variable.kind == "binary"
+        spread = np.pi / np.sqrt(3) if is_binary else self._variable.values.std()  # the first is the logistic's
+        unit = f"{'logistic SDs' if is_binary else 'SDs'} of {self._variable.name}"
+        if axis.multiplies:
+            unit += (
+                f" between the two values of {axis.multiplies}" if axis.two_valued else f" per SD of {axis.multiplies}"
+            )
+        return float(axis.step / spread), unit
+
+    def _size_in_words(self, name: str, value: float) -> str:
+        axis = self._axes[self._names.index(name)]
+        factor, _ = self._in_spreads(axis)
+        short = "SD" if axis.two_valued else f"SD per SD of {axis.multiplies}"
+        return f"{value:.3g} {self._units(axis)} ({factor * value:.2f} {short})"
+
+    def _tipping_points_with_sizes(self) -> pd.DataFrame:
+        table = self.tipping_points()
+        factors = table["parameter"].map({axis.name: self._in_spreads(axis)[0] for axis in self._axes})
+        table.insert(4, "in_SDs", (table["tipping_point"] * factors).astype(float))
+        return table
+
+    def _terms_of_interest(self) -> list[str]:
+        """Those that X is shifted by, if any; and otherwise X's own."""
         names = self._analysis.names
-        columns = layout.encoding.columns
-        x_columns = [column.name for column in columns if self._variable.name in parsing.variables(column.term)]
-        return [name for name in names if name in x_columns or name.split(": ", 1)[-1] in x_columns] or names
+        in_x = [name for name in terms_in(self._analysis, [self._variable.name]) if name in names]
+        return [name for name in names if belongs_to(name, self._by)] or in_x
 
     def summary(self) -> Summary:
         facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
         facts |= describe.intervals(self._alpha, False, self._analysis.freedom)
+        facts |= {
+            axis.name: f"in {self._units(axis)}; in_SDs is in {self._in_spreads(axis)[1]}" for axis in self._varied
+        }
         tables = {
-            "Its terms": self._table[self._table["term"].isin(self._terms_in_x())],
-            "Tipping points": self.tipping_points(),
+            "Estimates": self._table[self._table["term"].isin(self._terms_of_interest())],
+            "Tipping points": self._tipping_points_with_sizes(),
         }
         return text.summary("Sensitivity to the assumption", facts, tables, [*self.reading, *self.warnings], digits=4)
 
     def plot(self, terms: str | Sequence[str] | None = None) -> Any:
         """Estimates and intervals over the grid, as a matplotlib figure. Default: the terms in X."""
-        terms = [terms] if isinstance(terms, str) else terms or self._terms_in_x()
+        terms = [terms] if isinstance(terms, str) else terms or self._terms_of_interest()
         refuse_not_estimable([term for term in terms if term in self._terms.not_estimable])
         for term in terms:
             if term not in self._analysis.names:
                 raise DataError(f"There is no coefficient '{term}'. {suggestion(term, self._analysis.names)}")
-        across, by_curve = _AXES if len(self._values[0]) > len(self._values[1]) else _AXES[::-1]
-        figure, panels = canvas.panels(len(terms), 2, (5.0, 3.3))
+        longest = max(reversed(range(len(self._axes))), key=lambda place: len(self._values[place]))
+        figure, panels = canvas.panels(len(terms), 2, (5.0, 3.7))
         for axes, term in zip(panels, terms, strict=True):
-            groups = self._table[self._table["term"] == term].groupby(by_curve)
-            for value, rows in groups:
-                (curve,) = axes.plot(rows[across], rows["estimate"], ".-", label=f"{by_curve} = {value:.3g}")
-                axes.fill_between(
-                    rows[across], rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0
-                )
-            if 0 in groups.groups:
-                tips = self._tipping_points.query("term == @term and parameter == @across")["tipping_point"].dropna()
-                axes.plot(tips, 0 * tips, "kD", markersize=5, label="tipping point" if len(tips) else None)
-            axes.axhline(0, **canvas.GUIDE)
-            axes.axvline(0, **canvas.GUIDE)
-            units = "log-odds of" if self._variable.kind == "binary" else "units of"
-            axes.set_xlabel(f"{across} ({units} {canvas.literal(self._variable.name)})")
-            axes.set_ylabel(self._vertical_label("estimate"))
-            axes.set_title(canvas.literal(term), fontsize=11)
-            axes.legend(frameon=False, fontsize=8)
+            self._draw(axes, term, self._axes[longest])
         return figure
+
+    def _draw(self, axes: Any, term: str, across: Axis) -> None:
+        """A curve for each value of the other shifts."""
+        others = [name for name in self._names if name != across.name]
+        for point, rows in self._table[self._table["term"] == term].groupby(others):
+            named = [
+                f"{name} = {value:.3g}" for name, value in zip(others, point, strict=True) if self._table[name].any()
+            ]
+            shifts = rows[across.name]
+            (curve,) = axes.plot(shifts, rows["estimate"], ".-", label=canvas.literal(", ".join(named)))
+            axes.fill_between(shifts, rows["conf_low"], rows["conf_high"], color=curve.get_color(), alpha=0.2, lw=0)
+            if not any(point):
+                tips = self._tipping_points.query("term == @term and parameter == @across.name")[
+                    "tipping_point"
+                ].dropna()
+                axes.plot(tips, 0 * tips, "kD", markersize=5, label="tipping point" if len(tips) else None)
+        axes.axhline(0, **canvas.GUIDE)
+        axes.axvline(0, **canvas.GUIDE)
+        axes.set_xlabel(canvas.literal(f"shift, in {self._units(across)}"), wrap=True)
+        factor, spreads = self._in_spreads(across)
+        above = axes.secondary_xaxis("top", (lambda shift: shift * factor, lambda spread: spread / factor))
+        above.set_xlabel(canvas.literal(f"in {spreads}"), fontsize=8)
+        above.tick_params(labelsize=8)
+        axes.set_ylabel(self._vertical_label("estimate"))
+        axes.set_title(canvas.literal(term), fontsize=11)
+        if axes.get_legend_handles_labels()[1]:
+            axes.legend(frameon=False, fontsize=8)
 
     def _vertical_label(self, quantity: str) -> str:
         return f"{quantity} and {100 * (1 - self._alpha):g}% interval"
+
+
+def _by_name(shift_by: str | Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """A name alone asks for the default grid."""
+    if isinstance(shift_by, str):
+        return {shift_by: None}
+    if not isinstance(shift_by, Mapping | None):
+        raise DataError("shift_by takes a covariate's name, or its shifts by name, as in {'smoking': [-1, 0, 1]}.")
+    return shift_by or {}
 
 
 def _grid_values(name: str, given: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drtl_jax.core.departures import Shifted
+from drtl_jax.core.departures import BY_NO_COLUMN, Shifted
 from drtl_jax.core.equations import COMPARED, DR, Params, Problem
 from drtl_jax.core.estimand import Contribution, Located, times
 from drtl_jax.core.integration import Stein
@@ -47,7 +47,9 @@ class _SwitchedAndShifted(_Switched, Shifted):
 def in_common_form(subject: Any) -> Any:
     if type(subject) is Problem and isinstance(subject.rule, Stein) and subject.raking is None:
         none = np.zeros(sum(len(component.covariates) for component in subject.covariate_model.components))
-        subject = Shifted.of(subject, covariate=none, shift=0.0, outcome_shift=0.0, measured=None)
+        subject = Shifted.of(
+            subject, covariate=none, shift=0.0, outcome_shift=0.0, by_columns=BY_NO_COLUMN, measured=None
+        )
     if type(subject) not in (Problem, Shifted) or subject.method not in _PLAIN:
         return subject
     method = _PLAIN[subject.method]

@@ -135,7 +135,7 @@ def test_a_report_is_inert_and_holds_no_rows(frames):
     assert name in page.text and "person0" not in page.text.replace("person in", "") and "seed=7" in page.text
     assert not {tag for tag, _ in page.tags} & {"script", "link", "a", "iframe"}
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 9 and all(address.startswith("data:image/png") for address in images)
+    assert len(images) == 6 and all(address.startswith("data:image/png") for address in images)
     assert f"person{ratios_of(fit).argmax()}" not in page.text
 
 

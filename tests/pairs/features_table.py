@@ -160,6 +160,13 @@ def bootstrap(fitted):
     return Numbers(errors=draws * fitted.factors(draws.columns))
 
 
+def describe(fitted):
+    """The share that is treated, which is rounded."""
+    table = fitted.result.describe().set_index("Variable")
+    shares = table.loc["treated: 1, n (%)"].filter(regex="^(Source|Target)").str.extract(r"([\d.]+)%")
+    return Numbers(shares[0].astype(float))
+
+
 def diagnostics(fitted):
     checks = fitted.result.diagnostics()
     if isinstance(fitted.result, drtl.SiteFit):  # its checks are text, and the numbers are its attributes
@@ -172,17 +179,18 @@ def diagnostics(fitted):
 
 
 def sensitivity(fitted):
-    table = fitted.result.sensitivity(outcome_shift=[0.0, 0.1]).tidy()
+    shift_by = {"z": 0.2 / fitted.z_factor}
+    table = fitted.result.sensitivity(outcome_shift=[0.0, 0.1], shift_by=shift_by).tidy()
     return _of_table(table, fitted.factors(table["term"]))
 
 
 def report(fitted):
-    """The first estimate of x that the page prints, which is rounded."""
+    """The first estimate of x that the page prints, which is a rounded ratio if the model has one."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "report.html"
-        fitted.result.report(path)
+        fitted.result.report(path, **{} if "two sites" in fitted.case else {"exposure": "treated"})
         page = path.read_text("utf-8")
-    printed = re.search(r">(?:1: )?x</t[dh]>\s*<td[^>]*>([^<]+)<", page)
+    printed = re.search(r">(?:1: )?x</t[dh]>\s*<td[^>]*>([^< ]+)[< ]", page)
     return printed[1].replace("−", "-")
 
 
@@ -245,6 +253,7 @@ TABLE = {
     "influence": _derived(influence, "Each row's influence", "influence"),
     "raked_weights": _derived(raked_weights, "Weights for another program", "raked_weights"),
     "bootstrap": _derived(bootstrap, "The bootstrap", "bootstrap"),
+    "describe": _derived(describe, "Table 1", "describe"),
     "diagnostics": _derived(diagnostics, "Checks of the models", "diagnostics"),
     "sensitivity": _derived(sensitivity, "Sensitivity analysis", "sensitivity"),
     "report": _derived(report, "An HTML report", "report"),

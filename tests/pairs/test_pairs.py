@@ -299,7 +299,7 @@ def check_idle_options(case, rows, found):
 
 def check_report(fitted):
     printed, estimate = table.report(fitted), fitted.result.params.filter(regex="x$").iloc[0]
-    if fitted.case & table.CENSORED:
+    if "score" not in fitted.case:
         estimate = np.exp(estimate)
     decimals = len(printed.partition(".")[2])
     assert decimals >= 2 and printed == f"{estimate:.{decimals}f}"

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.core.equations import DR, IMP, IW
+from drtl_jax.core.equations import DR
 from drtl_jax.data.arrays.context import TableContext
 from drtl_jax.engine.stages.prepare import prepare
 from drtl_jax.engine.stages.reading import read_study
@@ -21,7 +21,8 @@ from drtl_jax.options import Options
 from drtl_jax.results.diagnostics import advice
 from drtl_jax.results.diagnostics.products import Span, candidates
 from drtl_jax.results.display import canvas
-from drtl_jax.results.display.verdict import verdict
+from drtl_jax.results.display.labels import Labels
+from drtl_jax.results.display.verdict import Question, verdict
 
 
 def page_of(fit, folder, **options):
@@ -45,14 +46,14 @@ def test_order_log_axes_and_terms_that_are_not_estimable(frames, tmp_path, monke
 
     marks = ['class="box ', "Set aside 7", "The terms in", "<td", "What this assumes", "To repeat", "All estimates"]
     assert sorted(marks, key=page.index) == marks
-    first, *_ = tables = re.findall("<tbody>.*?</tbody>", page)
-    assert re.findall(r"<tr><td[^>]*>([^<]*)", first) == ["x", "x:g[T.b]", "x:g[T.rare] (not estimable)"]
-    assert ">g[T.rare] (not estimable)" in tables[1] and page[: page.index("All estimates")].count("<table") == 1
+    first, *_, every, _ = re.findall("<tbody>.*?</tbody>", page[: page.index("Tables of the checks")])
+    assert re.findall(r"<tr><td[^>]*>([^<]*)", first) == ["x", "x × g: b vs a", "x × g: rare vs a"]
+    assert ">not estimable<" in first and ">g[T.rare] (not estimable)" in every
 
-    by_method, sensitivity = drawn["x"]
+    sensitivity, by_method = drawn["x"]
     assert by_method.get_xscale() == drawn["Density ratios"][0].get_xscale() == "log"
     labels = [float(label.get_text()) for label in sensitivity.get_yticklabels()]
-    assert len(labels) > 1 and "odds ratio" in sensitivity.get_ylabel()
+    assert len(labels) > 1 and "Odds ratio" in sensitivity.get_ylabel()
     assert_allclose(np.exp(sensitivity.get_yticks()), labels)
 
 
@@ -75,19 +76,36 @@ def test_a_comparisons_panels_lie_apart(frames):
     pyplot.close(figure)
 
 
-def test_the_verdict_follows_what_the_method_rests_on(fit):
-    assert verdict(DR, fit.diagnostics(), [], []).grade == "clear"
-    assert verdict(DR, fit.diagnostics(), [], [Finding(Kind.ROWS_DROPPED, "Dropped 3 rows.")]).grade == "caution"
-    assert verdict(DR, None, [], []).grade == "caution"
-    wrong_covariate_model = drtl.fit(FORMULA, *drtl.datasets.simulated("II")).diagnostics()
-    grades = [verdict(method, wrong_covariate_model, [], []).grade for method in (IW, DR, IMP)]
-    assert grades == ["clear", "caution", "doubt"]
+def judged(fit, terms=("x",), findings=(), checked=True):
+    question = Question(fit._analysis, list(terms), Labels(fit._analysis))
+    return verdict(question, fit.diagnostics() if checked else None, [], [*fit._findings, *findings])
+
+
+def test_the_verdict_goes_by_how_far_a_fault_moves_the_answer(fit):
+    assert judged(fit).grade == "clear" and judged(fit, checked=False).grade == "caution"
+    wrong_ratio = drtl.compare(FORMULA, *drtl.datasets.simulated("III", rows=4000))
+    iw, dr = wrong_ratio["iw"], wrong_ratio["dr"]
+    distances = abs(iw.params - dr.params) / iw.bse
+    assert distances["x"] < 0.5 and distances["z3"] > 2
+    assert [judged(iw).grade, judged(iw, ["x", "z3"]).grade, judged(dr, ["z3"]).grade] == ["clear", "doubt", "clear"]
+    assert f"'z3' by {distances['z3']:.1f} standard errors" in judged(iw, ["x", "z3"]).reasons[0]
+    assert judged(drtl.fit(FORMULA, *drtl.datasets.simulated("IV", rows=4000))).grade == "doubt"
+
+
+def test_only_warnings_that_bear_on_the_answer_earn_a_caution(fit, frames):
+    source, target = frames
+    for dropped, grade in [(5, "clear"), (200, "caution")]:
+        with pytest.warns(drtl.DrtlWarning, match=f"Dropped {dropped}"):
+            found = judged(drtl.fit(FORMULA, source.assign(z2=source.z2[dropped:]), target))
+        assert found.grade == grade and found.reasons[0].startswith(f"{dropped} row(s)")
+    few = [Finding(Kind.FEW_UNITS, "Few units carry z2.", terms=("z2",))]
+    assert [judged(fit, [term], few).grade for term in ("x", "z2")] == ["clear", "caution"]
 
 
 def test_an_unstable_fit_is_not_to_be_relied_on(frames):
     with pytest.warns(drtl.DrtlWarning):
         fit = drtl.fit(FORMULA, frames[0][:40], frames[1])
-    assert verdict(DR, None, [], fit._findings).grade == "doubt"
+    assert judged(fit, checked=False).grade == "doubt"
 
 
 def test_the_reports_formulas_mend_the_models_when_pasted(frames, tmp_path):
@@ -97,7 +115,7 @@ def test_the_reports_formulas_mend_the_models_when_pasted(frames, tmp_path):
     formula = "y ~ x + `<a> & b` + g"
     page = page_of(drtl.fit(formula, source, target, method="imp"), tmp_path)
     ratio, covariate, _ = map(html.unescape, re.findall("<pre>(.*?)</pre>", page, re.DOTALL))
-    assert "g:y" in ratio and covariate.endswith("I(`<a> & b`**2)") and "Do not rely" in page
+    assert "g:y" in ratio and covariate.endswith("I(`<a> & b`**2)") and "DR does not need it" in page
     models = {"density_ratio": drtl.ExponentialTilt(ratio), "covariate_model": drtl.Gaussian(covariate)}
     checks = drtl.fit(formula, source, target, method="imp", **models).diagnostics()
     assert abs(checks.balance.set_index("term").after["g[T.no]:y"]) < 1e-8

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import FORMULA, mixed
+from support import FORMULA, mixed, with_groups
 
 import drtl_jax as drtl
 from drtl_jax.results import sensitivity
@@ -32,6 +32,23 @@ def test_a_shift_equals_a_fit_to_shifted_data(fit, frames):
         assert_allclose(rows[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-6)
 
 
+def test_a_shift_by_covariates_equals_a_fit_to_shifted_data(frames):
+    source, target = with_groups(frames, "ab")
+    fit = drtl.fit(f"{FORMULA} + g", source, target)
+    result = fit.sensitivity(0.2, shift_by={"g": [-1, 0, 1]})
+    for shift, rows in result.tidy().groupby("shift_by_g"):
+        expected = drtl.fit(fit.formula, source.assign(x=source.x + 0.2 + shift * (source.g == "b")), target)
+        assert_allclose(rows[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-6)
+    (axes,) = result.plot().axes
+    assert (axes.get_title(), axes.get_xlabel()) == ("g[T.b]", "shift, in units of x per unit of g[T.b]")
+
+    # The classical formula for a confounder's bias, which is exact in a model that is linear in x.
+    moved = fit.sensitivity(shift_by={"z2": 0.3}).tidy().set_index("term").estimate
+    assert_allclose(moved["z2"], fit.params["z2"] - 0.3 * fit.params["x"], rtol=1e-6)
+    reach = fit.sensitivity(shift_by="z2").tidy().shift_by_z2.max()
+    assert reach * source.z2.std() / source.x.std() == pytest.approx(0.5, rel=0.05)
+
+
 def test_a_shift_in_log_odds():
     rng = np.random.default_rng(0)
     source, target = drtl.datasets.simulated(rows=12_000)
@@ -47,6 +64,10 @@ def test_a_shift_in_log_odds():
     right = table.loc[-0.4, 0.9]
     assert (abs(right.estimate - truth.params.to_numpy()) < 3 * right.std_error).all()
     assert abs(fit.params["x"] - truth.params["x"]) > 8 * fit.bse["x"]
+    by_z2 = fit.sensitivity(shift_by={"z2": 0.6}).tidy()
+    many = target.loc[target.index.repeat(30)]
+    truth = smf.logit(FORMULA, draw(many, 0.6 * many.z2)).fit(disp=0).params
+    assert (abs(by_z2.estimate - truth.to_numpy()) < 3 * by_z2.std_error).all()
     assert "lean on the covariate model" in " ".join(result.reading)
 
 
@@ -79,6 +100,11 @@ def test_a_point_with_no_solution_is_reported(fit):
 
 
 def test_bad_requests(fit):
+    for shift_by, message in [("x", "both samples have"), ([1], "by name"), ({"z2": "a"}, "finite number")]:
+        with pytest.raises(drtl.DataError, match=message):
+            fit.sensitivity(shift_by=shift_by)
+    with pytest.raises(drtl.DataError, match=r"Name one of 'g\[T.b\]', 'g\[T.c\]'"):
+        drtl.fit("y ~ x + g", *with_groups(mixed())).sensitivity(shift_by="g")
     for options, message in [({"covariate": "z2"}, "not a missing covariate"), ({"shift": "a"}, "finite number")]:
         with pytest.raises(drtl.DataError, match=message):
             fit.sensitivity(**options)

@@ -49,6 +49,11 @@ class Table:
         return [name for name in self.regression.as_written if name not in self.regression.names]
 
     @property
+    def covariates(self) -> list[str]:
+        """The variables of the regression's terms, in the formula's order."""
+        return parsing.variables(*self.regression.reduction.written.terms)
+
+    @property
     def x(self) -> list[np.ndarray]:
         return [np.asarray(variable.values) for variable in self.variables.values()]
 

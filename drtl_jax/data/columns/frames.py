@@ -95,6 +95,11 @@ class Columns:
         self.take_part = None if take_part is None or take_part.all() else take_part
         self._lacks: dict[str, bool] = {}
         self._fetched: dict[str, pd.Series] = {}
+        self._donors: Mapping[str, np.ndarray] = {}
+        labels = self._frame.attrs.get("labels")
+        self.labels = (
+            dict(labels) if isinstance(labels, Mapping) else {}
+        )  # of the variables, as `read_table` keeps them
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self._fetched:
@@ -123,7 +128,17 @@ class Columns:
         changed._fetched = self._fetched | {
             name: self[name].take(rows).set_axis(self.index) for name, rows in donors.items()
         }
+        changed._donors = donors
         return changed
+
+    def gaps(self, name: str) -> np.ndarray:
+        """The rows that had no value in the user's frame, whether or not they have been given one since."""
+        positions = np.arange(len(self.index))
+        is_gap = self._donors.get(name, positions) != positions
+        _, lacking = plain(self.taking_part(name), self.sample, as_text=True)
+        if lacking is not None:
+            is_gap[slice(None) if self.take_part is None else self.take_part] |= lacking
+        return is_gap if self.take_part is None else is_gap & self.take_part
 
     def lacks(self, name: str) -> bool:
         """Whether the column is absent or empty."""

@@ -79,7 +79,7 @@ def read_transport(content: bytes, name: str, options: ReadOptions) -> pd.DataFr
         if field.name in used
     ]
     table = pd.concat(read, axis=1) if read else pd.DataFrame(index=range(len(fields[0].stored)))
-    return columns.tidied(table, names, {}, options)
+    return columns.tidied(table, names, {}, options, {field.name: field.label for field in fields})
 
 
 def read_sas(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
@@ -98,7 +98,8 @@ def read_stata(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     # pandas's own labelling refuses two codes with one label.
     with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
         with library_call():
-            names = list(reader.variable_labels())
+            variable_labels = reader.variable_labels()
+        names = list(variable_labels)
         label_sets = dict(zip(names, reader._lbllist, strict=False))
         displays = dict(zip(names, reader._fmtlist, strict=True))
         # pandas would leave a %tC column half converted, with a warning that names neither it nor a remedy.
@@ -110,7 +111,7 @@ def read_stata(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     for column in used:
         table[column] = _as_displayed(table[column], displays[column], _STATA, options)
     labels = {column: sets[set_name] for column, set_name in label_sets.items() if set_name in sets}
-    return columns.tidied(table, names, labels, options)
+    return columns.tidied(table, names, labels, options, variable_labels)
 
 
 def _by_readstat(function: str, kind: str, content: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -130,7 +131,7 @@ def _by_readstat(function: str, kind: str, content: bytes, options: ReadOptions)
     for name in used:
         display = about.original_variable_types.get(name) or ""
         table[name] = _as_displayed(table[name], display.upper(), calendar, options)
-    return columns.tidied(table, names, about.variable_value_labels, options)
+    return columns.tidied(table, names, about.variable_value_labels, options, about.column_names_to_labels)
 
 
 def _as_displayed(column: pd.Series, display: str, calendar: _Calendar, options: ReadOptions) -> pd.Series:

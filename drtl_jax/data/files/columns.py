@@ -25,7 +25,13 @@ def in_use(names: Iterable[str], options: ReadOptions) -> list[str]:
     return [name for name in names if options.in_use(cells.clean(name))]
 
 
-def tidied(table: pd.DataFrame, names: list[str], labels: Labels, options: ReadOptions) -> pd.DataFrame:
+def tidied(
+    table: pd.DataFrame,
+    names: list[str],
+    labels: Labels,
+    options: ReadOptions,
+    variable_labels: Mapping[str, str | None] | None = None,
+) -> pd.DataFrame:
     """The frame of a file whose columns are `names`. `table` holds at least those in use; the others stay empty."""
     clean_names = [cells.clean(name) for name in names]
     options.check_names(clean_names)
@@ -37,7 +43,12 @@ def tidied(table: pd.DataFrame, names: list[str], labels: Labels, options: ReadO
             column = plain(column.rename(cells.clean(name)))
             by_name.setdefault(name, []).append(_with_options(column, labels.get(name, {}), options))
     kept = {index: by_name[name].pop(0) for index, name in enumerate(names) if name in used}
-    return pd.DataFrame(kept, rows).reindex(columns=range(len(names))).set_axis(clean_names, axis=1)
+    frame = pd.DataFrame(kept, rows).reindex(columns=range(len(names))).set_axis(clean_names, axis=1)
+    if titles := {
+        cells.clean(name): title for name, title in (variable_labels or {}).items() if title and name in used
+    }:
+        frame.attrs["labels"] = titles
+    return frame
 
 
 def dated(column: pd.Series, kind: TimeKind, unit: str, origin: datetime.datetime) -> pd.Series:

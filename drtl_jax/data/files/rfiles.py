@@ -45,14 +45,17 @@ def read_r(content: bytes, name: str, options: ReadOptions) -> pd.DataFrame:
     used = set(columns.in_use(names, options))
     read = []
     labels = {}
+    variable_labels = {}
     for title, vector in zip(names, frame.value, strict=True):
         if title in used:
             read.append(_column(vector, title, len(rows), encoding))
+            variable_labels[title] = " ".join(map(str, filter(None, _attribute(vector, "label", encoding))))
             if (codes := _pairs(vector.attributes).get("labels")) is not None:  # as haven keeps value labels
                 words = _attribute(codes, "names", encoding)
                 pairs = zip(_values(codes, encoding), words, strict=False) if words else ()
                 labels[title] = {code: word for code, word in pairs if word and pd.notna(code)}
-    return columns.tidied(pd.concat(read, axis=1) if read else pd.DataFrame(index=rows), names, labels, options)
+    table = pd.concat(read, axis=1) if read else pd.DataFrame(index=rows)
+    return columns.tidied(table, names, labels, options, variable_labels)
 
 
 def _deferred_text(parser: Any, state: Any) -> tuple[Any, list[Any]]:

@@ -15,7 +15,7 @@ _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}.{32}HEA
 _ROWS = b"HEADER RECORD*******OBS     HEADER RECORD"
 _RECORD = 80
 _FIELDS_START = 8 * _RECORD
-_FIELD = struct.Struct(">h2xH2x8s40x8s")  # type, width, name, display format
+_FIELD = struct.Struct(">h2xH2x8s40s8s")  # type, width, name, label, display format
 _NUMBER, _TEXT = 1, 2
 _MISSING_MARKS = list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ")
 
@@ -24,6 +24,7 @@ class Field(NamedTuple):
     """A column, with the bytes that each row holds for it."""
 
     name: str
+    label: str
     is_text: bool
     display: str
     stored: np.ndarray
@@ -73,12 +74,12 @@ def fields(content: bytes, name: str) -> list[Field]:
     if not content.startswith(_ROWS, rows_header):
         raise damaged
     described = [_FIELD.unpack_from(content, offset) for offset in range(_FIELDS_START, end, int(size))]
-    if not all((kind == _TEXT and width) or (kind == _NUMBER and 2 <= width <= 8) for kind, width, _, _ in described):
+    if not all((kind == _TEXT and width) or (kind == _NUMBER and 2 <= width <= 8) for kind, width, *_ in described):
         raise damaged
 
     # The number of rows is not stored, and blanks fill the last record.
     body = content[rows_header + _RECORD :]
-    row_width = sum(width for _, width, _, _ in described)
+    row_width = sum(width for _, width, *_ in described)
     rows = -(-len(body.rstrip(b" ")) // row_width)
     if rows * row_width > len(body):
         raise cut_off
@@ -87,8 +88,9 @@ def fields(content: bytes, name: str) -> list[Field]:
     stored = np.frombuffer(body, np.uint8, rows * row_width).reshape(rows, row_width)
     columns = []
     start = 0
-    for code, width, title, display in described:
-        columns.append(Field(_word(title), code == _TEXT, _word(display).upper(), stored[:, start : start + width]))
+    for code, width, title, label, display in described:
+        its_bytes = stored[:, start : start + width]
+        columns.append(Field(_word(title), _word(label), code == _TEXT, _word(display).upper(), its_bytes))
         start += width
     return columns
 

@@ -123,6 +123,7 @@ def read_weights(survey: Survey, frame: pd.DataFrame, sample: str) -> np.ndarray
             warn(
                 Kind.ROWS_DROPPED,
                 f"{(~known).sum():,} {sample} rows lack a value that the subpopulation needs, and are left out.",
+                share=float(np.mean(~known)),
             )
     return 1.0 * inside if survey.weights is None else _weights(columns[survey.weights], inside, sample)
 

@@ -44,6 +44,7 @@ def warn_if_few_units(prepared: Prepared, inference: Inference) -> None:
             f"Few units carry the estimate of {listed(names[index] for index in found)}: for '{names[worst]}', about "
             f"{units[worst]:.0f} in effect, as {found[worst].words}. Intervals are then too narrow, and p-values too "
             f"small. {remedy} rare levels, or add rows or events.",
+            terms=tuple(names[index] for index in found),
         )
 
 
@@ -54,13 +55,14 @@ def warn_if_few_copies(freedom: Freedom, names: Sequence[str]) -> None:
     fractions = freedom.missing_information(np.eye(len(names)))
     shares = freedom.imputed.share(np.eye(len(names)))
     worst = int(shares.argmax())
-    needed = 1 + (shares[worst] / 0.05) ** 2 / 2
-    if needed > freedom.imputed.copies:
+    needed = 1 + (shares / 0.05) ** 2 / 2
+    if needed[worst] > freedom.imputed.copies:
         warn(
             Kind.FEW_COPIES,
             f"{freedom.imputed.copies} imputed copies are too few for '{names[worst]}', of which "
             f"{fractions[worst]:.0%} of the information is missing: other imputations would change its standard error "
-            f"by over 5%. Use at least {10 * math.ceil(needed / 10)} copies.",
+            f"by over 5%. Use at least {10 * math.ceil(needed[worst] / 10)} copies.",
+            terms=tuple(name for name, count in zip(names, needed, strict=True) if count > freedom.imputed.copies),
         )
 
 

@@ -199,6 +199,10 @@ class Competing(Censored):
         _any_event, *hazards = super().for_imputation(rows)
         return [Pair(*(sample.columns[self.cause.expr] for sample in rows.rows)), *hazards]
 
+    def for_table_one(self, rows: StudyRows) -> dict[str, Pair[Column]]:
+        causes = Pair(*(sample.columns[self.cause.expr] for sample in rows.rows))
+        return {self.cause.expr: causes, self.surv.exit.expr: self.follow_up.exits(rows)}
+
     def _events_of(self, cause: Any, rows: Rows) -> np.ndarray:
         return 1.0 * (rows.columns[self.cause.expr] == cause)
 

@@ -225,6 +225,13 @@ class Censored(Outcome):
         events = self.follow_up.events(table.samples).source.sum()
         return max(float(events - 2) / 2, 1.0)
 
+    @property
+    def subject(self) -> Factor:
+        return self.surv.cause or self.surv.event
+
+    def for_table_one(self, rows: StudyRows) -> dict[str, Pair[Column]]:
+        return super().for_table_one(rows) | {self.surv.exit.expr: self.follow_up.exits(rows)}
+
     def in_words(self, table: Table) -> str:
         follow_up = self.follow_up
         source, target = (int(events.sum()) for events in follow_up.events(table.samples))

@@ -137,6 +137,19 @@ class Outcome(OutcomeCoding):
 
     # Facts for a summary
 
+    @property
+    def subject(self) -> Factor:
+        """What a title calls the outcome."""
+        return self.formula.outcome
+
+    def for_table_one(self, rows: StudyRows) -> dict[str, Pair[Column]]:
+        """The outcome's columns to describe, by name."""
+        values = self.values(rows)
+        codes = Pair(values.source, values.target)
+        if values.levels is None:
+            return {values.name: Pair(*(part == 1 for part in codes)) if values.is_binary else codes}
+        return {values.name: Pair(*(pd.Categorical.from_codes(part.astype(int), values.levels) for part in codes))}
+
     def in_words(self, table: Table) -> str | None:
         levels = table.outcome.levels
         if levels and len(levels) == 2:

@@ -1,16 +1,19 @@
-"""Weighted and unweighted regressions on one sample with X filled in, in a study's own encoding."""
+"""Weighted and unweighted regressions on one sample, in a study's own encoding: with X filled in, or without it."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
+import jax
 import numpy as np
 
 from drtl_jax.core.equations import IW
 from drtl_jax.core.types import Pair
-from drtl_jax.engine.analysis import Analysis, FittedModels, solve_and_infer
+from drtl_jax.engine.analysis import Analysis, FittedModels, pooled, solve_and_infer
 from drtl_jax.engine.stages.nuisances import fit_nuisances
-from drtl_jax.engine.stages.prepare import NO_RATIO, Models, Prepared
+from drtl_jax.engine.stages.prepare import NO_RATIO, Models, Prepared, prepare
+from drtl_jax.engine.stages.regression import BuiltInScore
+from drtl_jax.errors import DataError, recorded
 from drtl_jax.nuisance.binding import BoundRatio
 
 Side = Literal["source", "target"]
@@ -30,3 +33,28 @@ def complete_data(prepared: Prepared, side: Side, x: Sequence[np.ndarray]) -> An
     regression = prepared.regression._replace(estimand=prepared.regression.estimand.with_source(side))
     both = Pair(as_source, samples.target)
     return reweighted(dataclasses.replace(prepared, regression=regression, samples=both, sampling=sampling), NO_RATIO)
+
+
+def source_alone(analysis: Analysis) -> Analysis:
+    """The ordinary regression in the rows that have X."""
+    with jax.enable_x64(True), recorded(quiet=True):
+        return pooled([complete_data(copy.prepared, "source", copy.prepared.table.x) for copy in analysis.each_copy])
+
+
+def without_x(analysis: Analysis) -> Analysis:
+    """The target's ordinary regression on the terms that are free of X."""
+    with jax.enable_x64(True), recorded(quiet=True):
+        return pooled([_without_x(copy.prepared) for copy in analysis.each_copy])
+
+
+def _without_x(prepared: Prepared) -> Analysis:
+    study = prepared.study
+    if not isinstance(study.options.score, BuiltInScore | None):
+        raise DataError("A score of your own may count on X's place in the row, so it is not run without X.")
+    formula = study.outcome.formula
+    terms = tuple(term for term in formula.terms if not study.rows.involves_x(term))
+    outcome = dataclasses.replace(study.outcome, formula=formula._replace(terms=terms))
+    options = dataclasses.replace(study.options, start=None, integration=None, cross_fit=None)
+    smaller = prepare(dataclasses.replace(study, outcome=outcome, options=options), [])
+    never_read = [np.zeros(len(study.rows.target)) for _ in study.rows.missing]
+    return complete_data(smaller, "target", never_read)

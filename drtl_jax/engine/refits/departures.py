@@ -1,13 +1,15 @@
 """Refits an analysis over a grid of departures from its assumption."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from drtl_jax.core.departures import Departure, Measured, Shifted, Tilted
+from drtl_jax.core.departures import BY_NO_COLUMN, ByColumns, Departure, Measured, Shifted, Tilted
 from drtl_jax.core.equations import psi
 from drtl_jax.core.integration import Stein
+from drtl_jax.data.formula import parsing
 from drtl_jax.data.study.samples import Source, StudyRows
 from drtl_jax.engine.analysis import Analysis, Split
 from drtl_jax.engine.checks import accuracy
@@ -55,20 +57,45 @@ def departing_covariate(analysis: Analysis, name: str | None) -> Variable:
     return variable
 
 
-def refit(analysis: Analysis, variable: Variable, sizes: np.ndarray) -> list[Combined]:
-    """Solve again for each (shift, outcome_shift) in `sizes`. The nuisance models stay as they were fitted.
+def columns_to_shift_by(analysis: Analysis, name: str) -> list[str]:
+    """The regression's columns that stand for a variable: its own, or else those of the terms that hold it alone."""
+    table = analysis.prepared.table
+    changing = table.samples.histories.changing.keys() if table.samples.histories else set()
+    in_z = [column for column in table.regression.encoding.columns if not table.samples.involves_x(column.term)]
+    usable = [column for column in in_z if column.parts and not changing & set(parsing.variables(column.term))]
+    named = [column.name for column in usable if column.name == name]
+    return named or [column.name for column in usable if parsing.variables(column.term) == [name]]
 
-    A point without a solution, in any split, is NaN.
+
+def column_to_shift_by(analysis: Analysis, name: str) -> str:
+    columns = columns_to_shift_by(analysis, name)
+    if len(columns) > 1:
+        raise DataError(
+            f"'{name}' has several columns, and {spelt('shift_by')} needs one. Name one of {listed(columns)}."
+        )
+    if not columns:
+        encoding = analysis.prepared.table.regression.encoding
+        known = [other for other in parsing.variables(*encoding.terms) if columns_to_shift_by(analysis, other)]
+        raise DataError(
+            f"{spelt('shift_by')} names '{name}'. It takes a covariate that both samples have, that has a term of its "
+            f"own, and that is the same in all of a person's rows. {suggestion(name, known) if known else 'None is.'}"
+        )
+    return columns[0]
+
+
+def refit(analysis: Analysis, variable: Variable, by: Sequence[str], sizes: np.ndarray) -> list[Combined]:
+    """Solve again for each row of `sizes`: the shift, the outcome's, and one for each of the columns `by`.
+
+    The nuisance models stay as they were fitted. A point without a solution, in any split, is NaN.
     """
 
     def at_point(size: np.ndarray) -> Combined:
-        return analysis.combined(lambda split: _refit_split(split, variable, *size))
+        return analysis.combined(lambda split: _refit_split(split, _departure(split, variable, by, size)))
 
     return parallel.on_threads(at_point, sizes)
 
 
-def _refit_split(split: Split, variable: Variable, shift: float, outcome_shift: float) -> tuple[np.ndarray, Errors]:
-    problem = _departure(split, variable, shift, outcome_shift)
+def _refit_split(split: Split, problem: Departure) -> tuple[np.ndarray, Errors]:
     solved = try_to_solve(problem, split.prepared, split.nuisances, split.solved.solutions.beta.params)
     if not solved.converged:
         return np.nan * split.solved.beta, split.inference.under_the_design
@@ -110,7 +137,7 @@ def _errors(prepared: Prepared, solved: Solved) -> Errors:
     return errors_of_rows(prepared, rows._replace(target=rows.target + through_share), problem.method)
 
 
-def _departure(split: Split, variable: Variable, shift: float, outcome_shift: float) -> Departure:
+def _departure(split: Split, variable: Variable, by: Sequence[str], size: np.ndarray) -> Departure:
     problem = split.solved.problem
     covariate = np.eye(len(split.prepared.table.variables))[variable.position]
     on_scales = problem.score.design.scales
@@ -122,7 +149,12 @@ def _departure(split: Split, variable: Variable, shift: float, outcome_shift: fl
         # log X is normal, and log(X + shift) is not
         general, *_ = accuracy.general_plans(problem.score, problem.covariate_model)
         problem = dataclasses.replace(problem, rule=general.rule)
+    shift, outcome_shift = size[:2]
+    design, names, _ = split.prepared.table.regression.features
+    places = np.array([names.index(name) for name in by], int)
+    shift += size[2:] @ design.centre[places]  # as the equations see each column centred and scaled
     amounts: dict[str, Any] = {"covariate": covariate, "shift": shift, "outcome_shift": outcome_shift}
+    amounts["by_columns"] = ByColumns(places, size[2:] * design.scale[places]) if by else BY_NO_COLUMN
     amounts["measured"] = _measured(split.prepared.study.rows)
     if variable.kind == "binary":
         return Tilted.of(problem, **amounts, high=variable.values.max())

@@ -147,7 +147,7 @@ def _fitted_or_penalised(
     found = fitted(component._replace(model=penalised, title=f"{component.title}, with a ridge of {size:.2g}"))
     names = listed(prepared.study.rows.missing[position] for position in model.covariates)
     warn(
-        Kind.WORKING_MODEL,
+        Kind.ALLOWED_FOR,
         f"The default covariate model for {names} has an empty cell in the source, so a slight ridge keeps it finite. "
         f"The standard errors allow for that. To simplify the model instead, pass {spelt('covariate_model')}.",
     )

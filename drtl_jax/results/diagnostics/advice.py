@@ -4,10 +4,11 @@ The checks name columns, such as `g[T.b]:y` or `I(my age**2)`, and a formula can
 """
 
 import ast
+import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,11 @@ from drtl_jax.data.formula import parsing, syntax
 from drtl_jax.data.formula.parsing import Term
 from drtl_jax.engine.checks import omissions
 from drtl_jax.engine.stages.prepare import Prepared
+from drtl_jax.engine.stages.reading import Study
 from drtl_jax.errors import DataError, recorded
 from drtl_jax.nuisance.binding import Variable
-from drtl_jax.nuisance.chain import Chain
+from drtl_jax.nuisance.chain import ByType, Chain
+from drtl_jax.nuisance.exponential_tilt import ExponentialTilt
 from drtl_jax.nuisance.known_ratio import KnownRatio
 from drtl_jax.results.diagnostics.products import product_name
 
@@ -66,6 +69,23 @@ def for_a_covariate(prepared: Prepared, covariate: str, columns: Sequence[str]) 
     ]
     added = _terms_to_add(table, present, columns, ratio=False, given=earlier)
     return [Advice(COVARIATE, covariate, added, f"{present} + {added}", is_link)] if added else []
+
+
+def followed(study: Study, advice: Sequence[Advice]) -> Study | None:
+    """The study with the advised formulas, or None if they cannot simply be put in place of the present ones."""
+    options = study.options
+    specs: dict[str, Any] = {
+        RATIO: options.density_ratio or ExponentialTilt(),
+        COVARIATE: options.covariate_model or ByType(),
+    }
+    if not advice or len({change.model for change in advice}) < len(advice):
+        return None
+    for change in advice:
+        if change.is_link or not dataclasses.is_dataclass(specs[change.model]):
+            return None
+        specs[change.model] = dataclasses.replace(specs[change.model], formula=change.formula)
+    options = dataclasses.replace(options, density_ratio=specs[RATIO], covariate_model=specs[COVARIATE])
+    return dataclasses.replace(study, options=options)
 
 
 def as_table(advice: Sequence[Advice]) -> pd.DataFrame:

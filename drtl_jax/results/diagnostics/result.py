@@ -189,7 +189,7 @@ class Diagnostics(Displayed):
                     f"{name} agrees with DR (p {stated(row.p_value)}): no evidence against the {row.suspect}."
                 )
         if len(rejected) == 2:
-            sentences.append("Both models are in doubt, and DR needs one of them. Improve them before relying on it.")
+            sentences.append("Both models are in doubt, and DR needs one of them. Add terms, and see what moves.")
         return sentences
 
     def _read_variance(self) -> str:

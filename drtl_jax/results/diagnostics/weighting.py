@@ -1,8 +1,10 @@
 """What the density ratio does to the source."""
 
+import jax
 import numpy as np
 import pandas as pd
 
+from drtl_jax.core.raking import RakedWeights
 from drtl_jax.core.types import Pair
 from drtl_jax.data.study.samples import StudyRows
 from drtl_jax.engine.analysis import Analysis
@@ -19,6 +21,16 @@ def density_ratios(analysis: Analysis) -> np.ndarray:
     ratio = analysis.solved.problem.density_ratio
     eta = analysis.solved.solutions.eta.params
     return analysis.prepared.in_memory("Diagnostics").source.ratios(ratio, eta)
+
+
+def final_ratios(analysis: Analysis) -> np.ndarray:
+    """The same or, under raking, the calibrated ones."""
+    if analysis.solved.problem.raking is None:
+        return density_ratios(analysis)
+    raked = RakedWeights(analysis.solved.problem, analysis.solved.solutions.params)
+    with jax.enable_x64(True):
+        (ratios,) = analysis.prepared.in_memory("Raking").source.collect(raked)
+    return np.asarray(ratios)
 
 
 def _by_source(samples: StudyRows, tables: list[pd.DataFrame]) -> pd.DataFrame:

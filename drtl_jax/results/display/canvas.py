@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,11 @@ def panels(
 def literal(name: object) -> str:
     """A user's name as a label. matplotlib would typeset what lies between dollar signs."""
     return str(name).replace("$", r"\$")
+
+
+def wrapped(words: object, width: int) -> str:
+    """The same, in lines of at most so many characters."""
+    return textwrap.fill(literal(words), width, break_long_words=False)
 
 
 def rendered(figure: Any, format: str = "png") -> bytes:

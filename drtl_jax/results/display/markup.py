@@ -51,6 +51,11 @@ def table(rows: pd.DataFrame) -> str:
     return f'<div class="scroll">{text.as_html(rows.rename(columns=text.heading), 4)}</div>'
 
 
+def paper_table(rows: pd.DataFrame) -> str:
+    """One whose cells are text already."""
+    return f'<div class="scroll paper">{text.as_html(rows)}</div>'
+
+
 def tables(by_title: Mapping[str, pd.DataFrame]) -> str:
     parts = []
     for title, rows in by_title.items():

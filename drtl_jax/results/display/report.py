@@ -9,21 +9,23 @@ import numpy as np
 import pandas as pd
 
 from drtl_jax.core.equations import COMPARED, DR, Method
-from drtl_jax.data.formula import parsing
 from drtl_jax.engine import features
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.derived.survival import censored_outcome
+from drtl_jax.engine.refits import complete
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.agreement import read_raking
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import canvas, describe, export, markup, provenance
-from drtl_jax.results.display.verdict import verdict
+from drtl_jax.results.display import canvas, describe, export, markup, paper, provenance, table_one, text
+from drtl_jax.results.display import exposure as exposures
+from drtl_jax.results.display.labels import Labels
+from drtl_jax.results.display.verdict import Question, verdict
 from drtl_jax.results.inference import margins, survival
 from drtl_jax.results.inference.coefficients import Coefficients
-from drtl_jax.results.inference.terms import side_by_side, terms_of, with_other_reference
+from drtl_jax.results.inference.terms import side_by_side, terms_in, with_other_reference
 from drtl_jax.results.sensitivity import Sensitivity
 
 T = TypeVar("T")
@@ -95,6 +97,8 @@ class Report(NamedTuple):
     command: str | None = None  # what was typed, if the report comes from the command line
     inputs: Mapping[str, str] = {}
     sections: Sequence[ReportSection] = ()
+    exposure: str | None = None
+    labels: Mapping[str, str] | None = None
 
     @property
     def bootstrap(self) -> Bootstrap | None:
@@ -102,21 +106,26 @@ class Report(NamedTuple):
 
     def write(self, path: export.Destination) -> None:
         check_destination(path)
-        self.analysis.prepared.study.check_derived("report")
-        shown = self._replace(exponentiate=True) if self.analysis.prepared.study.outcome.ratio_name else self
-        export.write_atomically(path, shown._page().encode())
+        study = self.analysis.prepared.study
+        study.check_derived("report")
+        if self.exposure is not None:
+            exposures.check(self.analysis, self.exposure)
+        as_ratios = study.outcome.ratio_name or (self.exposure is not None and paper.ratio_name(self.analysis))
+        shown = self._replace(exponentiate=True) if as_ratios else self
+        export.write_atomically(path, shown._page(Labels(self.analysis, self.labels)).encode())
 
-    def _page(self) -> str:
+    def _page(self, labels: Labels) -> str:
         """What a reader needs first comes first, and what is only looked up comes last."""
         analysis = self.analysis
-        in_x = _terms_in_x(self.analysis)
+        missing = analysis.prepared.study.rows.missing
+        in_x = terms_in(analysis, missing)
+        of_interest = in_x if self.exposure is None else terms_in(analysis, [self.exposure])
         comparison = _Attempt("comparison", self._comparison)
         checks = _Attempt("diagnostics", lambda: Diagnostics(analysis))
         shifts = [_Attempt(f"sensitivity analysis for '{x}'", partial(self._shifted, x)) for x in self._to_shift]
-        sensitivities = [attempt.result for attempt in shifts if attempt.result]
-        x_by_method = comparison.html(lambda table: _METHODS_NOTE + self._by_method(table[table["term"].isin(in_x)]))
-        z_by_method = comparison.html(lambda table: self._by_method(table[~table["term"].isin(in_x)]))
-        shifted = [attempt.html(self._sensitivity) for attempt in shifts]
+        sensitivities = [result for attempt in shifts for result in attempt.result or ()]
+        shifted = [attempt.html(partial(self._sensitivities, of_interest, labels)) for attempt in shifts]
+        x_by_method = comparison.html(lambda table: self._by_method(table[table["term"].isin(in_x)], labels))
         diagnosed = checks.html(_diagnostics)
 
         estimates = self._estimates()
@@ -125,30 +134,38 @@ class Report(NamedTuple):
             curves = _Attempt("cumulative incidence", partial(curve_sections, analysis, None, None, self.alpha))
             incidences = curves.html(lambda sections: "".join(section.html() for section in sections))
         findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
-        warnings = words_of(findings)
-        overall = verdict(analysis.method, checks.result, sensitivities, findings)
+        overall = verdict(Question(analysis, of_interest, labels), checks.result, sensitivities, findings)
+        other_warnings = [words for words in words_of(findings) if words not in overall.reasons]
+        judged = markup.box(overall.grade, overall.headline, overall.reasons)
+        judged += markup.box("notes", "Notes from the fit", other_warnings) if other_warnings else ""
         raking = checks.result.raking if checks.result else None
-
-        method = analysis.method.title
-        outcome = parsing.regression(analysis.prepared.study.formula).outcome
-        opening = [
-            markup.heading(f"Regression of {outcome.expr} in the target", 1),
-            markup.paragraph(f"{method} estimate, where only {self._who} measured {self._x}."),
-            markup.box(overall.grade, overall.headline, overall.reasons),
-            markup.box("warnings", "Warnings", warnings) if warnings else "",
-            markup.heading(f"The terms in {self._x}"),
-            self._coefficients(estimates[estimates["term"].isin(in_x)]),
-            markup.paragraph(self._about_the_intervals()),
+        about_x = [
+            markup.heading(f"The terms in {text.joined(map(labels.variable, missing))}"),
+            self._results(estimates[estimates["term"].isin(in_x)], labels),
             x_by_method,
             "" if raking is None else markup.paragraph(read_raking(raking)),
             self._by_source(checks.result, in_x) if checks.result else "",
-            *(section.html() for section in self.sections if not section.is_long),
-            incidences,
         ]
+        sensitivity = [markup.heading("Sensitivity to the assumption"), *shifted]
+        derived = [*(section.html() for section in self.sections if not section.is_long), incidences]
+        plain_facts = self._replace(exponentiate=False)._facts()
+        for_the_paper = [
+            markup.heading("Table 1: the samples") + markup.paper_table(table_one.table_one(analysis, labels)),
+            markup.paragraph(table_one.NOTE),
+            markup.heading("The regression") + self._results(estimates, labels),
+            markup.paragraph(_HOW_TO_READ),
+            markup.heading("A draft of the methods") + markup.paragraph(paper.methods(analysis, labels, plain_facts)),
+        ]
+        if self.exposure is None:
+            leading = [judged, *about_x, *derived, *sensitivity, *for_the_paper]
+        else:
+            about_exposure = self._about_the_exposure(
+                self.exposure, estimates[estimates["term"].isin(of_interest)], labels
+            )
+            leading = [about_exposure, judged, *sensitivity, *derived, *for_the_paper]
+            leading += about_x if in_x != of_interest else about_x[2:]
         support = [
             markup.heading("What this assumes") + self._assumption(),
-            markup.heading("Sensitivity to the assumption"),
-            *shifted,
             markup.heading("Diagnostics") + diagnosed,
             markup.heading("The fit") + markup.facts(self._facts()),
             markup.heading("To repeat this analysis") + self._provenance(),
@@ -157,18 +174,40 @@ class Report(NamedTuple):
             markup.heading("All estimates") + self._coefficients(estimates),
             *(section.html() for section in self.sections if section.is_long),
             markup.heading("The methods compared"),
-            z_by_method,
-            "" if comparison.result is None else self._coefficients(describe.by_term(comparison.result)),
+            comparison.html(lambda table: self._coefficients(describe.by_term(table))),
             markup.heading("Tables of the checks") if checks.result or sensitivities else "",
             markup.tables(checks.result._tables() if checks.result else {}),
-            markup.tables(
-                {
-                    f"Tipping points as {result._variable.name} shifts": result.tipping_points()
-                    for result in sensitivities
-                }
-            ),
+            markup.tables(_tipping_points(sensitivities)),
         ]
-        return markup.page(analysis.prepared.study.formula, [*opening, *support, *long_tables])
+        return markup.page(analysis.prepared.study.formula, [self._title(labels), *leading, *support, *long_tables])
+
+    def _title(self, labels: Labels) -> str:
+        outcome = labels.outcome(self.analysis)
+        subject = (
+            f"Regression of {outcome}" if self.exposure is None else f"{labels.variable(self.exposure)} and {outcome}"
+        )
+        x = text.joined(map(labels.variable, self.analysis.prepared.study.rows.missing))
+        how = f"{self.analysis.method.title} estimate, where only {self._who} measured {x}."
+        return markup.heading(f"{subject} in the target", 1) + markup.paragraph(how)
+
+    def _about_the_exposure(self, exposure: str, estimates: pd.DataFrame, labels: Labels) -> str:
+        rows = self.analysis.prepared.study.rows
+        x = text.joined(map(labels.variable, rows.missing))
+        others = {"Only the rows that have " + x if rows.nested else "The source alone": complete.source_alone}
+        if exposure not in rows.missing:
+            others = {f"The target, without {x}": complete.without_x} | others
+        tables = {f"The target, with {x}": estimates}
+        notes = [_HAS_INTERACTIONS] if exposures.has_interactions(self.analysis, exposure) else []
+        for name, refit in others.items():
+            try:
+                tables[name] = self._tidy(refit(self.analysis))
+            except DrtlError as error:
+                notes.append(f"'{name}' is not available. {error}")
+        draw = partial(exposures.forest, tables, exponentiated=self.exponentiate, axis=self._heading)
+        terms = estimates["term"][estimates["estimate"].notna()]
+        images = [markup.image(draw(term, title=labels.term(term)), f"Estimates of {term}") for term in terms]
+        table = markup.paper_table(exposures.side_by_side(tables, labels, self._heading))
+        return table + markup.paragraph(" ".join([_WHICH_TO_REPORT, *notes])) + markup.figures(images)
 
     @property
     def _x(self) -> str:
@@ -186,10 +225,11 @@ class Report(NamedTuple):
         return [self.sensitivity._variable.name] if self.sensitivity else self.analysis.prepared.study.rows.missing
 
     @property
-    def _ratio(self) -> str:
-        if name := self.analysis.prepared.study.outcome.ratio_name:
-            return name
-        return "odds ratio" if self.analysis.prepared.regression.link == "logit" else "ratio"
+    def _heading(self) -> str:
+        return paper.heading(self.analysis, self.exponentiate, self.alpha)
+
+    def _results(self, table: pd.DataFrame, labels: Labels) -> str:
+        return markup.paper_table(paper.results(table, labels, self._heading))
 
     def _tidy(self, analysis: Analysis) -> pd.DataFrame:
         return Coefficients.of(analysis).tidy(self.exponentiate, self.alpha)
@@ -213,35 +253,36 @@ class Report(NamedTuple):
         refused = "sensitivity" in features.REFUSED_BY.get(self.analysis.method.name, ())
         return by_method(self.analysis, DR) if refused else self.analysis
 
-    def _shifted(self, covariate: str) -> Sensitivity:
-        result = self.sensitivity or Sensitivity(self._to_depart, None, None, covariate, self.alpha)
-        # The search for tipping points can fail too, so it runs inside this attempt. Its result is cached.
-        result.tipping_points()
-        return result
+    def _shifted(self, covariate: str) -> list[Sensitivity]:
+        """With each column of the exposure, and then with the outcome."""
+        results = [self.sensitivity] if self.sensitivity else []
+        if not results:
+            columns = [] if self.exposure is None else exposures.columns_to_shift_by(self.analysis, self.exposure)
+            shifted = partial(Sensitivity, self._to_depart, covariate=covariate, alpha=self.alpha)
+            results = [shifted(shift_by=column) for column in [*columns, None]]
+        for result in results:  # the search can fail too, so it runs inside this attempt; its result is cached
+            result.tipping_points()
+        return results
 
     def _facts(self) -> dict[str, str]:
         facts = self.bootstrap._facts if self.bootstrap else describe.facts(self.analysis)
         return {**facts, **describe.intervals(self.alpha, self.exponentiate, self.analysis.freedom, self.kind)}
-
-    def _about_the_intervals(self) -> str:
-        facts = self._facts()
-        return f"Intervals: {facts['Intervals']}. Standard errors: {facts['Standard errors']}."
 
     def _coefficients(self, table: pd.DataFrame) -> str:
         """The interval comes beside the estimate, where a narrow screen still shows it."""
         last = [name for name in ("p_value", "std_error", "df", "fmi") if name in table]
         table = table[[*table.columns.drop(last), *last]]
         table = table.assign(term=table["term"].where(table["estimate"].notna(), table["term"] + " (not estimable)"))
-        names = {"estimate": self._ratio, "std_error": "SE of log"}
+        names = {"estimate": paper.measure(self.analysis, True), "std_error": "SE of log"}
         return markup.table(table.rename(columns=names) if self.exponentiate else table)
 
-    def _by_method(self, table: pd.DataFrame) -> str:
+    def _by_method(self, table: pd.DataFrame, labels: Labels) -> str:
         images = (
-            markup.by_method(rows, self.exponentiate)
-            for _, rows in table.groupby("term", sort=False)
+            markup.by_method(rows.assign(term=labels.term(str(term))), self.exponentiate)
+            for term, rows in table.groupby("term", sort=False)
             if rows["estimate"].notna().any()
         )
-        return markup.figures(images, small=True)
+        return _METHODS_NOTE + markup.figures(images, small=True)
 
     def _by_source(self, checks: Diagnostics, in_x: list[str]) -> str:
         if checks.sources is None:
@@ -269,23 +310,33 @@ class Report(NamedTuple):
             covered = (
                 f"Every kind of person in the target must also occur in the source, and the two samples must {apart}."
             )
-        assumed += " The sensitivity analysis below shows how much it matters."
+        assumed += " The sensitivity analysis above shows how much it matters."
         imputed = [_GAPS_AT_RANDOM] if len(self.analysis.copies) > 1 else []
         return markup.bullets([assumed, covered, _needs(self.analysis.method), *imputed])
 
-    def _sensitivity(self, result: Sensitivity) -> str:
-        def image(term: str) -> str:
+    def _sensitivities(self, terms: list[str], labels: Labels, results: list[Sensitivity]) -> str:
+        def image(result: Sensitivity, term: str) -> str:
             figure = result.plot(term)
+            (axes,) = figure.axes
+            axes.set_title(canvas.wrapped(labels.term(term), 45), fontsize=11)
+            axes.set_ylabel(self._heading)
             if self.exponentiate:
-                (axes,) = figure.axes
                 canvas.label_logs_as_ratios(axes.yaxis)
-                axes.set_ylabel(result._vertical_label(self._ratio))
             return markup.image(figure, f"Sensitivity of {term}")
 
-        whose = [] if result._analysis is self.analysis else [f"These estimates are {result._analysis.method.label}'s."]
-        return markup.bullets([*whose, *result.reading, *result.warnings]) + markup.figures(
-            map(image, result._terms_in_x())
-        )
+        def shown(result: Sensitivity) -> list[str]:
+            own = result._terms_of_interest()
+            return (
+                own
+                if result._by or self.exposure is None
+                else [term for term in terms if term in result._analysis.names]
+            )
+
+        analysis = results[0]._analysis
+        whose = [] if analysis is self.analysis else [f"These estimates are {analysis.method.label}'s."]
+        notes = dict.fromkeys(note for result in results for note in (*result.reading, *result.warnings))
+        images = [image(result, term) for result in results for term in shown(result)]
+        return markup.bullets([*whose, *notes]) + markup.figures(images)
 
     def _provenance(self) -> str:
         if self.command:
@@ -314,8 +365,18 @@ _GAPS_AT_RANDOM = (
     "must be nearly right. Double robustness does not extend to them."
 )
 _METHODS_NOTE = markup.paragraph(
-    "IW relies on the density ratio, IMP on the covariate model, and DR on either. The intervals drawn here are from "
-    "the sandwich."
+    "Importance weighting (IW) relies on the weights, or density ratio. Imputation (IMP) relies on the covariate "
+    "model, which predicts what is missing. The doubly robust estimate (DR) needs only one of the two to be right. "
+    "The intervals drawn here are from the sandwich."
+)
+_HOW_TO_READ = "Each term is adjusted for all the others. That of a number is for one unit more."
+_WHICH_TO_REPORT = (
+    "The first is the estimate to report. The others are ordinary regressions, for comparison. Each is adjusted for "
+    "the formula's other covariates."
+)
+_HAS_INTERACTIONS = (
+    "The exposure has interactions, so its own coefficient holds where the variables in them are zero or at their "
+    "reference levels. A marginal effect averages over them."
 )
 
 
@@ -324,14 +385,12 @@ def check_destination(path: export.Destination) -> None:
         raise DataError(f"A report is a web page, and {path} is not named as one. End the name with .html.")
 
 
-def _terms_in_x(analysis: Analysis) -> list[str]:
-    """The coefficients that involve X, estimable or not. If a user's score names its own, all are returned."""
-    table = analysis.prepared.table
-    written = table.regression.reduction.written
-    x_columns = [column.name for column in written.columns if table.samples.involves_x(column.term)]
-    # A multinomial outcome has a coefficient for each of its levels, named "level: column".
-    by_level = [name for name in terms_of(analysis).written if name.split(": ", 1)[-1] in x_columns]
-    return [*x_columns, *by_level] if by_level or set(x_columns) & set(analysis.names) else analysis.names
+def _tipping_points(sensitivities: Sequence[Sensitivity]) -> dict[str, pd.DataFrame]:
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for result in sensitivities:
+        title = f"Tipping points as {result._variable.name} shifts"
+        tables.setdefault(title, []).append(result._tipping_points_with_sizes())
+    return {title: pd.concat(parts, ignore_index=True) for title, parts in tables.items()}
 
 
 def _diagnostics(checks: Diagnostics) -> str:

@@ -1,8 +1,9 @@
 """Summaries that read well in a terminal and in a notebook."""
 
 import html
+import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,20 @@ def number(value: float, digits: int = 6) -> str:
         return ""
     readable = abs(value) >= 10 ** (1 - digits) or value == round(value, digits)
     return f"{value + 0.0:.{digits}f}" if readable and abs(value) < 1e7 else f"{value:.2e}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """For a paper, with a true minus sign. A value that would round to zero shows its first digit."""
+    if value and np.isfinite(value) and round(value, digits) == 0:
+        digits = -math.floor(math.log10(abs(value)))
+    is_long = digits > 6 or abs(value) >= 1e7
+    return (f"{value:.2e}" if is_long else f"{value + 0.0:,.{digits}f}").replace("-", "−")
+
+
+def joined(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def p_value(value: float) -> str:

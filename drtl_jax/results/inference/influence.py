@@ -2,19 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.equations import DR
-from drtl_jax.core.raking import RakedWeights
 from drtl_jax.core.types import Array
 from drtl_jax.data.study.samples import Rows
 from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.sampling.units import is_linked
 from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.errors import DataError
+from drtl_jax.results.diagnostics import weighting
 from drtl_jax.results.inference.terms import terms_of
 
 
@@ -65,9 +64,7 @@ def influence(analysis: Analysis) -> Influence:
 
 def raked_weights(analysis: Analysis) -> pd.Series:
     source, target = analysis.prepared.study.rows.rows
-    raked = RakedWeights(analysis.solved.problem, analysis.solved.solutions.params)
-    with jax.enable_x64(True):
-        (ratios,) = analysis.prepared.in_memory("raked_weights").source.collect(raked)
+    ratios = weighting.final_ratios(analysis)
     weights = np.full(len(source.frame.index), np.nan)
     weights[source.positions] = ratios * source.weights * (target.weights.sum() / source.weights.sum())
     return pd.Series(weights, source.frame.index, name="raked_weight")

@@ -1,12 +1,13 @@
 """The coefficients as the formula wrote them. The engine holds only those that are estimable; results list all."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drtl_jax.data.encoding.estimability import Estimable
+from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.stages.regression import belongs_to, written_names
 from drtl_jax.results.display import text
@@ -52,6 +53,14 @@ def terms_of(analysis: Analysis) -> TermNames:
     layout = analysis.prepared.table.regression
     written = analysis.prepared.regression.written or written_names(analysis.names, layout.names, layout.as_written)
     return TermNames(written, analysis.names)
+
+
+def terms_in(analysis: Analysis, variables: Sequence[str]) -> list[str]:
+    """The coefficients that involve any of these, estimable or not. If a user's score names its own, all."""
+    columns = analysis.prepared.table.regression.reduction.written.columns
+    theirs = [column.name for column in columns if set(variables) & set(parsing.variables(column.term))]
+    written = terms_of(analysis).written
+    return [name for name in written if belongs_to(name, theirs)] or written
 
 
 def with_other_reference(analyses: Mapping[str, Analysis], main: str) -> dict[str, list[str]]:
