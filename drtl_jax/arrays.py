@@ -75,6 +75,36 @@ def estimate(
 
     The first column of z must be ones, as in the paper. Traced values cannot be inspected, so the defaults
     are fixed: the logit link, and `ExponentialTilt()` and `Gaussian()` on (z, y).
+
+    Args:
+        y_source: the source's outcome.
+        x_source: its missing covariates.
+        z_source: its other covariates.
+        y_target: the target's outcome.
+        z_target: its covariates.
+        link: as for `drtl.fit`.
+        method: "dr", "iw" or "imp".
+        source_weights: a weight for each source row.
+        target_weights: a weight for each target row.
+        density_ratio: a parametric model, without a formula.
+        covariate_model: likewise.
+        score: as for `drtl.fit`.
+        start: likewise.
+        integration: likewise.
+
+    Returns:
+        An `Estimate`. If the equations have no root, it holds NaN and a `status`.
+
+    Raises:
+        DataError: if the shapes or the options do not fit together.
+
+    Examples:
+        >>> import numpy as np
+        >>> source, target = drtl.datasets.simulated()
+        >>> z, z_target = (np.column_stack([np.ones(len(rows)), rows.z2, rows.z3]) for rows in (source, target))
+        >>> found = drtl.estimate(source.y.to_numpy(), source.x.to_numpy(), z, target.y.to_numpy(), z_target)
+        >>> np.asarray(found.params).round(2)
+        array([ 1.7 , -1.1 ,  1.84, -0.56])
     """
     check_choice("method", method, MethodName)
     estimator = METHODS[method]

@@ -54,6 +54,18 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     drtl-jax keeps its own programs on disk without this call. This one sets JAX's global cache options. The folder
     holds code that will be run, and any numbers that your functions contain, so it must be private. On Windows
     it must lie inside your user profile: any other gives a warning, and is not used.
+
+    Args:
+        folder: default: one in drtl-jax's own cache.
+
+    Returns:
+        The folder.
+
+    Raises:
+        DataError: if the folder cannot be made.
+
+    Examples:
+        >>> folder = drtl.enable_compilation_cache()
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache

@@ -26,7 +26,19 @@ DesignRow = Float[Array, "design_columns"]
 
 @dataclass(frozen=True)
 class from_loss:
-    """The score whose root minimises `loss(beta, y, row)`: minus its gradient, by `jax.grad`."""
+    """The score whose root minimises `loss(beta, y, row)`: minus its gradient, by `jax.grad`.
+
+    Args:
+        loss: a JAX function of one observation, which returns a number.
+
+    Examples:
+        >>> score = drtl.scores.from_loss(lambda beta, y, row: (y - row @ beta) ** 2)
+        >>> drtl.fit("z2 ~ x + z3", *drtl.datasets.simulated(), score=score).params.round(2)
+        Intercept    1.18
+        x           -0.90
+        z3           0.28
+        Name: estimate, dtype: float64
+    """
 
     loss: Callable[..., Scalar]
 
@@ -40,7 +52,15 @@ class from_loss:
 
 @dataclass(frozen=True)
 class probit(BuiltInScore):
-    """Probit regression by maximum likelihood. `link="probit"` gives the paper's score instead."""
+    """Probit regression by maximum likelihood. `link="probit"` gives the paper's score instead.
+
+    Examples:
+        >>> drtl.fit("y ~ x + z2", *drtl.datasets.simulated(), score=drtl.scores.probit()).params.round(2)
+        Intercept   -0.29
+        x            0.71
+        z2           0.85
+        Name: estimate, dtype: float64
+    """
 
     link = "probit"
 
@@ -53,7 +73,16 @@ class probit(BuiltInScore):
 
 @dataclass(frozen=True)
 class gamma(BuiltInScore):
-    """Gamma regression with the log link, by maximum likelihood."""
+    """Gamma regression with the log link, by maximum likelihood.
+
+    Examples:
+        >>> source, target = (rows.assign(cost=2**rows.z2) for rows in drtl.datasets.simulated())
+        >>> drtl.fit("cost ~ x + z3", source, target, score=drtl.scores.gamma()).params.round(2)
+        Intercept    1.01
+        x           -0.67
+        z3           0.20
+        Name: estimate, dtype: float64
+    """
 
     link = "log"
 
@@ -75,6 +104,19 @@ class huber(BuiltInScore):
     """Huber regression: residuals count in full up to `threshold`, in the outcome's units.
 
     The default is 1.345 robust standard deviations of the source's least-squares residuals, to two digits.
+
+    Args:
+        threshold: a positive number.
+
+    Raises:
+        DataError: if it is not.
+
+    Examples:
+        >>> drtl.fit("z2 ~ x + z3", *drtl.datasets.simulated(), score=drtl.scores.huber()).params.round(2)
+        Intercept    1.19
+        x           -0.91
+        z3           0.29
+        Name: estimate, dtype: float64
     """
 
     threshold: float | None = None
@@ -94,7 +136,22 @@ class huber(BuiltInScore):
 
 @dataclass(frozen=True)
 class expectile(BuiltInScore):
-    """Expectile regression: least squares with weight `tau` on positive residuals and 1 − `tau` on others."""
+    """Expectile regression: least squares with weight `tau` on positive residuals and 1 − `tau` on others.
+
+    Args:
+        tau: between 0 and 1. One half gives least squares.
+
+    Raises:
+        DataError: if it is not.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("z2 ~ x + z3", source, target, score=drtl.scores.expectile(0.8)).params.round(2)
+        Intercept    1.54
+        x           -0.88
+        z3           0.26
+        Name: estimate, dtype: float64
+    """
 
     tau: float = 0.5
     link = "identity"
@@ -117,6 +174,20 @@ class quantile(BuiltInScore):
 
     The default is ((k + log n) / n)^0.4 robust standard deviations of the source's least-squares residuals,
     for k coefficients and n source rows, to two digits.
+
+    Args:
+        tau: the quantile, between 0 and 1.
+        bandwidth: a positive number.
+
+    Raises:
+        DataError: if either is out of its range.
+
+    Examples:
+        >>> drtl.fit("z2 ~ x + z3", *drtl.datasets.simulated(), score=drtl.scores.quantile(0.5)).params.round(2)
+        Intercept    1.19
+        x           -0.92
+        z3           0.32
+        Name: estimate, dtype: float64
     """
 
     tau: float = 0.5
@@ -161,7 +232,13 @@ class _Classes(BuiltInScore):
 
 @dataclass(frozen=True)
 class multinomial(_Classes):
-    """Multinomial logit against the outcome's first level. Coefficients are named "level: term"."""
+    """Multinomial logit against the outcome's first level. Coefficients are named "level: term".
+
+    Examples:
+        >>> source, target = (rows.assign(grade=rows.z2.round().clip(-1, 1)) for rows in drtl.datasets.simulated())
+        >>> list(drtl.fit("grade ~ x", source, target, score=drtl.scores.multinomial()).params.index)
+        ['-0: Intercept', '-0: x', '1: Intercept', '1: x']
+    """
 
     def __call__(self, beta: Beta, y: Scalar, row: DesignRow) -> Beta:
         indices = jnp.concatenate([jnp.zeros(1), beta.reshape(-1, len(row)) @ row])
@@ -175,7 +252,16 @@ class multinomial(_Classes):
 
 @dataclass(frozen=True)
 class ordinal(_Classes):
-    """Proportional odds: logit P(Y ≤ j) = cut_j − row·β. The cuts, named "low|high", replace the intercept."""
+    """Proportional odds: logit P(Y ≤ j) = cut_j − row·β. The cuts, named "low|high", replace the intercept.
+
+    Examples:
+        >>> source, target = (rows.assign(grade=rows.z2.round().clip(-1, 1)) for rows in drtl.datasets.simulated())
+        >>> drtl.fit("grade ~ x", source, target, score=drtl.scores.ordinal()).params.round(2)
+        x       -1.90
+        -1|-0   -3.63
+        -0|1    -1.45
+        Name: estimate, dtype: float64
+    """
 
     _intercept: int | None = field(default=None, repr=False, kw_only=True)
 

@@ -26,6 +26,21 @@ class Quadrature:
 
     It is Gauss–Hermite up to 32 nodes. Beyond that it is the trapezoid rule, which is the more accurate
     of the two on a steep integrand.
+
+    Args:
+        nodes: how many.
+
+    Raises:
+        DataError: if that is not a positive whole number.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, integration=drtl.Quadrature(16)).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     nodes: int = 32
@@ -36,9 +51,24 @@ class Quadrature:
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """The paper's rule: `draws` independent draws for each row, the same at every Newton step.
+    """The paper's rule for integrating over X: independent draws for each row, the same at every Newton step.
 
-    With `quasi=True` they are scrambled Sobol' points, and `draws` must be a power of two.
+    Args:
+        draws: how many, for each row.
+        seed: the same seed gives the same draws.
+        quasi: use scrambled Sobol' points. `draws` must then be a power of two.
+
+    Raises:
+        DataError: if a count is out of its range.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, integration=drtl.MonteCarlo(64, quasi=True)).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     draws: int = 1000

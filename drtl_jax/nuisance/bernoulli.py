@@ -20,10 +20,22 @@ MOST_COVARIATES = 12
 
 @dataclass(frozen=True)
 class Bernoulli(CovariateSpec):
-    """logit P(X_j takes its higher value) = features·γ_j, independently for each j.
+    """A logistic regression for each two-valued X: logit P(X_j takes its higher value) = features·γ_j.
 
-    `formula` gives the features; the default is Y plus the terms in Z. Expectations enumerate all 2^p
-    patterns exactly. For covariates that depend on each other, use `Chain`.
+    Expectations enumerate all 2^p patterns exactly. For covariates that depend on each other, use `Chain`.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> source["x"] = source.x > 0
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=drtl.Bernoulli(". + y:z2")).params.round(1)
+        Intercept   -0.4
+        x            1.4
+        z2           0.9
+        z3          -0.2
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None

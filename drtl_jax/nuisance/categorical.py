@@ -17,10 +17,18 @@ from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Va
 
 @dataclass(frozen=True)
 class Categorical(CovariateSpec):
-    """P(X = level k) ∝ exp(features·γ_k), over the levels seen in the source: text or numbers.
+    """A multinomial regression for each X that has levels: P(X = level k) ∝ exp(features·γ_k).
 
-    `formula` gives the features; the default is Y plus the terms in Z. Several covariates are modelled
-    independently; for dependent ones, use `Chain`.
+    The levels are those seen in the source: text or numbers. For covariates that depend on each other, use `Chain`.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> source["x"] = source.x.rank(pct=True).map(lambda share: "abc"[int(2.99 * share)])
+        >>> list(drtl.fit("y ~ x + z2", source, target, covariate_model=drtl.Categorical()).params.index)
+        ['Intercept', 'x[T.b]', 'x[T.c]', 'z2']
     """
 
     formula: str | None = None

@@ -22,6 +22,24 @@ class Chain(CovariateSpec):
     A mapping may be given in place of keywords, where a tuple of names shares one model. Each model's
     default features include the earlier covariates, and its formula may use them. `Chain()` chooses by
     type: each discrete covariate in the formula's order, then the continuous ones as one Gaussian.
+
+    Args:
+        models: a model for each name, or for each tuple of names.
+        **named: the same, as keywords.
+
+    Raises:
+        DataError: if a value is not a covariate model.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> source["high"] = source.z3 > 0
+        >>> model = drtl.Chain(high=drtl.Bernoulli(), x=drtl.Gaussian())
+        >>> drtl.fit("y ~ x + high + z2", source, target, covariate_model=model).params.round(2)
+        Intercept   -0.35
+        x            1.51
+        high        -0.94
+        z2           1.68
+        Name: estimate, dtype: float64
     """
 
     def __init__(

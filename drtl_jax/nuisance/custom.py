@@ -26,6 +26,26 @@ class CovariateModel(CovariateSpec, abc.ABC):
     `log_density` and `nodes` take one observation and use `jax.numpy`. `features` is the row of `formula`
     (by default Z's terms, then Y) with the intercept first and the other columns standardised. `x` has
     shape (p,) and the user's units; text is coded 0, 1, … `params` is any pytree of unconstrained floats.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class UnitNormal(drtl.CovariateModel):
+        ...     def start(self, x, features, weights):
+        ...         return jnp.zeros(features.shape[1])
+        ...     def log_density(self, params, x, features):
+        ...         return -((x[0] - params @ features) ** 2) / 2
+        ...     def nodes(self, params, features, noise):
+        ...         return (params @ features + noise)[None], jnp.ones(1)
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=UnitNormal()).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None
@@ -37,22 +57,55 @@ class CovariateModel(CovariateSpec, abc.ABC):
     def start(
         self, x: Float[Array, "rows covariates"], features: Float[Array, "rows features"], weights: Float[Array, "rows"]
     ) -> PyTree:
-        """Rough parameters, from the source's x, features and weights that sum to one."""
+        """Where the fitting begins. The class's example shows all the methods.
+
+        Args:
+            x: the source's missing covariates, (rows, p).
+            features: the source's features, (rows, features).
+            weights: for each row. They sum to one.
+
+        Returns:
+            Rough parameters, as any pytree of floats.
+        """
 
     @abc.abstractmethod
     def log_density(self, params: PyTree, x: XRow, features: FeatureRow) -> Scalar:
-        """log q, up to a term free of `params`."""
+        """What the fitting maximises.
+
+        Args:
+            params: shaped as those from `start`.
+            x: one row's missing covariates.
+            features: that row's features.
+
+        Returns:
+            log q, up to a term free of `params`.
+        """
 
     @abc.abstractmethod
     def nodes(self, params: PyTree, features: FeatureRow, noise: NoiseRow) -> Support:
-        """Values of x, (values, p), and masses that sum to one, both differentiable in `params`.
+        """One row's distribution of X, to integrate over.
 
-        A continuous model turns the standard normal `noise` into one value, and the library integrates over
-        the noise. A discrete model lists its support. A mixture may do both.
+        A continuous model turns the noise into one value, and the library integrates over the noise. A discrete model
+        lists its support. A mixture may do both.
+
+        Args:
+            params: shaped as those from `start`.
+            features: one row's features.
+            noise: standard normal numbers.
+
+        Returns:
+            Values of x, (values, p), and masses that sum to one. Both must be differentiable in `params`.
         """
 
     def noise_dimension(self, p: int) -> int:
-        """The length of `noise`. Return 0 for a discrete model."""
+        """How much noise `nodes` takes.
+
+        Args:
+            p: the number of missing covariates.
+
+        Returns:
+            The length of `noise`: by default p. Return 0 for a discrete model.
+        """
         return p
 
     def _bind(self, context: Context, variables: Sequence[Variable], given: Sequence[Variable]) -> list[BoundComponent]:
@@ -87,6 +140,26 @@ class DensityRatio(RatioSpec, abc.ABC):
     """Subclass this for your own ω(y, z; η). η minimises the mean source loss plus the mean target loss.
 
     The functions take one observation and use `jax.numpy`. `features` and `params` are as in `CovariateModel`.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class Tilt(drtl.DensityRatio):
+        ...     def ratio(self, params, features):
+        ...         return jnp.exp(params @ features)
+        ...     def source_loss(self, params, features):
+        ...         return jnp.exp(params @ features)
+        ...     def target_loss(self, params, features):
+        ...         return -params @ features
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, density_ratio=Tilt()).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None
@@ -95,20 +168,51 @@ class DensityRatio(RatioSpec, abc.ABC):
         self.formula = formula
 
     def start(self, size: int) -> PyTree:
-        """Starting parameters, given the number of features."""
+        """Where the fitting begins. The class's example shows the other methods.
+
+        Args:
+            size: the number of features.
+
+        Returns:
+            Parameters, as any pytree of floats. By default, a zero for each feature.
+        """
         return np.zeros(size)
 
     @abc.abstractmethod
     def ratio(self, params: PyTree, features: FeatureRow) -> Scalar:
-        """ω: the target's density over the source's."""
+        """One row's weight.
+
+        Args:
+            params: shaped as those from `start`.
+            features: one row's features.
+
+        Returns:
+            ω: the target's density over the source's.
+        """
 
     @abc.abstractmethod
     def source_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
-        """The loss of one source row."""
+        """What a source row adds to the loss.
+
+        Args:
+            params: shaped as those from `start`.
+            features: one row's features.
+
+        Returns:
+            A number.
+        """
 
     @abc.abstractmethod
     def target_loss(self, params: PyTree, features: FeatureRow) -> Scalar:
-        """The loss of one target row."""
+        """What a target row adds to the loss.
+
+        Args:
+            params: shaped as those from `start`.
+            features: one row's features.
+
+        Returns:
+            A number.
+        """
 
     def _bind(self, context: Context) -> BoundRatio:
         features = context.features(self.formula, ratio=True)

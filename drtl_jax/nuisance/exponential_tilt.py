@@ -12,9 +12,19 @@ from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec, title
 
 @dataclass(frozen=True)
 class ExponentialTilt(RatioSpec):
-    """ω = exp(features·η), with η such that the weighted source has the target's feature means.
+    """Weights ω = exp(features·η), with η such that the weighted source has the target's means of the features.
 
-    `formula` is the right-hand side of a formula in Y and Z. The default is Y plus the terms in Z.
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, density_ratio=drtl.ExponentialTilt(". + y:z3")).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None

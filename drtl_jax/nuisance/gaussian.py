@@ -21,10 +21,21 @@ from drtl_jax.nuisance.binding import BoundComponent, Context, CovariateSpec, Va
 
 @dataclass(frozen=True)
 class Gaussian(CovariateSpec):
-    """X ~ N(Bᵀ features, Σ), with a full Σ, by maximum likelihood.
+    """X is normal given Y and Z: X ~ N(Bᵀ features, Σ), with a full Σ, by maximum likelihood.
 
-    `formula` gives the features; the default is Y plus the terms in Z. With `log=True` the model is for
-    log X. `variance` is a formula for the log of the variance, which is otherwise constant.
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+        log: whether the model is for log X.
+        variance: a formula for the log of the variance. Default: it is constant.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=drtl.Gaussian(". + I(z2**2)")).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None

@@ -16,11 +16,24 @@ from drtl_jax.nuisance.binding import BoundRatio, Context, RatioSpec
 
 @dataclass(frozen=True, eq=False)
 class KnownRatio(RatioSpec):
-    """ω for each source row, as the name of a source column or an array in the source's row order.
+    """Weights ω that are known by design, and are treated as free of error.
 
-    The ratios are treated as free of error. With `normalise`, they need be known only up to a factor, which
-    is estimated so that their mean is one. For X in part of one frame, give 1 / each row's sampling fraction; these
-    are always normalised.
+    For X in part of one frame, give 1 / each row's sampling fraction. These are always normalised.
+
+    Args:
+        values: the name of a source column, or an array in the source's row order.
+        normalise: True if they are known only up to a factor, which is then estimated so that their mean is one.
+
+    Examples:
+        >>> cohort, _ = drtl.datasets.simulated()
+        >>> cohort["x"] = cohort.x.mask((cohort.y == 1) & (cohort.index % 2 == 0))  # measured in half of the cases
+        >>> cohort["ratio"] = 1 + cohort.y
+        >>> drtl.fit("y ~ x + z2 + z3", cohort, density_ratio=drtl.KnownRatio("ratio")).params.round(2)
+        Intercept   -1.89
+        x            1.73
+        z2           1.84
+        z3          -0.66
+        Name: estimate, dtype: float64
     """
 
     values: Any

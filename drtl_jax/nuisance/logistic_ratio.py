@@ -16,10 +16,21 @@ _NEGLIGIBLE = 1e-8
 
 @dataclass(frozen=True)
 class LogisticRatio(RatioSpec):
-    """ω = the odds of being in the target, times n / N, from a logistic regression on the pooled rows.
+    """Weights ω = the odds of being in the target, times n / N, from a logistic regression on the pooled rows.
 
-    It has the form of `ExponentialTilt`, but is fitted by likelihood and so does not balance the features
-    exactly. `formula` is the right-hand side of a formula in Y and Z; the default is Y plus the terms in Z.
+    It has the form of `ExponentialTilt`, but is fitted by likelihood and so does not balance the features exactly.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, density_ratio=drtl.LogisticRatio()).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None

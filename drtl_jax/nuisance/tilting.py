@@ -28,12 +28,21 @@ class Tilting(CovariateSpec):
     """q(x | y, z) ∝ exp(h(x, y, z)·γ) · reference(x), by maximum likelihood.
 
     Args:
-        basis: h, a JAX function of one observation in the user's units: x of (p,), the outcome y, and z,
-            the row of `formula` with its intercept first. Default: x times each feature, and x's squares.
+        basis: h, a JAX function of one observation in the user's units: x of (p,), the outcome y, and z, the row of
+            `formula` with its intercept first. Default: x times each feature, and x's squares.
         formula: default: the terms in Z, and for the default basis Y as well.
-        reference: points of (points,) or (points, p), or a pair (points, masses). Default: the source's
-            own distribution of X. It is held fixed in the sandwich and the bootstrap.
+        reference: points of (points,) or (points, p), or a pair (points, masses). Default: the source's own
+            distribution of X. It is held fixed in the sandwich and the bootstrap.
         points: the most points that the default reference is compressed to.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=drtl.Tilting()).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     basis: Basis | None = None

@@ -85,11 +85,44 @@ class Bootstrap(Displayed, Tabled):
         return self.draws.std().rename("std_error")
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the draws."""
+        """The covariance of the draws.
+
+        Returns:
+            A DataFrame, with a row and a column for each coefficient.
+
+        Examples:
+            >>> boot = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated()).bootstrap(200)
+            >>> boot.cov_params().round(2)
+                       Intercept     x    z2    z3
+            Intercept       0.06 -0.04 -0.02  0.01
+            x              -0.04  0.03  0.02 -0.01
+            z2             -0.02  0.02  0.03 -0.01
+            z3              0.01 -0.01 -0.01  0.02
+        """
         return self.draws.cov()
 
     def conf_int(self, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
-        """Intervals. "simultaneous" (sup-t) ones cover all coefficients at once with probability 1 − alpha."""
+        """Confidence intervals from the draws.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+            kind: "normal", "percentile", "basic", or "simultaneous" (sup-t), which covers all coefficients at once.
+
+        Returns:
+            A DataFrame of `conf_low` and `conf_high`, by coefficient.
+
+        Raises:
+            DataError: if `alpha` or `kind` is not valid.
+
+        Examples:
+            >>> boot = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated()).bootstrap(200)
+            >>> boot.conf_int(kind="percentile").round(2)
+                       conf_low  conf_high
+            Intercept     -1.54      -0.66
+            x              1.36       2.05
+            z2             1.54       2.18
+            z3            -0.79      -0.32
+        """
         check_choice("kind", kind, Interval)
         critical = intervals.critical_value(alpha, self._df)
         if kind == "simultaneous":
@@ -104,13 +137,51 @@ class Bootstrap(Displayed, Tabled):
         return pd.DataFrame({"conf_low": low, "conf_high": high})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> pd.DataFrame:
-        """As `Fit.tidy`. The p-values come from the bootstrap standard errors, whatever the interval."""
+        """As `Fit.tidy`. The p-values come from the bootstrap standard errors, whatever the interval.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+            kind: "normal", "percentile", "basic", or "simultaneous" (sup-t), which covers all coefficients at once.
+
+        Returns:
+            A table like that of `Fit.tidy`.
+
+        Raises:
+            DataError: if `alpha` or `kind` is not valid.
+
+        Examples:
+            >>> boot = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated()).bootstrap(200)
+            >>> boot.tidy().round(2)
+                    term  estimate  std_error  p_value  conf_low  conf_high
+            0  Intercept     -1.10       0.23      0.0     -1.56      -0.64
+            1          x      1.70       0.18      0.0      1.34       2.06
+            2         z2      1.84       0.16      0.0      1.53       2.15
+            3         z3     -0.56       0.12      0.0     -0.80      -0.32
+        """
         table = intervals.tidy(self.params.index, self.params.to_numpy(), self.bse.to_numpy(), self._df, alpha)
         table[["conf_low", "conf_high"]] = self.conf_int(alpha, kind).to_numpy()
         return intervals.exponentiated(table) if exponentiate else table
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05, kind: Interval = "normal") -> Summary:
-        """As `Fit.summary`, with the bootstrap's standard errors and intervals."""
+        """As `Fit.summary`, with the bootstrap's standard errors and intervals.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+            kind: "normal", "percentile", "basic", or "simultaneous" (sup-t), which covers all coefficients at once.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Raises:
+            DataError: if `alpha` or `kind` is not valid.
+
+        Examples:
+            >>> boot = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated()).bootstrap(200)
+            >>> boot.summary().splitlines()[0]
+            'Bootstrap of the regression in the target'
+        """
         facts = self._facts | describe.intervals(alpha, exponentiate, self._freedom, kind)
         tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha, kind), exponentiate)
         return text.summary("Bootstrap of the regression in the target", facts, tables, self.warnings)

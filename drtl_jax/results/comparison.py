@@ -69,11 +69,46 @@ class Comparison(Displayed, Mapping[str, Fit]):
         return self._by_method({method: fit.bse for method, fit in self.items()})
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """The fits' tidy tables, stacked, with a `method` column."""
+        """The fits' coefficients as one table of numbers.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            The tables of `Fit.tidy`, stacked, with a `method` column.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fits = drtl.compare("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fits.tidy().query("term == 'x'").round(2)
+              method term  estimate  std_error  p_value  conf_low  conf_high
+            1     iw    x      1.71       0.18      0.0      1.36       2.06
+            5    imp    x      1.69       0.16      0.0      1.37       2.01
+            9     dr    x      1.70       0.18      0.0      1.35       2.06
+        """
         return side_by_side({method: fit.tidy(exponentiate, alpha) for method, fit in self.items()}, self._left_out)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        """As `Fit.summary`, with the methods together under each term."""
+        """As `Fit.summary`, with the methods together under each term.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fits = drtl.compare("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fits.summary().splitlines()[0]
+            'IW, IMP and DR regressions in the target'
+        """
         fit = self[self._main]
         facts = describe.facts(*(self[method]._analysis for method in sorted(self, key=RANKING.index)))
         table = describe.by_term(self.tidy(exponentiate, alpha))
@@ -85,7 +120,22 @@ class Comparison(Displayed, Mapping[str, Fit]):
         return text.summary(f"{names[0].upper()}{names[1:]} regressions in the target", facts, tables, fit.warnings)
 
     def plot(self, exponentiate: bool = False, alpha: float = 0.05) -> Any:
-        """Each coefficient's estimates and intervals, on a scale of its own, as a matplotlib figure."""
+        """Draw each coefficient's estimates and intervals, on a scale of its own.
+
+        Args:
+            exponentiate: show ratios, on a log axis.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fits = drtl.compare("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fits.plot().savefig("methods.png")
+        """
         groups = self.tidy(exponentiate, alpha).groupby("term", sort=False)
         figure, panels = canvas.panels(len(groups), 2 if len(groups) == 4 else 3, (3.2, 1.6))
         for axes, (_, rows) in zip(panels, groups, strict=True):

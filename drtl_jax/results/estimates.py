@@ -109,32 +109,114 @@ class Estimates(Displayed, Tabled):
         return pd.Series(terms.spread(values), _index(tuple(terms.written)).view(), name=name, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates, as a DataFrame."""
+        """The covariance of the estimates.
+
+        Returns:
+            A DataFrame, with a row and a column for each coefficient.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.cov_params().round(3)
+                       Intercept      x     z2     z3
+            Intercept      0.055 -0.038 -0.024  0.011
+            x             -0.038  0.033  0.022 -0.008
+            z2            -0.024  0.022  0.027 -0.008
+            z3             0.011 -0.008 -0.008  0.014
+        """
         return self._coefficients.terms.square(self._coefficients.covariance)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A DataFrame of `conf_low` and `conf_high` by coefficient, at the level 1 − alpha."""
+        """Confidence intervals for the coefficients.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            A DataFrame of `conf_low` and `conf_high`, by coefficient.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.conf_int().round(2)
+                       conf_low  conf_high
+            Intercept     -1.56      -0.64
+            x              1.35       2.06
+            z2             1.52       2.17
+            z3            -0.80      -0.33
+        """
         return self.tidy(alpha=alpha).set_index("term").rename_axis(None)[["conf_low", "conf_high"]]
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each coefficient. `exponentiate` gives odds, rate or hazard ratios, and leaves `std_error`.
+        """The coefficients as a table of numbers.
 
-        The columns are `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`. If each term has its own
-        degrees of freedom, `df` follows. After imputation, `fmi` is each term's fraction of missing information.
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            A DataFrame of `term`, `estimate`, `std_error`, `p_value`, `conf_low` and `conf_high`. If each term has its
+            own degrees of freedom, `df` follows. After imputation, `fmi` is each term's fraction of missing
+            information.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.tidy(exponentiate=True).round(2)
+                    term  estimate  std_error  p_value  conf_low  conf_high
+            0  Intercept      0.33       0.23      0.0      0.21       0.53
+            1          x      5.49       0.18      0.0      3.85       7.83
+            2         z2      6.31       0.16      0.0      4.57       8.71
+            3         z3      0.57       0.12      0.0      0.45       0.72
         """
         return self._coefficients.tidy(exponentiate, alpha)
 
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
-        """The fit's facts, table and warnings as text, shown as HTML in a notebook."""
+        """The fit's facts, table and warnings.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.summary().splitlines()[0]
+            'Doubly robust (DR) regression in the target'
+        """
         facts = self._facts | describe.intervals(alpha, exponentiate, self._coefficients.freedom)
         title = f"{METHODS[self.method].title} regression in the target"
         tables = describe.coefficient_tables(self._ratio_name, self.tidy(exponentiate, alpha), exponentiate)
         return text.summary(title, facts, tables, self.warnings)
 
     def contrast(self, weights: Any, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Linear combinations, as a tidy table: "2 * age - energy", {"age": 2, "energy": -1}, or a matrix.
+        """Linear combinations of the coefficients.
 
-        A matrix has a column for each entry of `params`.
+        Args:
+            weights: such as "2 * age - energy" or {"age": 2, "energy": -1}; or a matrix with a column for each of
+                `params`.
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            A table like that of `tidy`, with a row for each combination.
+
+        Raises:
+            DataError: if one is not linear, or names a term that is unknown or not estimable.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.contrast("2 * x").round(2)
+                term  estimate  std_error  p_value  conf_low  conf_high
+            0  2 * x      3.41       0.36      0.0       2.7       4.12
         """
         coefficients = self._coefficients
         labels, matrix, constants = self._forms(weights)
@@ -143,9 +225,22 @@ class Estimates(Displayed, Tabled):
         return intervals.tidy(labels, matrix @ coefficients.beta - constants, errors, df, alpha, exponentiate)
 
     def wald_test(self, hypotheses: Any) -> WaldTest:
-        """A joint test of "sleep = 0, age = energy", a list of names, a term of several columns, or a matrix.
+        """A joint test of linear hypotheses.
 
-        A term stands for those of its columns that are estimable. The result has `statistic`, `df` and `p_value`.
+        Args:
+            hypotheses: such as "sleep = 0, age = energy"; a list of names; a matrix; or a term of several columns,
+                which stands for those that are estimable.
+
+        Returns:
+            A tuple of `statistic`, `df` and `p_value`.
+
+        Raises:
+            DataError: if one hypothesis follows from the others, or names a term that is unknown or not estimable.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.wald_test("z2 = 0, z3 = 0").df
+            2
         """
         coefficients = self._coefficients
         if not coefficients.has_errors:
@@ -164,9 +259,23 @@ class Estimates(Displayed, Tabled):
         return forms._replace(matrix=terms.narrowed(forms.matrix))
 
     def transform(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
-        """Delta-method inference for a JAX function of the coefficients, as a tidy table.
+        """Inference for a smooth function of the coefficients, by the delta method.
 
-        It may index its argument by position or by name, and return a number, a vector or a dict of them.
+        Args:
+            function: in JAX. It may index its argument by position or by name, and return a number, a vector or a dict.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            A table like that of `tidy`.
+
+        Raises:
+            DataError: if JAX cannot differentiate the function, or it needs a term that is not estimable.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.transform(lambda beta: {"ratio": beta["x"] / beta["z2"]}).round(2)
+                term  estimate  std_error  p_value  conf_low  conf_high
+            0  ratio      0.92       0.07      0.0      0.79       1.06
         """
         coefficients = self._coefficients
         labels, values, jacobian = transforms.linearised(function, coefficients.terms, coefficients.beta)
@@ -179,7 +288,18 @@ class Estimates(Displayed, Tabled):
         )
 
     def save(self, path: export.Destination) -> None:
-        """Write the estimates, covariance, facts and warnings as JSON, for `drtl.load`. It holds no rows or code."""
+        """Write the estimates, covariance, facts and warnings as JSON, for `drtl.load`. It holds no rows or code.
+
+        Args:
+            path: the file.
+
+        Raises:
+            DataError: if it cannot be written.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.save("fit.json")
+        """
         document.write(self._contents, path)
 
     @property

@@ -132,13 +132,39 @@ class Sensitivity(Displayed):
         return pd.concat([pd.DataFrame(np.repeat(sizes, len(names), axis=0), columns=self._names), table], axis=1)
 
     def tidy(self, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each point of the grid and each coefficient."""
+        """The estimates over the grid.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+
+        Returns:
+            A table like that of `Fit.tidy`, with a column for each shift, and a row for each point and coefficient.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> result = fit.sensitivity(outcome_shift=[-0.5, 0, 0.5])
+            >>> result.tidy().query("term == 'x'")[["outcome_shift", "estimate"]].round(2)
+               outcome_shift  estimate
+            1           -0.5     -0.34
+            5            0.0      1.70
+            9            0.5      3.82
+        """
         return intervals.exponentiated(self._table) if exponentiate else self._table.copy()
 
     def tipping_points(self) -> pd.DataFrame:
-        """Where each interval first includes or excludes zero, moving one parameter from zero in each direction.
+        """Where each interval first includes or excludes zero, moving one shift from zero in each direction.
 
-        The search stops at the grid's edge, `searched_to`; `tipping_point` is NaN if nothing changes by then.
+        Returns:
+            A table. The search stops at the grid's edge, `searched_to`; `tipping_point` is NaN if nothing changes by
+            then.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> result = fit.sensitivity(outcome_shift=[-0.5, 0, 0.5])
+            >>> result.tipping_points().query("term == 'x'").round(2)
+              term      parameter  searched_to  tipping_point  interval_then
+            2    x  outcome_shift         -0.5          -0.34  includes zero
+            3    x  outcome_shift          0.5            NaN      unchanged
         """
         return self._tipping_points.copy()
 
@@ -243,6 +269,17 @@ class Sensitivity(Displayed):
         return [name for name in names if belongs_to(name, self._by)] or in_x
 
     def summary(self) -> Summary:
+        """The estimates, and the tipping points in their own units and in standard deviations of X.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> result = fit.sensitivity(outcome_shift=[-0.5, 0, 0.5])
+            >>> result.summary().splitlines()[0]
+            'Sensitivity to the assumption'
+        """
         facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
         facts |= describe.intervals(self._alpha, False, self._analysis.freedom)
         facts |= {
@@ -255,7 +292,22 @@ class Sensitivity(Displayed):
         return text.summary("Sensitivity to the assumption", facts, tables, [*self.reading, *self.warnings], digits=4)
 
     def plot(self, terms: str | Sequence[str] | None = None) -> Any:
-        """Estimates and intervals over the grid, as a matplotlib figure. Default: the terms in X."""
+        """Draw the estimates and intervals over the grid.
+
+        Args:
+            terms: a coefficient's name, or several. Default: those in `shift_by`, or else those in X.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            DataError: if a term is unknown or not estimable.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> result = fit.sensitivity(outcome_shift=[-0.5, 0, 0.5])
+            >>> result.plot().savefig("sensitivity.png")
+        """
         terms = [terms] if isinstance(terms, str) else terms or self._terms_of_interest()
         refuse_not_estimable([term for term in terms if term in self._terms.not_estimable])
         for term in terms:

@@ -31,7 +31,18 @@ class Message(dict[str, Any]):
         super().__init__(fields)
 
     def save(self, path: export.Destination) -> None:
-        """Write it as a JSON file, atomically."""
+        """Write it as a JSON file, atomically.
+
+        Args:
+            path: the file.
+
+        Raises:
+            DataError: if it cannot be written.
+
+        Examples:
+            >>> _, target = drtl.datasets.simulated()
+            >>> drtl.exchange("y ~ x + z2 + z3", target, role="target").save("1.json")
+        """
         content = (_laid_out(self) + "\n").encode()
         if len(content) > MOST_BYTES:
             raise DataError(f"The message would be over the limit of {MOST_BYTES:,} bytes. Use fewer terms.")

@@ -34,7 +34,29 @@ class SiteFit(Loaded):
         self.variance = analysis.variance
 
     def comparison(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """The tidy tables of IW, IMP and DR, stacked, with a `method` column."""
+        """The estimates of IW, IMP and DR.
+
+        Args:
+            exponentiate: give odds, rate or hazard ratios. Standard errors stay those of their logs.
+            alpha: 0.05 gives 95% intervals.
+
+        Returns:
+            Their tidy tables, stacked, with a `method` column.
+
+        Raises:
+            DataError: if `alpha` is not between 0 and 1.
+
+        Examples:
+            >>> rows = dict(zip(["source", "target"], drtl.datasets.simulated()))
+            >>> step = drtl.exchange("y ~ x + z2 + z3", rows["target"])
+            >>> while isinstance(step, drtl.Message):
+            ...     step = drtl.exchange("y ~ x + z2 + z3", rows[step["to"]], step["to"], step)
+            >>> step.comparison().query("term == 'x'").round(2)
+              method term  estimate  std_error  p_value  conf_low  conf_high
+            1     iw    x      1.71       0.18      0.0      1.36       2.06
+            5    imp    x      1.69       0.16      0.0      1.37       2.01
+            9     dr    x      1.70       0.18      0.0      1.35       2.06
+        """
         tables = {
             method.name: intervals.tidy(found.terms.written, found.beta, found.errors, self.df, alpha, exponentiate)
             for method, found in self._by_method.items()
@@ -42,7 +64,19 @@ class SiteFit(Loaded):
         return text.stacked(tables, "method")
 
     def diagnostics(self) -> Summary:
-        """The checks that sums allow, as text."""
+        """The checks that sums allow.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Examples:
+            >>> rows = dict(zip(["source", "target"], drtl.datasets.simulated()))
+            >>> step = drtl.exchange("y ~ x + z2 + z3", rows["target"])
+            >>> while isinstance(step, drtl.Message):
+            ...     step = drtl.exchange("y ~ x + z2 + z3", rows[step["to"]], step["to"], step)
+            >>> step.diagnostics().splitlines()[0]
+            'Diagnostics'
+        """
         return text.summary("Diagnostics", {}, self._tables(), self._reading(), digits=4)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -64,7 +98,23 @@ class SiteFit(Loaded):
         ]
 
     def report(self, path: export.Destination, *, exponentiate: bool = False, alpha: float = 0.05) -> None:
-        """Write one self-contained HTML page: estimates, the comparison, the diagnostics and provenance."""
+        """Write one self-contained HTML page: estimates, the comparison, the diagnostics and provenance.
+
+        Args:
+            path: a name that ends in .html.
+            exponentiate: show ratios.
+            alpha: 0.05 gives 95% intervals.
+
+        Raises:
+            DataError: if the file cannot be written.
+
+        Examples:
+            >>> rows = dict(zip(["source", "target"], drtl.datasets.simulated()))
+            >>> step = drtl.exchange("y ~ x + z2 + z3", rows["target"])
+            >>> while isinstance(step, drtl.Message):
+            ...     step = drtl.exchange("y ~ x + z2 + z3", rows[step["to"]], step["to"], step)
+            >>> step.report("report.html")
+        """
         report.check_destination(path)
         compared = self.comparison(exponentiate, alpha)
         x = listed(self.missing_covariates)

@@ -78,6 +78,23 @@ def simulated(
 
     With the default models, both are right in I; the covariate model is wrong in II, the density ratio
     in III, and both in IV.
+
+    Args:
+        configuration: "I", "II", "III" or "IV".
+        rows: of the source and the target together.
+        seed: the same seed gives the same rows.
+        membership: "tables" gives the paper's tables; "printed" is the model as the paper prints it.
+
+    Returns:
+        The source and the target, as DataFrames.
+
+    Raises:
+        DataError: if an argument is not one of its choices.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> list(source.columns), list(target.columns)
+        (['y', 'x', 'z2', 'z3'], ['y', 'z2', 'z3'])
     """
     rows = check_count("rows", rows, 1, MOST_ROWS)
     seed = check_count(worded("seed", "--seed"), seed, 0)

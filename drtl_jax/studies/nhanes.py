@@ -32,6 +32,20 @@ def nhanes_sleep(folder: Folder = None) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     Files are read from `folder` or `DRTL_NHANES_DIR`, as .xpt or .xpt.gz; with neither set, they are downloaded
     once to the user's cache.
+
+    Args:
+        folder: where the files are.
+
+    Returns:
+        The source and the target, as DataFrames.
+
+    Raises:
+        DataError: if a file is missing or damaged, or cannot be downloaded.
+
+    Examples:
+        >>> source, target = drtl.datasets.nhanes_sleep()
+        >>> len(source), len(target)
+        (1827, 3624)
     """
     source = _cycle("I", folder).assign(sleep=_read("SLQ_I", ["SLD012"], folder)["SLD012"])
     names = ["obese", "sleep", "energy", "female", "age", *_DESIGN, "WTDRD1"]
@@ -47,6 +61,19 @@ def nhanes_hdl(folder: Folder = None) -> pd.DataFrame:
 
     Columns: `obese`, `hdl` (10 mg/dL), `energy` (1,000 kcal), `female`, `age` (years) and `smoker` (ever).
     Files are found as by `nhanes_sleep`.
+
+    Args:
+        folder: where the files are.
+
+    Returns:
+        A DataFrame.
+
+    Raises:
+        DataError: if a file is missing or damaged, or cannot be downloaded.
+
+    Examples:
+        >>> list(drtl.datasets.nhanes_hdl().columns)
+        ['obese', 'hdl', 'energy', 'female', 'age', 'smoker']
     """
     cycle = _cycle("I", folder)
     smoking = _read("SMQ_I", ["SMQ020"], folder)["SMQ020"]

@@ -87,10 +87,27 @@ def simulate(
         methods: default: all five for the paper's designs; "iw", "imp" and "dr" for your own.
         membership: "tables" gives the paper's tables; "printed" is the model as the paper prints it.
         formula: required with your own generator.
-        truth: the true coefficients by name. Without it, your generator's target must keep X and
-            `missing_covariates` must name it; the truth is then the complete-data fit to a large target.
+        truth: the true coefficients by name. Without it, your generator's target must keep X and `missing_covariates`
+            must name it; the truth is then the complete-data fit to a large target.
+        seed: the same seed gives the same samples.
         executor: a `concurrent.futures.Executor` or Dask client for batches of replications.
+        progress: show a bar on long runs. Default: in a terminal or notebook.
         **options: as for `drtl.fit`.
+
+    Returns:
+        A `Simulation`.
+
+    Raises:
+        DataError: if an option or your generator's frames cannot be used. A fit that fails is counted instead.
+
+    Examples:
+        >>> result = drtl.simulate("I", replications=5, methods=["dr"])
+        >>> result.tidy()[["term", "bias"]].round(2)
+                term  bias
+        0  Intercept  0.03
+        1          x  0.03
+        2         z2  0.01
+        3         z3  0.07
     """
     sizes = np.atleast_1d(rows).tolist() or [None]  # None stands for an empty list, so that the check refuses it
     sizes = [check_count(worded("rows", "--rows"), size, 1, designs.MOST_ROWS) for size in sizes]

@@ -36,6 +36,14 @@ class Simulation(Displayed):
         """Bias, RMSE, mean standard error and 95% coverage, each with its Monte Carlo error (`_mcse`).
 
         `boot_` columns are the bootstrap's, and `paper_` columns the published figures where there are any.
+
+        Returns:
+            A table with a row for each design, size, method and term.
+
+        Examples:
+            >>> result = drtl.simulate("I", replications=5, methods=["dr"])
+            >>> list(result.tidy().term)
+            ['Intercept', 'x', 'z2', 'z3']
         """
         groups = self.estimates.groupby(_KEYS, sort=False)
         table = pd.DataFrame([dict(zip(_KEYS, key, strict=True)) | self._performance(rows) for key, rows in groups])
@@ -60,6 +68,16 @@ class Simulation(Displayed):
         return measures | {"failed": self._replications - len(rows)}
 
     def summary(self) -> Summary:
+        """The main columns of `tidy`, with the facts of the study.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Examples:
+            >>> result = drtl.simulate("I", replications=5, methods=["dr"])
+            >>> "coverage" in result.summary()
+            True
+        """
         table = self.tidy()
         tables = {}
         for (design, rows), part in table.groupby(["design", "rows"], sort=False):
@@ -82,7 +100,15 @@ class Simulation(Displayed):
         return text.summary("Simulation", self._facts, tables, [*notes, *self.warnings])
 
     def plot(self) -> Any:
-        """Bias, RMSE and coverage for each design, as a matplotlib figure. Crosses are the paper's figures."""
+        """Draw bias, RMSE and coverage for each design. Crosses are the paper's figures.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> result = drtl.simulate("I", replications=5, methods=["dr"])
+            >>> result.plot().savefig("simulation.png")
+        """
         groups = self.tidy().groupby(["design", "rows"], sort=False)
         figure, panels = canvas.panels(3 * len(groups), size=(3.4, 2.5))
         for index, ((design, rows), part) in enumerate(groups):

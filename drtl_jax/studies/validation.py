@@ -70,10 +70,34 @@ class Validation(Displayed):
         self._facts = facts
 
     def tidy(self) -> pd.DataFrame:
-        """Each method's tidy table, with its `difference` from the `benchmark` and a test of that difference."""
+        """Each method's estimates, against the complete-data ones.
+
+        Returns:
+            The methods' tidy tables, with each `difference` from the `benchmark` and a test of it.
+
+        Examples:
+            >>> complete, _ = drtl.datasets.simulated()
+            >>> result = drtl.validate("y ~ x + z2 + z3", complete, target=complete.index % 2 == 0, mask="x")
+            >>> result.tidy().query("term == 'x'")[["method", "estimate", "benchmark"]].round(2)
+              method  estimate  benchmark
+            1     iw      1.62       1.79
+            5    imp      1.63       1.79
+            9     dr      1.62       1.79
+        """
         return self._table.copy()
 
     def summary(self) -> Summary:
+        """The complete-data fits, the masked fits and the checks of the assumption.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Examples:
+            >>> complete, _ = drtl.datasets.simulated()
+            >>> result = drtl.validate("y ~ x + z2 + z3", complete, target=complete.index % 2 == 0, mask="x")
+            >>> result.summary().splitlines()[0]
+            'Masking validation'
+        """
         masked = self.tidy().drop(columns="benchmark").assign(method=lambda table: table["method"].str.upper())
         tables = {
             "Complete-data fits": self.complete,
@@ -106,11 +130,27 @@ def validate(
     Args:
         formula: as for `drtl.fit`.
         data: one frame in which every variable is measured.
-        target: the target's rows: an expression such as "age >= 65", a column of true and false, an array,
-            or a function of the frame. The other rows are the source.
+        target: the target's rows: an expression such as "age >= 65", a column of true and false, an array, or a
+            function of the frame. The other rows are the source.
         mask: the covariate or covariates to hide.
         bootstrap: replicates for the methods' standard errors; 0 uses the sandwich.
         **options: as for `drtl.fit`, except `missing_covariates`, `survey` and `gaps`.
+
+    Returns:
+        A `Validation`.
+
+    Raises:
+        DrtlError: as `drtl.fit` does, or if `target` or `mask` cannot be read.
+
+    Examples:
+        >>> complete, _ = drtl.datasets.simulated()
+        >>> result = drtl.validate("y ~ x + z2 + z3", complete, target=complete.index % 2 == 0, mask="x")
+        >>> result.fits.params.round(2)
+                     iw   imp    dr
+        Intercept -1.70 -1.74 -1.73
+        x          1.62  1.63  1.62
+        z2         1.83  1.65  1.64
+        z3        -0.63 -0.53 -0.55
     """
     if options.keys() & {"survey", "missing_covariates"}:
         raise DataError("validate takes mask= for the missing covariates, and no survey design. Leave that out.")

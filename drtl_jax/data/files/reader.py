@@ -39,13 +39,28 @@ def read_table(
         separator: one character, "tab" or "space".
         decimal: "." or ",".
         header_line: the line of column names, counted from 1.
-        sheet: a workbook's sheet, a zip's file, a SAS library's data set or an RData file's frame, by name or
-            counted from 1.
+        sheet: a workbook's sheet, a zip's file, a SAS library's data set or an RData file's frame, by name or counted
+            from 1.
         na_values: more words, codes or labels that mean missing.
         text: columns to keep as text.
         codes: keep Stata's and SPSS's numeric codes, in place of their value labels.
-        skip_rows: how many rows under the header of a text file or workbook to leave out. By default, rows that
-            are plainly more header are left out, with a warning.
+        skip_rows: how many rows under the header of a text file or workbook to leave out. By default, rows that are
+            plainly more header are left out, with a warning.
+
+    Returns:
+        A DataFrame. Any labels that the file gives its variables are in `attrs["labels"]`, where tables and reports
+        find them.
+
+    Raises:
+        DataError: if the file is missing, damaged or ambiguous.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("cohort.csv").write_text("age;weight\\n54;70,5\\n61;82,25\\n")
+        >>> drtl.read_table("cohort.csv")
+           age  weight
+        0   54   70.50
+        1   61   82.25
     """
     options = ReadOptions(encoding, separator, decimal, header_line, sheet, na_values, text, codes, skip_rows=skip_rows)
     return parse(load(path), os.fspath(path), options).reset_index(drop=True)

@@ -23,12 +23,18 @@ class Survey:
         weights: sampling weights. Rows of weight zero take no part in the fit, and stay in the design.
         strata: strata. Cluster labels need be unique only within one.
         cluster: primary sampling units. Default: each row is its own.
-        subpopulation: the rows to analyse, such as "age >= 16". Unlike filtering the frame, this keeps the
-            clusters that have none of them, which the variance needs.
-        single_cluster: for a stratum with one cluster: "error"; "adjust", which measures it from the grand
-            mean and is conservative; or "certainty", under which it adds no variance.
-        shared_clusters: True if a cluster's id means the same hospital or district in each sample that says so,
-            which makes them dependent. False if ids coincide only by chance. Default: False, with a warning if they do.
+        subpopulation: the rows to analyse, such as "age >= 16". Unlike filtering the frame, this keeps the clusters
+            that have none of them, which the variance needs.
+        single_cluster: for a stratum with one cluster: "error"; "adjust", which measures it from the grand mean and is
+            conservative; or "certainty", under which it adds no variance.
+        shared_clusters: True if a cluster's id means the same hospital or district in each sample that says so, which
+            makes them dependent. False if ids coincide only by chance. Default: False, with a warning if they do.
+
+    Examples:
+        >>> source, target = (rows.assign(clinic=rows.index % 20) for rows in drtl.datasets.simulated())
+        >>> design = drtl.Survey(cluster="clinic", shared_clusters=False)
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, survey=design).df
+        19.0
     """
 
     weights: str | None = None

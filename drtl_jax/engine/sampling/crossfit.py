@@ -27,10 +27,27 @@ NO_STANDARD_ERROR = (
 
 @dataclasses.dataclass(frozen=True)
 class CrossFit:
-    """Take each row's nuisance values from models fitted to the other folds. Learned models always do.
+    """Take each row's weight and model of X from fits to the other folds. Learned models always do.
 
-    Folds are drawn within each sample, and keep a survey's clusters whole. `repeats` draws them several times,
-    and takes the median estimate, with a variance that includes the spread between repeats.
+    Folds are drawn within each sample, and keep a survey's clusters whole.
+
+    Args:
+        folds: how many.
+        repeats: draw them so many times, and take the median estimate. Its variance includes the spread between
+            repeats.
+        seed: the same seed gives the same folds.
+
+    Raises:
+        DataError: if a count is out of its range.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, cross_fit=drtl.CrossFit(folds=2)).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.9
+        z3          -0.5
+        Name: estimate, dtype: float64
     """
 
     folds: int = 5

@@ -35,6 +35,19 @@ class Impute:
     Args:
         copies: how many imputed copies to fit. The fit warns if they are too few.
         seed: the same seed gives the same copies.
+
+    Raises:
+        DataError: if a count is out of its range.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> source.loc[source.index[::20], "z2"] = None
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, gaps=drtl.Impute(5)).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.8
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     copies: int = 20

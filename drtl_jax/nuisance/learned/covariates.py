@@ -30,11 +30,20 @@ class LearnedCovariates(CovariateSpec):
     covariates are one classification of their joint pattern. With both, the mean is learned given the pattern.
 
     Args:
-        estimator: a regressor for continuous X, or a classifier for discrete X. It gets the features in their
-            own units. Whatever it does not cover uses the default.
+        estimator: a regressor for continuous X, or a classifier for discrete X. It gets the features in their own
+            units. Whatever it does not cover uses the default.
         formula: the features. Default: the terms in Z, then Y.
         scale: True, or a regressor, to learn how the residuals' spread varies. Default: it is constant.
         nodes: how many points the residuals are compressed to, for each continuous covariate.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=drtl.LearnedCovariates()).params.round(1)
+        Intercept   -1.1
+        x            1.7
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     estimator: Any = None

@@ -25,6 +25,22 @@ class MixtureDensity(CovariateSpec):
     """X is a mixture of normals whose weights, means and spreads come from a small network, cross-fitted.
 
     It is trained by AdamW with early stopping. Several covariates are independent within a component.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+        components: how many normals.
+        hidden: the units in each layer.
+        learning_rate: of AdamW.
+        max_steps: training stops here at the latest, with a warning.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, covariate_model=drtl.MixtureDensity()).params.round(1)
+        Intercept   -1.2
+        x            1.8
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     formula: str | None = None

@@ -14,7 +14,24 @@ from drtl_jax.nuisance.learned.shared import ClassifiedRatio, pool
 
 @dataclass(frozen=True)
 class NeuralRatio(ClassifiedRatio):
-    """ω from a small network, cross-fitted, trained by AdamW with early stopping. See `LearnedRatio` for `clip`."""
+    """ω from a small network, cross-fitted, trained by AdamW with early stopping.
+
+    Args:
+        formula: the features, as a formula's right side in Y and Z. The default, or ".", is Y plus the terms in Z.
+        hidden: the units in each layer.
+        learning_rate: of AdamW.
+        max_steps: training stops here at the latest, with a warning.
+        clip: the largest ratio allowed. Default: none. Any clipping is reported.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, density_ratio=drtl.NeuralRatio()).params.round(1)
+        Intercept   -1.2
+        x            1.8
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
+    """
 
     formula: str | None = None
     hidden: tuple[int, ...] = (32, 32)

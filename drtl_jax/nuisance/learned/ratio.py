@@ -19,6 +19,15 @@ class LearnedRatio(ClassifiedRatio):
         classifier: a scikit-learn classifier with `predict_proba`. It gets the features in their own units.
         formula: the features. Default: the terms in Z, then Y.
         clip: the largest ratio allowed. Default: none. Any clipping is reported.
+
+    Examples:
+        >>> source, target = drtl.datasets.simulated()
+        >>> drtl.fit("y ~ x + z2 + z3", source, target, density_ratio=drtl.LearnedRatio()).params.round(1)
+        Intercept   -1.2
+        x            1.8
+        z2           1.9
+        z3          -0.6
+        Name: estimate, dtype: float64
     """
 
     classifier: Any = None

@@ -228,6 +228,16 @@ class Diagnostics(Displayed):
         }
 
     def summary(self) -> Summary:
+        """The tables, and then the `reading`.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> "Tests of the working models" in fit.diagnostics().summary()
+            True
+        """
         tables = {"Largest weights": self.largest_weights} | self._tables()
         if self._advice:  # a table's lines are not wrapped, so they can be copied
             tables["Terms to try"] = self.advice.fillna("")
@@ -236,11 +246,35 @@ class Diagnostics(Displayed):
         )
 
     def plot(self) -> Any:
-        """Weights, balance, the covariate model's residuals and the variance split, as a matplotlib figure."""
+        """Draw the weights, the balance, the covariate model's residuals and the split of the variance.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+            >>> fit.diagnostics().plot().savefig("checks.png")
+        """
         return plots.combined(list(self._panels().values()))
 
     def plot_sources(self, terms: str | Sequence[str] | None = None, exponentiate: bool = False) -> Any:
-        """A forest plot of `estimates_by_source`, as a matplotlib figure. Default: every term."""
+        """Draw `estimates_by_source` as a forest plot.
+
+        Args:
+            terms: a coefficient's name, or several. Default: all.
+            exponentiate: show ratios, on a log axis.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            DataError: if the fit has one source, or a term is unknown.
+
+        Examples:
+            >>> source, target = drtl.datasets.simulated()
+            >>> fit = drtl.fit("y ~ x + z2 + z3", {"early": source[::2], "late": source[1::2]}, target)
+            >>> fit.diagnostics().plot_sources("x").savefig("sources.png")
+        """
         if self.sources is None or self.estimates_by_source is None:
             raise DataError("This fit has one source. Pass several to drtl.fit, to compare them.")
         table = self.estimates_by_source

@@ -17,9 +17,24 @@ _SUFFIXES: dict[str, Format] = {".csv": "csv", ".tex": "latex", ".md": "markdown
 
 
 def write_table(table: pd.DataFrame, path: Destination, format: Format | None = None) -> None:
-    """Write a table such as `fit.tidy()` as .csv, .tex or .md. Names stay text, and the write is atomic.
+    r"""Write a table such as `fit.tidy()` as .csv, .tex or .md. Names stay text, and the write is atomic.
 
     CSV keeps every digit, and puts an apostrophe before text that a spreadsheet would take for a formula.
+
+    Args:
+        table: a DataFrame.
+        path: the file.
+        format: "csv", "latex" or "markdown". Default: by the file's suffix.
+
+    Raises:
+        DataError: if the format is not known, or the file cannot be written.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
+        >>> drtl.write_table(fit.table(), "results.md")
+        >>> print(Path("results.md").read_text("utf-8").splitlines()[2])
+        | x | 5.49 (3.85 to 7.83) | \<0.001 |
     """
     format = format or format_of(path)
     check_choice("format", format, Format)

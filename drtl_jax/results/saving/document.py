@@ -1,4 +1,4 @@
-"""The file that `save` writes and `drtl.load` reads. docs/saving.md describes its fields."""
+"""The file that `save` writes and `drtl.load` reads. docs/formats.md describes its fields."""
 
 import json
 import math
