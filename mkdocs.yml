@@ -3,7 +3,7 @@ site_description: Doubly robust regression for a cohort that never measured a co
 use_directory_urls: false  # so the pages open from a folder, with no server
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  /*.py
   __pycache__/
 watch: [README.md, CONTRIBUTING.md, drtl_jax]
 extra_css: [site.css]
@@ -48,31 +48,37 @@ plugins:
 
 nav:
   - Home: index.md
-  - Using it:
-      - Is this method for my data?: suitability.md
-      - designs.md
-      - gaps.md
-      - what-works.md
+  - Learn:
+      - A missing covariate: tutorial.md
+      - A missing confounder: confounder.md
+      - suitability.md
+  - How to:
       - guide.md
-      - command-line.md
-      - r.md
-      - models.md
-      - marginal-effects.md
+      - reports.md
+      - diagnostics.md
+      - gaps.md
+      - designs.md
+      - survey.md
       - cox.md
       - persons.md
+      - marginal-effects.md
+      - models.md
       - raking.md
+      - bootstrap.md
+      - r.md
       - two-sites.md
       - dask.md
-      - bootstrap.md
-      - saving.md
-      - survey.md
-      - diagnostics.md
-      - learned.md
       - Extending: extending.md
-  - Background:
+  - Method and evidence:
       - method.md
-      - paper.md
       - evidence.md
+      - simulations.md
+      - paper.md
       - performance.md
-  - reference.md
+  - Reference:
+      - Python: reference.md
+      - command-line.md
+      - files.md
+      - what-works.md
+      - formats.md
   - Contributing: contributing.md

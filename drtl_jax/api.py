@@ -81,7 +81,8 @@ def fit(
         source: a pandas, Polars or Arrow frame with Y, X and Z; or a list or a mapping of several.
         target: a frame with Y and Z. If some of its rows have X, they are one more source. Without a target, `source`
             is the whole cohort, and its rows that have X are the source. Either sample may be a Dask DataFrame.
-        link: a name, or the inverse link g as a JAX function. Default: logit for a two-valued outcome, else identity.
+        link: "identity", "logit", "probit", "log", "cloglog", or the inverse link as a JAX function. Default: logit
+            for a two-valued outcome, else identity.
         method: "dr" (doubly robust), "raking" (doubly robust, with positive weights), "iw" (importance weighting) or
             "imp" (imputation).
         missing_covariates: default: the formula's covariates absent from, or empty in, the target; if there is none,

@@ -1,4 +1,4 @@
-"""The examples in the README and docs/ run as written: each page's blocks in order, in one namespace."""
+"""The examples in docs/ run as written, and print what the pages show. The build of the site runs the tutorials."""
 
 import os
 import re
@@ -6,74 +6,48 @@ import shutil
 import socket
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 import pytest
-from support import FORMULA, survival_frames
 
-import drtl_jax as drtl
+from docs import examples
 
 ROOT = Path(__file__).parent.parent
-# Blocks with these calls are only parsed: the first needs a cluster, and the second sets JAX's global options.
-NOT_RUN = ("Client(", "enable_compilation_cache(")
-EXPECTED_WARNINGS = {"guide.md": "For 'age', .* outside the source's range"}
 
 
 def blocks(page, language):
-    """Each block, after enough empty lines that a traceback gives its line in the page."""
-    text = page.read_text("utf-8")
-    found = re.finditer(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if blocks(page, "python")]
-
-
-def with_crp_and_smoking():
-    rng, rows = np.random.default_rng(0), 1500
-    age, smoking = rng.normal(5, 1, rows), rng.choice(["never", "former", "current"], rows)
-    log_crp = rng.normal(0.1 * age + 0.3 * (smoking == "current"), 0.5)
-    event = rng.logistic(size=rows) < 0.5 * log_crp + 0.2 * age - 1.5
-    frame = pd.DataFrame({"event": event, "crp": np.exp(log_crp), "smoking": smoking, "age": age})
-    return frame[:700], frame[700:][["event", "age"]]
-
-
-def assumed_by(page, request):
-    """The names that a page uses without defining them. The pages that a reader starts from get none."""
-    if page.name in ("README.md", "guide.md"):
-        return {}
-    source, target = {"models.md": with_crp_and_smoking, "cox.md": survival_frames}.get(
-        page.name, drtl.datasets.simulated
-    )()
-    names = {"drtl": drtl, "formula": FORMULA, "source": source, "target": target}
-    if page.name in ("bootstrap.md", "diagnostics.md"):
-        names["fit"] = request.getfixturevalue("fit")
-    return names
+PAGES = [page for page in sorted(examples.DOCS.glob("*.md")) if blocks(page, "python")]
+PAGES = [page for page in PAGES if page not in examples.IN_THE_BUILD]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_examples(page, request, tmp_path, monkeypatch):
-    examples = blocks(page, "python")
-    if any("datasets.nhanes" in example for example in examples):
+    if "datasets.nhanes" in "".join(blocks(page, "python")):
         monkeypatch.setenv("DRTL_NHANES_DIR", str(request.getfixturevalue("nhanes_folder").resolve()))
-    monkeypatch.chdir(tmp_path)
     for owner, name in [(socket, "getaddrinfo"), (socket.socket, "connect")]:
         monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail("an example tried to use the network"))
     request.addfinalizer(lambda: plt.close("all"))
-    if page.name in EXPECTED_WARNINGS:
-        warnings.filterwarnings("ignore", EXPECTED_WARNINGS[page.name], drtl.DrtlWarning)
-
-    namespace, settings = {"__name__": "example", **assumed_by(page, request)}, dict(jax.config.values)
-    for example in examples:
-        code = compile(example, str(page), "exec")
-        if not any(call in example for call in NOT_RUN):
-            exec(code, namespace)
+    settings = dict(jax.config.values)
+    assert examples.stale_lines(page, examples.run(page, tmp_path)) == []
     assert {name: jax.config.values[name] for name in settings} == settings
+
+
+def test_a_stale_number_is_noticed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 / 4)\n```\n\n```text\n0.5\n```\n\nIt is 0.5.\n")
+    fresh = examples.run(page, tmp_path)
+    assert examples.stale_lines(page, fresh) == ["0.25"] and examples.unsupported_numbers(fresh) == ["0.5"]
+
+
+def test_the_readmes_result_is_the_tutorials():
+    shown = re.findall(r"\| (\d\S+ \(.*\)) \|", (ROOT / "README.md").read_text("utf-8"))
+    printed = re.findall(r"^Nodes \D+(.*)", "".join(blocks(examples.DOCS / "confounder.md", "text")), re.MULTILINE)
+    assert len(shown) == 3 and shown == printed
 
 
 def test_r_examples(tmp_path):

@@ -58,7 +58,7 @@ def test_every_public_name_loads_and_is_in_the_reference():
 
 
 def test_every_flag_of_fit_is_documented():
-    page = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    page = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("command-line.md", "files.md"))
     fit = build_parser()._subparsers._group_actions[0].choices["fit"]
     flags = [action.option_strings[0] for action in fit._actions if action.option_strings]
     assert [flag for flag in flags if flag not in page and not re.match("--(source|target)-|-h", flag)] == []

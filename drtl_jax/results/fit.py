@@ -564,7 +564,7 @@ class Fit(Estimates):
         times: Any = None,
         at: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write one self-contained HTML page: the estimates, a verdict, Table 1, a draft of the methods, and the checks.
+        """Write one self-contained HTML page: estimates, a verdict, Table 1, a draft of the methods, and the checks.
 
         Args:
             path: a name that ends in .html.

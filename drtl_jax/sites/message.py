@@ -1,4 +1,4 @@
-"""The file that passes between the sites. docs/two-sites.md describes it. It is data: nothing in it is evaluated."""
+"""The file that passes between the sites. docs/formats.md describes it. It is data: nothing in it is evaluated."""
 
 import hashlib
 import json

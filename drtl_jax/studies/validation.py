@@ -134,6 +134,7 @@ def validate(
             function of the frame. The other rows are the source.
         mask: the covariate or covariates to hide.
         bootstrap: replicates for the methods' standard errors; 0 uses the sandwich.
+        seed: of the bootstrap.
         **options: as for `drtl.fit`, except `missing_covariates`, `survey` and `gaps`.
 
     Returns:

@@ -105,9 +105,9 @@ def _levels(pair: Pair[Column], is_coded: bool) -> list[Any] | None:
     if frames.is_text(both):
         return list(both.remove_unused_categories().categories)
     values = list(np.unique(both))
-    if len(values) == 2:
-        return values[1:]
-    return values if is_coded else None
+    if is_coded:
+        return values
+    return values[1:] if len(values) == 2 else None
 
 
 def _observed(name: str, rows: StudyRows, in_source: bool) -> np.ndarray:
