@@ -446,7 +446,7 @@ class Fit(Estimates):
             >>> fit = drtl.fit("y ~ x + z2 + z3", *drtl.datasets.simulated())
             >>> fit.describe({"z2": "Age"}).iloc[:, :4]
                      Variable          Source Source, weighted         Target
-            0            Rows             860                             640
+            0               N             860                             640
             1        y, n (%)     447 (52.0%)          (72.0%)    461 (72.0%)
             2    x, mean (SD)   1.284 (0.750)    1.189 (0.746)   not measured
             3  Age, mean (SD)  −0.106 (0.984)    0.107 (0.976)  0.107 (0.984)

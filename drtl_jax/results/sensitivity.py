@@ -16,6 +16,7 @@ from drtl_jax.engine.sampling.pooling import Combined
 from drtl_jax.engine.stages.regression import belongs_to
 from drtl_jax.errors import DataError, Kind, recorded, spelt, suggestion, warn, worded, words_of
 from drtl_jax.results.display import canvas, describe, text
+from drtl_jax.results.display.labels import Labels
 from drtl_jax.results.display.text import Displayed, Summary
 from drtl_jax.results.inference import intervals
 from drtl_jax.results.inference.terms import terms_in, terms_of
@@ -235,26 +236,29 @@ class Sensitivity(Displayed):
             "assumption."
         ]
 
-    def _units(self, axis: Axis) -> str:
-        units = f"{'log-odds' if self._variable.kind == 'binary' else 'units'} of {self._variable.name}"
-        return f"{units} per unit of {axis.multiplies}" if axis.multiplies else units
+    def _units(self, axis: Axis, labels: Labels) -> str:
+        units = (
+            f"{'log-odds' if self._variable.kind == 'binary' else 'units'} of {labels.in_prose(self._variable.name)}"
+        )
+        if axis.multiplies is None:
+            return units
+        is_outcome = axis is self._axes[1]
+        name = labels.variable(axis.multiplies) if is_outcome else labels.term(axis.multiplies)
+        if axis.two_valued and axis.step == 1:
+            return f"{units} per event" if is_outcome else f"{units} for '{name}'"
+        return f"{units} per unit of {name}"
 
     def _in_spreads(self, axis: Axis) -> tuple[float, str]:
         """The factor that takes a shift to standard deviations of X for each step, and the name of that unit."""
         is_binary = self._variable.kind == "binary"
         spread = np.pi / np.sqrt(3) if is_binary else self._variable.values.std()  # the first is the logistic's
-        unit = f"{'logistic SDs' if is_binary else 'SDs'} of {self._variable.name}"
-        if axis.multiplies:
-            unit += (
-                f" between the two values of {axis.multiplies}" if axis.two_valued else f" per SD of {axis.multiplies}"
-            )
-        return float(axis.step / spread), unit
+        unit = "logistic SD" if is_binary else "SD"
+        return float(axis.step / spread), unit if axis.two_valued else f"{unit} per SD"
 
-    def _size_in_words(self, name: str, value: float) -> str:
+    def _size_in_words(self, name: str, value: float, labels: Labels) -> str:
         axis = self._axes[self._names.index(name)]
-        factor, _ = self._in_spreads(axis)
-        short = "SD" if axis.two_valued else f"SD per SD of {axis.multiplies}"
-        return f"{value:.3g} {self._units(axis)} ({factor * value:.2f} {short})"
+        factor, unit = self._in_spreads(axis)
+        return f"{value:.3g} {self._units(axis, labels)} ({factor * value:.2g} {unit})"
 
     def _tipping_points_with_sizes(self) -> pd.DataFrame:
         table = self.tipping_points()
@@ -282,9 +286,10 @@ class Sensitivity(Displayed):
         """
         facts = {"Method": self._analysis.method.title, "Shifted covariate": self._variable.name}
         facts |= describe.intervals(self._alpha, False, self._analysis.freedom)
-        facts |= {
-            axis.name: f"in {self._units(axis)}; in_SDs is in {self._in_spreads(axis)[1]}" for axis in self._varied
-        }
+        facts["Estimates"] = "coefficients, not exponentiated"
+        labels = Labels(self._analysis)
+        for axis in self._varied:
+            facts[axis.name] = f"in {self._units(axis, labels)}; in_SDs gives it in {self._in_spreads(axis)[1]}"
         tables = {
             "Estimates": self._table[self._table["term"].isin(self._terms_of_interest())],
             "Tipping points": self._tipping_points_with_sizes(),
@@ -313,10 +318,15 @@ class Sensitivity(Displayed):
         for term in terms:
             if term not in self._analysis.names:
                 raise DataError(f"There is no coefficient '{term}'. {suggestion(term, self._analysis.names)}")
+        return self._figure(terms, Labels(self._analysis))
+
+    def _figure(self, terms: Sequence[str], labels: Labels) -> Any:
         longest = max(reversed(range(len(self._axes))), key=lambda place: len(self._values[place]))
-        figure, panels = canvas.panels(len(terms), 2, (5.0, 3.7))
+        across = self._axes[longest]
+        figure, panels = canvas.panels(len(terms), 2, (5.0, 3.8))
         for axes, term in zip(panels, terms, strict=True):
-            self._draw(axes, term, self._axes[longest])
+            self._draw(axes, term, across)
+            axes.set_xlabel(canvas.wrapped(f"shift, in {self._units(across, labels)}", 55))
         return figure
 
     def _draw(self, axes: Any, term: str, across: Axis) -> None:
@@ -336,10 +346,9 @@ class Sensitivity(Displayed):
                 axes.plot(tips, 0 * tips, "kD", markersize=5, label="tipping point" if len(tips) else None)
         axes.axhline(0, **canvas.GUIDE)
         axes.axvline(0, **canvas.GUIDE)
-        axes.set_xlabel(canvas.literal(f"shift, in {self._units(across)}"), wrap=True)
         factor, spreads = self._in_spreads(across)
         above = axes.secondary_xaxis("top", (lambda shift: shift * factor, lambda spread: spread / factor))
-        above.set_xlabel(canvas.literal(f"in {spreads}"), fontsize=8)
+        above.set_xlabel(f"shift, in {spreads}", fontsize=8)
         above.tick_params(labelsize=8)
         axes.set_ylabel(self._vertical_label("estimate"))
         axes.set_title(canvas.literal(term), fontsize=11)

@@ -163,7 +163,7 @@ def bootstrap(fitted):
 def describe(fitted):
     """The share that is treated, which is rounded."""
     table = fitted.result.describe().set_index("Variable")
-    shares = table.loc["treated: 1, n (%)"].filter(regex="^(Source|Target)").str.extract(r"([\d.]+)%")
+    shares = table.loc["treated = 1, n (%)"].filter(regex="^(Source|Target)").str.extract(r"([\d.]+)%")
     return Numbers(shares[0].astype(float))
 
 

@@ -286,3 +286,12 @@ def test_a_users_score_sees_the_positions_of_params():
         return row * (y - row @ beta) - np.array([0, 0, 0, 10, 0]) * beta
 
     assert_allclose(drtl.fit(formula, source, target, score=for_five_columns, method="iw").params, fit.params)
+
+
+def test_levels_spelt_otherwise_are_blamed_and_not_the_column_before(frames):
+    source, target = (
+        frame.assign(flag=frame.index % 2, sex=np.where(frame.z2 > 0, *levels))
+        for frame, levels in zip(frames, [("Male", "Female"), ("M", "F")], strict=True)
+    )
+    with pytest.raises(drtl.DataError, match=r"sex = F, .* The source has '(Male|Female)'"):
+        drtl.fit("y ~ flag + x + sex", source, target)

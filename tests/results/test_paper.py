@@ -64,7 +64,7 @@ def test_table_one_against_pandas(grouped):
         fit = drtl.fit("y ~ x + z2 + g", source, target, survey=(None, drtl.Survey("w")))
     table = fit.describe({"z2": "Age"}).set_index("Variable")
     used = source.dropna()
-    assert list(table.loc["Rows", ["Source", "Target"]]) == [f"{len(used):,}", f"{len(target):,}"]
+    assert list(table.loc["N", ["Source", "Target"]]) == [f"{len(used):,}", f"{len(target):,}"]
     age = table.loc["Age, mean (SD)"]
     assert_allclose(numbers(age["Source"]), [used.z2.mean(), used.z2.std()], atol=0.005)
     assert_allclose(numbers(age["Target"])[0], np.average(target.z2, weights=target.w), atol=0.005)
@@ -101,9 +101,11 @@ def test_a_report_leads_with_its_exposure(grouped, tmp_path):
     fit.report(tmp_path / "r.html", exposure="flag", labels={"flag": "<Smoking>", "x": "BMI"})
     page = text_of(tmp_path / "r.html")
     marks = ["<Smoking> and y", "Odds ratio (95% CI)", "The target, without BMI", "The source alone", "The checks"]
-    marks += ["per unit of flag", "Sensitivity to the", "Table 1", "We fitted a logistic", "The terms in BMI"]
+    marks += ["for '<Smoking>: 1 vs 0'", "Sensitivity to the", "Table 1", "We fitted a logistic", "The terms in BMI"]
     assert sorted(marks, key=page.index) == marks
     assert page.index(fit.table().iloc[-1, 1]) < page.index("without BMI")
+    fit.report(tmp_path / "r.html", exposure="flag", sensitivity=fit.sensitivity(outcome_shift=[0, 0.1]))
+    assert all(words in text_of(tmp_path / "r.html") for words in ("0 to 0.1 units of x per event", "for 'flag: 1"))
     with pytest.raises(drtl.DataError, match="Did you mean 'flag'"):
         fit.report(tmp_path / "r.html", exposure="flags")
 

@@ -97,7 +97,7 @@ def test_only_warnings_that_bear_on_the_answer_earn_a_caution(fit, frames):
     for dropped, grade in [(5, "clear"), (200, "caution")]:
         with pytest.warns(drtl.DrtlWarning, match=f"Dropped {dropped}"):
             found = judged(drtl.fit(FORMULA, source.assign(z2=source.z2[dropped:]), target))
-        assert found.grade == grade and found.reasons[0].startswith(f"{dropped} row(s)")
+        assert found.grade == grade and f"{dropped} row(s)" in found.reasons[0]
     few = [Finding(Kind.FEW_UNITS, "Few units carry z2.", terms=("z2",))]
     assert [judged(fit, [term], few).grade for term in ("x", "z2")] == ["clear", "caution"]
 

@@ -40,7 +40,7 @@ def test_a_shift_by_covariates_equals_a_fit_to_shifted_data(frames):
         expected = drtl.fit(fit.formula, source.assign(x=source.x + 0.2 + shift * (source.g == "b")), target)
         assert_allclose(rows[["estimate", "std_error"]].T, [expected.params, expected.bse], rtol=1e-6)
     (axes,) = result.plot().axes
-    assert (axes.get_title(), axes.get_xlabel()) == ("g[T.b]", "shift, in units of x per unit of g[T.b]")
+    assert (axes.get_title(), axes.get_xlabel()) == ("g[T.b]", "shift, in units of x for 'g: b vs a'")
 
     # The classical formula for a confounder's bias, which is exact in a model that is linear in x.
     moved = fit.sensitivity(shift_by={"z2": 0.3}).tidy().set_index("term").estimate

@@ -100,8 +100,10 @@ def set_aside(
             break
     if not cells or not kept.target.any():
         return samples
-    for factors in groups:
-        _check_source_has_what_is_left(factors, [discrete[factor] for factor in factors], kept)
+    # A level that the source never had comes first: it is the cause, if setting rows aside has emptied others too.
+    every_source_row = kept._replace(source=np.ones(len(samples.source), bool))
+    for rows, factors in itertools.product([every_source_row, kept], groups):
+        _check_source_has_what_is_left(factors, [discrete[factor] for factor in factors], rows)
     for factors in groups:
         cells += _left_empty(factors, [discrete[factor] for factor in factors], kept, cells)
     source, target = _only(samples.source, kept.source), _only(samples.target, kept.target)
@@ -192,9 +194,10 @@ def _check_source_has_what_is_left(
 ) -> None:
     codes, _ = _codes(values)
     for code in np.setdiff1d(codes.target[kept.target], codes.source[kept.source]):
+        known = f" The source has {listed(values[0].source.unique())}." if len(factors) == 1 else ""
         raise DataError(
             f"The target has rows with {_cell(factors, values, int(code), '')}, and no usable source row does, so "
-            "nothing can stand for them. Correct the spelling, merge the level with another, or drop the rows."
+            f"nothing can stand for them.{known} Correct the spelling, merge the level with another, or drop the rows."
         )
 
 

@@ -28,6 +28,11 @@ def combined(panels: Sequence[Panel]) -> Any:
     return figure
 
 
+def _shortened(term: str) -> str:
+    """A long name would squeeze the plot. Its two ends tell most, and the tables have it whole."""
+    return canvas.literal(term if len(term) <= 32 else f"{term[:10]}…{term[-21:]}")
+
+
 def ratios(axes: Any, values: np.ndarray) -> None:
     shown = np.maximum(values, _LEAST_RATIO)  # negligible ratios, zeros included, go in the first bar
     axes.hist(shown, bins=np.geomspace(shown.min() / 1.02, 1.02 * shown.max(), 31), color=_SOURCE)
@@ -42,7 +47,7 @@ def balance(axes: Any, table: pd.DataFrame) -> None:
     axes.plot(table["before"], positions, "o", markerfacecolor="none", color="#777777", label="before")
     axes.plot(table["after"], positions, "o", color=_SOURCE, markersize=4, label="after weighting")
     labels = [
-        canvas.literal(f"{term} (fitted)" if fitted else term)
+        _shortened(term) + (" (fitted)" if fitted else "")
         for term, fitted in zip(table["term"], table["fitted"], strict=True)
     ]
     axes.set_yticks(positions, labels, fontsize=8)
@@ -73,6 +78,6 @@ def variance(axes: Any, table: pd.DataFrame) -> None:
     positions = np.arange(len(table))[::-1]
     axes.barh(positions, table["source"], color=_SOURCE, label="source")
     axes.barh(positions, table["target"], left=table["source"], color=_TARGET, label="target")
-    axes.set_yticks(positions, map(canvas.literal, table["term"]), fontsize=8)
+    axes.set_yticks(positions, map(_shortened, table["term"]), fontsize=8)
     axes.set(title="Variance by sample", xlabel="share", xlim=(0, 1))
     axes.legend(**_LEGEND)

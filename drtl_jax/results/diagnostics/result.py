@@ -220,7 +220,7 @@ class Diagnostics(Displayed):
         return {
             **{title: table for title, table in optional.items() if table is not None},
             "Target rows outside the source's range": self.overlap,
-            "Balance: the largest standardised differences, source minus target": self._worst_balanced().round(4),
+            "Balance, source minus target in SDs: the worst after weighting": self._worst_balanced().round(4),
             "Fit of the density ratio": self.ratio_fit,
             covariate_title: self.covariate_fit,
             "Tests of the working models": self.tests,

@@ -91,7 +91,7 @@ def _round_ratios(low: float, high: float) -> list[float]:
 
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     if high / low < 5:
-        ticks = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+        ticks = list(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     elif high / low < 1000:
         ticks = [step * 10.0**power for power in powers for step in ((1, 2, 5) if high / low < 60 else (1, 3))]
     else:

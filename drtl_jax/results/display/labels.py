@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from drtl_jax.data.formula import syntax
 from drtl_jax.data.formula.parsing import Factor
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.errors import DataError, spelt, suggestion
+from drtl_jax.results.display import text
 
 
 class Labels:
@@ -36,6 +37,14 @@ class Labels:
     def variable(self, name: str) -> str:
         return self._labels.get(name, name)
 
+    def in_prose(self, name: str) -> str:
+        """A comma would break up a list, so "Age, years" becomes "Age (years)"."""
+        label, comma, unit = self.variable(name).partition(", ")
+        return f"{label} ({unit})" if comma else label
+
+    def joined(self, names: Iterable[str]) -> str:
+        return text.joined(map(self.in_prose, names))
+
     def term(self, coefficient: str) -> str:
         """A parameter that has no column, such as an ordinal cut point, keeps its name."""
         prefix, column = self._split(coefficient)
@@ -57,6 +66,9 @@ class Labels:
         tree = copy.deepcopy(factor.syntax())
         if isinstance(tree, ast.Call) and syntax.called(tree) in ("C", "I") and tree.args:
             tree = tree.args[0]
+        match tree:
+            case ast.BinOp(ast.Name(name), ast.Div(), ast.Constant(int() | float() as step)):
+                return f"{self.variable(name)}, per {step:g}"
         # A label is any text, so it goes in only once the code has been written out.
         labels = []
         for number, node in enumerate(syntax.column_nodes(tree)):

@@ -12,15 +12,17 @@ from drtl_jax.data.formula import parsing
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.nuisance.binding import Spec
 from drtl_jax.nuisance.known_ratio import KnownRatio
+from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.display import text
 from drtl_jax.results.display.labels import Labels
 
 _REGRESSIONS = {"logit link": "a logistic regression", "identity link": "a linear regression"}
 _HOW = {
-    "dr": "the doubly robust estimator of Zhao and Deng. It combines weights that make the source resemble the target "
-    "with a model for {x}, and is consistent if either is right",
-    "raking": "generalised raking. It calibrates weights for the source by a model for {x}, and is consistent if "
-    "either the starting weights or that model is right",
+    "dr": 'the estimator of Zhao and Deng ("Doubly robust target inference for generalized linear regression with '
+    'completely missing covariates"). It combines weights that make the source resemble the target with a model for '
+    "{x}, and is valid in large samples if either is correctly specified",
+    "raking": "generalised raking. It calibrates weights for the source by a model for {x}, and is valid in large "
+    "samples if either the starting weights or that model is correctly specified",
     "iw": "importance weighting, which weights the source to resemble the target",
     "imp": "integrating over a model for {x} that was fitted in the source",
 }
@@ -83,13 +85,13 @@ def results(tidy: pd.DataFrame, labels: Labels, title: str) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Term", title, "p"])
 
 
-def methods(analysis: Analysis, labels: Labels, facts: dict[str, str]) -> str:
-    """`facts` are those of the summary, with the intervals' before any exponentiating."""
+def methods(analysis: Analysis, labels: Labels, exposure: str | None, intervals: str, has_sensitivity: bool) -> str:
+    """`intervals` is a sentence on how they were made."""
     prepared = analysis.prepared
     study = prepared.study
     rows = study.rows
-    x = text.joined(map(labels.variable, rows.missing))
-    covariates = text.joined(map(labels.variable, prepared.table.covariates))
+    x = labels.joined(rows.missing)
+    covariates = labels.joined(prepared.table.covariates)
     source, target = (f"{sample.persons:,}" for sample in rows.rows)
     units = "persons" if rows.histories else "participants"
     where = f"a source sample of {source}, and not in the target"
@@ -100,18 +102,44 @@ def methods(analysis: Analysis, labels: Labels, facts: dict[str, str]) -> str:
     sentences = [
         f"We fitted {_regression(analysis)} of {labels.outcome(analysis)} on {covariates} in a target sample of "
         f"{target} {units}.",
+        *([f"The exposure of interest was {labels.in_prose(exposure)}."] if exposure else []),
         *_special_terms(analysis, labels),
         f"Values of {x} were available in {where}.",
         f"We therefore used {_HOW[analysis.method.name].format(x=x)}.",
         _working_models(analysis, labels, x),
         f"The method assumes that, given the outcome and the other covariates, the distribution of {x} is the same "
         "where it was measured and where it was not.",
+        *(
+            [f"We tested the sensitivity to that by refitting with {x} shifted in the target."]
+            if has_sensitivity
+            else []
+        ),
         *_gaps(analysis, labels),
-        f"Standard errors ({facts['Standard errors'].replace('nuisance estimates', 'working models')}) gave the "
-        f"confidence intervals ({facts['Intervals']}).",
+        intervals,
         f"We used drtl-jax {__version__}.",
     ]
     return " ".join(sentences)
+
+
+def about_the_intervals(analysis: Analysis, alpha: float, bootstrap: Bootstrap | None, kind: Interval) -> str:
+    if not analysis.has_errors:
+        return "This method gives no confidence intervals with cross-fitted models."
+    study = analysis.prepared.study
+    allowed_for = [] if analysis.prepared.cross_fit else ["the estimation of the working models"]
+    allowed_for += ["the survey design"] if any(study.options.every_survey) else []
+    allowed_for += ["each person's repeated rows"] if study.options.person else []
+    basis = "the influence function" if analysis.prepared.cross_fit else "robust (sandwich) standard errors"
+    if bootstrap:
+        basis = f"a {bootstrap.weights} bootstrap of {bootstrap.replicates:,} replicates, by the {kind} method"
+    sentence = f"The {100 * (1 - alpha):g}% confidence intervals were from {basis}"
+    sentence += f", allowing for {text.joined(allowed_for)}." if allowed_for else "."
+    freedom = analysis.freedom
+    reasons = ["the design"] if np.isfinite(freedom.design) else []
+    reasons += ["the units that carried each estimate's variance"] if freedom.is_for_a_small_sample else []
+    reasons += ["Barnard and Rubin's rule"] if freedom.imputed else []
+    if reasons and kind in ("normal", "simultaneous"):
+        sentence += f" They were t intervals, with degrees of freedom from {text.joined(reasons)}."
+    return sentence
 
 
 def _regression(analysis: Analysis) -> str:
@@ -123,7 +151,7 @@ def _special_terms(analysis: Analysis, labels: Labels) -> list[str]:
     study = analysis.prepared.study
     sentences = []
     if strata := parsing.variables(*study.outcome.strata_terms):
-        sentences.append(f"It was stratified by {text.joined(map(labels.variable, strata))}.")
+        sentences.append(f"It was stratified by {labels.joined(strata)}.")
     if offset := analysis.prepared.table.offset:
         sentences.append(f"The offset was {labels.factor(offset.factor)}.")
     if study.options.horizon is not None:
@@ -140,7 +168,7 @@ def _working_models(analysis: Analysis, labels: Labels, x: str) -> str:
         default[:1] = ["the event", "the Nelson-Aalen cumulative hazard"]
     if table.samples.histories:
         default = [f"each person's summaries of {text.joined(default)}"]
-    default += map(labels.variable, parsing.variables(*table.auxiliary))
+    default += map(labels.in_prose, parsing.variables(*table.auxiliary))
 
     def in_words(titles: list[str], spec: Spec | None) -> str:
         """A model that the user wrote out keeps its terms."""
@@ -153,7 +181,7 @@ def _working_models(analysis: Analysis, labels: Labels, x: str) -> str:
     if models.has_ratio:
         titles = [ratio.title for ratio in models.each_ratio]
         is_known = isinstance(options.density_ratio, KnownRatio)
-        model = "known from the design" if is_known else f"by {in_words(titles, options.density_ratio)}"
+        model = "known from the design" if is_known else f"estimated by {in_words(titles, options.density_ratio)}"
         sentences.append(f"The weights were {model}.")
     if models.components:
         titles = [component.title for component in models.components]
@@ -170,7 +198,7 @@ def _gaps(analysis: Analysis, labels: Labels) -> list[str]:
     sentences = []
     if len(analysis.copies) > 1:
         names = dict.fromkeys(name for counts in study.imputed.values() for name in counts)
-        which = f"of {text.joined(map(labels.variable, names))} were" if names else "were"
+        which = f"of {labels.joined(names)} were" if names else "were"
         how = " by chained equations within each sample" if study.options.gaps else ""
         sentences.append(
             f"Missing values {which} imputed {len(analysis.copies)} times{how}, and estimates were pooled by Rubin's "

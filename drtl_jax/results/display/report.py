@@ -14,12 +14,13 @@ from drtl_jax.engine.analysis import Analysis, by_method
 from drtl_jax.engine.derived.survival import censored_outcome
 from drtl_jax.engine.refits import complete
 from drtl_jax.engine.sampling.units import is_linked
+from drtl_jax.engine.stages.regression import belongs_to
 from drtl_jax.errors import DataError, DrtlError, Finding, Kind, listed, warn, words_of
 from drtl_jax.results.bootstrap import Bootstrap, Interval
 from drtl_jax.results.diagnostics import sources
 from drtl_jax.results.diagnostics.agreement import read_raking
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import canvas, describe, export, markup, paper, provenance, table_one, text
+from drtl_jax.results.display import canvas, describe, export, markup, paper, provenance, table_one
 from drtl_jax.results.display import exposure as exposures
 from drtl_jax.results.display.labels import Labels
 from drtl_jax.results.display.verdict import Question, verdict
@@ -134,13 +135,15 @@ class Report(NamedTuple):
             curves = _Attempt("cumulative incidence", partial(curve_sections, analysis, None, None, self.alpha))
             incidences = curves.html(lambda sections: "".join(section.html() for section in sections))
         findings = [*self.findings, *(self.bootstrap._findings if self.bootstrap else ())]
-        overall = verdict(Question(analysis, of_interest, labels), checks.result, sensitivities, findings)
+        overall = verdict(
+            Question(analysis, of_interest, labels, self.exponentiate), checks.result, sensitivities, findings
+        )
         other_warnings = [words for words in words_of(findings) if words not in overall.reasons]
         judged = markup.box(overall.grade, overall.headline, overall.reasons)
         judged += markup.box("notes", "Notes from the fit", other_warnings) if other_warnings else ""
         raking = checks.result.raking if checks.result else None
         about_x = [
-            markup.heading(f"The terms in {text.joined(map(labels.variable, missing))}"),
+            markup.heading(f"The terms in {labels.joined(missing)}"),
             self._results(estimates[estimates["term"].isin(in_x)], labels),
             x_by_method,
             "" if raking is None else markup.paragraph(read_raking(raking)),
@@ -148,13 +151,14 @@ class Report(NamedTuple):
         ]
         sensitivity = [markup.heading("Sensitivity to the assumption"), *shifted]
         derived = [*(section.html() for section in self.sections if not section.is_long), incidences]
-        plain_facts = self._replace(exponentiate=False)._facts()
+        intervals = paper.about_the_intervals(analysis, self.alpha, self.bootstrap, self.kind)
+        methods = paper.methods(analysis, labels, self.exposure, intervals, bool(sensitivities))
         for_the_paper = [
             markup.heading("Table 1: the samples") + markup.paper_table(table_one.table_one(analysis, labels)),
-            markup.paragraph(table_one.NOTE),
+            markup.paragraph(table_one.note(analysis)),
             markup.heading("The regression") + self._results(estimates, labels),
             markup.paragraph(_HOW_TO_READ),
-            markup.heading("A draft of the methods") + markup.paragraph(paper.methods(analysis, labels, plain_facts)),
+            markup.heading("A draft of the methods") + markup.paragraph(methods),
         ]
         if self.exposure is None:
             leading = [judged, *about_x, *derived, *sensitivity, *for_the_paper]
@@ -186,13 +190,13 @@ class Report(NamedTuple):
         subject = (
             f"Regression of {outcome}" if self.exposure is None else f"{labels.variable(self.exposure)} and {outcome}"
         )
-        x = text.joined(map(labels.variable, self.analysis.prepared.study.rows.missing))
+        x = labels.joined(self.analysis.prepared.study.rows.missing)
         how = f"{self.analysis.method.title} estimate, where only {self._who} measured {x}."
         return markup.heading(f"{subject} in the target", 1) + markup.paragraph(how)
 
     def _about_the_exposure(self, exposure: str, estimates: pd.DataFrame, labels: Labels) -> str:
         rows = self.analysis.prepared.study.rows
-        x = text.joined(map(labels.variable, rows.missing))
+        x = labels.joined(rows.missing)
         others = {"Only the rows that have " + x if rows.nested else "The source alone": complete.source_alone}
         if exposure not in rows.missing:
             others = {f"The target, without {x}": complete.without_x} | others
@@ -255,11 +259,16 @@ class Report(NamedTuple):
 
     def _shifted(self, covariate: str) -> list[Sensitivity]:
         """With each column of the exposure, and then with the outcome."""
-        results = [self.sensitivity] if self.sensitivity else []
-        if not results:
-            columns = [] if self.exposure is None else exposures.columns_to_shift_by(self.analysis, self.exposure)
-            shifted = partial(Sensitivity, self._to_depart, covariate=covariate, alpha=self.alpha)
-            results = [shifted(shift_by=column) for column in [*columns, None]]
+        columns = [] if self.exposure is None else exposures.columns_to_shift_by(self.analysis, self.exposure)
+        wanted: list[str | None] = [*columns, None]
+        results = []
+        if given := self.sensitivity:  # it replaces only the shifts that it has
+            results = [given]
+            has_outcome_shift = self.exposure is None or given._axes[1] in given._varied
+            wanted = [column for column in columns if column not in given._by]
+            wanted += [] if has_outcome_shift else [None]
+        for column in wanted:
+            results.append(Sensitivity(self._to_depart, shift_by=column, covariate=covariate, alpha=self.alpha))
         for result in results:  # the search can fail too, so it runs inside this attempt; its result is cached
             result.tipping_points()
         return results
@@ -316,7 +325,7 @@ class Report(NamedTuple):
 
     def _sensitivities(self, terms: list[str], labels: Labels, results: list[Sensitivity]) -> str:
         def image(result: Sensitivity, term: str) -> str:
-            figure = result.plot(term)
+            figure = result._figure([term], labels)
             (axes,) = figure.axes
             axes.set_title(canvas.wrapped(labels.term(term), 45), fontsize=11)
             axes.set_ylabel(self._heading)
@@ -325,18 +334,17 @@ class Report(NamedTuple):
             return markup.image(figure, f"Sensitivity of {term}")
 
         def shown(result: Sensitivity) -> list[str]:
-            own = result._terms_of_interest()
-            return (
-                own
-                if result._by or self.exposure is None
-                else [term for term in terms if term in result._analysis.names]
-            )
+            if self.exposure is None:
+                return result._terms_of_interest()
+            estimable = [term for term in terms if term in result._analysis.names]
+            return [term for term in estimable if belongs_to(term, result._by)] or estimable
 
         analysis = results[0]._analysis
         whose = [] if analysis is self.analysis else [f"These estimates are {analysis.method.label}'s."]
-        notes = dict.fromkeys(note for result in results for note in (*result.reading, *result.warnings))
+        notes = dict.fromkeys(note for result in results for note in (*result.reading[1:], *result.warnings))
+        meaning = _A_SHIFT.format(x=labels.in_prose(results[0]._variable.name))
         images = [image(result, term) for result in results for term in shown(result)]
-        return markup.bullets([*whose, *notes]) + markup.figures(images)
+        return markup.bullets([meaning, *whose, *notes]) + markup.figures(images)
 
     def _provenance(self) -> str:
         if self.command:
@@ -369,7 +377,11 @@ _METHODS_NOTE = markup.paragraph(
     "model, which predicts what is missing. The doubly robust estimate (DR) needs only one of the two to be right. "
     "The intervals drawn here are from the sandwich."
 )
-_HOW_TO_READ = "Each term is adjusted for all the others. That of a number is for one unit more."
+_A_SHIFT = (
+    "The method assumes that people who are alike in the outcome and the other covariates are alike in {x} too, in "
+    "both samples. Each plot refits as if the target's values were higher than that implies, by the shift on its axis."
+)
+_HOW_TO_READ = "Each term is adjusted for all the others. A continuous variable's is for an increase of one unit."
 _WHICH_TO_REPORT = (
     "The first is the estimate to report. The others are ordinary regressions, for comparison. Each is adjusted for "
     "the formula's other covariates."

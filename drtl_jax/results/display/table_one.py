@@ -17,10 +17,6 @@ from drtl_jax.results.diagnostics import weighting
 from drtl_jax.results.display import text
 from drtl_jax.results.display.labels import Labels, level_in_words
 
-NOTE = (
-    "Means and percentages are of the values that were observed, in the rows of the fit, under any survey weights. "
-    "Counts are unweighted. A missing count is of the data as they were given, so it includes rows that were left out."
-)
 _NOT_MEASURED = "not measured"
 
 
@@ -49,7 +45,7 @@ def table_one(analysis: Analysis, labels: Labels) -> pd.DataFrame:
     with_gaps = {"Missing in source": samples, "Missing in target": [rows.target]}
     with_gaps = {title: samples for title, samples in with_gaps.items() if samples}
 
-    lines = [["Persons" if rows.histories else "Rows", *map(_size, groups), *[""] * len(with_gaps)]]
+    lines = [["N, persons" if rows.histories else "N", *map(_size, groups), *[""] * len(with_gaps)]]
     for variable in _variables(analysis):
         missing = [_missing(variable, samples, rows) for samples in with_gaps.values()]
         observed = Pair(_observed(variable.name, rows, True), _observed(variable.name, rows, False))
@@ -57,6 +53,18 @@ def table_one(analysis: Analysis, labels: Labels) -> pd.DataFrame:
             lines.append([title, *cells, *missing])
             missing = [""] * len(missing)
     return pd.DataFrame(lines, columns=["Variable", *(group.title for group in groups), *with_gaps])
+
+
+def note(analysis: Analysis) -> str:
+    study = analysis.prepared.study
+    sentences = ["Means and percentages are of the observed values, in the rows that the fit used."]
+    if analysis.method.uses_ratio:
+        sentences.append("The weighted source is the source as the fit uses it, and should resemble the target.")
+    if any(study.options.every_survey):
+        sentences.append("All but the counts use the survey weights.")
+    if study.imputed or any(rows.totals.dropped for rows in study.rows.rows):
+        sentences.append("The missing counts are from before any value was imputed or any row left out.")
+    return " ".join(sentences)
 
 
 def _groups(analysis: Analysis) -> list[_Group]:
@@ -139,8 +147,10 @@ def _lines(variable: _Variable, label: str, groups: list[_Group], observed: Pair
     if variable.levels is None:
         yield [f"{label}, mean (SD)", *cells(None)]
     for level in variable.levels or ():
-        is_plain_yes = len(variable.levels or ()) == 1 and isinstance(level, np.bool_)
-        yield [f"{label if is_plain_yes else f'{label}: {level_in_words(level)}'}, n (%)", *cells(level)]
+        title = f"{label}: {level_in_words(level)}"
+        if len(variable.levels or ()) == 1 and not isinstance(level, str):
+            title = label if isinstance(level, np.bool_) else f"{label} = {level_in_words(level)}"
+        yield [f"{title}, n (%)", *cells(level)]
 
 
 def _cell(variable: _Variable, level: Any, group: _Group, observed: Pair[np.ndarray]) -> str:

@@ -15,7 +15,6 @@ from drtl_jax.results.diagnostics import advice
 from drtl_jax.results.diagnostics.advice import COVARIATE, RATIO
 from drtl_jax.results.diagnostics.agreement import SUSPECTS, materially_apart
 from drtl_jax.results.diagnostics.result import Diagnostics
-from drtl_jax.results.display import text
 from drtl_jax.results.display.labels import Labels
 from drtl_jax.results.sensitivity import Sensitivity
 
@@ -29,6 +28,7 @@ _HEADLINES: dict[Grade, str] = {
 _MATERIAL, _GRAVE = 0.5, 2.0
 _DROPPED_ROWS_DIFFER_BY = 0.2  # standard deviations of a row's influence
 _MANY_ROWS = 0.05  # of a frame
+_PLAINLY = {RATIO: "the model for the weights", COVARIATE: "the model for the missing covariate"}
 _HARMLESS = {Kind.FILE, Kind.NOT_ESTIMABLE, Kind.ALLOWED_FOR, Kind.INTERPRETATION, Kind.OUTPUT, Kind.ROWS_DROPPED}
 
 
@@ -55,6 +55,7 @@ class Question(NamedTuple):
     analysis: Analysis
     terms: list[str]
     labels: Labels
+    exponentiate: bool = False
 
     def largest(self, in_errors: pd.Series) -> Move:
         """From each coefficient's change, in standard errors."""
@@ -84,7 +85,9 @@ def verdict(
 def _sized(words: str, move: Move, may_be_grave: bool = False) -> Reason:
     """`words` has a {} for the term and its distance."""
     grade: Grade = "clear" if move.size < _MATERIAL else "doubt" if may_be_grave and move.size >= _GRAVE else "caution"
-    return Reason(grade, words.replace("{}", f"'{move.term}' by {move.size:.1f} standard errors"), move.size)
+    distance = f"{move.size:.1f}" if move.size >= 0.1 else "less than 0.1"
+    opening = "Minor: " if grade == "clear" else ""
+    return Reason(grade, opening + words.replace("{}", f"'{move.term}' by {distance} standard errors"), move.size)
 
 
 def _of_warnings(question: Question, findings: Sequence[Finding]) -> Iterator[Reason]:
@@ -113,8 +116,8 @@ def _of_dropped_rows(question: Question) -> Iterator[Reason]:
         for totals, share in [(source, from_source), (target, 1 - from_source)]
     )
     words = (
-        f"{source.dropped + target.dropped:,} row(s) with missing values were left out. If their pull on the estimate "
-        "differs from the others' by a fifth of a standard deviation, that moves {}."
+        f"{source.dropped + target.dropped:,} row(s) with missing values were left out. If they differ even modestly "
+        "from the rest, that could move {}."
     )
     yield _sized(words, question.largest(pd.Series(in_errors, analysis.names)))
 
@@ -125,23 +128,25 @@ def _of_models(question: Question, checks: Diagnostics) -> Reason:
     needed = [model for model, used in [(RATIO, method.uses_ratio), (COVARIATE, method.uses_covariate_model)] if used]
     doubted = [model for model in needed if model in checks._in_doubt()]
     if not doubted:
-        return Reason("clear", f"The checks give no evidence against the {' or the '.join(needed)}.")
-    evidence = f"The checks find fault with the {' and the '.join(doubted)}"
+        return Reason(
+            "clear", f"The checks give no evidence against {' or '.join(_PLAINLY[model] for model in needed)}."
+        )
+    evidence = f"{' and '.join(_PLAINLY[model] for model in doubted).capitalize()} could fit better"
     has_no_other = doubted == needed
     if not analysis.has_errors:
         return Reason("caution", f"{evidence}. See Diagnostics.", np.inf)
     if not method.doubly_robust:
-        words = f"{evidence}, on which {method.label} rests. DR does not need it, and moves {{}}."
+        words = f"{evidence}, and {method.label} rests on that. DR does not need it, and moves {{}}."
         return _sized(words, question.between(by_method(analysis, DR), analysis), may_be_grave=True)
     if has_no_other:
-        evidence += f", and {method.label} needs one of them."
+        evidence += ", and the method needs one of them to be right."
     else:
-        evidence += f", so {method.label} rests on the {COVARIATE if RATIO in doubted else RATIO}."
+        evidence += f", but the method can rest on {_PLAINLY[COVARIATE if RATIO in doubted else RATIO]}."
     if (move := _by_following_the_advice(question, checks)) is not None:
         return _sized(f"{evidence} Adding the terms that Diagnostics suggests moves {{}}.", move, has_no_other)
     alone = [by_method(analysis, other) for other, model in SUSPECTS.items() if model in doubted]
     move = max(question.between(other, analysis) for other in alone)
-    return _sized(f"{evidence} Trusting a faulted model alone would move {{}}.", move, has_no_other)
+    return _sized(f"{evidence} Trusting the weaker model alone would move {{}}.", move, has_no_other)
 
 
 def _by_following_the_advice(question: Question, checks: Diagnostics) -> Move | None:
@@ -156,30 +161,37 @@ def _by_following_the_advice(question: Question, checks: Diagnostics) -> Move | 
 
 def _of_raking(question: Question, checks: Diagnostics) -> Iterator[Reason]:
     if checks.raking is not None and materially_apart(checks.raking):
-        words = "Raking and DR differ, which is a sign that both working models are wrong. They differ for {}."
+        words = "Raking, a second method, disagrees, which is a sign that both working models are wrong. It moves {}."
         yield _sized(words, question.largest(checks.raking.set_index("term")["difference"]))
 
 
+def _of_a_sensitivity(question: Question, result: Sensitivity) -> Iterator[str]:
+    """How far the term that moves most does so, and the nearest tipping point."""
+    labels = question.labels
+    grid = result.tidy().dropna(subset="estimate")
+    grid = grid[grid["term"].isin(question.terms)]
+    if grid.empty:
+        return
+    by_term = grid.groupby("term")["estimate"]
+    term = ((by_term.max() - by_term.min()) / pd.Series(question.analysis.errors, question.analysis.names)).idxmax()
+    ends = by_term.get_group(term).agg(["min", "max"])
+    low, high = (f"{end:.3g}" for end in (np.exp(ends) if question.exponentiate else ends))
+    reaches = [
+        f"{grid[axis.name].min():.3g} to {result._size_in_words(axis.name, grid[axis.name].max(), labels)}"
+        for axis in result._varied
+    ]
+    yield f"Over shifts from {' and from '.join(reaches)}, '{labels.term(term)}' runs from {low} to {high}."
+    points = result.tipping_points()
+    tips = points[points["term"].isin(question.terms)].dropna(subset="tipping_point")
+    if len(tips):
+        nearest = tips.loc[tips["tipping_point"].abs().idxmin()]
+        subject = "It" if nearest["term"] == term else f"'{labels.term(nearest['term'])}'"
+        change = "stops being" if nearest["interval_then"] == "includes zero" else "becomes"
+        which = f"{nearest['parameter']} =" if len(reaches) > 1 else "a shift of"
+        yield f"{subject} {change} significant at {which} {nearest['tipping_point']:.2g}."
+
+
 def _of_the_assumption(question: Question, sensitivities: Sequence[Sensitivity]) -> list[str]:
-    """The nearest tipping point of each analysis."""
-    sentences = []
-    for result in sensitivities:
-        points = result.tipping_points()
-        points = points[points["term"].isin(question.terms)].dropna(subset="searched_to")
-        tips = points.dropna(subset="tipping_point")
-        if len(tips):
-            nearest = tips.loc[tips["tipping_point"].abs().idxmin()]
-            change = "no longer be" if nearest["interval_then"] == "includes zero" else "become"
-            size = result._size_in_words(nearest["parameter"], nearest["tipping_point"])
-            term = question.labels.term(nearest["term"])
-            sentences.append(f"'{term}' would {change} significant at a shift of {size}.")
-            continue
-        for name, edges in points.groupby("parameter")["searched_to"]:
-            # Each direction is as far as the search got for every term.
-            down, up = (edges[sign * edges >= 0].abs().min() for sign in (-1, 1))
-            reach = result._size_in_words(str(name), np.nanmin([down, up]))
-            way = "either way" if np.isfinite(down + up) else "upwards" if np.isfinite(up) else "downwards"
-            sentences.append(f"No conclusion changes with a shift of up to {reach}, {way}.")
-    x = text.joined(map(question.labels.variable, question.analysis.prepared.study.rows.missing))
+    x = question.labels.joined(question.analysis.prepared.study.rows.missing)
     untestable = f"No check can show that the distribution of {x} is alike where it was and was not measured."
-    return [" ".join([untestable, *sentences])]
+    return [untestable, *filter(None, (" ".join(_of_a_sensitivity(question, result)) for result in sensitivities))]
