@@ -1,6 +1,6 @@
 """Coverage with scattered gaps: imputing them and carrying X by DR, beside mice for everything, and dropping rows.
 
-    python benchmarks/gaps.py [logistic] [linear] [cox] [mice] [cost] [tables] [--replications 500]
+    python benchmarks/gaps.py [logistic] [linear] [cox] [mice] [cost] [tables] [--replications 1500]
 
 `mice` needs R with mice, nnet and survival. Results are saved in build/gaps, and `tables` covers all that is there.
 
@@ -170,7 +170,8 @@ def cost():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=[*FORMULAS, "mice", "cost", "tables"])
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=1500)
+    parser.add_argument("--mice-replications", type=int, default=500)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", drtl.DrtlWarning)
     FOLDER.mkdir(parents=True, exist_ok=True)
@@ -178,7 +179,7 @@ if __name__ == "__main__":
         if model in arguments.parts:
             ours(model, arguments.replications).to_csv(FOLDER / f"{model}-ours.csv", index=False)
         if "mice" in arguments.parts:
-            by_mice(model, arguments.replications).to_csv(FOLDER / f"{model}-mice.csv", index=False)
+            by_mice(model, arguments.mice_replications).to_csv(FOLDER / f"{model}-mice.csv", index=False)
     if "cost" in arguments.parts:
         cost()
     for model in FORMULAS:
