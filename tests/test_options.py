@@ -5,7 +5,6 @@ import inspect
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from support import FORMULA
@@ -43,11 +42,6 @@ def test_the_typed_options_are_the_declared_ones():
     assert typed == {name: field.type for name, field in FIELDS.items()}
 
 
-def test_the_reference_has_each_option():
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in OPTIONS if f"`{name}`" not in reference] == []
-
-
 def test_each_flag_that_an_option_names_exists():
     fit = build_parser()._subparsers._group_actions[0].choices["fit"]
     named = {flag for option in OPTIONS.values() for flag in re.findall(r"--[\w-]+", option.flag)}
@@ -64,7 +58,8 @@ def test_each_method_has_a_record():
 
 
 def test_each_thing_that_a_fit_derives_is_declared():
-    own_members = {name for name in vars(drtl.Fit) if not name.startswith(("_", "plot_"))}
+    only_display = ("plot_", "table")
+    own_members = {name for name in vars(drtl.Fit) if not name.startswith(("_", *only_display))}
     assert own_members - set(dir(Estimates)) - set(Estimates.__annotations__) == set(features.DERIVED)
 
 

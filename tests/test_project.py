@@ -76,7 +76,7 @@ def test_every_page_is_in_the_readme():
 
 
 def test_the_files_that_contributing_names_exist():
-    files = [path.as_posix() for folder in ("drtl_jax", "tests") for path in (ROOT / folder).rglob("*.py*")]
+    files = [path.as_posix() for folder in ("drtl_jax", "tests", "docs") for path in (ROOT / folder).rglob("*.py*")]
     for name in re.findall(r"[\w/]+\.pyi?\b", (ROOT / "CONTRIBUTING.md").read_text("utf-8")):
         assert any(file.endswith(f"/{name}") for file in files), name
 
