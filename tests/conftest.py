@@ -21,14 +21,12 @@ gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
 # These files and folders each compile for a minute or so.
 SLOW = """
-    cli core/test_integration.py core/test_shapes.py engine/test_dask.py engine/test_designs.py engine/test_gaps.py
-    engine/test_raking.py
-    engine/test_persons.py engine/test_competing.py
-    engine/test_sums.py data/test_terms.py data/test_invariance.py nuisance released remedies
-    sites speed studies results/test_diagnostics.py results/test_estimability.py results/test_margins.py
-    results/test_paper.py
-    results/test_pickling.py results/test_spread.py results/test_survival.py test_arrays.py test_docs.py
-    test_notebooks.py test_remedies.py test_scores.py
+    cli core/test_integration.py core/test_shapes.py data/test_terms.py data/test_invariance.py
+    engine/test_competing.py engine/test_dask.py engine/test_designs.py engine/test_gaps.py engine/test_persons.py
+    engine/test_raking.py engine/test_sums.py nuisance released remedies sites speed studies
+    results/test_diagnostics.py results/test_estimability.py results/test_margins.py results/test_paper.py
+    results/test_pickling.py results/test_spread.py results/test_survival.py
+    test_arrays.py test_docs.py test_notebooks.py test_remedies.py test_scores.py
 """.split()  # noqa: SIM905
 # The slow tests of these would take the main run past its half hour, so they have a run of their own.
 EXHAUSTIVE = ["pairs", "remedies", "test_notebooks.py"]
@@ -49,6 +47,27 @@ EXHAUSTIVE_TESTS = {
     "test_a_sample_in_three_parts_gives_the_same_fit[own score]",
     "test_monte_carlo_reports_its_error_truly",
     "test_many_dimensions_use_quasi_monte_carlo",
+    "test_values_one_by_one_equal_values_together",
+    "test_shared_and_optimised_programs_agree[y ~ flag + x:z3 + I(x * z2)]",
+    "test_the_optimised_bootstrap_gives_the_same_draws",
+    "test_the_general_path_with_a_chain_and_a_term_in_x",
+    "test_many_draws_are_quiet_and_close",
+    "test_a_very_strong_covariate",
+    "test_tuned_path_equals_the_general_one[3-logit]",
+    "test_tuned_path_equals_the_general_one[1-cloglog]",
+    "test_tuned_path_equals_the_general_one[1-softplus]",
+    "test_nhefs_is_called_unstable_and_stabilise_mends_it",
+    "test_no_rows_value_comes_from_a_model_that_saw_it[neural]",
+    "test_the_defaults_repair_two_wrong_models",
+    "test_discrete_and_mixed_covariates",
+    "test_both_samples_with_weights_gaps_and_marginal_effects",
+    "test_a_users_score_with_each_rows_own_draws",
+    "test_the_test_of_proportional_hazards_has_its_size_and_power",
+    "test_an_unpickled_fit_goes_on_working[score]",
+    "test_the_dot_of_a_cox_model_and_of_a_link_in_a_chain",
+    "test_it_runs_with_the_defaults[mortgages]",
+    "test_python_examples[extending.md]",
+    "test_python_examples[cox.md]",
 }
 
 

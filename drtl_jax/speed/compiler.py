@@ -2,9 +2,10 @@
 
 import contextlib
 import enum
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -163,8 +164,20 @@ def _lower(call: Call) -> Any:
 
     # Writing each operation's traceback into the program takes a fifth of the time, and only a debugger reads them.
     limit = getattr(parallel.JAX_INTERNALS, "traceback_in_locations_limit", contextlib.nullcontext)
-    with limit(0):
+    with limit(0), _without_collections():
         return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so Python's collector would search the heap in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:

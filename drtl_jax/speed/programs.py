@@ -229,6 +229,8 @@ def anticipate(problem: Problem, samples: Pair[Sample], inferring: bool = True) 
         tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
     if steps:
         tiers.start(Work(raking.calibrate, problem, rows, (found.params, Limits()), once=True))
+        without_ratio = Params(found.beta.params, np.zeros(0), found.params.gamma)
+        tiers.start(Work(solve.solve_beta, problem.imputation.with_tables(None), rows, (without_ratio, Limits())))
     tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
     if problem.score.table_rows and inferring:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))

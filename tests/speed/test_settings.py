@@ -1,6 +1,7 @@
 """A program follows the caller's JAX settings, whether it is new, in memory, on disk or run by a worker."""
 
 import contextlib
+import gc
 import os
 import pickle
 import subprocess
@@ -104,6 +105,18 @@ def test_a_context_that_cannot_be_described_stays_in_memory(folder):
 
 def settings_seen(*_):
     return jax.threefry_partitionable.value, str(jax.default_device.value), jax.enable_x64.value
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_tracing_leaves_the_collector_as_it_was_even_if_it_fails(enabled, request):
+    def fails(_):
+        raise ArithmeticError
+
+    request.addfinalizer(gc.enable)
+    (gc.enable if enabled else gc.disable)()
+    with pytest.raises(ArithmeticError):
+        compiler.run(compiler.Call.of(fails, 1.0))
+    assert gc.isenabled() == enabled
 
 
 def test_workers_take_the_callers_settings():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.equations import IMP, Params, Problem
-from drtl_jax.core.newton import Status
+from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Beta
 from drtl_jax.engine.checks import failures
@@ -52,7 +52,7 @@ def solve(
 def raked(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
     """Raking's steps, and then its root. The score's tables are left for `solved_at`."""
     with about("Raking begins with IMP's estimate. "):
-        imputed = solve(problem.imputation, prepared, nuisances, start).solutions.beta
+        imputed = _root(problem.imputation, prepared, _params(problem.imputation, nuisances, start))
     params = _params(problem, nuisances, imputed.params)
     calibrated = programs.calibrate(
         problem, prepared.samples, params._replace(steps=(imputed.params, np.zeros(1 + len(start))))
@@ -60,11 +60,16 @@ def raked(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Bet
     problem = calibrated.added_to(problem)
     failures.check_calibration(problem, calibrated.solution, prepared.regression, prepared.table)
     params = params._replace(steps=(imputed.params, calibrated.solution.params))
-    beta = programs.solve_beta(problem, prepared.samples, params)
-    if beta.status != Status.CONVERGED:
-        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, params, beta)
+    beta = _root(problem, prepared, params)
     failures.check_raked_information(problem, beta, imputed, prepared.regression)
     return Solved(problem, Solutions(beta, nuisances.eta, nuisances.gamma, (imputed, calibrated.solution)))
+
+
+def _root(problem: Problem, prepared: Prepared, start: Params) -> Solution:
+    end = programs.solve_beta(problem, prepared.samples, start)
+    if end.status != Status.CONVERGED:
+        raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, start, end)
+    return end
 
 
 def try_to_solve(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
