@@ -22,7 +22,7 @@ from drtl_jax.core.estimand import Contribution, Estimand
 from drtl_jax.core.means import Outputs, Standardised
 from drtl_jax.core.risk_sets import Slots
 from drtl_jax.core.sample import Block, Sample, total
-from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.tree import exp, pytree, static
 from drtl_jax.core.types import Array, Beta, Masses, Pair, Points, PyTree, TableColumns
 
 # An integral over time is summed over so many stretches of equal hazard, each with a second-order correction.
@@ -91,7 +91,7 @@ class Curve(Standardised):
         def for_each_row(part: Array) -> Array:
             return (part if self.strata == 1 else jnp.asarray(part)[..., stratum])[..., None, :]
 
-        return jax.vmap(self.value, (0, None))(jax.tree.map(for_each_row, self.tables.paths), jnp.exp(index))
+        return jax.vmap(self.value, (0, None))(jax.tree.map(for_each_row, self.tables.paths), exp(index))
 
     def terms(self, beta: Beta, x: Points, masses: Masses, block: Block) -> list[Contribution]:
         """The effects through the hazards sum to zero, so they change the errors and not the curves."""
@@ -99,7 +99,7 @@ class Curve(Standardised):
         if self.tables.by_risk is None:
             return terms
         cells = take(block.columns, self.lines[1:]).astype(jnp.int32).reshape(len(self.risk), -1, len(block.weights))
-        risks = (masses[None] * jnp.exp(self.index(beta, x, block.columns))).sum(axis=1)
+        risks = (masses[None] * exp(self.index(beta, x, block.columns))).sum(axis=1)
         mass = masses.sum(axis=0, keepdims=True)
         effect = sum(
             cox.looked_up(by_risk, its_cells) * risk[None] + cox.looked_up(by_mass, its_cells) * mass
@@ -170,7 +170,7 @@ class Survival(Curve):
         return running[:, window.edges[-1]] - running[:, window.edges[0]]
 
     def value(self, path: Array, risks: Risks) -> Array:
-        return jnp.exp(-_over_causes(path, risks))
+        return exp(-_over_causes(path, risks))
 
 
 @pytree
@@ -195,7 +195,7 @@ class Incidence(Curve):
     def value(self, path: PyTree, risks: Risks) -> Array:
         at_edges, own_rise, areas, is_its_cause = path
         hazard = _over_causes(at_edges, risks)
-        survival = jnp.exp(-hazard)
+        survival = exp(-hazard)
         rise = hazard[1:] - hazard[:-1]
         fall_per_hazard = (survival[:-1] - survival[1:]) / jnp.where(rise > 0, rise, 1.0)
         correction = (survival[:-1] + survival[1:]) / 2 * _over_causes(areas, risks)
@@ -219,4 +219,4 @@ class RestrictedMean(Curve):
     def value(self, path: PyTree, risks: Risks) -> Array:
         lead, lengths, means, covariances = path
         variance = _over_causes(_over_causes(covariances, risks), risks)
-        return lead + (lengths * jnp.exp(-_over_causes(means, risks)) * (1 + variance / 2)).sum(axis=0)
+        return lead + (lengths * exp(-_over_causes(means, risks)) * (1 + variance / 2)).sum(axis=0)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from drtl_jax.core import cox
+from drtl_jax.core.integration import Quadrature
 from drtl_jax.core.survival import STRETCHES, Curve, Incidence, RestrictedMean, Survival, Window
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays import scenarios as scenario_data
@@ -30,6 +31,7 @@ CURVES: dict[str, type[Curve]] = {
     "restricted_mean": RestrictedMean,
 }
 _ACCURATE = 1e-3  # of a standard error, for an integral over time as well as X
+_FEW_NODES = 12  # enough for that, unless X's effect is very strong
 
 
 class Moment(NamedTuple):
@@ -131,6 +133,8 @@ def _curve(
     plans = accuracy.plans(prepared.study.options.integration, estimand, problem.covariate_model)
     if kind is Survival:  # which is cheap, and steeper in X than the score is, so it gets the second rule of the ladder
         plans = [plans[:2][-1]._replace(check=None)]
+    elif len(plans) > 1 and problem.covariate_model.dimension == 1:  # each node costs an integral over time
+        plans = accuracy.plans(Quadrature(_FEW_NODES), estimand, problem.covariate_model) + plans
     return Quantity(wider.prepared(), estimand, [plan._replace(goal=_ACCURATE) for plan in plans], problem.method)
 
 
