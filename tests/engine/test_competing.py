@@ -174,6 +174,7 @@ def test_the_flags(competing, tmp_path, capsys):
 def test_the_report(competing, tmp_path):
     competing.report(tmp_path / "report.html", times=[0.5, 1], at={"x": [0, 1]})
     page = (tmp_path / "report.html").read_text()
+    assert page.count('class="wide"') == 1  # the causes' curves, side by side
     assert all(part in page for part in ("Cumulative incidence in the", "Restricted mean", "Ratios", "2: x"))
     assert "Not available" not in page
 
@@ -188,3 +189,18 @@ def test_episodes_of_a_person_keep_the_cause_in_the_working_models(competing):
     episodes = drtl.fit("CompetingRisks(start, time, cause) ~ x + z", *map(split, with_causes()), person="id")
     pd.testing.assert_frame_equal(episodes.tidy(), competing.tidy(), rtol=1e-7)
     pd.testing.assert_frame_equal(episodes.cumulative_incidence(1.0), competing.cumulative_incidence(1.0), rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("strength", [0.5, 2.5])
+def test_an_incidence_takes_as_many_nodes_as_the_effect_of_x_needs(strength):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=1200), "z": rng.normal(size=1200)})
+    times = rng.exponential(size=(3, 1200)) / [np.full(1200, 2.0), np.exp(strength * rows.x - 1), np.exp(rows.z)]
+    rows = rows.assign(time=times.min(axis=0), cause=times.argmin(axis=0))
+    samples = rows[::2], rows[1::2].drop(columns="x")
+    default, fine = (
+        drtl.fit(FORMULA, *samples, method="imp", horizon=1, integration=integration).cumulative_incidence(0.8)
+        for integration in (None, drtl.Quadrature(96))
+    )
+    assert_allclose((default.estimate - fine.estimate) / fine.std_error, 0, atol=1e-3)

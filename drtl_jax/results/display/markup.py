@@ -10,6 +10,8 @@ import pandas as pd
 
 from drtl_jax.results.display import canvas, text
 
+_WIDEST_IN_A_COLUMN = 7  # inches; a figure of several panels takes the whole page
+
 
 def page(title: str, parts: Iterable[str]) -> str:
     return (
@@ -86,5 +88,6 @@ def by_method(rows: pd.DataFrame, exponentiated: bool) -> str:
 
 
 def image(figure: Any, title: str) -> str:
+    style = ' class="wide"' if figure.get_figwidth() > _WIDEST_IN_A_COLUMN else ""
     content = base64.b64encode(canvas.rendered(figure)).decode()
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{content}">'
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{content}"{style}>'

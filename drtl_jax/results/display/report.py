@@ -167,7 +167,7 @@ class Report(NamedTuple):
                 self.exposure, estimates[estimates["term"].isin(of_interest)], labels
             )
             leading = [about_exposure, judged, *sensitivity, *derived, *for_the_paper]
-            leading += about_x if in_x != of_interest else about_x[2:]
+            leading += about_x if in_x != of_interest else [markup.heading("By other methods"), *about_x[2:]]
         support = [
             markup.heading("What this assumes") + self._assumption(),
             markup.heading("Diagnostics") + diagnosed,
