@@ -68,6 +68,16 @@ EXHAUSTIVE_TESTS = {
     "test_it_runs_with_the_defaults[mortgages]",
     "test_python_examples[extending.md]",
     "test_python_examples[cox.md]",
+    "test_each_source_keeps_its_own_ratio_and_estimate",
+    "test_cox_with_two_halves_of_a_source_is_near_the_whole",
+    "test_jit_and_vmap_with_a_score",
+    "test_the_restricted_mean_is_the_area_under_survival",
+    "test_an_index_a_harmless_gap_and_the_events_are_as_in_memory",
+    "test_two_processes_at_once_leave_programs_without_data",
+    "test_the_closed_form_is_the_general_path_with_an_interaction_and_an_offset",
+    "test_tuned_path_equals_the_general_one[1-probit]",
+    "test_the_papers_nhanes_rows_under_its_preprocessing",
+    "test_small_targets_with_rare_levels",
 }
 
 

@@ -512,6 +512,18 @@ def test_r_vectors_read_as_r_shows_them(tmp_path):
     assert list(found.values()) == [[value, None] * 4 for value in ["100000", DAY, pd.Timestamp(DAY), *durations]]
 
 
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_an_r_frame_keeps_its_variables_labels(tmp_path):
+    script = """
+        frame <- data.frame(age = 1:2, group = factor(c("u", "v")), bare = 3:4)
+        attr(frame$age, "label") <- "Age, years"
+        attr(frame$group, "label") <- NA_character_
+        saveRDS(frame, "data.rds")
+    """
+    subprocess.run(["Rscript", "-"], input=script, cwd=tmp_path, text=True, check=True)
+    assert drtl.read_table(tmp_path / "data.rds").attrs["labels"] == {"age": "Age, years"}
+
+
 def test_an_impossible_date_matters_only_to_its_column(tmp_path):
     seconds = (DAY - datetime.date(1582, 10, 14)).days * 86400
     table = pd.DataFrame({"day": [1e15, seconds], "v": [1, 2]})
