@@ -78,6 +78,7 @@ EXHAUSTIVE_TESTS = {
     "test_tuned_path_equals_the_general_one[1-probit]",
     "test_the_papers_nhanes_rows_under_its_preprocessing",
     "test_small_targets_with_rare_levels",
+    "test_a_ridge_counts_each_person_once",
 }
 
 

@@ -100,7 +100,7 @@ def newton(evaluate: Callable[[Vector], Linearised], start: Vector, limits: Limi
     return lax.while_loop(lambda state: state.best.status == Status.RUNNING.value, advance, state).best
 
 
-def is_a_root(params: Vector, value: Vector, step: Vector, units: Vector, tolerance: float) -> Array:
+def is_a_root(params: Vector, value: Vector, step: Vector, units: Vector, tolerance: Scalar) -> Array:
     """Whether both the equations and Newton's step are near zero. `units` are the sizes of the Jacobian's columns."""
     xp: Any = jnp if is_traced(step) else np
     settled = xp.abs(step * units).max() <= tolerance * (1 + xp.abs(params * units).max())

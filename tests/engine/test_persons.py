@@ -68,6 +68,14 @@ def test_splitting_follow_up_changes_nothing(options):
         assert_allclose(numbers(result(episodes)), numbers(result(whole)), rtol=1e-6)
 
 
+def test_a_ridge_counts_each_person_once():
+    source, target = one_row_each()
+    sources = [source[::2], source[1::2]]
+    whole = drtl.fit(COX, sources, target, stabilise=True)
+    episodes = drtl.fit(COX, list(map(split, sources)), split(target), stabilise=True, person="id")
+    assert_same_fit(episodes, whole, 1e-7)
+
+
 def test_a_case_cohort_study_in_episodes():
     data = pd.concat(one_row_each())
     data["x"] = data.x.where((data.died == 1) | (data.id % 2 == 0))

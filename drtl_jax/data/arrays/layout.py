@@ -126,8 +126,10 @@ class ColumnStore:
         fixed_moments = self.samples.fixed.moments
         if fixed_moments is None or not set(names) <= set(fixed_moments):
             cause = functools.partial(rank.likely_cause, encoding, self.samples)
+            # A working model's ridge acts on this scale, which must not depend on how many rows a person has.
+            rows = slice(None) if role == REGRESSION else self.samples.one_row_of_each_person
             centre_and_scale = rank.standardise(
-                [column.source for column in columns], names, encoding.intercept, role, "source", cause
+                [column.source[rows] for column in columns], names, encoding.intercept, role, "source", cause
             )
             if free and role == REGRESSION:
                 rank.standardise([column.target for column in free], names, encoding.intercept, role, "target", cause)

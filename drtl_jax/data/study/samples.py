@@ -179,6 +179,19 @@ class StudyRows:
         return sources
 
     @property
+    def one_row_of_each_person(self) -> np.ndarray | slice:
+        """Their places in the source."""
+        if self.histories is None:
+            return slice(None)
+        places = []
+        for source in self.each_source:
+            rows = source.samples.source
+            assert rows.design is not None
+            _, first = np.unique(rows.in_use(rows.design.person), return_index=True)
+            places.append(source.rows.start + first)
+        return np.concatenate(places)
+
+    @property
     def shares(self) -> np.ndarray:
         """Each source's share of the total weight of the stacked source."""
         weights = self.source.weights
