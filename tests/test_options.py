@@ -58,8 +58,8 @@ def test_each_method_has_a_record():
 
 
 def test_each_thing_that_a_fit_derives_is_declared():
-    only_display = ("plot_", "table")
-    own_members = {name for name in vars(drtl.Fit) if not name.startswith(("_", *only_display))}
+    own_members = {name for name in vars(drtl.Fit) if not name.startswith(("_", "plot_"))}
+    own_members.remove("table")  # which only words the numbers of `tidy`
     assert own_members - set(dir(Estimates)) - set(Estimates.__annotations__) == set(features.DERIVED)
 
 

@@ -18,12 +18,10 @@ from drtl_jax.errors import DataError, Kind, recorded, spelt, suggestion, warn, 
 from drtl_jax.results.display import canvas, describe, text
 from drtl_jax.results.display.labels import Labels
 from drtl_jax.results.display.text import Displayed, Summary
-from drtl_jax.results.inference import intervals
+from drtl_jax.results.inference import intervals, tipping
 from drtl_jax.results.inference.terms import terms_in, terms_of
 from drtl_jax.results.saving.pickling import Packed, pack, unpack
 
-_SEARCH_POINTS = 16
-_STRIDE = 3
 _MOST_POINTS = 100_000
 
 
@@ -171,43 +169,20 @@ class Sensitivity(Displayed):
 
     @functools.cached_property
     def _tipping_points(self) -> pd.DataFrame:
-        rows = []
+        rows: list[tipping.Found] = []
         for axis, values in zip(self._names, self._values, strict=True):
             for edge in [edge for edge in (min(values.min(), 0), max(values.max(), 0)) if edge]:
-                for term, path in self._along(axis, 0, edge, _STRIDE, self._terms.written).groupby("term", sort=False):
-                    point = np.nan
-                    step = _first_crossing(path)
-                    if step is not None:
-                        before, after = path[axis].iloc[[step[0], step[0] + 1]]
-                        finer = self._along(axis, before, after, _SEARCH_POINTS - 1, [term])
-                        point = _interpolate(finer[finer["term"] == term], axis)
-                    elif path["estimate"].isna().any():
-                        edge_reached = path[axis].iloc[max(path["estimate"].isna().argmax() - 1, 0)]
-                        rows.append((term, axis, edge_reached, point, _change(path)))
-                        continue
-                    rows.append((term, axis, edge, point, _change(path)))
-        table = pd.DataFrame(rows, columns=["term", "parameter", "searched_to", "tipping_point", "interval_then"])
+                rows += tipping.search(functools.partial(self._along, axis), axis, edge, self._terms.written)
+        table = pd.DataFrame(rows, columns=list(tipping.Found._fields))
         table.loc[table["tipping_point"].isna(), "interval_then"] = "unchanged"
         not_estimable = table["term"].isin(self._terms.not_estimable)
         table.loc[not_estimable, "searched_to"] = np.nan
         table.loc[not_estimable, "interval_then"] = text.NOT_ESTIMABLE
         return table.iloc[pd.factorize(table["term"])[0].argsort(kind="stable")].reset_index(drop=True)
 
-    def _along(self, axis: str, start: float, end: float, stride: int, terms: Sequence[Any]) -> pd.DataFrame:
-        """The table at evenly spaced points: one in every `stride`, and those near which a term's interval changes."""
-        sizes = np.outer(np.linspace(start, end, _SEARCH_POINTS), np.array(self._names) == axis)
-        known = np.arange(0, _SEARCH_POINTS, stride)
-        bends = None
-        while True:
-            table = self._evaluate(sizes[known])
-            limits = table.loc[table["term"].isin(terms), ["conf_low", "conf_high"]].to_numpy()
-            by_term = limits.reshape(len(known), -1, 2).swapaxes(0, 1)
-            if bends is None:
-                bends = np.nan_to_num(np.abs(np.diff(by_term, 2, axis=1))).max(axis=1, initial=0)
-            wanted = [step for each in zip(by_term, bends, strict=True) for step in _steps_in_doubt(known, *each)]
-            if not wanted:
-                return table
-            known = np.union1d(known, wanted)
+    def _along(self, axis: str, sizes: np.ndarray) -> pd.DataFrame:
+        """The table with the other shifts at zero."""
+        return self._evaluate(np.outer(sizes, np.array(self._names) == axis))
 
     @property
     def reading(self) -> list[str]:
@@ -376,43 +351,3 @@ def _grid_values(name: str, given: Any) -> np.ndarray:
     if not len(values) or not np.isfinite(values).all():
         raise DataError(f"{worded(name, spelt(name))} must be a finite number, or a sequence of them.")
     return values
-
-
-def _steps_in_doubt(known: np.ndarray, limits: np.ndarray, bends: np.ndarray) -> list[int]:
-    """The steps still to take before a term's first change of sign, or failure, lies between neighbours.
-
-    A limit can cross zero and come back only if it is nearer to zero than its second differences, the `bends`.
-    """
-    wanted: list[int] = []
-    for (first, last), (before, after) in zip(itertools.pairwise(known), itertools.pairwise(limits), strict=True):
-        between = list(range(first + 1, last))
-        if np.isnan(before).any():
-            break
-        if np.isnan(after).any():
-            return wanted + between
-        if (crosses := before * after <= 0).any():
-            share = np.nan_to_num(before[crosses] / (before - after)[crosses]).min()
-            return wanted + [step for step in between if abs(step - first - share * (last - first)) <= 1]
-        if (np.minimum(abs(before), abs(after)) < bends).any():
-            wanted += between
-    return wanted
-
-
-def _first_crossing(path: pd.DataFrame) -> tuple[int, str] | None:
-    """The first step over which a limit changes sign, and which limit. The search ends at a failed point."""
-    limits = path[["conf_low", "conf_high"]].to_numpy()
-    changed = (limits[:-1] * limits[1:] <= 0) & ~np.isnan(limits.cumsum(axis=0))[1:]
-    for step in np.flatnonzero(changed.any(axis=1)):
-        nearest = np.where(changed[step], np.abs(limits[step]), np.inf).argmin()
-        return int(step), ["conf_low", "conf_high"][nearest]
-    return None
-
-
-def _interpolate(path: pd.DataFrame, axis: str) -> float:
-    step, limit = _first_crossing(path) or (len(path) - 2, "estimate")
-    (left, right), (before, after) = path[[axis, limit]].iloc[[step, step + 1]].to_numpy().T
-    return float(left + (right - left) * np.clip(before / (before - after), 0, 1))
-
-
-def _change(path: pd.DataFrame) -> str:
-    return "includes zero" if path["conf_low"].iloc[0] * path["conf_high"].iloc[0] > 0 else "excludes zero"

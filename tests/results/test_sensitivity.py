@@ -9,7 +9,7 @@ from scipy.special import expit
 from support import FORMULA, mixed, with_groups
 
 import drtl_jax as drtl
-from drtl_jax.results import sensitivity
+from drtl_jax.results.inference import tipping
 from drtl_jax.studies.designs import PaperDesign
 
 
@@ -75,14 +75,14 @@ def test_the_search_finds_what_every_step_would(fit, monkeypatch):
     grid = {"shift": [-3, 3], "outcome_shift": [-1.5, 1.5]}
     found = fit.sensitivity(**grid).tipping_points()
     assert found.tipping_point.notna().sum() >= 4
-    monkeypatch.setattr(sensitivity, "_steps_in_doubt", lambda known, *_: sorted(set(range(16)) - set(known)))
+    monkeypatch.setattr(tipping, "_steps_in_doubt", lambda known, *_: sorted(set(range(16)) - set(known)))
     pd.testing.assert_frame_equal(found, fit.sensitivity(**grid).tipping_points(), rtol=1e-12)
 
 
 def test_a_limit_that_dips_to_zero_between_two_known_steps_is_looked_at():
     known = np.arange(0, 16, 3)
     limits = (known[:, None] - 7.5) ** 2 + [-0.5, 100]
-    assert {7, 8} <= set(sensitivity._steps_in_doubt(known, limits, np.diff(limits, 2, axis=0).max(axis=0)))
+    assert {7, 8} <= set(tipping._steps_in_doubt(known, limits, np.diff(limits, 2, axis=0).max(axis=0)))
 
 
 def test_an_interval_touches_zero_at_its_tipping_point(fit):
