@@ -7,7 +7,7 @@
 δ is 1 for an event, and Λ is the baseline hazard over the row's time at risk. S0 and S1 are the risk set's sums of
 exp(row·β) and of row · exp(row·β). The first two terms alone sum to the partial-likelihood score. The last two sum to
 zero: they are the row's effect on the risk sets, B = δ · S1/S0 and A = −∫ S1/S0 dΛ. With them, φ has the score's
-Jacobian and influence too, so the solver and the sandwich treat it like any other.
+Jacobian and influence too, so the sandwich treats it like any other.
 """
 
 import dataclasses
@@ -119,19 +119,33 @@ class CoxScore(GlmScore):
     def total(self, terms: list[Contribution], block: Block) -> Beta:
         return self.rows(terms, block) @ block.weights
 
+    def linearised_at(self, problem: Problem, samples: Pair[Sample], params: Params) -> Linearised:
+        """φ's last two terms need not be looked up: their Jacobian is the sum of (S1/S0)(S1/S0)ᵀ over the events."""
+        *others, last = problem.samples(samples)
+        of_the_last = _summed_by_cell(problem, [last], params)
+        sums = _summed_by_cell(problem, others, params, of_the_last)
+        slots = counted_slots(problem)
+        with_hazard = problem.with_tables(risk_sets.baseline(sums, slots, self.trend)[:2])
+        found = GlmScore.linearised_at(with_hazard.score, with_hazard, samples, params)
+
+        means = risk_sets.risk_set_means(sums.slopes, sums, slots)
+        over_events = means * risk_sets.event_weights(sums.mass, slots)[None] / self.scale[:, None]
+        return found._replace(
+            jacobian=found.jacobian + over_events @ means.T,
+            reference=found.reference + over_events @ risk_sets.risk_set_means(of_the_last.slopes, sums, slots).T,
+        )
+
     def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
-        """Z's slopes act only through a row's index, so one derivative per row gives all of theirs."""
-        located = self.locate(params, block)
-        z = self.design.z_part(block.columns)
+        """φ's first two terms, at a fixed Λ. They are the score of a Poisson regression."""
+        event, hazard = (looked_up(table, self.cells_of(block)) for table in self.tables[:2])
 
-        def moved(by: Array) -> tuple[Array, Array]:
-            tangent = Index(jnp.broadcast_to(by[0], located.z_part.shape), by[1:])
-            return jax.jvp(lambda index: self.rows(terms(index), block), (located,), (tangent,))
+        def as_in_a_glm(index: Index) -> list[Contribution]:
+            sums = spelled_out(terms(index))
+            x_part, x_risk = jnp.split(sums[2:], 2)
+            in_x = event[None] * x_part - hazard[None] * x_risk
+            return [Contribution(None, event * sums[0] - hazard * sums[1]), Contribution(in_x, np.ones(1))]
 
-        rows, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(located.x_slopes)))
-        by_z = slopes[0] @ (z * block.weights[None]).T
-        by_x = slopes[1:] @ block.weights
-        return Linearised(rows @ block.weights, jnp.concatenate([by_z, by_x.T], axis=1))
+        return GlmScore.linearise(self, as_in_a_glm, params, block)
 
 
 def looked_up(table: Float[Array, "cells *values"], cells: Integer[Array, "_kinds rows"]) -> Array:
@@ -159,7 +173,9 @@ def counted_slots(problem: Problem) -> Slots:
     return problem.of_counted_sample(cox_score(problem).slots)
 
 
-def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> RiskSums:
+def _summed_by_cell(
+    problem: Problem, samples: list[Sample], params: Params, so_far: RiskSums | None = None
+) -> RiskSums:
     score = cox_score(problem)
 
     def add(block: Block, totals: jax.Array) -> jax.Array:
@@ -170,7 +186,7 @@ def _summed_by_cell(problem: Problem, samples: list[Sample], params: Params) -> 
             totals = totals.at[cells].add(values, mode="promise_in_bounds")
         return totals
 
-    totals = jnp.zeros((score.table_rows, 2 + len(params.beta)))
+    totals = jnp.zeros((score.table_rows, 2 + len(params.beta))) if so_far is None else jnp.column_stack(so_far)
     for sample in samples:
         if not isinstance(sample, Visitable):
             raise DataError("Cox's risk sets need the rows, and this sample gives only sums. Hold it in memory.")

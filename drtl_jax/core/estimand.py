@@ -20,7 +20,7 @@ from jaxtyping import Float
 from drtl_jax.core import newton
 from drtl_jax.core.design import Design
 from drtl_jax.core.newton import Linearised
-from drtl_jax.core.sample import Block, Sample
+from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, Beta, Covariance, Masses, Pair, PerRow, Points, PyTree, RowTerms
 
@@ -52,7 +52,7 @@ class Estimand(abc.ABC):
     offset: int | None = static()
     _: dataclasses.KW_ONLY
     # A score may depend on all the rows at once, as Cox's does on the risk sets. It then has `tables`, which are made
-    # anew at each Newton step, and each row looks itself up in them by the columns in `lines`.
+    # anew for each β, and each row looks itself up in them by the columns in `lines`.
     lines: tuple[int, ...] = static(default=())
     tables: PyTree = None  # each matrix in the tables has a column for each of the design's
     # If a person has several rows, the table's columns of their number and of the person's outcome. Those rows share
@@ -121,6 +121,13 @@ class Estimand(abc.ABC):
     def linearise(self, terms: Callable[[Located], list[Contribution]], params: Beta, block: Block) -> Linearised:
         """The total, with its Jacobian by the parameters."""
         return newton.linearise(lambda beta: self.total(terms(self.locate(beta, block)), block), params)
+
+    def linearised_at(self, problem: Any, samples: Pair[Sample], params: Any) -> Linearised:
+        """Ψ and its Jacobian by β, for a `Problem` that has this score. The reference is the last sample's part."""
+        parts = [total([sample], type(problem).linearised, problem, params) for sample in problem.samples(samples)]
+        value = sum(part.value for part in parts)
+        jacobian = sum(part.jacobian for part in parts)
+        return Linearised(jnp.asarray(value), jnp.asarray(jacobian), reference=parts[-1].jacobian)
 
     def observed(self, located: Located, block: Block) -> list[Contribution]:
         """The terms of φ(y, x, z; β) in a source block."""

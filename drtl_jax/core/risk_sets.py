@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Float, Integer
 
 from drtl_jax.core.types import Array, Scalar
 
 ByCell = Float[Array, "cells"]
 ByTime = Float[Array, "times"]
+_RUN = 32  # steps of a running sum that one product takes
 
 
 class Slots(NamedTuple):
@@ -43,6 +44,25 @@ class RiskSums(NamedTuple):
     slopes: Float[Array, "cells coefficients"]  # of the risk, by β
 
 
+def running_sum(values: Float[Array, "*others steps"], reverse: bool = False) -> Float[Array, "*others steps"]:
+    """The cumulative sum along the last axis, as products with triangles of ones.
+
+    XLA turns `cumsum` into a dozen loops, which take several times as long to compile and to run.
+    """
+    *others, steps = values.shape
+    if steps <= 2 * _RUN:
+        return jnp.asarray(values) @ (np.tri(steps) if reverse else np.tri(steps).T)
+    whole = [(0, 0)] * len(others)
+    runs = jnp.pad(values, [*whole, (0, -steps % _RUN)]).reshape(*others, -1, _RUN)
+    within = running_sum(runs, reverse)
+    # Each run starts from the totals of those that come before it.
+    if reverse:
+        before = jnp.pad(within[..., 1:, 0], [*whole, (0, 1)])
+    else:
+        before = jnp.pad(within[..., :-1, -1], [*whole, (1, 0)])
+    return (within + running_sum(before, reverse)[..., None]).reshape(*others, -1)[..., :steps]
+
+
 @jax.custom_vjp
 def _in_slots(by_time: ByTime, slots: Slots) -> ByTime:
     """Each slot's value. Autodiff would transpose this to a scatter, which is slow; a cumulative sum does the same."""
@@ -50,7 +70,7 @@ def _in_slots(by_time: ByTime, slots: Slots) -> ByTime:
 
 
 def _summed_by_time(slots: Slots, by_slot: ByTime) -> tuple[ByTime, None]:
-    running = jnp.pad(lax.cumsum(jnp.asarray(by_slot)), (1, 0))
+    running = jnp.pad(running_sum(by_slot), (1, 0))
     return jnp.diff(running[jnp.pad(slots.ends, (1, 0))]), None
 
 
@@ -59,7 +79,7 @@ _in_slots.defvjp(lambda by_time, slots: (jnp.asarray(by_time)[slots.time], slots
 
 def denominators(risk: ByCell, slots: Slots) -> ByTime:
     censored, events, *entered = risk.reshape(-1, len(slots.time))
-    at_risk = lax.cumsum(censored + events - sum(entered), reverse=True)
+    at_risk = running_sum(censored + events - sum(entered), reverse=True)
     return _in_slots(at_risk, slots) - slots.fraction * _in_slots(events, slots)
 
 
@@ -85,7 +105,7 @@ def hazard_steps(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
 
 def running_hazard(risk: ByCell, mass: ByCell, slots: Slots) -> ByTime:
     """The sum of the steps up to each event time, through all the strata."""
-    return jnp.pad(lax.cumsum(jnp.asarray(hazard_steps(risk, mass, slots))), (1, 0))[slots.ends]
+    return jnp.pad(running_sum(hazard_steps(risk, mass, slots)), (1, 0))[slots.ends]
 
 
 def baseline(sums: RiskSums, slots: Slots, trend: ByTime) -> Baseline:
@@ -104,12 +124,21 @@ def baseline(sums: RiskSums, slots: Slots, trend: ByTime) -> Baseline:
     return Baseline(event, hazard, *jax.vmap(along, 1, 1)(sums.slopes))
 
 
+def risk_set_means(
+    slopes: Float[Array, "cells coefficients"], sums: RiskSums, slots: Slots
+) -> Float[Array, "coefficients times"]:
+    """S1/S0 in each slot, for the S1 of these `slopes`."""
+    return (
+        jax.vmap(denominators, (1, None))(slopes, slots) * (1 / _usable_denominators(sums.risk, sums.mass, slots))[None]
+    )
+
+
 def with_other_events(tables: Baseline, sums: RiskSums, slots: Slots) -> Baseline:
     """With B = S1/S0 at the event times that have no slot, too. An event with no one at risk adds nothing."""
     times = len(slots.time)
     both = jnp.column_stack([sums.risk, sums.slopes])
     censored, events, *entered = both.reshape(-1, times, both.shape[1])
-    at_risk = lax.cumsum(censored + events - sum(entered), reverse=True)
+    at_risk = running_sum((censored + events - sum(entered)).T, reverse=True).T
     is_empty = at_risk[:, 0] < 1e-12 * at_risk[:, 0].max()
     means = jnp.where(is_empty[:, None], 0.0, at_risk[:, 1:] / jnp.where(is_empty, 1.0, at_risk[:, 0])[:, None])
     has_slot = jnp.diff(jnp.pad(slots.ends, (1, 0))) > 0

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Float
 
 from drtl_jax.core import newton, raking
-from drtl_jax.core.equations import Params, Problem, with_fresh_tables
+from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
 from drtl_jax.core.sample import Block, Sample, total
@@ -62,13 +62,7 @@ def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: L
     """Solve Ψ(β) = 0 at the nuisance parameters in `start`."""
 
     def evaluate(beta: Vector) -> Linearised:
-        params = start._replace(beta=beta)
-        current = with_fresh_tables(problem, samples, params)
-        parts = [total([sample], Problem.linearised, current, params) for sample in problem.samples(samples)]
-        value = sum(part.value for part in parts)
-        jacobian = sum(part.jacobian for part in parts)
-        imputed_jacobian = parts[-1].jacobian
-        return Linearised(jnp.asarray(value), jnp.asarray(jacobian), reference=imputed_jacobian)
+        return problem.score.linearised_at(problem, samples, start._replace(beta=beta))
 
     return newton.newton(evaluate, start.beta, limits)
 

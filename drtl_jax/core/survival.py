@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Integer
 
 from drtl_jax.core import cox, risk_sets
@@ -159,7 +158,7 @@ def _over_causes(by_cause: Array, risks: Risks) -> Array:
 
 def _in_stretches(by_time: Array, edges: Array) -> Array:
     """The sums over each stretch, along the last axis, which becomes stretches by strata."""
-    return jnp.diff(lax.cumsum(jnp.asarray(by_time), by_time.ndim - 1)[..., edges], axis=-2)
+    return jnp.diff(risk_sets.running_sum(by_time)[..., edges], axis=-2)
 
 
 @pytree

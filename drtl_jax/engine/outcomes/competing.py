@@ -1,7 +1,7 @@
 """Competing risks, `CompetingRisks(time, cause)`: a Cox model for each cause, with one pair of working models."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -109,19 +109,12 @@ class CauseSpecific(GlmScore):
     def total(self, terms: list[Contribution], block: Block) -> Array:
         return self.rows(terms, block) @ block.weights
 
-    def linearise(self, terms: Callable[[Located], list[Contribution]], params: Array, block: Block) -> Linearised:
+    def linearised_at(self, problem: Problem, samples: Pair[Sample], params: Params) -> Linearised:
         from jax.scipy.linalg import block_diag
 
-        located = self.locate(params, block)
-
-        def of_cause(cause: int, part: CoxScore, beta: Array) -> Linearised:
-            def its_terms(index: Located) -> list[Contribution]:
-                return self._of_cause(terms([*located[:cause], index, *located[cause + 1 :]]), cause)
-
-            return part.linearise(its_terms, beta, block)
-
-        each = list(map(of_cause, range(len(located)), self.parts, jnp.split(params, len(located))))
-        return Linearised(jnp.concatenate([one.value for one in each]), block_diag(*(one.jacobian for one in each)))
+        each = [one.score.linearised_at(one, samples, point) for one, point in cox.by_cause(problem, params)]
+        values, jacobians, _, references = zip(*each, strict=True)
+        return Linearised(jnp.concatenate(values), block_diag(*jacobians), reference=block_diag(*references))
 
 
 def _joined(by_cause: Sequence[list[Contribution]]) -> list[Contribution]:
