@@ -22,7 +22,7 @@ from jaxtyping import Float, Integer
 from drtl_jax.core import risk_sets
 from drtl_jax.core.design import join, take
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.estimand import Contribution, spelled_out
+from drtl_jax.core.estimand import Contribution, spelled_out, times
 from drtl_jax.core.glm import GlmScore, Index
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.risk_sets import Baseline, ByCell, ByTime, RiskSums, Slots
@@ -37,15 +37,6 @@ T = TypeVar("T")
 @runtime_checkable
 class Visitable(Protocol):
     def visit(self, body: Callable[[Block, T], T], state: T) -> T: ...
-
-
-class Moments(NamedTuple):
-    """All that φ needs of X: sums over a row's nodes."""
-
-    mass: PerRow
-    risk: PerRow  # exp(row·β)
-    row: RowTerms
-    risk_row: RowTerms  # row · exp(row·β)
 
 
 @pytree
@@ -102,22 +93,36 @@ class CoxScore(GlmScore):
         risk = jnp.exp(index_mean + index_variance / 2)[None]
         return [Contribution(join(jnp.ones((1, 1)), risk, x_part, (x_part + covariance) * risk), np.ones(1))]
 
-    def moments(self, terms: list[Contribution], block: Block) -> Moments:
+    def moments(self, terms: list[Contribution], block: Block) -> tuple[PerRow, PerRow, RowTerms]:
+        """The sums of 1, of exp(row·β) and of row · exp(row·β) over each row's nodes."""
         sums = spelled_out(terms)
-        z = self.design.z_part(block.columns)
-        x_part, x_risk = jnp.split(sums[2:], 2)
-        return Moments(sums[0], sums[1], join(z * sums[:1], x_part), join(z * sums[1:2], x_risk))
+        _, x_risk = jnp.split(sums[2:], 2)
+        return sums[0], sums[1], join(self.design.z_part(block.columns) * sums[1:2], x_risk)
 
-    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
+    def _as_in_a_glm(self, terms: list[Contribution], block: Block) -> list[Contribution]:
+        """φ's first two terms, at a fixed Λ. They are the score of a Poisson regression."""
         if self.tables is None:
             raise TypeError("Cox's score needs its risk sets: call with_fresh_tables first.")
-        mass, risk, row, risk_row = self.moments(terms, block)
-        event, hazard, by_risk, by_mass = (looked_up(table, self.cells_of(block)) for table in self.tables)
-        phi = event[None] * row - hazard[None] * risk_row - by_risk * risk[None] - by_mass * mass[None]
-        return phi * (1 / self.scale[:, None])
+        event, hazard = (looked_up(table, self.cells_of(block)) for table in self.tables[:2])
+        sums = spelled_out(terms)
+        x_part, x_risk = jnp.split(sums[2:], 2)
+        in_x = event[None] * x_part - hazard[None] * x_risk
+        return [Contribution(None, event * sums[0] - hazard * sums[1]), Contribution(in_x, np.ones(1))]
+
+    def _through_risk_sets(self, terms: list[Contribution], block: Block) -> list[Contribution]:
+        """φ's last two terms, but for their sign."""
+        mass, risk = spelled_out(terms)[:2]
+        by_risk, by_mass = (looked_up(table, self.cells_of(block)) for table in self.tables[2:])
+        return [Contribution(by_risk, risk), Contribution(by_mass, mass)]
+
+    def rows(self, terms: list[Contribution], block: Block) -> RowTerms:
+        direct = GlmScore.rows(self, self._as_in_a_glm(terms, block), block)
+        return direct - spelled_out(self._through_risk_sets(terms, block)) * (1 / self.scale[:, None])
 
     def total(self, terms: list[Contribution], block: Block) -> Beta:
-        return self.rows(terms, block) @ block.weights
+        direct = GlmScore.total(self, self._as_in_a_glm(terms, block), block)
+        weighted = times(block.weights, self._through_risk_sets(terms, block))
+        return direct - sum(columns @ factor for columns, factor in weighted if columns is not None) / self.scale
 
     def linearised_at(self, problem: Problem, samples: Pair[Sample], params: Params) -> Linearised:
         """φ's last two terms need not be looked up: their Jacobian is the sum of (S1/S0)(S1/S0)ᵀ over the events."""
@@ -136,16 +141,8 @@ class CoxScore(GlmScore):
         )
 
     def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:
-        """φ's first two terms, at a fixed Λ. They are the score of a Poisson regression."""
-        event, hazard = (looked_up(table, self.cells_of(block)) for table in self.tables[:2])
-
-        def as_in_a_glm(index: Index) -> list[Contribution]:
-            sums = spelled_out(terms(index))
-            x_part, x_risk = jnp.split(sums[2:], 2)
-            in_x = event[None] * x_part - hazard[None] * x_risk
-            return [Contribution(None, event * sums[0] - hazard * sums[1]), Contribution(in_x, np.ones(1))]
-
-        return GlmScore.linearise(self, as_in_a_glm, params, block)
+        """Only φ's first two terms."""
+        return GlmScore.linearise(self, lambda index: self._as_in_a_glm(terms(index), block), params, block)
 
 
 def looked_up(table: Float[Array, "cells *values"], cells: Integer[Array, "_kinds rows"]) -> Array:
@@ -179,7 +176,7 @@ def _summed_by_cell(
     score = cox_score(problem)
 
     def add(block: Block, totals: jax.Array) -> jax.Array:
-        mass, risk, _, risk_row = score.moments(problem.terms(score.locate(params.beta, block), params, block), block)
+        mass, risk, risk_row = score.moments(problem.terms(score.locate(params.beta, block), params, block), block)
         counted_mass = mass * problem.of_counted_sample(Pair(1.0, 0.0) if block.in_source else Pair(0.0, 1.0))
         values = (join(counted_mass[None], risk[None], risk_row) * block.weights[None]).T
         for cells in score.cells_of(block):

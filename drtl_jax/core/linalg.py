@@ -57,6 +57,8 @@ def inverse(matrix: Matrix) -> Matrix:
 
 def triangular_inverse(lower: Matrix) -> Matrix:
     """Invert a lower-triangular matrix by its finite Neumann series, in log2(size) products."""
+    if len(lower) == 1:
+        return 1 / lower
     diagonal = jnp.diagonal(lower)
     identity = jnp.eye(len(lower))
     power = -jnp.tril(lower, -1) / diagonal[:, None]

@@ -28,16 +28,14 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def in_one_piece(function: F) -> F:
-    """Compile the function whole even where `jit` is off.
+    """Trace the function once for each shape of its arguments, and compile it whole even where `jit` is off.
 
     The core runs without `jit` on samples that are not in memory, and JAX would then compile each operation by itself.
     """
-    compiled = jax.jit(function)
+    compiled = jax.jit(function, inline=True)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return function(*arguments)
         with jax.disable_jit(False):
             return compiled(*arguments)
 

@@ -120,8 +120,15 @@ class _Params(NamedTuple):
     @property
     def matrix(self) -> Float[Array, "covariates covariates"]:
         p = len(self.slopes)
+        if p == 1:
+            return self.whitening[None]
         rows, columns = np.indices((p, p))
         return jnp.tril(self.whitening[rows * (rows + 1) // 2 + np.minimum(rows, columns)])
+
+    @property
+    def log_determinant(self) -> Scalar:
+        ends_of_rows = np.cumsum(1 + np.arange(len(self.slopes))) - 1
+        return sum(jnp.log(self.whitening[place]) for place in ends_of_rows.tolist())
 
     @property
     def to_noise(self) -> Float[Array, "covariates statistics"]:
@@ -146,13 +153,15 @@ class _Normal:
         residual = params.matrix @ self._standardise(x) - params.slopes @ features[: params.slopes.shape[1]]
         noise = residual * jnp.exp(-log_sd)
         # Python's sum fuses with its neighbours; a reduction would first transpose the block.
-        return jnp.log(jnp.diagonal(params.matrix)).sum() - sum(log_sd + noise**2 / 2)
+        return params.log_determinant - sum(log_sd + noise**2 / 2)
 
     def mean_and_root(
         self, params: _Params, features: FeatureRow
     ) -> tuple[XRow, Float[Array, "covariates covariates"]]:
         colouring = self.scale[:, None] * linalg.triangular_inverse(params.matrix)
         mean = self.centre + (colouring @ params.slopes) @ features[: params.slopes.shape[1]]
+        if not params.log_sd.size:
+            return mean, colouring
         return mean, colouring * jnp.exp(self._log_sd(params, features))[None]
 
     def nodes(self, params: _Params, features: FeatureRow, noise: NoiseRow) -> Support:
@@ -164,4 +173,4 @@ class _Normal:
 
     def log_likelihood(self, params: _Params, moments: Float[Array, "statistics statistics"]) -> Scalar:
         to_noise = params.to_noise
-        return jnp.log(jnp.diagonal(params.matrix)).sum() - ((to_noise @ moments) * to_noise).sum() / 2
+        return params.log_determinant - ((to_noise @ moments) * to_noise).sum() / 2

@@ -2,10 +2,9 @@
 
 import contextlib
 import enum
-import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_CONCURRENCY_OPTIMIZED",  # lets the two samples take a core each
     # With these emitters, XLA silently miscomputes each row's influence on one point of a survival curve.
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,  # bits, where the processor has them
     "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `tree.stored` before loops are fused
 }
 _QUICK_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
@@ -164,20 +164,8 @@ def _lower(call: Call) -> Any:
 
     # Writing each operation's traceback into the program takes a fifth of the time, and only a debugger reads them.
     limit = getattr(parallel.JAX_INTERNALS, "traceback_in_locations_limit", contextlib.nullcontext)
-    with limit(0), _without_collections():
+    with limit(0), parallel.without_collections():
         return jax.jit(program).lower(*(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call.shapes))
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so Python's collector would search the heap in vain."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _compile(lowered: Any, options: dict[str, Any], entry: Path | None) -> Any:

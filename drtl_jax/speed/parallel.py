@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import secrets
@@ -29,6 +30,18 @@ def compiled_in_float64() -> Iterator[None]:
     """The two settings that our programs need, whatever the caller's are."""
     with jax.enable_x64(True), jax.disable_jit(False):
         yield
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """For tracing and drawing, whose many short-lived objects would set Python's collector searching the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def devices() -> list[Any]:

@@ -1,4 +1,7 @@
-"""The diagnostics' plots. Each shows summaries, never single rows."""
+"""The diagnostics' plots. Each shows summaries, never single rows.
+
+Titles are given their height, which matplotlib would find by measuring every label again.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,10 +38,12 @@ def _shortened(term: str) -> str:
 
 def ratios(axes: Any, values: np.ndarray) -> None:
     shown = np.maximum(values, _LEAST_RATIO)  # negligible ratios, zeros included, go in the first bar
-    axes.hist(shown, bins=np.geomspace(shown.min() / 1.02, 1.02 * shown.max(), 31), color=_SOURCE)
+    edges = np.geomspace(shown.min() / 1.02, 1.02 * shown.max(), 31)
+    axes.hist(shown, edges, color=_SOURCE, histtype="stepfilled")
     axes.axvline(1, **canvas.GUIDE | {"zorder": 2})
     canvas.log_x_axis(axes)
-    axes.set(title="Density ratios", xlabel="ratio (1 leaves a row as it is)", ylabel="source rows")
+    axes.set_title("Density ratios", y=1)
+    axes.set(xlabel="ratio (1 leaves a row as it is)", ylabel="source rows")
 
 
 def balance(axes: Any, table: pd.DataFrame) -> None:
@@ -51,7 +56,8 @@ def balance(axes: Any, table: pd.DataFrame) -> None:
         for term, fitted in zip(table["term"], table["fitted"], strict=True)
     ]
     axes.set_yticks(positions, labels, fontsize=8)
-    axes.set(title="Balance", xlabel="standardised difference")
+    axes.set_title("Balance", y=1)
+    axes.set_xlabel("standardised difference")
     axes.legend(**_LEGEND)
 
 
@@ -71,7 +77,7 @@ def calibration(axes: Any, table: pd.DataFrame) -> None:
     else:
         axes.set(xlabel="group, by prediction", ylabel="mean residual / standard error")
         axes.legend(error_bars, map(canvas.literal, table["covariate"].unique()), **_LEGEND)
-    axes.set_title("Covariate model")
+    axes.set_title("Covariate model", y=1)
 
 
 def variance(axes: Any, table: pd.DataFrame) -> None:
@@ -79,5 +85,6 @@ def variance(axes: Any, table: pd.DataFrame) -> None:
     axes.barh(positions, table["source"], color=_SOURCE, label="source")
     axes.barh(positions, table["target"], left=table["source"], color=_TARGET, label="target")
     axes.set_yticks(positions, map(_shortened, table["term"]), fontsize=8)
-    axes.set(title="Variance by sample", xlabel="share", xlim=(0, 1))
+    axes.set_title("Variance by sample", y=1)
+    axes.set(xlabel="share", xlim=(0, 1))
     axes.legend(**_LEGEND)

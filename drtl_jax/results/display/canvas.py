@@ -60,7 +60,7 @@ def rendered(figure: Any, format: str = "png") -> bytes:
     buffer = io.BytesIO()
     if format == "png":  # savefig would draw it twice
         figure.set_dpi(_DPI)
-        FigureCanvasAgg(figure).print_png(buffer)
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     else:
         figure.savefig(buffer, format=format, dpi=_DPI)
     pyplot.close(figure)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from drtl_jax.results.display import canvas, text
+from drtl_jax.speed import parallel
 
 _WIDEST_IN_A_COLUMN = 7  # inches; a figure of several panels takes the whole page
 
@@ -69,11 +70,13 @@ def tables(by_title: Mapping[str, pd.DataFrame]) -> str:
 
 def figures(images: Iterable[str], small: bool = False) -> str:
     style = "figures small" if small else "figures"
-    return f'<div class="{style}">{"".join(images)}</div>'
+    with parallel.without_collections():
+        return f'<div class="{style}">{"".join(images)}</div>'
 
 
 def panel(draw: Callable[[Any], None], title: str, size: tuple[float, float]) -> str:
     figure, (axes,) = canvas.panels(1, size=size)
+    figure.set_layout_engine("tight", pad=0.4)  # which measures the labels once, and not twice
     draw(axes)
     return image(figure, title)
 

@@ -343,7 +343,7 @@ class Report(NamedTuple):
         whose = [] if analysis is self.analysis else [f"These estimates are {analysis.method.label}'s."]
         notes = dict.fromkeys(note for result in results for note in (*result.reading[1:], *result.warnings))
         meaning = _A_SHIFT.format(x=labels.in_prose(results[0]._variable.name))
-        images = [image(result, term) for result in results for term in shown(result)]
+        images = (image(result, term) for result in results for term in shown(result))
         return markup.bullets([meaning, *whose, *notes]) + markup.figures(images)
 
     def _provenance(self) -> str:
