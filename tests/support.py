@@ -83,7 +83,7 @@ _resample = jax.jit(bootstrap.resample)
 def resample_counts(fit, index, seed=0):
     """How often a bootstrap replicate drew each row of the source and of the target."""
     with jax.enable_x64(True):
-        samples = _resample(resampling.make_task(fit._analysis, "multinomial", seed), tables_of(fit), index)
+        samples = _resample(resampling.make_task(fit._analysis, "multinomial", seed).resampling, tables_of(fit), index)
     return [n * np.asarray(s.weights)[:n] for s, n in zip(samples, (fit.n_source, fit.n_target), strict=True)]
 
 

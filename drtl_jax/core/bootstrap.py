@@ -9,17 +9,17 @@ from typing import NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Integer, Real
 
 from drtl_jax.core.derived import value_of
 from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.integration import random_key
+from drtl_jax.core.models import WorkingModels
 from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Block, Sample
-from drtl_jax.core.solve import solve_all
+from drtl_jax.core.solve import first_failure, solve_models, solve_regression
 from drtl_jax.core.tree import pytree, stored
-from drtl_jax.core.types import Array, Beta, Count, Pair, PerRow, RowTerms
+from drtl_jax.core.types import Array, Count, Pair, PerRow, RowTerms, Vector
 
 T = TypeVar("T")
 Multipliers = Real[Array, "rows"]
@@ -129,17 +129,39 @@ def folded_in(key: jax.Array, positions: Integer[Array, "draws"]) -> tuple[jax.A
     return high, low
 
 
-class Task(NamedTuple):
-    problem: Problem
+class Resampling(NamedTuple):
+    """The first half of a replicate. It knows nothing of the score, so all kinds of regression share its program."""
+
     schemes: Pair[Scheme]
-    start: Params
     seed: Count
-    influence: Pair[RowTerms] | None = None  # each row's on β̂, in the solver's units, for a nearer start
-    quantity: Problem | None = None  # a derived quantity to report in place of β
+    models: WorkingModels
+    start: Params
     held: Params | None = None  # as in `Limits`, for each model
 
 
-def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resamplable]:
+class Resampled(NamedTuple):
+    weights: Pair[Float[Array, "*lanes _rows"]]
+    eta: Float[Array, "*lanes _eta"]
+    gamma: tuple[Float[Array, "*lanes _gamma"], ...]
+    status: Integer[Array, "*lanes"]
+
+
+class Estimation(NamedTuple):
+    """The second half."""
+
+    problem: Problem
+    start: Params
+    influence: Pair[RowTerms]  # each row's on β̂, centred and in the solver's units
+    quantity: Problem | None = None  # a derived quantity to report in place of β
+    held: Vector | None = None
+
+
+class Task(NamedTuple):
+    resampling: Resampling
+    estimation: Estimation
+
+
+def resample(task: Resampling, samples: Pair[Resamplable], index: Count) -> Pair[Resamplable]:
     key = jax.random.fold_in(jax.random.fold_in(random_key(task.seed), _STREAM), index)
     drawn = []
     for side, (sample, scheme) in enumerate(zip(samples, task.schemes, strict=True)):
@@ -149,27 +171,31 @@ def resample(task: Task, samples: Pair[Resamplable], index: Count) -> Pair[Resam
     return Pair(*drawn)
 
 
-def replicate(task: Task, samples: Pair[Resamplable], index: Count) -> Float[Array, "_estimates"]:
-    """The estimates from one resample, with η and γ fitted anew; NaN if any solve fails."""
-    resampled = resample(task, samples, index)
-    start = task.start
-    if task.influence is not None:  # the one-step estimate saves one of Newton's three or four steps
-        moves = map(_mean_of, task.influence, resampled)
-        centres = map(_mean_of, task.influence, samples)
-        start = start._replace(beta=start.beta + sum(moves) - sum(centres))
-    solutions = solve_all(task.problem, resampled, start, LIMITS, task.held)
-    estimates = task.problem.score.to_user @ solutions.beta.params
+def refit_models(task: Resampling, samples: Pair[Resamplable], index: Count) -> Resampled:
+    """One resample's weights, with η and γ fitted anew."""
+    drawn = resample(task, samples, index)
+    solutions = solve_models(task.models, drawn, task.start, LIMITS, task.held)
+    eta, *gamma = (solution.params for solution in solutions)
+    return Resampled(Pair(drawn.source.weights, drawn.target.weights), eta, tuple(gamma), first_failure(solutions))
+
+
+def estimate(task: Estimation, samples: Pair[Resamplable], resampled: Resampled) -> Float[Array, "_estimates"]:
+    """The estimates from one resample; NaN if any solve fails."""
+    drawn = Pair(*(sample.reweighted(weights) for sample, weights in zip(samples, resampled.weights, strict=True)))
+    # The one-step estimate saves one of Newton's three or four steps.
+    one_step = task.start.beta + sum(rows @ sample.weights for rows, sample in zip(task.influence, drawn, strict=True))
+    start = Params(one_step, resampled.eta, resampled.gamma, task.start.steps)
+    solutions = solve_regression(task.problem, drawn, start, LIMITS._replace(held=task.held))
+    *steps, beta = (solution.params for solution in solutions)
+    estimates = task.problem.score.to_user @ beta
     if task.quantity is not None:
-        estimates = value_of(task.quantity, resampled, solutions.params)
-    return jnp.where(solutions.status == 0, estimates, jnp.nan)
+        estimates = value_of(task.quantity, drawn, start._replace(beta=beta, steps=tuple(steps)))
+    return jnp.where((resampled.status == 0) & (first_failure(solutions) == 0), estimates, jnp.nan)
 
 
-def _mean_of(values: RowTerms, sample: Resamplable) -> Beta:
-    """By blocks, which spares the padding."""
-    return sample.sum(
-        lambda block: lax.dynamic_slice_in_dim(values, block.first, len(block.weights), -1) @ block.weights
-    )
+def refit_all_models(task: Resampling, samples: Pair[Resamplable], indices: Integer[Array, "lanes"]) -> Resampled:
+    return jax.vmap(refit_models, (None, None, 0))(task, samples, indices)
 
 
-def replicates(task: Task, samples: Pair[Resamplable], indices: Integer[Array, "lanes"]) -> Float[Array, "lanes _beta"]:
-    return jax.vmap(replicate, (None, None, 0))(task, samples, indices)
+def estimate_all(task: Estimation, samples: Pair[Resamplable], resampled: Resampled) -> Float[Array, "lanes _beta"]:
+    return jax.vmap(estimate, (None, None, 0))(task, samples, resampled)

@@ -137,7 +137,8 @@ class CoxScore(GlmScore):
         over_events = means * risk_sets.event_weights(sums.mass, slots)[None] / self.scale[:, None]
         return found._replace(
             jacobian=found.jacobian + over_events @ means.T,
-            reference=found.reference + over_events @ risk_sets.risk_set_means(of_the_last.slopes, sums, slots).T,
+            reference=jnp.asarray(found.reference)
+            + over_events @ risk_sets.risk_set_means(of_the_last.slopes, sums, slots).T,
         )
 
     def linearise(self, terms: Callable[[Index], list[Contribution]], params: Beta, block: Block) -> Linearised:

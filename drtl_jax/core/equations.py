@@ -11,7 +11,7 @@ from jaxtyping import Float
 from drtl_jax.core.estimand import Contribution, Estimand, Located, times
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.integration import Rule, Stein
-from drtl_jax.core.models import UNIT_RATIO, Covariates, Nuisance, Ratio, Ratios
+from drtl_jax.core.models import UNIT_RATIO, Covariates, Nuisance, Ratio, Ratios, WorkingModels
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import pytree, static
@@ -233,6 +233,10 @@ class Problem:
     def nodes(self, gamma: Gamma, block: Block) -> tuple[Points, Masses]:
         jumps = self.score.design.jumps or self.covariate_model.jumps
         return self.covariate_model.nodes(gamma, block, *self.rule(block), hold=jumps)
+
+    @property
+    def working_models(self) -> WorkingModels:
+        return WorkingModels(self.density_ratio, self.covariate_model)
 
     def nuisances(self, eta: Eta) -> list[Nuisance]:
         """The density ratio, then each component of the covariate model as it is fitted."""

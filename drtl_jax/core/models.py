@@ -323,3 +323,8 @@ class Covariates:
             _, shared = model.mean_and_root(params, features[:, 0, 0])
             root = shared[:, :, None, None]
         return mean, root
+
+
+class WorkingModels(NamedTuple):
+    density_ratio: Ratio | Ratios
+    covariate_model: Covariates

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from drtl_jax.core import newton, raking
 from drtl_jax.core.equations import Params, Problem
-from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, ridge
+from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, WorkingModels, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.tree import unflatten
@@ -30,32 +30,47 @@ class Solutions(NamedTuple):
 
     @property
     def status(self) -> Count:
-        """The status of the first solve that failed."""
-        parts = [part.status for part in (self.eta, *self.gamma, *self.steps, self.beta)]
-        return functools.reduce(lambda first, then: jnp.where(first != 0, first, then), parts)
+        return first_failure([self.eta, *self.gamma, *self.steps, self.beta])
 
 
-def solve_all(
-    problem: Problem, samples: Pair[Sample], start: Params, limits: Limits, held: Params | None = None
-) -> Solutions:
-    """One whole fit. The bootstrap is `vmap` of this over the samples' weights."""
+def first_failure(solutions: list[Solution]) -> Count:
+    """The status of the first solve that failed, or zero."""
+    statuses = [solution.status for solution in solutions]
+    return functools.reduce(lambda first, then: jnp.where(first != 0, first, then), statuses)
+
+
+def solve_all(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solutions:
+    """One whole fit. The bootstrap is `vmap` of its two halves over the samples' weights."""
+    eta, *gamma = solve_models(problem.working_models, samples, start, limits)
+    fitted = start._replace(eta=eta.params, gamma=tuple(part.params for part in gamma))
+    *steps, beta = solve_regression(problem, samples, fitted, limits)
+    return Solutions(beta, eta, tuple(gamma), tuple(steps))
+
+
+def solve_models(
+    models: WorkingModels, samples: Pair[Sample], start: Params, limits: Limits, held: Params | None = None
+) -> list[Solution]:
+    """η, and then each component's γ."""
     each = jax.tree.map(lambda _: limits, start) if held is None else jax.tree.map(limits.holding, held)
-    eta = solve_nuisance(problem.density_ratio, samples, start.eta, each.eta)
-    components = problem.covariate_model.as_fitted(problem.density_ratio, eta.params)
-    gamma = tuple(
+    eta = solve_nuisance(models.density_ratio, samples, start.eta, each.eta)
+    components = models.covariate_model.as_fitted(models.density_ratio, eta.params)
+    gamma = [
         solve_nuisance(component, samples, first_guess, its_limits)
         for component, first_guess, its_limits in zip(components, start.gamma, each.gamma, strict=True)
-    )
-    fitted = Params(start.beta, eta.params, tuple(part.params for part in gamma))
-    steps: tuple[Solution, ...] = ()
+    ]
+    return [eta, *gamma]
+
+
+def solve_regression(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> list[Solution]:
+    """Any steps of the method's own, and then β, at the nuisance parameters in `start`."""
+    steps = []
     if problem.raking is not None:
         imputed_beta, lambdas = start.steps
-        imputed = solve_beta(problem.imputation, samples, Params(imputed_beta, eta.params[:0], fitted.gamma), each.beta)
-        calibrated = raking.calibrate(problem, samples, fitted._replace(steps=(imputed.params, lambdas)), each.beta)
+        imputed = solve_beta(problem.imputation, samples, Params(imputed_beta, start.eta[:0], start.gamma), limits)
+        calibrated = raking.calibrate(problem, samples, start._replace(steps=(imputed.params, lambdas)), limits)
         problem = calibrated.added_to(problem)
-        steps = imputed, calibrated.solution
-    fitted = fitted._replace(steps=tuple(step.params for step in steps))
-    return Solutions(solve_beta(problem, samples, fitted, each.beta), eta, gamma, steps)
+        steps = [imputed, calibrated.solution]
+    return [*steps, solve_beta(problem, samples, start._replace(steps=tuple(step.params for step in steps)), limits)]
 
 
 def solve_beta(problem: Problem, samples: Pair[Sample], start: Params, limits: Limits) -> Solution:

@@ -26,6 +26,7 @@ _FEWEST_ACCELERATOR_LANES = 32
 _ACCELERATOR_LANES = 1024
 _CPU_BOOTSTRAP_BLOCK = 128  # rows; a chunk's share of a block then stays in the cache
 _CPU_ROWS_PER_CHUNK = 1 << 21  # keeps the wait after Ctrl-C to about a second
+_MOST_CHUNKS_IN_ONE = 8
 _MOST_BATCHES = 64  # for an executor
 _FEWEST_BATCHES = 8
 _UNKNOWN_MEMORY = 8e9
@@ -142,6 +143,17 @@ def chunks(
         lanes = math.ceil(replicates / (rounds * device.copies))
     at_once = lanes * device.copies
     return Chunks(lanes, threads, at_once * math.ceil(replicates / (at_once * _MOST_BATCHES)), block)
+
+
+def for_the_models(own: Chunks, of_estimates: Chunks, device: Device) -> Chunks:
+    """Chunks of the working models, given their `own` plan. Each is a whole number of those of the estimates.
+
+    A CPU keeps to that plan if it can, so that a score which needs narrow chunks shares the models' program.
+    """
+    if not device.is_cpu or device.copies > 1:
+        return of_estimates
+    lanes = min(max(own.lanes, of_estimates.lanes), _MOST_CHUNKS_IN_ONE * of_estimates.lanes)
+    return Chunks(lanes, of_estimates.threads, lanes * math.ceil(of_estimates.batch / lanes), own.block)
 
 
 def _power_of_two(most: int) -> int:

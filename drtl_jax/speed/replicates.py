@@ -2,18 +2,18 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from drtl_jax.core import bootstrap
-from drtl_jax.core.bootstrap import Task
-from drtl_jax.core.equations import Problem
-from drtl_jax.core.types import Array, Pair
+from drtl_jax.core.bootstrap import Estimation, Resampled, Resampling, Task
+from drtl_jax.core.types import Pair
 from drtl_jax.speed import compiler, notice, parallel, plan, tiers
 from drtl_jax.speed.compiler import Call, Effort
 from drtl_jax.speed.memory import InMemory
@@ -21,18 +21,27 @@ from drtl_jax.speed.padding import Padded, Read, capacity_for
 from drtl_jax.speed.plan import Chunks, Device
 from drtl_jax.speed.widths import Widened
 
+Program = Callable[[Any], Any]
 MEMORY = 1000  # megabytes
 _LOST_PER_FLOAT = 1e-8  # seconds for each float of each row of each replicate, in padded and quickly compiled code
 
 
-class _Job(NamedTuple):
-    task: Task
-    samples: Pair[InMemory]
+class _Half(NamedTuple):
+    """One of a replicate's two programs."""
+
+    function: Callable[..., Any]
+    task: Any
     reads: tuple[Read, ...] | None  # the columns of a task that is padded, so that formulas share its program
-    estimates: np.ndarray | slice  # those of its results that are no padding
+    chunks: Chunks
+
+
+class _Job(NamedTuple):
+    models: _Half
+    estimates: _Half
+    samples: Pair[InMemory]
+    real: np.ndarray | slice  # those of the estimates that are no padding
     effort: Effort
     device: Device
-    chunks: Chunks
 
 
 def refits(
@@ -45,15 +54,15 @@ def refits(
         if workers is None:
             return _run(job, range(count), bar.update)
         unpacked = Pair(*map(dataclasses.replace, samples))  # without their padded copies
-        job = job._replace(task=jax.device_get(job.task), samples=unpacked)
-        return np.concatenate(workers.map(_run, job, parallel.split(range(count), job.chunks.batch), bar.update))
+        models, estimates = (half._replace(task=jax.device_get(half.task)) for half in (job.models, job.estimates))
+        job = job._replace(models=models, estimates=estimates, samples=unpacked)
+        return np.concatenate(workers.map(_run, job, parallel.split(range(count), models.chunks.batch), bar.update))
 
 
 def anticipate(task: Task, samples: Pair[InMemory], count: int) -> None:
     """Begin to compile what `refits` will need, so that other work can go on meanwhile."""
     if len(parallel.devices()) == 1:
-        job = _planned(task, samples, count, MEMORY, None, counts=False)
-        compiler.start(Call.of(bootstrap.replicates, job.task, _tables(job), np.arange(job.chunks.lanes)), job.effort)
+        _start(_planned(task, samples, count, MEMORY, None, counts=False))
 
 
 def _planned(
@@ -61,83 +70,137 @@ def _planned(
 ) -> _Job:
     # It is the workers' device that matters, and their executor provides the parallelism.
     device = workers.ask(plan.this_device) if workers else plan.this_device()
-    exact = Call.of(bootstrap.replicates, task, [sample.tables.exact for sample in samples])
-    lost = _LOST_PER_FLOAT * count * sum(map(len, samples)) * (plan.floats_per_row(task) + len(task.start.beta))
-    reads = None
-    estimates: np.ndarray | slice = slice(None)
-    effort = compiler.effort_for(exact, lost, counts) if tiers.can_share(sum(map(len, samples))) else Effort.OPTIMISED
+    resampling, estimation = task
+    size = sum(map(len, samples))
+    exact = Call.of(bootstrap.estimate_all, task, [sample.tables.exact for sample in samples])
+    lost = _LOST_PER_FLOAT * count * size * (plan.floats_per_row(estimation) + len(estimation.start.beta))
+    effort = compiler.effort_for(exact, lost, counts) if tiers.can_share(size) else Effort.OPTIMISED
+    models_reads = reads = None
+    real: np.ndarray | slice = slice(None)
     if effort is not Effort.OPTIMISED:
-        widened = Widened(task.problem, task.quantity.score if task.quantity else None, lean=device.is_cpu)
-        task = _padded(task, widened)
-        reads = widened.reads
-        estimates = estimates if task.quantity else widened.places.real
+        quantity = estimation.quantity
+        wide = Widened(resampling.models, lean=device.is_cpu)
+        resampling = resampling._replace(models=wide.subject, start=wide.pad(resampling.start), held=wide.held)
+        models_reads = wide.reads
+        wide = Widened(estimation.problem, quantity.score if quantity else None, lean=device.is_cpu)
+        estimation = _padded(estimation, wide)
+        reads = wide.reads
+        real = real if quantity else wide.places.real
 
-    cores = 1 if workers else parallel.cores()
-    rows = sum(capacity_for(len(sample)) for sample in samples) + plan.rows_worth_of_tables(task.problem)
-    widest = max(leaf.size for leaf in jax.tree.leaves(task.start))
-    chunks = plan.chunks(count, rows, plan.floats_per_row(task), widest, memory, device, cores, bool(workers))
-    return _Job(task, samples, reads, estimates, effort, device, chunks)
+    def chunks(half: Resampling | Estimation, more_rows: int = 0) -> Chunks:
+        rows = sum(capacity_for(len(sample)) for sample in samples) + more_rows
+        widest = max(leaf.size for leaf in jax.tree.leaves(half.start))
+        cores = 1 if workers else parallel.cores()
+        return plan.chunks(count, rows, plan.floats_per_row(half), widest, memory, device, cores, bool(workers))
+
+    of_estimates = chunks(estimation, plan.rows_worth_of_tables(estimation.problem))
+    of_models = plan.for_the_models(chunks(resampling), of_estimates, device)
+    models = _Half(bootstrap.refit_all_models, resampling, models_reads, of_models)
+    return _Job(models, _Half(bootstrap.estimate_all, estimation, reads, of_estimates), samples, real, effort, device)
 
 
-def _padded(task: Task, widened: Widened) -> Task:
-    problem = cast(Problem, widened.subject)
+def _padded(task: Estimation, wide: Widened) -> Estimation:
     quantity = None
-    if task.quantity and widened.derived:
+    if task.quantity and wide.derived:
         quantity = dataclasses.replace(
-            problem, score=widened.derived, rule=task.quantity.rule, method=task.quantity.method
+            wide.subject, score=wide.derived, rule=task.quantity.rule, method=task.quantity.method
         )
-    influence = jax.tree.map(widened.places.rows, task.influence)
-    return Task(problem, task.schemes, widened.pad(task.start), task.seed, influence, quantity, widened.held)
+    influence = jax.tree.map(wide.places.rows, task.influence)
+    return Estimation(wide.subject, wide.pad(task.start), influence, quantity, wide.places.spare)
 
 
-def _tables(job: _Job) -> Pair[Padded]:
-    floats = plan.floats_per_row(job.task)
-    whole = [sample.tables.exact if job.reads is None else sample.tables.arranged(job.reads) for sample in job.samples]
-    return Pair(*(plan.in_blocks(table, floats, job.device).in_blocks_of(job.chunks.block) for table in whole))
+def _tables(job: _Job, half: _Half) -> Pair[Padded]:
+    floats = plan.floats_per_row(half.task)
+    whole = [
+        sample.tables.exact if half.reads is None else sample.tables.arranged(half.reads) for sample in job.samples
+    ]
+    return Pair(*(plan.in_blocks(table, floats, job.device).in_blocks_of(half.chunks.block) for table in whole))
+
+
+def _inputs(job: _Job) -> tuple[jax.ShapeDtypeStruct, Resampled]:
+    """The shapes that each half takes, on all devices together."""
+
+    def shape(half: _Half, kind: type, *sizes: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((half.chunks.lanes * len(parallel.devices()), *sizes), kind)
+
+    def vectors(size: int) -> Any:
+        return shape(job.estimates, np.float64, size)
+
+    start = job.estimates.task.start
+    weights = Pair(*(vectors(sample.tables.capacity) for sample in job.samples))
+    gamma = tuple(vectors(len(part)) for part in start.gamma)
+    status: Any = shape(job.estimates, np.int32)
+    return shape(job.models, np.int64), Resampled(weights, vectors(len(start.eta)), gamma, status)
+
+
+def _start(job: _Job) -> list[Call]:
+    """Begin to compile both halves for one device, the slower first."""
+    halves = zip((job.models, job.estimates), _inputs(job), strict=True)
+    calls = [Call.of(half.function, half.task, _tables(job, half), inputs) for half, inputs in halves]
+    for call in reversed(calls):
+        compiler.start(call, job.effort)
+    return calls
 
 
 def _run(job: _Job, indices: range, done: Callable[[int], Any] = lambda count: None) -> np.ndarray:
     found = _in_chunks(job, np.array(indices), done)
     # The one-step estimate can lie where the equations are undefined, so a failure is tried again from the fit's own.
     if len(failed := np.flatnonzero(np.isnan(found).any(axis=1))):
-        task = job.task._replace(influence=jax.tree.map(np.zeros_like, job.task.influence))
-        found[failed] = _in_chunks(job._replace(task=task), indices.start + failed, lambda count: None)
+        task = job.estimates.task
+        task = task._replace(influence=jax.tree.map(np.zeros_like, task.influence))
+        again = job._replace(estimates=job.estimates._replace(task=task))
+        found[failed] = _in_chunks(again, indices.start + failed, lambda count: None)
     return found
 
 
 def _in_chunks(job: _Job, indices: np.ndarray, done: Callable[[int], Any]) -> np.ndarray:
-    tables = _tables(job)
-    devices = parallel.devices()
-    lanes = np.arange(job.chunks.lanes * len(devices))
-    program = _on_one_device(job, tables, lanes) if len(devices) == 1 else _sharded(job.task, tables, lanes)
+    devices = len(parallel.devices())
+    refit_models, estimate = _on_one_device(job) if devices == 1 else _sharded(job)
+    wide, narrow = (half.chunks.lanes * devices for half in (job.models, job.estimates))
+    threads = job.estimates.chunks.threads
 
-    def chunk(batch: range) -> Array:
-        return program(np.resize(indices[batch.start : batch.stop], len(lanes))).block_until_ready()
+    def chunk(batch: range) -> np.ndarray:
+        resampled = refit_models(np.resize(indices[batch.start : batch.stop], wide))
+        firsts = range(0, len(batch), narrow)
+        parts = [resampled] if wide == narrow else [_lanes_of(resampled, first, narrow) for first in firsts]
+        return np.concatenate([estimate(part) for part in parts])[: len(batch)]
 
-    with ThreadPoolExecutor(job.chunks.threads) as pool:
-        found = parallel.gather(pool, chunk, parallel.split(range(len(indices)), len(lanes)), done)
-    return np.concatenate(jax.device_get(found))[: len(indices), job.estimates]
-
-
-def _on_one_device(job: _Job, tables: Pair[Padded], lanes: np.ndarray) -> Callable[[Array], jax.Array]:
-    call = Call.of(bootstrap.replicates, job.task, tables, lanes)
-    program = compiler.program_for(call, job.effort)
-    fixed = jax.device_put(call.leaves[:-1], parallel.devices()[0])  # the fit may have left its tables on another
-    return lambda indices: program(*fixed, indices)
+    calls = threads * math.ceil(len(indices) / (threads * wide))  # as many for each thread
+    batches = parallel.split(range(len(indices)), narrow * math.ceil(len(indices) / (calls * narrow)))
+    with ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(parallel.gather(pool, chunk, batches, done))[:, job.real]
 
 
-def _sharded(task: Task, tables: Pair[Padded], lanes: np.ndarray) -> Callable[[Array], jax.Array]:
+def _lanes_of(resampled: Resampled, first: int, count: int) -> Any:
+    return jax.tree.map(lambda values: np.asarray(values)[first : first + count], resampled)
+
+
+def _on_one_device(job: _Job) -> list[Program]:
+    def given_all_but_inputs(call: Call, inputs: Any) -> Program:
+        program = compiler.program_for(call, job.effort)
+        fixed = call.leaves[: -len(jax.tree.leaves(inputs))]
+        fixed = jax.device_put(fixed, parallel.devices()[0])  # the fit may have left its tables on another
+        return lambda inputs: program(*fixed, *jax.tree.leaves(inputs))
+
+    return list(map(given_all_but_inputs, _start(job), _inputs(job)))
+
+
+def _sharded(job: _Job) -> list[Program]:
     mesh = Mesh(np.array(parallel.devices()), ("replicates",))
-    task, tables = jax.device_put((task, tables), NamedSharding(mesh, PartitionSpec()))
-    with notice.compiling():
-        return functools.partial(_over_mesh(mesh).lower(task, tables, lanes).compile(), task, tables)
+
+    def given_all_but_inputs(half: _Half, inputs: Any) -> Program:
+        fixed = jax.device_put((half.task, _tables(job, half)), NamedSharding(mesh, PartitionSpec()))
+        with notice.compiling():
+            return functools.partial(_over_mesh(half.function, mesh).lower(*fixed, inputs).compile(), *fixed)
+
+    return list(map(given_all_but_inputs, (job.models, job.estimates), _inputs(job)))
 
 
 @functools.cache
-def _over_mesh(mesh: Mesh) -> Any:
+def _over_mesh(function: Callable[..., Any], mesh: Mesh) -> Any:
     # Unlike automatic sharding, this lets each device's loops end on their own.
     whole = PartitionSpec()
     split = PartitionSpec(*mesh.axis_names)
-    return jax.jit(
-        jax.shard_map(bootstrap.replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
-    )
+    shardings = tuple(NamedSharding(mesh, spec) for spec in (whole, whole, split))
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
+    return jax.jit(mapped, in_shardings=shardings)

@@ -20,7 +20,7 @@ from drtl_jax.core.estimand import Estimand
 from drtl_jax.core.factors import Expression, Held, Lookup
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.means import Standardised
-from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting, WithSlopes
+from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, Weighting, WithSlopes, WorkingModels
 from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.raking import Calibrated
 from drtl_jax.core.sandwich import ByNuisance, Expansion, Sandwich, Spread
@@ -106,7 +106,9 @@ class Positions(NamedTuple):
 class Widened:
     """A problem or a nuisance model in its padded form, with methods to pad its arguments and trim its results."""
 
-    def __init__(self, subject: Problem | Nuisance, derived: Estimand | None = None, lean: bool = False) -> None:
+    def __init__(
+        self, subject: Problem | WorkingModels | Nuisance, derived: Estimand | None = None, lean: bool = False
+    ) -> None:
         """A quantity that is `derived` from the problem reads the same table.
 
         A `lean` form is for work that a CPU does many times over. It has no room for interactions with X unless it has
@@ -114,18 +116,19 @@ class Widened:
         """
         self._lean = lean
         self._reads: list[Read] = []
-        self.subject: Problem | Nuisance
+        self.subject: Any
         self.places: Positions  # of β in a problem, or else of the model's parameters
         self._pads_equations = not isinstance(subject, Problem) or isinstance(subject.score, GlmScore)
+        self.steps: list[Positions] = []
+        if isinstance(subject, WorkingModels):
+            self.subject, self.places = self._models(subject), Positions.unchanged(0)
+            return
         if not isinstance(subject, Problem):
             self.subject, self.places = self._model(subject)
             return
         self.derived = None if derived is None else self._score(derived)[0]
         score, self.places = self._score(subject.score)
-        ratio, self.eta = self._model(subject.density_ratio)
-        parts = [self._model(component) for component in subject.covariate_model.components]
-        self.gamma = [places for _, places in parts]
-        covariates = dataclasses.replace(subject.covariate_model, components=tuple(part for part, _ in parts))
+        ratio, covariates = self._models(subject.working_models)
         raking, self.steps = (None, []) if subject.raking is None else self._raking(subject.raking)
         self.subject = dataclasses.replace(
             subject, score=score, density_ratio=ratio, covariate_model=covariates, raking=raking
@@ -258,6 +261,13 @@ class Widened:
         return dataclasses.replace(
             mean, scenarios=scenarios, direction=direction, groups=np.array(self._take(mean.groups))
         )
+
+    def _models(self, models: WorkingModels) -> WorkingModels:
+        ratio, self.eta = self._model(models.density_ratio)
+        parts = [self._model(component) for component in models.covariate_model.components]
+        self.gamma = [places for _, places in parts]
+        components = tuple(part for part, _ in parts)
+        return WorkingModels(ratio, dataclasses.replace(models.covariate_model, components=components))
 
     def _model(self, model: Any) -> tuple[Any, Positions]:
         if isinstance(model, Ratios):

@@ -48,8 +48,11 @@ def trace_a_fit(formula, source, target, **options):
     tables = Pair(*(sample.tables.exact for sample in prepared.samples))
     solutions = jax.eval_shape(solve.solve_all, problem, tables, start, Limits())
     jax.eval_shape(sandwich.sandwich, problem, tables, solutions)
-    task = bootstrap.Task(problem, Pair(bootstrap.Multinomial(), bootstrap.Bayesian()), start, 0)
-    jax.eval_shape(bootstrap.replicate, task, tables, 0)
+    schemes = Pair(bootstrap.Multinomial(), bootstrap.Bayesian())
+    resampling = bootstrap.Resampling(schemes, 0, problem.working_models, start)
+    resampled = jax.eval_shape(bootstrap.refit_models, resampling, tables, 0)
+    influence = Pair(*(jax.ShapeDtypeStruct((len(start.beta), table.capacity), float) for table in tables))
+    jax.eval_shape(bootstrap.estimate, bootstrap.Estimation(problem, start, influence), tables, resampled)
 
 
 def main():

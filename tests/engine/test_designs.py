@@ -86,7 +86,7 @@ def by_the_equations(sources, target, mix, people):
 def multipliers(fit, index, weights="multinomial"):
     """Each row's weight in a replicate."""
     with jax.enable_x64(True):
-        task = resampling.make_task(fit._analysis, weights, 0)
+        task = resampling.make_task(fit._analysis, weights, 0).resampling
         samples = jax.jit(bootstrap.resample)(task, tables_of(fit), index)
     return [np.asarray(own.weights)[:n] for own, n in zip(samples, (fit.n_source, fit.n_target), strict=True)]
 

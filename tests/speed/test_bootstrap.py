@@ -48,7 +48,8 @@ def test_a_start_that_is_of_no_use_changes_no_draw(fit, boot, monkeypatch):
 
     def with_undefined_starts(*arguments):
         task = make_task(*arguments)
-        return task._replace(influence=jax.tree.map(lambda rows: np.nan * rows, task.influence))
+        undefined = jax.tree.map(lambda rows: np.nan * rows, task.estimation.influence)
+        return task._replace(estimation=task.estimation._replace(influence=undefined))
 
     monkeypatch.setattr(resampling, "make_task", with_undefined_starts)
     assert_allclose(fit.bootstrap(70).draws, boot.draws[:70], atol=1e-8, rtol=0)  # as releases are pinned
@@ -150,7 +151,9 @@ def test_an_interrupt_cancels_the_rest(request):
 def test_nothing_in_the_program_can_deadlock_or_leave_the_device(fit):
     with jax.enable_x64(True):
         task = resampling.make_task(fit._analysis, "multinomial", 0)
-        assert "custom_call" not in jax.jit(bootstrap.replicates).lower(task, tables_of(fit), np.arange(32)).as_text()
+        first = jax.jit(bootstrap.refit_all_models).lower(task.resampling, tables_of(fit), np.arange(32))
+        second = jax.jit(bootstrap.estimate_all).lower(task.estimation, tables_of(fit), first.out_info)
+    assert "custom_call" not in first.as_text() + second.as_text()
 
 
 def test_several_devices_give_the_same_draws(boot, tmp_path):

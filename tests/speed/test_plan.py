@@ -23,13 +23,16 @@ def test_the_same_answers(fit, frames, monkeypatch):
     monkeypatch.setattr(plan, "this_device", lambda: CARD)
     assert_same_fit(drtl.fit(FORMULA, *frames, score=logistic_score), on_cpu, 1e-11)
 
-    lanes, program_for = [], compiler.program_for
-    monkeypatch.setattr(
-        compiler, "program_for", lambda call, effort: lanes.append(call.leaves[-1]) or program_for(call, effort)
-    )
+    lanes, estimate = [], replicates._on_one_device
+
+    def counted(job):
+        refit_models, rest = estimate(job)
+        return lambda indices: lanes.append(len(indices)) or refit_models(indices), rest
+
+    monkeypatch.setattr(replicates, "_on_one_device", counted)
     with ThreadPoolExecutor(1) as workers:
         assert_allclose(fit.bootstrap(40, executor=workers).draws, draws, atol=1e-12, rtol=0)
-    assert sum(len(last) for last in lanes if last.dtype.kind == "i") == 40
+    assert sum(lanes) == 40
 
 
 class Lowered(Exception):
@@ -47,6 +50,7 @@ def test_the_programs_lower_for_a_card_without_the_host(fit, monkeypatch):
         raise Lowered
 
     monkeypatch.setattr(compiler, "program_for", stop)
+    monkeypatch.setattr(compiler, "start", lambda call, effort: calls.append(call))
     for result, task in tasks.items():
         problem, solutions = result._analysis.solved
         samples = result._analysis.prepared.samples
@@ -55,12 +59,12 @@ def test_the_programs_lower_for_a_card_without_the_host(fit, monkeypatch):
             (programs.solve_nuisance, *problem.covariate_model.components, samples, solutions.gamma[0].params),
             (programs.solve_beta, problem, samples, solutions.params),
             (programs.sandwich, problem, samples, solutions),
-            (replicates.refits, task, samples, 500, replicates.MEMORY, None, False),
         ][2 * (result is cox) :]:
             with pytest.raises(Lowered):
                 stage(*arguments)
+        replicates.anticipate(task, samples, 500)
 
-    assert len(calls) == 8
+    assert len(calls) == 10
     for call in calls:
         program = jax.jit(lambda *leaves, call=call: jax.tree.leaves(jax.tree.unflatten(call.structure, leaves)()))
         with jax.enable_x64(True):

@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from drtl_jax.core.bootstrap import Task
+from drtl_jax.core.bootstrap import Estimation, Resampling, Task
+from drtl_jax.core.equations import Params
 from drtl_jax.core.integration import short_seed
 from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
@@ -41,7 +42,7 @@ def draws(
     if analysis.prepared.cross_fit:
         raise DataError(f"Cross-fitted models cannot be refitted in every replicate. Use {multiplier}.")
     samples = (derived or analysis).prepared.in_memory(f"Unlike {multiplier}, a bootstrap that refits")
-    task = make_task(analysis, weights, seed)._replace(quantity=derived.problem if derived else None)
+    task = make_task(analysis, weights, seed, derived)
     return replicates.refits(task, samples, count, memory, executor, progress)
 
 
@@ -51,14 +52,26 @@ def anticipate(analysis: Analysis, count: int, seed: int, weights: Weights | Non
         replicates.anticipate(task, analysis.prepared.in_memory("A bootstrap that refits"), count)
 
 
-def make_task(analysis: Analysis, weights: Weights, seed: int) -> Task:
+def make_task(analysis: Analysis, weights: Weights, seed: int, derived: Estimated | None = None) -> Task:
     schemes = Pair(*(sampling.scheme(weights == "bayesian") for sampling in analysis.prepared.sampling))
     problem = analysis.solved.problem.with_tables(None)
-    to_solver = np.linalg.inv(problem.score.to_user)
-    influence = Pair(
-        *(padded(to_solver @ rows) for rows in by_row(analysis.prepared, analysis.first.inference.influence))
+    start = analysis.solved.solutions.params
+    of_the_models = Params(np.zeros(0), start.eta, start.gamma)
+    return Task(
+        Resampling(schemes, short_seed(seed), problem.working_models, of_the_models),
+        Estimation(problem, start, _centred_influence(analysis), derived.problem if derived else None),
     )
-    return Task(problem, schemes, analysis.solved.solutions.params, short_seed(seed), influence)
+
+
+def _centred_influence(analysis: Analysis) -> Pair[np.ndarray]:
+    """In the solver's units."""
+    samples = analysis.prepared.in_memory("A bootstrap that refits")
+    to_solver = np.linalg.inv(analysis.solved.problem.score.to_user)
+    centred = []
+    for rows, sample in zip(by_row(analysis.prepared, analysis.first.inference.influence), samples, strict=True):
+        centre = rows @ sample.weights / sample.weights.sum()
+        centred.append(padded(to_solver @ (rows - centre[:, None])))
+    return Pair(*centred)
 
 
 def _multiplier_draws(estimates: np.ndarray, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
