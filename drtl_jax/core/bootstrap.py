@@ -143,7 +143,7 @@ class Resampled(NamedTuple):
     weights: Pair[Float[Array, "*lanes _rows"]]
     eta: Float[Array, "*lanes _eta"]
     gamma: tuple[Float[Array, "*lanes _gamma"], ...]
-    status: Integer[Array, "*lanes"]
+    status: Integer[Array, "*lanes"] | Count
 
 
 class Estimation(NamedTuple):

@@ -115,6 +115,12 @@ class Grid:
     def __call__(self, block: Block) -> tuple[Noise, Masses]:
         return self.points[:, :, None], self.masses[:, None]
 
+    def without_tails(self, mass: float) -> "Grid":
+        """Without the lightest nodes, which have at most this `mass` in all. It suits a bounded function."""
+        lightest_first = np.sort(self.masses)
+        kept = self.masses >= lightest_first[np.searchsorted(np.cumsum(lightest_first), mass)]
+        return Grid(self.points[:, kept], self.masses[kept] / self.masses[kept].sum())
+
 
 @pytree
 class Draws:

@@ -78,7 +78,7 @@ class Curve(Standardised):
 
     @property
     def floats_per_node(self) -> int:
-        return int(self.windows.edges.shape[1]) - 1
+        return int(self.windows.edges.shape[1])
 
     def index(self, beta: Beta, x: Points, columns: TableColumns) -> Risks:
         one_cause = super().index

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from drtl_jax.core import sandwich
-from drtl_jax.core.equations import RAKING, Method, Params
+from drtl_jax.core.equations import IMP, RAKING, Method, Params
+from drtl_jax.core.newton import Solution, Status
 from drtl_jax.core.user_code import changed_since_the_fit
 from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine import features
@@ -324,18 +325,27 @@ def _has_models_for(analysis: Analysis, method: Method) -> bool:
 def raked_estimates(dr: Analysis) -> Callable[[], np.ndarray]:
     """Raking's estimates on DR's rows, without their errors. It begins to compile, and the result finishes the work."""
     with jax.enable_x64(True), recorded(quiet=True):
-        each_copy = [(prepare(copy.prepared.study, [RAKING]), copy.solved) for copy in dr.each_copy]
-        prepared, by_dr = each_copy[0]
-        problem = prepared.models.problem(prepared.regression.estimand, by_dr.problem.rule, RAKING)
-        programs.anticipate(problem, prepared.samples, inferring=False)
+        each_copy = [(prepare(copy.prepared.study, [RAKING]), copy) for copy in dr.each_copy]
+        prepared, _ = each_copy[0]
+        problem = prepared.models.problem(prepared.regression.estimand, dr.solved.problem.rule, RAKING)
+        programs.anticipate(problem, prepared.samples, in_full=False)
 
-    def of_copy(prepared: Prepared, by_dr: Solved) -> np.ndarray:
+    def of_copy(prepared: Prepared, by_dr: Analysis) -> np.ndarray:
         with jax.enable_x64(True), recorded(quiet=True):
             nuisances = fit_nuisances(prepared)
-            problem = nuisances.models.problem(prepared.regression.estimand, by_dr.problem.rule, RAKING)
-            return raked(problem, prepared, nuisances, by_dr.solutions.beta.params).beta
+            problem = nuisances.models.problem(prepared.regression.estimand, by_dr.solved.problem.rule, RAKING)
+            return raked(problem, prepared, nuisances, by_dr.solved.solutions.beta.params, _imputed_root(by_dr)).beta
 
     return lambda: np.mean([of_copy(*copy) for copy in each_copy], axis=0)
+
+
+def _imputed_root(dr: Analysis) -> Solution | None:
+    """From DR's own program, if its covariate model is the one that IMP would fit."""
+    if dr.prepared.cross_fit or not _has_models_for(dr, IMP):
+        return None
+    problem = dataclasses.replace(dr.solved.problem, method=IMP.with_both_models)
+    found = programs.solve_beta(problem, dr.prepared.samples, dr.solved.solutions.params)
+    return found if found.status == Status.CONVERGED else None
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:

@@ -204,13 +204,16 @@ def _solve_in_parts(
     return None
 
 
-def anticipate(problem: Problem, samples: Pair[Sample], inferring: bool = True) -> None:
-    """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns."""
+def anticipate(problem: Problem, samples: Pair[Sample], in_full: bool = True) -> None:
+    """Compile or load a new problem's programs side by side. Left to their first calls, they would take turns.
+
+    Unless it is solved `in_full`, it has no errors, and IMP's estimate is known.
+    """
     rows = _in_memory(samples)
     if rows is None:
         return
     sizes = tuple(tables.capacity for tables in rows)
-    key = hash((jax.tree.structure(problem), inferring, compiler.trace_context(), sizes))
+    key = hash((jax.tree.structure(problem), in_full, compiler.trace_context(), sizes))
     if key in _anticipated:
         return
     _anticipated.add(key)
@@ -225,14 +228,15 @@ def anticipate(problem: Problem, samples: Pair[Sample], inferring: bool = True) 
     steps = () if problem.raking is None else (blank(size), blank(1 + size))
     found = Solutions(blank(size), eta, tuple(gamma), steps)
     # The slowest to compile go first, so that the others are traced meanwhile.
-    if inferring and not _sums_in_parts(samples):
+    if in_full and not _sums_in_parts(samples):
         tiers.start(Work(core_sandwich.sandwich, problem.with_tables(problem.score.blank_tables()), rows, (found,)))
     if steps:
         tiers.start(Work(raking.calibrate, problem, rows, (found.params, Limits()), once=True))
+    if steps and in_full:
         without_ratio = Params(found.beta.params, np.zeros(0), found.params.gamma)
         tiers.start(Work(solve.solve_beta, problem.imputation.with_tables(None), rows, (without_ratio, Limits())))
     tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
-    if problem.score.table_rows and inferring:
+    if problem.score.table_rows and in_full:
         tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params) and not isinstance(model, Ratios):  # several sources' ratios are fitted singly

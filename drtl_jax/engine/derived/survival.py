@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from drtl_jax.core import cox
-from drtl_jax.core.integration import Quadrature
+from drtl_jax.core.integration import Grid, Quadrature
 from drtl_jax.core.survival import STRETCHES, Curve, Incidence, RestrictedMean, Survival, Window
 from drtl_jax.core.types import Pair
 from drtl_jax.data.arrays import scenarios as scenario_data
@@ -31,6 +31,7 @@ CURVES: dict[str, type[Curve]] = {
     "restricted_mean": RestrictedMean,
 }
 _ACCURATE = 1e-3  # of a standard error, for an integral over time as well as X
+_NEGLIGIBLE = 1e-8  # in a probability
 _FEW_NODES = 12  # enough for that, unless X's effect is very strong
 
 
@@ -132,7 +133,10 @@ def _curve(
     )
     plans = accuracy.plans(prepared.study.options.integration, estimand, problem.covariate_model)
     if kind is Survival:  # which is cheap, and steeper in X than the score is, so it gets the second rule of the ladder
-        plans = [plans[:2][-1]._replace(check=None)]
+        rule, title, *_ = plans[:2][-1]
+        if len(plans) > 1 and isinstance(rule, Grid):
+            rule = rule.without_tails(_NEGLIGIBLE)
+        plans = [accuracy.Plan(rule, title)]
     elif len(plans) > 1 and problem.covariate_model.dimension == 1:  # each node costs an integral over time
         plans = accuracy.plans(Quadrature(_FEW_NODES), estimand, problem.covariate_model) + plans
     return Quantity(wider.prepared(), estimand, [plan._replace(goal=_ACCURATE) for plan in plans], problem.method)

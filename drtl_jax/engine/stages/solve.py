@@ -49,10 +49,12 @@ def solve(
     return solved
 
 
-def raked(problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta) -> Solved:
-    """Raking's steps, and then its root. The score's tables are left for `solved_at`."""
+def raked(
+    problem: Problem, prepared: Prepared, nuisances: Nuisances, start: Beta, imputed: Solution | None = None
+) -> Solved:
+    """Raking's steps, and then its root. IMP's may be known already. The score's tables are left for `solved_at`."""
     with about("Raking begins with IMP's estimate. "):
-        imputed = _root(problem.imputation, prepared, _params(problem.imputation, nuisances, start))
+        imputed = imputed or _root(problem.imputation, prepared, _params(problem.imputation, nuisances, start))
     params = _params(problem, nuisances, imputed.params)
     calibrated = programs.calibrate(
         problem, prepared.samples, params._replace(steps=(imputed.params, np.zeros(1 + len(start))))
