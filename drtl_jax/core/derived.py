@@ -27,7 +27,6 @@ Values = Float[Array, "values"]
 class Derivation(NamedTuple):
     values: Values
     sums: Sums
-    tables: PyTree  # of the quantity, if it has any
     expansion: Expansion  # of the quantity, with β held at its estimate
     by_beta: Float[Array, "values _beta"]  # in the solver's units
 
@@ -37,13 +36,13 @@ def value_of(quantity: Problem, samples: Pair[Sample], params: Params) -> Values
 
 
 def derive(quantity: Problem, samples: Pair[Sample], solutions: Solutions) -> Derivation:
-    quantity = with_fresh_tables(quantity, samples, solutions.params)
+    """If the quantity has tables, they must be those at the `solutions`."""
     score = quantity.score
     slopes, sums = total(quantity.samples(samples), _slopes_and_sums, quantity, solutions.params)
     by_sums = jax.jacfwd(score.from_sums)(sums)
     by_beta, *by_others = jax.tree.map(lambda slope: by_sums @ slope, slopes)
     expansion = expand(quantity, samples, solutions, by_sums, ByNuisance(*by_others))
-    return Derivation(score.from_sums(sums), sums, score.tables, expansion, by_beta)
+    return Derivation(score.from_sums(sums), sums, expansion, by_beta)
 
 
 def _slopes_and_sums(quantity: Problem, params: Params, block: Block) -> tuple[PyTree, Sums]:

@@ -33,7 +33,11 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # bits, where the processor has them
     "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `tree.stored` before loops are fused
 }
-_QUICK_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
+_QUICK_OPTIONS = {
+    "xla_llvm_disable_expensive_passes": True,
+    # The second would make two loops of each long sum. Ours are over one block of rows at most.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+}
 _CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
 # A CPU program takes 150 to 300 memory maps. Linux allows a process 65,530, and XLA aborts when they run out.

@@ -108,6 +108,12 @@ def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -
     return problem.with_tables(run(equations.tables_at, problem.with_tables(None), samples, params, share=True))
 
 
+def start_tables(problem: Problem, samples: Pair[Sample], params: Params) -> None:
+    """Begin to compile what `with_fresh_tables` will need."""
+    if problem.score.table_rows and (rows := _in_memory(samples)):
+        tiers.start(Work(equations.tables_at, problem.with_tables(None), rows, (params,)))
+
+
 def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit | None:
     """The fit from one program, or None if that program is not worth compiling yet or the fit does not converge.
 
@@ -236,8 +242,8 @@ def anticipate(problem: Problem, samples: Pair[Sample], in_full: bool = True) ->
         without_ratio = Params(found.beta.params, np.zeros(0), found.params.gamma)
         tiers.start(Work(solve.solve_beta, problem.imputation.with_tables(None), rows, (without_ratio, Limits())))
     tiers.start(Work(solve.solve_beta, problem, rows, (found.params, Limits())))
-    if problem.score.table_rows and in_full:
-        tiers.start(Work(equations.tables_at, problem, rows, (found.params,)))
+    if in_full:
+        start_tables(problem, samples, found.params)
     for model, solution in zip(models, nuisances, strict=True):
         if len(solution.params) and not isinstance(model, Ratios):  # several sources' ratios are fitted singly
             tiers.start(Work(solve.solve_nuisance, model, rows, (solution.params, Limits())))

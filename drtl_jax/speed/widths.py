@@ -189,9 +189,7 @@ class Widened:
             return value._replace(by_gamma=tuple(slopes))
         if isinstance(value, Derivation):
             by_beta = self._equations(len(value.by_beta)).cut(value.by_beta, places)
-            parts = value.values, value.sums, value.tables, value.expansion
-            values, sums, tables, expansion = map(self.trim, parts)
-            return Derivation(values, sums, tables, expansion, by_beta)
+            return Derivation(self.trim(value.values), self.trim(value.sums), self.trim(value.expansion), by_beta)
         if isinstance(value, Sandwich | Pair):
             return type(value)(*map(self.trim, value))
         if isinstance(value, Expansion):

@@ -113,10 +113,10 @@ def _under(plan: Plan, split: Split, quantity: Quantity) -> tuple[_OfOneSplit, n
 
 def _piece(problem: Problem, prepared: Prepared, split: Split, plan: Plan) -> _Piece:
     solutions = split.solved.solutions
-    values, sums, tables, (bread, _, effect), by_beta = programs.run(
+    problem = programs.with_fresh_tables(problem, prepared.samples, solutions.params)
+    values, sums, (bread, _, effect), by_beta = programs.run(
         derived.derive, problem, prepared.samples, solutions, share=True, once=True
     )
-    problem = problem.with_tables(tables)
     error = np.zeros(len(values))
     if plan.check is not None:
         arguments = solutions.params, bread, plan.check, sums
@@ -132,8 +132,9 @@ def _start_programs(problem: Problem, prepared: Prepared, split: Split, plan: Pl
     """Begin to compile them side by side, from arguments of the right shapes."""
     solutions = split.solved.solutions
     params = solutions.params
-    programs.start(derived.derive, problem, prepared.samples, solutions)
+    programs.start_tables(problem, prepared.samples, params)
     problem = problem.with_tables(problem.score.blank_tables())
+    programs.start(derived.derive, problem, prepared.samples, solutions)
     sums = np.ones(len(problem.score.scale))
     values = len(problem.score.from_sums(sums))
     bread = np.zeros((values, len(sums)))
