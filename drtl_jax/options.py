@@ -6,6 +6,7 @@ Nothing heavy is imported here, so that the command line can read the declaratio
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import numbers
 import pkgutil
@@ -214,11 +215,11 @@ class Options:
         for name, value in self.chosen.items():
             OPTIONS[name].check(name, value)
 
-    @property
-    def chosen(self) -> dict[str, Any]:
+    @functools.cached_property
+    def chosen(self) -> Mapping[str, Any]:
         """Those that differ from their defaults."""
-        values = {field.name: (getattr(self, field.name), field.default) for field in dataclasses.fields(self)}
-        return {name: value for name, (value, default) in values.items() if not _is_default(value, default)}
+        values = {name: getattr(self, name) for name in _DEFAULTS}
+        return {name: value for name, value in values.items() if not _is_default(value, _DEFAULTS[name])}
 
     @property
     def surveys(self) -> Sequence[Any]:
@@ -236,6 +237,7 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is default or (default is not None and getattr(value, "ndim", 0) == 0 and bool(value == default))
 
 
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)}
 OPTIONS: dict[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Options)}
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
 
@@ -76,3 +77,28 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
         parts.append(vector[first : first + np.size(leaf)].reshape(np.shape(leaf)))
         first += np.size(leaf)
     return jax.tree.unflatten(structure, parts)
+
+
+@pytree
+class Bundle:
+    """Many small arrays of floats and counts as one, which is much quicker to bring back from a program."""
+
+    values: Vector
+    structure: Any = static()
+    kinds: tuple[tuple[tuple[int, ...], str], ...] = static()  # each array's shape and dtype
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Bundle":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(flatten(leaves), structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves))
+
+    def opened(self) -> PyTree:
+        """On the host."""
+        values = np.asarray(self.values)
+        leaves = []
+        first = 0
+        for shape, dtype in self.kinds:
+            last = first + math.prod(shape)
+            leaves.append(values[first:last].reshape(shape).astype(dtype, copy=False))
+            first = last
+        return jax.tree.unflatten(self.structure, leaves)

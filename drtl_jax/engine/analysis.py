@@ -245,10 +245,12 @@ def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedMo
     fitted_models = []
     for repeat in range(plan.repeats if plan else 1):
         prepared = prepare(study, methods, repeat)
-        whole = {} if plan else _start_programs(prepared, methods)
+        running = {} if plan else _start_programs(prepared, methods)
+        uncovered = overlap.uncovered(study)  # meanwhile
+        whole = {method: found for method, finish in running.items() if (found := finish())}
         nuisances = fit_nuisances(prepared, next(iter(whole.values()), None))
         fitted_models.append(FittedModels(prepared, nuisances, whole))
-    for message in overlap.uncovered(study):
+    for message in uncovered:
         warn(Kind.OVERLAP, message)
     return fitted_models
 
@@ -303,14 +305,14 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     return error
 
 
-def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Method, WholeFit]:
-    """Begin to compile the stages' programs. Where one program for a whole fit pays, run that instead."""
+def _start_programs(prepared: Prepared, methods: Sequence[Method]) -> dict[Method, Callable[[], WholeFit | None]]:
+    """Begin to compile the stages' programs. Where one program for a whole fit pays, begin that instead."""
     made = {}
     for method in methods:
         coarsest, *_ = _plans(prepared, method)
         problem = prepared.models.problem(prepared.regression.estimand, coarsest.rule, method)
-        if whole := programs.whole_fit(problem, prepared.samples, prepared.regression.start):
-            made[method] = whole
+        if finish := programs.start_whole_fit(problem, prepared.samples, prepared.regression.start):
+            made[method] = finish
         else:
             programs.anticipate(problem, prepared.samples)
     return made

@@ -82,8 +82,9 @@ class Gaussian(CovariateSpec):
             title += f"; variance on {self.variance}"
         p = len(variables)
         names = [variable.name for variable in variables]
-        rows, columns = np.tril_indices(p)
-        start = _Params(np.zeros((p, len(mean.names))), 1.0 * (rows == columns), np.zeros((p, len(spread_names))))
+        triangle = [(row, column) for row in range(p) for column in range(row + 1)]
+        identity = np.array([float(row == column) for row, column in triangle])
+        start = _Params(np.zeros((p, len(mean.names))), identity, np.zeros((p, len(spread_names))))
         component = Component(
             _Normal(centre, scale, on),
             designs,
@@ -97,7 +98,7 @@ class Gaussian(CovariateSpec):
             second_moments=self.variance is None,
         )
         labels = [f"{name} ~ {term}" for name in names for term in mean.names]
-        labels += [f"precision({names[i]}, {names[j]})" for i, j in zip(rows, columns, strict=True)]
+        labels += [f"precision({names[i]}, {names[j]})" for i, j in triangle]
         labels += [f"log sd({name}) ~ {term}" for name in names for term in spread_names]
         return [BoundComponent(component, title, labels)]
 

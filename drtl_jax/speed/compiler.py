@@ -22,6 +22,7 @@ class Effort(enum.Enum):
     LEAST = 0
     VECTORISED = 1
     OPTIMISED = 2
+    OPTIMISED_FOR_ONE_CORE = 3  # the same, for work so short that waking another core would only delay it
 
 
 _OPTIONS: dict[str, Any] = {
@@ -37,6 +38,10 @@ _QUICK_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     # The second would make two loops of each long sum. Ours are over one block of rows at most.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
+}
+_ON_ONE_CORE = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
 }
 _CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
@@ -55,16 +60,17 @@ class Call(NamedTuple):
     leaves: list[Any]
     structure: Any
     shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    context: tuple[Any, ...]
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Call":
         leaves, structure = jax.tree.flatten(Partial(function, *arguments))
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        return cls(leaves, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        return cls(leaves, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), trace_context())
 
     @property
     def key(self) -> Hashable:
-        return self.structure, self.shapes, trace_context()
+        return self.structure, self.shapes, self.context
 
 
 def trace_context() -> tuple[Any, ...]:
@@ -147,7 +153,7 @@ def _load_or_compile(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
     """The program to come. It is None if an entry on disk turns out to be unusable."""
     device = parallel.devices()[0]
     options = _options(effort) if device.platform == "cpu" else {}
-    entry = disk.entry_for(call.structure, trace_context(), device, call.shapes, options)
+    entry = disk.entry_for(call.structure, call.context, device, call.shapes, options)
     settings = parallel.Settings.of_this_thread()
     if may_load and entry and disk.holds(entry):
         return _background.submit(settings.run, disk.load, entry, device)
@@ -157,6 +163,8 @@ def _load_or_compile(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
 def _options(effort: Effort) -> dict[str, Any]:
     if effort is Effort.OPTIMISED:
         return _OPTIONS
+    if effort is Effort.OPTIMISED_FOR_ONE_CORE:
+        return _OPTIONS | _ON_ONE_CORE
     parts = 1 if effort is Effort.LEAST else _CODE_GENERATORS
     level = {"xla_backend_optimization_level": effort.value, "xla_cpu_parallel_codegen_split_count": parts}
     return _OPTIONS | _QUICK_OPTIONS | level

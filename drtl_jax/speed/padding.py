@@ -21,8 +21,10 @@ from drtl_jax.core.types import Array, Count
 
 T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
+_LONG_BLOCK = 1024
 _ROWS_FOR_THREADS = 200_000
 _MOST_ARRANGEMENTS = 3
+_ZERO, _ONE = np.arange(2)
 
 
 @pytree
@@ -129,6 +131,11 @@ class Tables:
     def exact(self) -> Padded:
         return pack(self._columns, self._x, self._weights)
 
+    @property
+    def in_long_blocks(self) -> Padded:
+        """For a program whose work on a row is so light that a trip of its loop costs more than the padding does."""
+        return dataclasses.replace(self.exact, block=_LONG_BLOCK)
+
     def arranged(self, reads: tuple[Read, ...]) -> Padded:
         """With just these columns, in this order. The last few such copies are kept."""
         known = self._arranged
@@ -159,7 +166,7 @@ def pack(
     """Copy NumPy columns into a padded table on the device. Part of a sample is given the `total` weight of all."""
     size = len(weights)
     capacity = capacity or capacity_for(size)
-    block = 256 if capacity == SMALLEST_CAPACITY else 1024
+    block = 256 if capacity == SMALLEST_CAPACITY else _LONG_BLOCK
 
     def fill(column: np.ndarray, part: Array | float) -> None:
         if isinstance(part, float) and not part:
@@ -178,7 +185,7 @@ def pack(
 
     (padded,) = _aligned_zeros(1, capacity)
     np.divide(weights, total or weights.sum(), out=padded[:size])
-    sample = Padded(table(columns), table(x), padded, np.int64(size), block, np.int64(1)).one_of(1, 0)
+    sample = Padded(table(columns), table(x), padded, np.int64(size), block, _ONE, part=_ZERO, parts=_ONE)
     if capacity == SMALLEST_CAPACITY:
         return sample
     with jax.enable_x64(True):

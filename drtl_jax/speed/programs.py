@@ -20,10 +20,9 @@ from drtl_jax.core.raking import Calibrated
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.sandwich import Sandwich
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import flatten
+from drtl_jax.core.tree import Bundle, flatten
 from drtl_jax.core.types import Beta, Eta, Pair, Vector
-from drtl_jax.core.whole_fit import WholeFit
-from drtl_jax.core.whole_fit import whole_fit as core_whole_fit
+from drtl_jax.core.whole_fit import WholeFit, whole_fit
 from drtl_jax.speed import compiler, plan, tiers, warm_starts
 from drtl_jax.speed.memory import InMemory
 from drtl_jax.speed.padding import Tables
@@ -114,8 +113,8 @@ def start_tables(problem: Problem, samples: Pair[Sample], params: Params) -> Non
         tiers.start(Work(equations.tables_at, problem.with_tables(None), rows, (params,)))
 
 
-def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit | None:
-    """The fit from one program, or None if that program is not worth compiling yet or the fit does not converge.
+def start_whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> Callable[[], WholeFit | None] | None:
+    """Begin the fit as one program, unless that is not worth compiling yet. The result waits for it, if it converges.
 
     It serves many small fits of one shape, as in a simulation, where calling five programs takes as long as their work.
     """
@@ -125,15 +124,24 @@ def whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> WholeFit |
     gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
     start = Params(beta, flatten(problem.density_ratio.start), gamma)
     floats = plan.floats_per_row(problem)
-    tables = Pair(*(plan.in_blocks(sample.exact, floats, plan.this_device()) for sample in rows))
-    call = compiler.Call.of(core_whole_fit, problem, tables, start)
+    tables = Pair(*(plan.in_blocks(sample.in_long_blocks, floats, plan.this_device()) for sample in rows))
+    call = compiler.Call.of(_bundled_fit, problem, tables, start)
     # The time counts double, so that this program is optimised before those of the separate stages would be.
     lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)
     if not compiler.repays_optimising(call.key, lost):
         return None
-    found: WholeFit = jax.tree.map(np.asarray, compiler.run(call, compiler.Effort.OPTIMISED))
-    parts = (found.solutions.eta, *found.solutions.gamma, found.solutions.beta)
-    return found if all(part.status == Status.CONVERGED for part in parts) else None
+    running = compiler.run(call, compiler.Effort.OPTIMISED_FOR_ONE_CORE)
+
+    def finish() -> WholeFit | None:
+        found: WholeFit = running.opened()
+        parts = (found.solutions.eta, *found.solutions.gamma, found.solutions.beta)
+        return found if all(int(part.status) == Status.CONVERGED for part in parts) else None
+
+    return finish
+
+
+def _bundled_fit(problem: Problem, samples: Pair[Sample], start: Params) -> Bundle:
+    return Bundle.of(whole_fit(problem, samples, start))
 
 
 def _is_plain(problem: Problem) -> bool:

@@ -102,6 +102,6 @@ def test_repeated_small_fits_become_one_program(programs_run, monkeypatch):
 
     programs_run.clear()
     whole = drtl.fit(FORMULA, SOURCE, TARGET)
-    assert programs_run == [Program("whole_fit", Effort.OPTIMISED)]
+    assert programs_run == [Program("_bundled_fit", Effort.OPTIMISED_FOR_ONE_CORE)]
     assert_same_estimates_and_covariance(whole, by_stages)
     assert whole.effective_sample_size == pytest.approx(by_stages.effective_sample_size, rel=1e-11)

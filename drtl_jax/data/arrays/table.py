@@ -168,7 +168,7 @@ def _new_auxiliary_terms(
 ) -> tuple[Term, ...]:
     for term in filter(samples.involves_x, terms):
         raise DataError(f"{spelt('auxiliary')} names '{term.name}', which is missing in the target. Leave it out.")
-    return tuple(parsing.not_yet_in(terms, present))
+    return tuple(parsing.not_yet_in(terms, present)) if terms else ()
 
 
 def _coded_outcome(factor: Factor, labels: tuple[Any, ...] | None, store: ColumnStore) -> Encoded:

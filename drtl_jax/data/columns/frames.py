@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
@@ -148,7 +149,7 @@ class Columns:
 
 
 def _is_empty(series: pd.Series) -> bool:
-    if len(series) and not _is_blank(series.array[0]):
+    if not all(map(_is_blank, series.values[:1])):
         return False
     return all(map(_is_blank, series.dropna().unique()))
 
@@ -156,6 +157,8 @@ def _is_empty(series: pd.Series) -> bool:
 def _is_blank(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
+    if isinstance(value, float):
+        return math.isnan(value)
     return np.ndim(value) == 0 and bool(pd.isna(value) or (isinstance(value, np.int32) and value == _NA_OF_R))
 
 

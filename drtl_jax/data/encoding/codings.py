@@ -145,9 +145,15 @@ def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding 
 
 def product(columns: Sequence[np.ndarray], scale: float, rows: int) -> np.ndarray:
     if not columns:
-        return np.broadcast_to(float(scale), rows)
+        return _constant(scale, rows)
     result = functools.reduce(np.multiply, columns)
     return result if scale == 1 else scale * result
+
+
+@functools.lru_cache(maxsize=16)
+def _constant(value: float, rows: int) -> np.ndarray:
+    """It is read-only, and takes no memory."""
+    return np.broadcast_to(float(value), rows)
 
 
 def _length(data: Mapping[str, Column]) -> int:

@@ -43,8 +43,9 @@ def standardise(
         scale = np.sqrt(np.diagonal(moments))
         constant = scale <= 1e-13 * np.abs(centre)
         if not constant.any():
-            correlation = moments / np.outer(scale, scale)
-            if np.linalg.eigvalsh(correlation)[0] > COLLINEAR:
+            correlation = moments / (scale[:, None] * scale)
+            at_least = 2 - np.abs(correlation).sum(axis=1).max()  # Gershgorin's bound, which mostly suffices
+            if at_least > COLLINEAR or np.linalg.eigvalsh(correlation)[0] > COLLINEAR:
                 return centre, scale
     if constant.any():
         at_fault = list(itertools.compress(names, constant))

@@ -204,6 +204,7 @@ def _operator(token: Token) -> str:
     return str(token.token) if token.kind is Token.Kind.OPERATOR else ""
 
 
+@functools.lru_cache(maxsize=256)
 def _parse(text: str, default: tuple[Term, ...] = ()) -> _Parsed:
     code.refuse_other_spellings(text)
     if "|" in text and any("|" in _operator(token) for token in _tokens(text)):
@@ -211,11 +212,6 @@ def _parse(text: str, default: tuple[Term, ...] = ()) -> _Parsed:
             f"The formula '{text}' has a '|', as for a random effect or several parts. Leave it out. To adjust for "
             f"a site, write C(site); for errors that allow for clusters, pass {code.clustered_by_site()}."
         )
-    return _outcome_and_terms(text, default)
-
-
-@functools.lru_cache(maxsize=256)
-def _outcome_and_terms(text: str, default: tuple[Term, ...]) -> _Parsed:
     tokens = _tokens(text)
     tilde = next((position for position, token in enumerate(tokens) if "~" in _operator(token)), 0)
     outcome = _outcome(tokens[:tilde], text) if tilde else None

@@ -43,7 +43,7 @@ def discrete_factors(terms: Sequence[Term], samples: StudyRows) -> Discrete:
     categorical = {factor for factor, values in evaluated.items() if factor.is_coded or frames.is_text(values.source)}
     discrete = {}
     for factor, (source, target) in evaluated.items():
-        if factor in categorical or (_acts_as_a_factor(factor, terms, categorical) and _two_valued(source, target)):
+        if factor in categorical or (_two_valued(source, target) and _acts_as_a_factor(factor, terms, categorical)):
             discrete[factor] = Pair(*frames.share_levels(factor.expr, pd.Categorical(source), pd.Categorical(target)))
     return {factor: both for factor, both in discrete.items() if len(both.source.categories) <= MOST_COLUMNS}
 

@@ -1,6 +1,7 @@
 """The rows that enter a fit. Several sources lie end to end, as one sample."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
@@ -76,7 +77,7 @@ class Rows:
         weights = ratios * self.weights
         return float(weights.sum() ** 2 / (weights @ (ratios * self.full_weights)))
 
-    @property
+    @functools.cached_property
     def totals(self) -> Totals:
         if self.pilot_of:
             return self.pilot_of.totals

@@ -49,7 +49,7 @@ def uncovered(study: Study) -> list[str]:
 
 
 def _uncovered(samples: StudyRows, outcome: Outcome) -> list[str]:
-    material = np.clip(20 / len(samples.source), 0.05, 0.5)
+    material = min(max(20 / len(samples.source), 0.05), 0.5)
     messages = outcome.beyond_the_source(samples)
     for name, low, high, below, above, share in coverage(samples):
         if share > material and below + above >= 5 and name not in (*outcome.time_columns, "last_time"):

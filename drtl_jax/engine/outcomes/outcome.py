@@ -170,7 +170,9 @@ class Outcome(OutcomeCoding):
 
 def check_is_no_covariate(outcome: Factor, terms: Sequence[Term], entry: Factor | None, warns: bool) -> None:
     """What is subtracted, as in `end - start`, is known at the outset, and so is the time of entry."""
-    differences = [node for node in ast.walk(outcome.syntax()) if isinstance(node, ast.BinOp)]
+    differences = (
+        [] if outcome.is_column else [part for part in ast.walk(outcome.syntax()) if isinstance(part, ast.BinOp)]
+    )
     subtracted = [name for node in differences if isinstance(node.op, ast.Sub) for name in syntax.names_in(node.right)]
     later = [name for name in outcome.variables if name not in subtracted] or list(outcome.variables)
     later = [name for name in later if entry is None or name not in entry.variables]
