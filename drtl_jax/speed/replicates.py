@@ -17,7 +17,7 @@ from drtl_jax.core.types import Pair
 from drtl_jax.speed import compiler, notice, parallel, plan, tiers
 from drtl_jax.speed.compiler import Call, Effort
 from drtl_jax.speed.memory import InMemory
-from drtl_jax.speed.padding import Padded, Read, capacity_for
+from drtl_jax.speed.padding import SMALLEST_CAPACITY, Padded, Read, capacity_for
 from drtl_jax.speed.plan import Chunks, Device
 from drtl_jax.speed.widths import Widened
 
@@ -176,10 +176,14 @@ def _lanes_of(resampled: Resampled, first: int, count: int) -> Any:
 
 
 def _on_one_device(job: _Job) -> list[Program]:
+    def on_the_device(leaf: Any) -> Any:
+        """The fit may have left its tables on another. Small arrays are quicker sent with each call."""
+        is_small = not isinstance(leaf, jax.Array) and leaf.size < SMALLEST_CAPACITY
+        return leaf if is_small else jax.device_put(leaf, parallel.devices()[0])
+
     def given_all_but_inputs(call: Call, inputs: Any) -> Program:
         program = compiler.program_for(call, job.effort)
-        fixed = call.leaves[: -len(jax.tree.leaves(inputs))]
-        fixed = jax.device_put(fixed, parallel.devices()[0])  # the fit may have left its tables on another
+        fixed = list(map(on_the_device, call.leaves[: -len(jax.tree.leaves(inputs))]))
         return lambda inputs: program(*fixed, *jax.tree.leaves(inputs))
 
     return list(map(given_all_but_inputs, _start(job), _inputs(job)))

@@ -1,6 +1,7 @@
 """The bootstrap of an analysis: refits under resample weights, or draws from the influence function."""
 
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from drtl_jax.errors import DataError, spelt
 from drtl_jax.speed import parallel, replicates
 
 Weights = Literal["multinomial", "bayesian", "multiplier"]
+_last_influence: WeakKeyDictionary[Analysis, Pair[np.ndarray]] = WeakKeyDictionary()
 
 
 def default_weights(analysis: Analysis) -> Weights:
@@ -63,7 +65,9 @@ def make_task(analysis: Analysis, weights: Weights, seed: int, derived: Estimate
 
 
 def _centred_influence(analysis: Analysis) -> Pair[np.ndarray]:
-    """In the solver's units."""
+    """In the solver's units. The last one is kept, for a further bootstrap of that analysis."""
+    if (known := _last_influence.get(analysis)) is not None:
+        return known
     samples = analysis.prepared.in_memory("A bootstrap that refits")
     to_solver = np.linalg.inv(analysis.solved.problem.score.to_user)
     centred = []
@@ -71,7 +75,8 @@ def _centred_influence(analysis: Analysis) -> Pair[np.ndarray]:
     for rows, sample in zip(each, samples, strict=True):
         centre = rows @ sample.weights / sample.weights.sum()
         centred.append(padded(to_solver @ (rows - centre[:, None])))
-    return Pair(*centred)
+    _last_influence.clear()
+    return _last_influence.setdefault(analysis, Pair(*centred))
 
 
 def _multiplier_draws(estimates: np.ndarray, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
