@@ -7,8 +7,9 @@ again before a result is returned.
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -29,9 +30,11 @@ from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
 from drtl_jax.speed.padding import ONES, ZEROS, Read
 
+T = TypeVar("T")
 SMALLEST_WIDTH = 16
 # From the number of terms in X alone, to the columns that each has room for: itself and its interactions.
 _SLOTS = {1: 4, 2: 2, 3: 2}
+_known: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()  # padded parts, while the parts themselves last
 
 
 def width_for(columns: int) -> int:
@@ -81,7 +84,9 @@ class Positions(NamedTuple):
         return wide
 
     def columns(self, values: Array) -> np.ndarray:
-        return Positions.unchanged(len(values)).by(self, values)
+        wide = np.zeros((len(values), self.size))
+        wide[:, self.real] = values
+        return wide
 
     def cut(self, values: Array, columns: "Positions | None" = None) -> Array:
         return values[self.real[:, None], (columns or self).real]
@@ -208,12 +213,23 @@ class Widened:
         self._reads += [*reads, *[ZEROS] * (width - len(reads))]
         return tuple(range(first, len(self._reads)))
 
+    def _once(self, widen: Callable[..., T], part: Any, *options: bool) -> T:
+        """`widen(part, *options)`, worked out once for a part that many refits have in common."""
+        known = _known.setdefault(part, {})
+        first = len(self._reads)
+        key = first, self._lean, options
+        if key not in known:
+            known[key] = widen(part, *options), self._reads[first:]
+        result: T
+        result, self._reads[first:] = known[key]
+        return result
+
     def _take(self, positions: Iterable[int]) -> tuple[int, ...]:
         return self._add([Read(int(position)) for position in positions])
 
     def _score(self, score: Estimand) -> tuple[Estimand, Positions]:
         # A user's score sees the row, so the row stays as it is.
-        design, columns = self._design(score.design, pad=isinstance(score, GlmScore | Standardised))
+        design, columns = self._once(self._design, score.design, isinstance(score, GlmScore | Standardised))
         (outcome,) = self._take([score.outcome])
         if not isinstance(score, GlmScore | Standardised):
             offset = None if score.offset is None else self._take([score.offset])[0]
@@ -261,8 +277,8 @@ class Widened:
         )
 
     def _models(self, models: WorkingModels) -> WorkingModels:
-        ratio, self.eta = self._model(models.density_ratio)
-        parts = [self._model(component) for component in models.covariate_model.components]
+        ratio, self.eta = self._once(self._model, models.density_ratio)
+        parts = [self._once(self._model, component) for component in models.covariate_model.components]
         self.gamma = [places for _, places in parts]
         components = tuple(part for part, _ in parts)
         return WorkingModels(ratio, dataclasses.replace(models.covariate_model, components=components))
