@@ -10,6 +10,7 @@ from support import FORMULA, assert_same_fit, logistic_score, three_covariates
 
 import drtl_jax as drtl
 from drtl_jax.core import links
+from drtl_jax.core.integration import make_rule
 
 
 def softplus(index):
@@ -102,3 +103,13 @@ def test_requests_that_cannot_fit_are_refused_before_compiling(compiled):
     with pytest.raises(drtl.DataError, match=r"1,048,576 patterns.*limit is 4,096.*Gaussian"):
         drtl.fit("y ~ " + " + ".join(flags), source.assign(**flags), target)
     assert compiled == []
+
+
+@pytest.mark.parametrize(("nodes", "dimension"), [(96, 1), (48, 2)])
+def test_a_rule_without_its_tails_is_as_good_for_a_probability(nodes, dimension):
+    whole = make_rule(drtl.Quadrature(nodes), dimension, 1)
+    rule = whole.without_tails(1e-8)
+    assert rule.size < 0.7 * whole.size
+    for centre in (-6, 0, 1, 6):  # E Φ(centre + ΣU) = Φ(centre / √(1 + dimension))
+        found = rule.masses @ special.ndtr(centre + rule.points.sum(axis=0))
+        assert found == pytest.approx(special.ndtr(centre / np.sqrt(1 + dimension)), abs=1e-8)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import FORMULA, logistic_score
 
 import drtl_jax as drtl
-from drtl_jax.core import linalg
+from drtl_jax.core import linalg, risk_sets
 
 
 @pytest.mark.parametrize("options", [{}, {"score": logistic_score}])
@@ -128,3 +128,14 @@ def test_linear_algebra_against_numpy():
         assert_allclose(jax.jit(linalg.triangular_inverse)(lower), np.linalg.inv(lower), atol=1e-9)
     assert np.isnan(found[0]).all()
     assert_allclose(found[1:], np.linalg.inv(matrices[1:]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("steps", [1, 64, 65, 2048, 2081])
+def test_running_sums_by_products_are_numpys(steps):
+    values = np.random.default_rng(steps).exponential(size=(3, steps))
+    with jax.enable_x64(True):
+        forwards, backwards = jax.jit(lambda v: [risk_sets.running_sum(v, reverse) for reverse in (False, True)])(
+            values
+        )
+    assert_allclose(forwards, values.cumsum(axis=1), rtol=1e-13)
+    assert_allclose(backwards, values[:, ::-1].cumsum(axis=1)[:, ::-1], rtol=1e-13)

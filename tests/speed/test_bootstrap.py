@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FORMULA, mixed, pooled_arrays, resample_counts, tables_of
+from support import FORMULA, followed_pair, mixed, pooled_arrays, resample_counts, tables_of
 
 import drtl_jax as drtl
 from benchmarks import baselines
@@ -82,6 +82,14 @@ def test_replicates_depend_on_seed_and_index_alone(fit, boot):
     with ThreadPoolExecutor(3) as pool:
         assert fit.bootstrap(70, executor=pool).draws.equals(boot.draws[:70])
     assert not np.isin(fit.bootstrap(70, seed=1).draws, boot.draws).any()
+
+
+def test_chunks_of_unlike_widths_change_no_draw():
+    fit = drtl.fit("Surv(time, died) ~ x + age", *followed_pair(), horizon=700)
+    narrow_within_wide = fit.bootstrap(150).draws
+    assert_allclose(fit.bootstrap(21, memory=12).draws, narrow_within_wide[:21], atol=1e-12, rtol=0)
+    with ThreadPoolExecutor(3) as pool:
+        assert fit.bootstrap(150, executor=pool).draws.equals(narrow_within_wide)
 
 
 def test_intervals(fit, boot):

@@ -1,5 +1,8 @@
 """Formulas share padded programs, and the padding shows nowhere."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -65,6 +68,30 @@ def test_iw_and_imp_run_on_the_programs_of_dr(formula, compiled):
         alone = drtl.fit(formula, *frames, method=method.name)
         assert_allclose(analysis.beta, alone.params, rtol=1e-10)
         assert_allclose(analysis.covariance, alone.cov_params(), rtol=1e-9)
+
+
+def test_a_cox_bootstrap_shares_the_working_models_half_with_a_glms(monkeypatch):
+    frames = followed_pair()
+    fits = drtl.fit("died ~ x + age", *frames), drtl.fit("Surv(time, died) ~ x + age", *frames, horizon=700)
+    keys, start = [], compiler.start
+    monkeypatch.setattr(compiler, "start", lambda call, effort: keys.append(call.key) or start(call, effort))
+    used = []
+    for fit in fits:
+        fit.bootstrap(20)
+        keys.clear()
+        fit.bootstrap(20)
+        used.append(set(keys))
+    assert list(map(len, used)) == [2, 2] and len(used[0] & used[1]) == 1
+
+
+def test_what_is_kept_for_speed_does_not_keep_a_fit_alive(frames):
+    fit = drtl.fit("y ~ x + z2", *frames)
+    fit.bootstrap(4)
+    problem = fit._analysis.solved.problem
+    parts = [weakref.ref(part) for part in (fit._analysis, problem.density_ratio, problem.score.design)]
+    del fit, problem
+    gc.collect()
+    assert [part() for part in parts] == [None] * 3
 
 
 def test_values_one_by_one_equal_values_together(monkeypatch):

@@ -46,7 +46,8 @@ class Table:
 
     @property
     def not_estimable(self) -> list[str]:
-        return [name for name in self.regression.as_written if name not in self.regression.names]
+        estimable = set(self.regression.names)
+        return [name for name in self.regression.as_written if name not in estimable]
 
     @property
     def covariates(self) -> list[str]:

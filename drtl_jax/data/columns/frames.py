@@ -91,7 +91,7 @@ class Columns:
     def __init__(self, data: Any, sample: str, take_part: np.ndarray | None = None) -> None:
         self._frame = with_index_as_columns(as_frame(data, sample))
         self.sample = sample
-        self.names = self._frame.columns.to_numpy().tolist()
+        self.names = list(self._frame.columns)
         self.index = self._frame.index
         self.take_part = None if take_part is None or take_part.all() else take_part
         self._lacks: dict[str, bool] = {}

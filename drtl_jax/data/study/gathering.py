@@ -100,7 +100,9 @@ def complete_rows(given: Given, names: list[str], needs: Needs, guessed: bool = 
     if guessed and counts:
         variables.check_the_rest_are_measured(counts, len(rows) + rows.dropped, needs, list(needs.missing or ()))
     report_gaps(frame.sample, len(rows), rows.dropped, counts, _offer(counts, needs))
-    if design is None or design.person is None:
+    if design is None:
+        return rows
+    if design.person is None:
         return dataclasses.replace(rows, design=design)
     person = rows.in_use(design.person)
     repeats = 1.0 * np.bincount(person)[person]
