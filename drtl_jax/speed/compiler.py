@@ -60,17 +60,16 @@ class Call(NamedTuple):
     leaves: list[Any]
     structure: Any
     shapes: tuple[tuple[tuple[int, ...], Any], ...]
-    context: tuple[Any, ...]
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Call":
         leaves, structure = jax.tree.flatten(Partial(function, *arguments))
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        return cls(leaves, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), trace_context())
+        return cls(leaves, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     @property
     def key(self) -> Hashable:
-        return self.structure, self.shapes, self.context
+        return self.structure, self.shapes, trace_context()
 
 
 def trace_context() -> tuple[Any, ...]:
@@ -153,7 +152,7 @@ def _load_or_compile(call: Call, effort: Effort, may_load: bool) -> Future[Any]:
     """The program to come. It is None if an entry on disk turns out to be unusable."""
     device = parallel.devices()[0]
     options = _options(effort) if device.platform == "cpu" else {}
-    entry = disk.entry_for(call.structure, call.context, device, call.shapes, options)
+    entry = disk.entry_for(call.structure, trace_context(), device, call.shapes, options)
     settings = parallel.Settings.of_this_thread()
     if may_load and entry and disk.holds(entry):
         return _background.submit(settings.run, disk.load, entry, device)

@@ -149,7 +149,7 @@ class Columns:
 
 
 def _is_empty(series: pd.Series) -> bool:
-    if not all(map(_is_blank, series.values[:1])):
+    if len(series) and not _is_blank(series.array[0]):
         return False
     return all(map(_is_blank, series.dropna().unique()))
 
