@@ -122,9 +122,10 @@ def refits_of_a_new_formula():
 
 
 def bootstrap():
-    first, then, theirs = np.median([in_a_new_process(refits_of_a_new_formula) for _ in range(5)], axis=0)
-    versus("first 500 refits, 1,500 rows: numpy_bootstrap / ours", 5, first, theirs)
-    versus("next 500 refits: numpy_bootstrap / ours", 15, then, theirs)
+    runs = [in_a_new_process(refits_of_a_new_formula) for _ in range(7)]
+    for place, (work, goal) in enumerate([("first 500 refits, 1,500 rows", 5), ("next 500 refits", 15)]):
+        middle = sorted(runs, key=lambda run: run[-1] / run[place])[len(runs) // 2]  # the run of the median ratio
+        versus(f"{work}: numpy_bootstrap / ours", goal, middle[place], middle[-1])
 
 
 def against_delicatessen(rows, coefficients, goal, rounds, earlier_calls):
@@ -284,7 +285,7 @@ ROWS = {
     "twelve": twelve,
     "report": lambda: demo("--compare --bootstrap 500 --report", 5, 2.5),
     "score": score,
-    "small": lambda: against_delicatessen(1500, 4, 15, 15, 300),
+    "small": lambda: against_delicatessen(1500, 4, 15, 100, 300),
     "bootstrap": bootstrap,
     "medium": lambda: against_delicatessen(100_000, 11, 200, 1, 40),
     "large": large,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import math
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
 
@@ -85,20 +85,17 @@ class Bundle:
 
     values: Vector
     structure: Any = static()
-    kinds: tuple[tuple[tuple[int, ...], str], ...] = static()  # each array's shape and dtype
+    places: tuple[tuple[int, int, tuple[int, ...], str], ...] = static()  # each array's start, end, shape and dtype
 
     @classmethod
     def of(cls, tree: PyTree) -> "Bundle":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(flatten(leaves), structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves))
+        edges = itertools.pairwise(itertools.accumulate([0, *(leaf.size for leaf in leaves)]))
+        places = tuple((*span, leaf.shape, leaf.dtype.name) for span, leaf in zip(edges, leaves, strict=True))
+        return cls(flatten(leaves), structure, places)
 
     def opened(self) -> PyTree:
         """On the host."""
         values = np.asarray(self.values)
-        leaves = []
-        first = 0
-        for shape, dtype in self.kinds:
-            last = first + math.prod(shape)
-            leaves.append(values[first:last].reshape(shape).astype(dtype, copy=False))
-            first = last
+        leaves = [values[start:end].astype(dtype).reshape(shape) for start, end, shape, dtype in self.places]
         return jax.tree.unflatten(self.structure, leaves)

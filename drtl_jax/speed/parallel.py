@@ -28,6 +28,9 @@ _THIS_PROCESS = secrets.token_hex(8)  # a process id may recur on another machin
 @contextlib.contextmanager
 def compiled_in_float64() -> Iterator[None]:
     """The two settings that our programs need, whatever the caller's are."""
+    if jax.config.jax_enable_x64 and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        yield
+        return
     with jax.enable_x64(True), jax.disable_jit(False):
         yield
 

@@ -126,12 +126,19 @@ def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding 
     samples = samples.whole or samples  # so that a level which is set aside keeps its name
     state = copy.copy(earlier.state) if earlier else dict(samples.fixed.state)
     factors = dict(earlier.factors) if earlier else {}
+    used = parsing.factors_of(terms)
     # Those in X come first, so that a transform which they share with another factor suits them.
-    for factor in sorted(parsing.factors_of(terms), key=lambda factor: not samples.involves_x(factor)):
+    for factor in sorted(used, key=samples.involves_x, reverse=True):
         if factor not in factors:
             factors[factor] = _learn_factor(factor, samples, state)
-    _check_width(terms, factors)
+    return Encoding(tuple(terms), _columns_of(tuple(terms), *map(factors.get, used)), factors, state)
 
+
+@functools.lru_cache(maxsize=8)
+def _columns_of(terms: tuple[Term, ...], *learned: LearnedFactor) -> tuple[DesignColumn, ...]:
+    """Given the factors in order of appearance. Plain numbers are coded alike in any data, so their answer is kept."""
+    factors = dict(zip(parsing.factors_of(terms), learned, strict=True))
+    _check_width(terms, factors)
     columns = []
     for term, pieces in zip(terms, _full_rank_pieces(terms, factors), strict=True):
         for codings in () if term.absorbed else pieces:
@@ -140,7 +147,7 @@ def learn_encoding(terms: Sequence[Term], samples: StudyRows, earlier: Encoding 
                 parts = backwards[::-1]
                 name = ":".join(part.coding.names[part.at] for part in parts) or "Intercept"
                 columns.append(DesignColumn(name, term, parts))
-    return Encoding(tuple(terms), tuple(columns), factors, state)
+    return tuple(columns)
 
 
 def product(columns: Sequence[np.ndarray], scale: float, rows: int) -> np.ndarray:
@@ -164,9 +171,14 @@ def _as_series(value: Any) -> pd.Series:
     return pd.Series(evaluation.unwrapped(value), copy=False)
 
 
+@functools.lru_cache(maxsize=256)
+def _as_it_is(column: Factor) -> LearnedFactor:
+    return LearnedFactor(Numbers(column, (column.expr,)))
+
+
 def _learn_factor(factor: Factor, samples: StudyRows, state: State) -> LearnedFactor:
     if factor.is_column and not frames.is_text(samples.source.columns[factor.expr]):
-        return LearnedFactor(Numbers(factor, (factor.expr,)))
+        return _as_it_is(factor)
     with_x = samples.involves_x(factor)
     data = samples.source.columns if with_x else samples.stacked(factor.variables)
     value = value_of(factor, data, state)
