@@ -43,7 +43,7 @@ _ON_ONE_CORE = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation

@@ -174,18 +174,18 @@ def pack(
         column[:size] = part
         column[size:] = column[0]  # padding repeats a real row: a zero weight does not stop a NaN
 
-    def table(parts: Sequence[Array | float]) -> Array:
-        out = _aligned_zeros(len(parts), capacity)
-        if size > _ROWS_FOR_THREADS:
-            with ThreadPoolExecutor(4) as pool:
-                list(pool.map(fill, out, parts))
-        else:
-            list(map(fill, out, parts))
-        return out
-
-    (padded,) = _aligned_zeros(1, capacity)
+    parts = [*columns, *x]
+    table = _aligned_zeros(len(parts) + 1, capacity)
+    if size > _ROWS_FOR_THREADS:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(fill, table, parts))
+    else:
+        list(map(fill, table, parts))
+    padded = table[-1]
     np.divide(weights, total or weights.sum(), out=padded[:size])
-    sample = Padded(table(columns), table(x), padded, np.int64(size), block, _ONE, part=_ZERO, parts=_ONE)
+    sample = Padded(
+        table[: len(columns)], table[len(columns) : -1], padded, np.int64(size), block, _ONE, part=_ZERO, parts=_ONE
+    )
     if capacity == SMALLEST_CAPACITY:
         return sample
     with jax.enable_x64(True):

@@ -104,7 +104,7 @@ class ColumnStore:
             centre, scale, stored, [encoding.columns[index] for index in by_position[len(free) :]], encoding
         )
         features = Features(design, names, lambda: np.array([column.source for column in columns]))
-        order = tuple(np.argsort(by_position).tolist())
+        order = tuple(sorted(range(len(values)), key=by_position.__getitem__))
         in_source = [column.source for column in values]
         return Layout(features, order, encoding, in_source, written.names, self._reduction(written, encoding))
 

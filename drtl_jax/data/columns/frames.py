@@ -149,7 +149,8 @@ class Columns:
 
 
 def _is_empty(series: pd.Series) -> bool:
-    if len(series) and not _is_blank(series.array[0]):
+    values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    if len(values) and not _is_blank(values[0]):
         return False
     return all(map(_is_blank, series.dropna().unique()))
 

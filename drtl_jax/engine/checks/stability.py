@@ -10,9 +10,14 @@ FEWEST_ROWS = 10  # effective source rows for each coefficient
 
 
 def curvature(jacobian: Covariance, imputed: Covariance) -> float:
-    """The least ratio of DR's Jacobian to IMP's, over all directions. It tends to 1 if the covariate model is right."""
+    """The least ratio of DR's Jacobian to IMP's, over all directions. It tends to 1 if the covariate model is right.
+
+    Where Gershgorin's bound shows that it is enough, that bound stands for it.
+    """
     try:
-        return float(np.linalg.eigvals(np.linalg.solve(imputed, jacobian)).real.min())
+        ratio = np.linalg.solve(imputed, jacobian)
+        at_least = (2 * ratio.diagonal() - abs(ratio).sum(axis=1)).min()
+        return float(at_least if at_least >= LEAST_CURVATURE else np.linalg.eigvals(ratio).real.min())
     except np.linalg.LinAlgError:
         return np.nan
 
