@@ -218,7 +218,7 @@ class Options:
     @functools.cached_property
     def chosen(self) -> Mapping[str, Any]:
         """Those that differ from their defaults."""
-        values = {name: getattr(self, name) for name in _DEFAULTS}
+        values = {name: value for name, default in _DEFAULTS.items() if (value := getattr(self, name)) is not default}
         return {name: value for name, value in values.items() if not _is_default(value, _DEFAULTS[name])}
 
     @property
@@ -234,7 +234,7 @@ class Options:
 
 def _is_default(value: Any, default: Any) -> bool:
     """An array, as `start` may be, cannot simply be compared."""
-    return value is default or (default is not None and getattr(value, "ndim", 0) == 0 and bool(value == default))
+    return default is not None and getattr(value, "ndim", 0) == 0 and bool(value == default)
 
 
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)}

@@ -21,7 +21,6 @@ from drtl_jax.core.types import Array, Count
 
 T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
-_LONG_BLOCK = 1024
 _ROWS_FOR_THREADS = 200_000
 _MOST_ARRANGEMENTS = 3
 _ZERO, _ONE = np.arange(2)
@@ -131,10 +130,9 @@ class Tables:
     def exact(self) -> Padded:
         return pack(self._columns, self._x, self._weights)
 
-    @property
     def in_long_blocks(self) -> Padded:
         """For a program whose work on a row is so light that a trip of its loop costs more than the padding does."""
-        return dataclasses.replace(self.exact, block=_LONG_BLOCK)
+        return pack(self._columns, self._x, self._weights, long_blocks=True)
 
     def arranged(self, reads: tuple[Read, ...]) -> Padded:
         """With just these columns, in this order. The last few such copies are kept."""
@@ -161,12 +159,17 @@ def capacity_for(rows: int) -> int:
 
 
 def pack(
-    columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarray, total: float = 0, capacity: int = 0
+    columns: Sequence[Array | float],
+    x: Sequence[Array],
+    weights: np.ndarray,
+    total: float = 0,
+    capacity: int = 0,
+    long_blocks: bool = False,
 ) -> Padded:
     """Copy NumPy columns into a padded table on the device. Part of a sample is given the `total` weight of all."""
     size = len(weights)
     capacity = capacity or capacity_for(size)
-    block = 256 if capacity == SMALLEST_CAPACITY else _LONG_BLOCK
+    block = 1024 if long_blocks or capacity > SMALLEST_CAPACITY else 256
 
     def fill(column: np.ndarray, part: Array | float) -> None:
         if isinstance(part, float) and not part:

@@ -124,7 +124,7 @@ def start_whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> Call
     gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
     start = Params(beta, flatten(problem.density_ratio.start), gamma)
     floats = plan.floats_per_row(problem)
-    tables = Pair(*(plan.in_blocks(sample.in_long_blocks, floats, plan.this_device()) for sample in rows))
+    tables = Pair(*(plan.in_blocks(sample.in_long_blocks(), floats, plan.this_device()) for sample in rows))
     call = compiler.Call.of(_bundled_fit, problem, tables, start)
     # The time counts double, so that this program is optimised before those of the separate stages would be.
     lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)

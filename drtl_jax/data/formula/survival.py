@@ -26,7 +26,7 @@ class Surv(NamedTuple):
 
 def read(formula: Formula) -> Surv | None:
     """The parts of a Cox model's formula, or None if the outcome is not Surv(...)."""
-    strata_calls = [factor for factor in parsing.factors_of(formula.terms) if _calls(factor, "strata")]
+    strata_calls = [factor for term in formula.terms for factor in term.factors if _calls(factor, "strata")]
     is_competing = _calls(formula.outcome, "CompetingRisks")
     if not (is_competing or _calls(formula.outcome, "Surv")):
         if strata_calls:

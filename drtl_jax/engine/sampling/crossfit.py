@@ -62,6 +62,8 @@ class CrossFit:
 
 def plan_for(options: Options, methods: Sequence[Method]) -> CrossFit | None:
     """DR is cross-fitted on request. IW and IMP lose their errors by it, so they are only if they must be."""
+    if options.cross_fit is options.density_ratio is options.covariate_model is None:
+        return None
     ratio = options.density_ratio if any(method.uses_ratio for method in methods) else None
     model = options.covariate_model if any(method.uses_covariate_model for method in methods) else None
     if any(spec is not None and spec._is_learned() for spec in (ratio, model)):
