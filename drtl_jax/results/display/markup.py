@@ -76,7 +76,7 @@ def figures(images: Iterable[str], small: bool = False) -> str:
 
 def panel(draw: Callable[[Any], None], title: str, size: tuple[float, float]) -> str:
     figure, (axes,) = canvas.panels(1, size=size)
-    figure.set_layout_engine("tight", pad=0.4)  # which measures the labels once, and not twice
+    figure.set_layout_engine("tight", pad=0.8)  # which measures the labels once, and not twice
     draw(axes)
     return image(figure, title)
 
