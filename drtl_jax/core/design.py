@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
+from drtl_jax.core import linalg
 from drtl_jax.core.scales import Scales
 from drtl_jax.core.tree import pytree, static
 from drtl_jax.core.types import Array, PerRow, Points, TableColumns
@@ -76,7 +77,7 @@ class Design:
     ) -> tuple[Float[Array, "_z _z"], Float[Array, "_others _z"]]:
         """z · diag(weights) · zᵀ and others · zᵀ. `z` ends with the stored columns."""
         if self.half_empty is None:
-            products = jnp.concatenate([others, z * weights[None]]) @ z.T
+            products = linalg.inner_products(jnp.concatenate([others, z * weights[None]]), z)
             return products[len(others) :], products[: len(others)]
 
         def without_the_last(count: int) -> tuple[Array, Array]:

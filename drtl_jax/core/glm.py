@@ -12,7 +12,7 @@ from drtl_jax.core import links, scales
 from drtl_jax.core.estimand import Contribution, Estimand, spelled_out, times
 from drtl_jax.core.newton import Linearised
 from drtl_jax.core.sample import Block
-from drtl_jax.core.tree import pytree, static
+from drtl_jax.core.tree import pytree, static, stored
 from drtl_jax.core.types import Array, Beta, Masses, PerRow, Points, Root, RowTerms, Scalar, TableColumns
 
 
@@ -136,12 +136,11 @@ class GlmScore(Estimand):
             return jax.jvp(lambda index: _weigh(terms(index), block.weights), (located,), (tangent,))
 
         value, slopes = jax.vmap(moved, out_axes=(None, 0))(np.eye(1 + len(located.x_slopes)))
-        # Dividing makes XLA store these derivatives. It would otherwise compute them again for every column of Z.
-        unit = self.scale[0]
-        by_x_and_value = jnp.concatenate([slopes.residual[1:], value.residual[None]])
-        zz, others = self.design.cross_products(z, slopes.residual[0] / unit, by_x_and_value)
+        of_residual = stored(slopes.residual)  # XLA would compute these again for each of their uses
+        by_x_and_value = jnp.concatenate([of_residual[1:], value.residual[None]])
+        zz, others = self.design.cross_products(z, of_residual[0], by_x_and_value)
         xz = others[:-1]
-        jacobian = jnp.block([[unit * zz, xz.T], [xz, slopes.x_total[1:]]])  # symmetric, as φ is a gradient
+        jacobian = jnp.block([[zz, xz.T], [xz, slopes.x_total[1:]]])  # symmetric, as φ is a gradient
         equations = jnp.concatenate([others[-1], value.x_total])
         return Linearised(equations / self.scale, jacobian / self.scale[:, None])
 

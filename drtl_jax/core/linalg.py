@@ -1,8 +1,9 @@
-"""Small dense solves without LAPACK.
+"""Small dense products, and solves without LAPACK.
 
 Batched LAPACK calls that overlap can deadlock JAX 0.10 on a CPU, and all of the core runs under `vmap`.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
@@ -11,6 +12,23 @@ from drtl_jax.core.tree import in_one_piece
 from drtl_jax.core.types import Array, Matrix, Vector
 
 SINGULAR = 1e-14
+_MOST_IN_ONE_LOOP = 12  # sums; a matrix product is quicker at more
+
+
+@jax.custom_jvp
+def sums(terms: list[Float[Array, "values rows"]]) -> list[Float[Array, "values"]]:
+    """Each array's sums over the rows. They are taken in one loop, which keeps none of the arrays in memory."""
+    return list(lax.reduce(terms, [0.0] * len(terms), lambda left, right: list(map(lax.add, left, right)), (1,)))
+
+
+sums.defjvp(lambda terms, changes: (sums(*terms), [change.sum(axis=1) for change in changes[0]]))
+
+
+def inner_products(left: Float[Array, "left rows"], right: Float[Array, "right rows"]) -> Float[Array, "left right"]:
+    """left · rightᵀ. For a few columns, the library's matrix product would spend most of its time on copies."""
+    if not 0 < len(right) <= _MOST_IN_ONE_LOOP:
+        return left @ right.T
+    return jnp.stack(sums([left * column[None] for column in right]), axis=1)
 
 
 @in_one_piece

@@ -63,12 +63,9 @@ class Normal(Protocol):
 
 
 class SecondMoments(Protocol):
-    """A model whose likelihood needs only the second moments of some vector, so one pass over the rows.
+    """A model whose likelihood needs only the second moments of (standardised x, features): one pass over the rows."""
 
-    The vector ends with the features.
-    """
-
-    def statistic(self, x: XRow, features: FeatureRow) -> Float[Array, "statistics"]: ...
+    def standardised(self, x: XRow) -> XRow: ...
     def log_likelihood(self, params: PyTree, moments: Float[Array, "statistics statistics"]) -> Scalar: ...
 
 

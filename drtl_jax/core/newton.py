@@ -48,6 +48,11 @@ class Solution(NamedTuple):
     evaluations: Count
     reference: Matrix
 
+    @property
+    def converged(self) -> bool:
+        """For a solution on the host."""
+        return int(self.status) == Status.CONVERGED
+
 
 NOTHING_TO_SOLVE = Solution(
     np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.int32(Status.CONVERGED), np.int32(0), np.zeros((0, 0))

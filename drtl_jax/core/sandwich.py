@@ -19,7 +19,7 @@ from drtl_jax.core.equations import Params, Problem, StepEquation
 from drtl_jax.core.models import Nuisance
 from drtl_jax.core.sample import Block, Sample, total
 from drtl_jax.core.solve import Solutions
-from drtl_jax.core.tree import is_traced, pytree
+from drtl_jax.core.tree import is_traced, pytree, stored
 from drtl_jax.core.types import Array, Beta, Covariance, Matrix, Pair, PerRow, RowTerms, Vector
 
 Slopes = Float[Array, "coefficients _parameters"]  # of β̂, by one nuisance model's parameters or equations
@@ -186,30 +186,30 @@ def spreads(per_row: Callable[[Block], RowTerms], samples: Pair[Sample]) -> Pair
 
 
 class _Moments(NamedTuple):
-    """Sums over the rows, where s = w f."""
+    """Sums over the rows, of weights w and values f."""
 
-    products: Covariance  # Σ s sᵀ
-    mixed: Float[Array, "4 coefficients 4"]  # Σ sᵏ⁺¹ wʲ, by k and j
-    of_weights: Float[Array, "4 4"]  # Σ wᵏ wʲ
+    mean: Beta  # Σ w f
+    products: Covariance  # Σ w² f fᵀ
+    by_squares: Beta  # Σ w² f
+    squares: Beta  # Σ w²
+    quartic: list[Beta]  # Σ w⁴ fᵏ, for k from 0 to 4
 
 
 def spread(per_row: Callable[[Block], RowTerms], sample: Sample) -> Spread:
     """For the weighted mean of f over independent rows, whose shares are u = w (f − mean). It takes one pass."""
-    products, mixed, of_weights = total([sample], _moments, per_row)
-    mean = mixed[0, :, 0]
-    cross = mean[:, None] * mixed[0, :, 1][None]
-    covariance = products - cross - cross.T + of_weights[1, 1] * mean[:, None] * mean[None]
-    quartic = [of_weights[2, 2], *(mixed[k, :, 3 - k] for k in range(4))]  # Σ w⁴ fᵏ, for k from 0 to 4
+    mean, products, by_squares, squares, quartic = total([sample], _moments, per_row)
+    cross = mean[:, None] * by_squares[None]
+    covariance = products - cross - cross.T + (squares * mean)[:, None] * mean[None]
     fourth_powers = sum(math.comb(4, k) * (-mean) ** (4 - k) * quartic[k] for k in range(5))
     return Spread(covariance, jnp.asarray(fourth_powers))
 
 
 def _moments(per_row: Callable[[Block], RowTerms], block: Block) -> _Moments:
-    """As products of matrices. XLA would compile a loop for each product with a vector."""
-    weights = block.weights
-    shares = per_row(block) * weights[None]
-    powers = jnp.stack([weights**j for j in range(4)])
-    return _Moments(shares @ shares.T, jnp.stack([shares ** (k + 1) @ powers.T for k in range(4)]), powers @ powers.T)
+    shares = stored(per_row(block) * block.weights[None])
+    weights = jnp.broadcast_to(block.weights, shares.shape)
+    quartic = [shares**k * weights ** (4 - k) for k in range(5)]
+    mean, by_squares, squares, *quartic = linalg.sums([shares, shares * weights, weights**2, *quartic])
+    return _Moments(mean, linalg.inner_products(shares, shares), by_squares, squares, quartic)
 
 
 def j0(problem: Problem, bread: Covariance) -> Covariance:

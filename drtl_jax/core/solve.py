@@ -13,7 +13,7 @@ from drtl_jax.core.equations import Params, Problem
 from drtl_jax.core.models import Component, Nuisance, Ratio, Ratios, SecondMoments, WorkingModels, ridge
 from drtl_jax.core.newton import Limits, Linearised, Solution
 from drtl_jax.core.sample import Block, Sample, total
-from drtl_jax.core.tree import unflatten
+from drtl_jax.core.tree import stored, unflatten
 from drtl_jax.core.types import Array, Count, Eta, Pair, Scalar, Vector
 
 
@@ -126,7 +126,9 @@ def _solve_from_moments(component: Component, source: Sample, start: Vector, lim
 
 
 def _second_moments(component: Component, block: Block) -> tuple[Scalar, Float[Array, "statistics statistics"]]:
-    statistic = jax.vmap(cast(SecondMoments, component.model).statistic, 1, 1)(*component.observed(block))
+    x, features = component.observed(block)
+    standardised = jax.vmap(cast(SecondMoments, component.model).standardised, 1, 1)(x)
+    statistic = stored(jnp.concatenate([standardised, features]))
     weights = block.weights * component.emphasis(block)
     (design,) = component.designs
     if design.products:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 
 from drtl_jax.core.types import Array, PyTree, Vector
 
@@ -60,7 +61,7 @@ exp.defjvps(lambda change, result, _: change * result)
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def flatten(tree: PyTree) -> Vector:
@@ -81,21 +82,24 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
 
 @pytree
 class Bundle:
-    """Many small arrays of floats and counts as one, which is much quicker to bring back from a program."""
+    """Many small arrays of floats and counts as one, which is much quicker to hand to a program or bring back."""
 
     values: Vector
     structure: Any = static()
-    places: tuple[tuple[int, int, tuple[int, ...], str], ...] = static()  # each array's start, end, shape and dtype
+    shapes: tuple[tuple[tuple[int, ...], Any], ...] = static()  # each array's, with its dtype
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Bundle":
+    def of(cls, tree: PyTree, xp: Any = np) -> "Bundle":
         leaves, structure = jax.tree.flatten(tree)
-        edges = itertools.pairwise(itertools.accumulate([0, *(leaf.size for leaf in leaves)]))
-        places = tuple((*span, leaf.shape, leaf.dtype.name) for span, leaf in zip(edges, leaves, strict=True))
-        return cls(flatten(leaves), structure, places)
+        arrays = list(map(xp.asarray, leaves))
+        shapes = tuple([(array.shape, array.dtype) for array in arrays])
+        return cls(xp.concatenate(arrays, axis=None, dtype=float), structure, shapes)
 
-    def opened(self) -> PyTree:
-        """On the host."""
-        values = np.asarray(self.values)
-        leaves = [values[start:end].astype(dtype).reshape(shape) for start, end, shape, dtype in self.places]
+    def opened(self, xp: Any = np) -> PyTree:
+        values = xp.asarray(self.values)
+        leaves = []
+        end = 0
+        for shape, dtype in self.shapes:
+            start, end = end, end + math.prod(shape)
+            leaves.append(xp.asarray(values[start:end], dtype).reshape(shape))
         return jax.tree.unflatten(self.structure, leaves)

@@ -3,6 +3,7 @@
 import contextvars
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 
 from drtl_jax.core import sandwich
 from drtl_jax.core.equations import IMP, RAKING, Method, Params
-from drtl_jax.core.newton import Solution, Status
+from drtl_jax.core.newton import Solution
 from drtl_jax.core.user_code import changed_since_the_fit
 from drtl_jax.core.whole_fit import WholeFit
 from drtl_jax.engine import features
@@ -299,7 +300,7 @@ def _integration_error(plan: Plan, prepared: Prepared, solved: Solved, inference
     if plan.check is not None:
         arguments = params, bread, plan.check, np.zeros(len(params.beta))
         error = np.asarray(programs.run(accuracy.integration_error, problem, samples, *arguments, share=True))
-    if not np.isfinite(error.sum() + np.sum(inference.covariances)):
+    if not math.isfinite(error.sum() + inference.under_the_design.covariance.sum()):
         finest = dataclasses.replace(problem, rule=plan.check or plan.rule)
         raise failures.undefined(finest, prepared.table, samples, params)
     return error
@@ -347,7 +348,7 @@ def _imputed_root(dr: Analysis) -> Solution | None:
         return None
     problem = dataclasses.replace(dr.solved.problem, method=IMP.with_both_models)
     found = programs.solve_beta(problem, dr.prepared.samples, dr.solved.solutions.params)
-    return found if found.status == Status.CONVERGED else None
+    return found if found.converged else None
 
 
 def by_method(analysis: Analysis, method: Method) -> Analysis:

@@ -142,7 +142,7 @@ class _Normal:
     scale: XRow
     on: Scales = static()
 
-    def _standardise(self, x: XRow) -> XRow:
+    def standardised(self, x: XRow) -> XRow:
         return (scales.onto(self.on, x) - self.centre) / self.scale
 
     def _log_sd(self, params: _Params, features: FeatureRow) -> XRow:
@@ -151,7 +151,7 @@ class _Normal:
 
     def log_density(self, params: _Params, x: XRow, features: FeatureRow) -> Scalar:
         log_sd = self._log_sd(params, features)
-        residual = params.matrix @ self._standardise(x) - params.slopes @ features[: params.slopes.shape[1]]
+        residual = params.matrix @ self.standardised(x) - params.slopes @ features[: params.slopes.shape[1]]
         noise = residual * jnp.exp(-log_sd)
         # Python's sum fuses with its neighbours; a reduction would first transpose the block.
         return params.log_determinant - sum(log_sd + noise**2 / 2)
@@ -168,9 +168,6 @@ class _Normal:
     def nodes(self, params: _Params, features: FeatureRow, noise: NoiseRow) -> Support:
         mean, root = self.mean_and_root(params, features)
         return scales.back_from(self.on, mean + root @ noise)[None], jnp.ones(1)
-
-    def statistic(self, x: XRow, features: FeatureRow) -> Float[Array, "statistics"]:
-        return jnp.concatenate([self._standardise(x), features])
 
     def log_likelihood(self, params: _Params, moments: Float[Array, "statistics statistics"]) -> Scalar:
         to_noise = params.to_noise

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from drtl_jax.core import sandwich, two_sites
 from drtl_jax.core.equations import DR, Method, Params, Problem
 from drtl_jax.core.integration import NO_RULE
-from drtl_jax.core.newton import Limits, Status
+from drtl_jax.core.newton import Limits
 from drtl_jax.core.sample import Sample
 from drtl_jax.core.sandwich import ByNuisance, RowInfluence
 from drtl_jax.core.two_sites import Tangent
@@ -121,7 +121,7 @@ def step(local: Problem, prepared: Prepared, params: Params, of_local: Tangent, 
     """
     for _ in range(_MOST_HALVINGS):
         found = programs.run(two_sites.curved_step, local, prepared.samples, params, of_local, of_psi, Limits())
-        if found.status == Status.CONVERGED:
+        if found.converged:
             return found.params
         if of_psi.curvature is None:
             of_psi = of_psi._replace(value=of_psi.value / 2)

@@ -32,18 +32,16 @@ _OPTIONS: dict[str, Any] = {
     # With these emitters, XLA silently miscomputes each row's influence on one point of a survival curve.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,  # bits, where the processor has them
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `tree.stored` before loops are fused
-}
-_QUICK_OPTIONS = {
-    "xla_llvm_disable_expensive_passes": True,
-    # The second would make two loops of each long sum. Ours are over one block of rows at most.
+    # The first would undo `tree.stored` before loops are fused. The second would make two loops of each long sum,
+    # and ours are over one block of rows at most.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
 }
+_QUICK_OPTIONS = {"xla_llvm_disable_expensive_passes": True}
 _ON_ONE_CORE = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": _OPTIONS["xla_disable_hlo_passes"] + ",cpu-parallel-task-assigner",
 }
 _CODE_GENERATORS = 4  # that may work on one program at once
 OPTIMISING_SECONDS = 2.5  # roughly what a program takes to compile with full optimisation
@@ -89,12 +87,12 @@ def repays_optimising(key: Hashable, seconds: float, counts: bool = True) -> boo
 
     The seconds are estimated and not measured, so that a script takes the same course each time that it runs.
     """
-    spent = _spent.get(key, 0.0) + seconds
-    if counts:
+    spent = _spent.get(key, 0.0)
+    if counts and spent < OPTIMISING_SECONDS:
         if len(_spent) > 400 * _MOST_PROGRAMS:
             _spent.clear()
-        _spent[key] = spent
-    return spent >= OPTIMISING_SECONDS
+        _spent[key] = spent + seconds
+    return spent + seconds >= OPTIMISING_SECONDS
 
 
 def effort_for(call: Call, seconds: float, counts: bool = True) -> Effort:

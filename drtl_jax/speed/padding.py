@@ -23,7 +23,18 @@ T = TypeVar("T")
 SMALLEST_CAPACITY = 2048
 _ROWS_FOR_THREADS = 200_000
 _MOST_ARRANGEMENTS = 3
-_ZERO, _ONE = np.arange(2)
+_LONG_BLOCK = 1024  # rows
+
+
+class Route(NamedTuple):
+    """Which blocks a sum visits. It is data, so a part or a rough sum needs no program of its own."""
+
+    stride: Count = 1  # one block in so many, for a quick and rough sum
+    part: Count = 0  # which of so many `parts`, that take the blocks in turn, this is
+    parts: Count = 1
+
+
+_EVERY_BLOCK = Route(*np.array(Route()))
 
 
 @pytree
@@ -35,10 +46,8 @@ class Padded:
     weights: Array
     size: Count
     block: int = static()
-    stride: Count = 1  # visit one block in so many, for a quick and rough sum
     whole: bool = static(default=False)  # visit the padding too, so that the loop has a fixed length
-    part: Count = 0  # which of so many `parts`, that take the blocks in turn, this is
-    parts: Count = 1
+    route: Route | None = None  # without one, the program can only visit every block
 
     @property
     def capacity(self) -> int:
@@ -49,10 +58,15 @@ class Padded:
 
     def thinned(self, rows: int) -> Self:
         """About `rows` of the rows, from blocks spread over the table."""
-        return self if self.whole else dataclasses.replace(self, stride=np.int64(max(1, int(self.size) // rows)))
+        stride = np.int64(max(1, int(self.size) // rows))
+        return self if self.whole else dataclasses.replace(self, route=_EVERY_BLOCK._replace(stride=stride))
 
     def one_of(self, parts: int, part: int) -> Self:
-        return dataclasses.replace(self, part=np.int64(part), parts=np.int64(parts))
+        return dataclasses.replace(self, route=_EVERY_BLOCK._replace(part=np.int64(part), parts=np.int64(parts)))
+
+    def in_long_blocks(self) -> "Padded":
+        """For a program whose work on a row is so light that a trip of its loop costs more than the padding does."""
+        return Padded(self.columns, self.x, self.weights, self.size, _LONG_BLOCK)
 
     def in_blocks_of(self, rows: int) -> Self:
         """Use smaller blocks, rounded down to a power of two so that they tile the table."""
@@ -63,11 +77,12 @@ class Padded:
             lax.dynamic_slice_in_dim(array, first, self.block, -1, allow_negative_indices=False)
             for array in (self.columns, self.x, self.weights)
         )
-        return Block(columns, x, weights * self.stride, first)
+        return Block(columns, x, weights * self.route.stride if self.route else weights, first)
 
     def visit(self, body: Callable[[Block, T], T], state: T) -> T:
-        span = self.block if self.whole else self.block * self.stride * self.parts
-        start = 0 if self.whole else self.block * self.part
+        stride, part, parts = Route() if self.whole or not self.route else self.route
+        span = self.block * stride * parts
+        start = self.block * part
         count = self.capacity // self.block if self.whole else lax.div(self.size - start + span - 1, span)
 
         def visit_one(index: Count, state: T) -> T:
@@ -130,10 +145,6 @@ class Tables:
     def exact(self) -> Padded:
         return pack(self._columns, self._x, self._weights)
 
-    def in_long_blocks(self) -> Padded:
-        """For a program whose work on a row is so light that a trip of its loop costs more than the padding does."""
-        return pack(self._columns, self._x, self._weights, long_blocks=True)
-
     def arranged(self, reads: tuple[Read, ...]) -> Padded:
         """With just these columns, in this order. The last few such copies are kept."""
         known = self._arranged
@@ -159,17 +170,12 @@ def capacity_for(rows: int) -> int:
 
 
 def pack(
-    columns: Sequence[Array | float],
-    x: Sequence[Array],
-    weights: np.ndarray,
-    total: float = 0,
-    capacity: int = 0,
-    long_blocks: bool = False,
+    columns: Sequence[Array | float], x: Sequence[Array], weights: np.ndarray, total: float = 0, capacity: int = 0
 ) -> Padded:
     """Copy NumPy columns into a padded table on the device. Part of a sample is given the `total` weight of all."""
     size = len(weights)
     capacity = capacity or capacity_for(size)
-    block = 1024 if long_blocks or capacity > SMALLEST_CAPACITY else 256
+    block = _LONG_BLOCK if capacity > SMALLEST_CAPACITY else 256
 
     def fill(column: np.ndarray, part: Array | float) -> None:
         if isinstance(part, float) and not part:
@@ -186,9 +192,7 @@ def pack(
         list(map(fill, table, parts))
     padded = table[-1]
     np.divide(weights, total or weights.sum(), out=padded[:size])
-    sample = Padded(
-        table[: len(columns)], table[len(columns) : -1], padded, np.int64(size), block, _ONE, part=_ZERO, parts=_ONE
-    )
+    sample = Padded(table[: len(columns)], table[len(columns) : -1], padded, np.int64(size), block, route=_EVERY_BLOCK)
     if capacity == SMALLEST_CAPACITY:
         return sample
     with jax.enable_x64(True):

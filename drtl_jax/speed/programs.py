@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from drtl_jax.core import equations, raking, solve
@@ -98,7 +99,7 @@ def with_pilots(samples: Pair[Sample]) -> Pair[Sample]:
 
 
 def _if_converged(solution: Solution) -> Vector | None:
-    return solution.params if solution.status == Status.CONVERGED else None
+    return solution.params if solution.converged else None
 
 
 def with_fresh_tables(problem: Problem, samples: Pair[Sample], params: Params) -> Problem:
@@ -121,11 +122,9 @@ def start_whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> Call
     rows = _in_memory(samples)
     if rows is None or max(tables.size for tables in rows) > _MOST_ROWS_IN_ONE_PROGRAM or not _is_plain(problem):
         return None
-    gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
-    start = Params(beta, flatten(problem.density_ratio.start), gamma)
     floats = plan.floats_per_row(problem)
-    tables = Pair(*(plan.in_blocks(sample.in_long_blocks(), floats, plan.this_device()) for sample in rows))
-    call = compiler.Call.of(_bundled_fit, problem, tables, start)
+    tables = Pair(*(plan.in_blocks(sample.exact.in_long_blocks(), floats, plan.this_device()) for sample in rows))
+    call = compiler.Call.of(_bundled_fit, Bundle.of((problem, beta)), tables)
     # The time counts double, so that this program is optimised before those of the separate stages would be.
     lost = 2 * plan.seconds_lost(sum(sample.size for sample in rows), floats)
     if not compiler.repays_optimising(call.key, lost):
@@ -135,13 +134,16 @@ def start_whole_fit(problem: Problem, samples: Pair[Sample], beta: Beta) -> Call
     def finish() -> WholeFit | None:
         found: WholeFit = running.opened()
         parts = (found.solutions.eta, *found.solutions.gamma, found.solutions.beta)
-        return found if all(int(part.status) == Status.CONVERGED for part in parts) else None
+        return found if all(part.converged for part in parts) else None
 
     return finish
 
 
-def _bundled_fit(problem: Problem, samples: Pair[Sample], start: Params) -> Bundle:
-    return Bundle.of(whole_fit(problem, samples, start))
+def _bundled_fit(inputs: Bundle, samples: Pair[Sample]) -> Bundle:
+    problem, beta = inputs.opened(jnp)
+    gamma = tuple(flatten(component.start) for component in problem.covariate_model.components)
+    start = Params(beta, flatten(problem.density_ratio.start), gamma)
+    return Bundle.of(whole_fit(problem, samples, start), jnp)
 
 
 def _is_plain(problem: Problem) -> bool:
@@ -189,7 +191,7 @@ def _solve(solver: Callable[..., Solution], subject: Any, samples: Pair[Sample],
         if _sums_in_parts(samples) and (solution := _solve_in_parts(solver, subject, samples, nearer)):
             return solution
         solution = run(solver, subject, samples, nearer, Limits(), share=True)
-        if solution.status == Status.CONVERGED:
+        if solution.converged:
             return solution
     return run(solver, subject, samples, start, Limits(), share=True)
 

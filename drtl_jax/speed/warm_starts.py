@@ -9,7 +9,7 @@ from drtl_jax.core import solve
 from drtl_jax.core.equations import Params, Problem, psi
 from drtl_jax.core.glm import GlmScore
 from drtl_jax.core.models import Component, Nuisance
-from drtl_jax.core.newton import Limits, Solution, Status
+from drtl_jax.core.newton import Limits, Solution
 from drtl_jax.core.types import Vector
 from drtl_jax.speed import tiers
 from drtl_jax.speed.padding import Tables
@@ -54,9 +54,9 @@ def _on_some_rows(
     if largest <= max(2 * rows, _ROWS):
         return None
     rough: Solution = tiers.run(Work(solver, subject, samples, (start, _ROUGHLY), at_most=rows))
-    if rough.status == Status.CONVERGED and largest >= 16 * rows:
+    if rough.converged and largest >= 16 * rows:
         rough = tiers.run(Work(solver, subject, samples, (restart(rough.params), _ONE_STEP), at_most=largest // 5))
-    return rough if rough.status == Status.CONVERGED else None
+    return rough if rough.converged else None
 
 
 def _by_chords(problem: Problem, samples: Sequence[Tables], params: Params, jacobian: np.ndarray) -> Params:

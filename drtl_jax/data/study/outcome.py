@@ -127,7 +127,8 @@ def read_outcome(factor: Factor, samples: StudyRows) -> OutcomeValues:
                 f"The outcome '{name}' has one value in every row of the {sample}, so there is nothing to "
                 "regress. Check its coding, and how the sample was chosen."
             )
-    low, high = float(np.min(ranges)), float(np.max(ranges))
+    lows, highs = zip(*ranges, strict=True)
+    low, high = float(min(lows)), float(max(highs))
     # Two values in either sample are enough. A stray 9 in the other then gives an error, and not a linear model.
     two_valued = any(np.all((y == a) | (y == b)) for y, (a, b) in zip([source, target], ranges, strict=True))
     two_valued = two_valued and (levels is None or len(levels) == 2)

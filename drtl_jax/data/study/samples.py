@@ -72,10 +72,11 @@ class Rows:
         """For each row, its person's weight."""
         return self.weights if self.repeats is None else self.weights * self.repeats
 
-    def effective_size(self, ratios: np.ndarray | float = 1.0) -> float:
-        """Kish's, of the persons, once their weights are multiplied by the `ratios`."""
-        weights = ratios * self.weights
-        return float(weights.sum() ** 2 / (weights @ (ratios * self.full_weights)))
+    def effective_size(self, ratios: np.ndarray | None = None) -> float:
+        """Kish's, of the persons, once their weights are multiplied by any `ratios`."""
+        weights = self.weights if ratios is None else ratios * self.weights
+        of_persons = weights if self.repeats is None else weights * self.repeats
+        return float(weights.sum() ** 2 / weights.dot(of_persons))
 
     @functools.cached_property
     def totals(self) -> Totals:

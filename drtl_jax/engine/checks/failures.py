@@ -66,7 +66,7 @@ def check_calibration(problem: Problem, solution: Solution, regression: Regressi
     raking = problem.raking_state
     # A predicted score's weighted mean in the source, in units of its standard deviation in the target over √n.
     imbalance = np.abs(np.sqrt(raking.ridge) * solution.params)[1:]
-    if solution.status == Status.CONVERGED and imbalance.max() < _MOST_IMBALANCE:
+    if solution.converged and imbalance.max() < _MOST_IMBALANCE:
         return
     if isinstance(raking.score, GlmScore):  # whose equations lie in the design's order
         imbalance = imbalance.reshape(-1, len(table.regression.order))[:, np.array(table.regression.order)].ravel()
@@ -148,8 +148,7 @@ def check_separation(table: Table, link: object, method: Method) -> None:
             continue
         values = in_source if sample == "source" else table.columns[layout.features.design.stored[position]].target
         y = getattr(outcome, sample)
-        head = values[:32]
-        if name == "Intercept" or (head * (1 - head)).any() or (values * (1 - values)).any():
+        if name == "Intercept" or values[0] not in (0, 1) or (values * (1 - values)).any():
             continue
         count = values.sum()
         events = values @ y

@@ -8,7 +8,7 @@ import numpy as np
 from drtl_jax.core import solve
 from drtl_jax.core.equations import Method
 from drtl_jax.core.models import Weighting
-from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution, Status
+from drtl_jax.core.newton import NOTHING_TO_SOLVE, Solution
 from drtl_jax.core.sample import Sample, column_means
 from drtl_jax.core.tree import flatten
 from drtl_jax.core.types import Array, Pair
@@ -163,7 +163,7 @@ def _fit(bound: BoundRatio | BoundComponent, samples: Pair[Sample], prepared: Pr
     if not bound.model.convex:
         start = programs.run(solve.approach, bound.model, programs.with_pilots(samples), start)
     solution = programs.solve_nuisance(bound.model, samples, start)
-    if solution.status == Status.CONVERGED:
+    if solution.converged:
         return solution
     if isinstance(bound, BoundRatio):
         raise failures.ratio_failure(bound, solution, prepared.columns, prepared.study.rows.target.weights)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drtl_jax.core.equations import IMP, Params, Problem
-from drtl_jax.core.newton import Solution, Status
+from drtl_jax.core.newton import Solution
 from drtl_jax.core.solve import Solutions
 from drtl_jax.core.types import Beta
 from drtl_jax.engine.checks import failures
@@ -22,7 +22,7 @@ class Solved(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return bool(self.solutions.beta.status == Status.CONVERGED)
+        return self.solutions.beta.converged
 
     @property
     def beta(self) -> np.ndarray:
@@ -69,7 +69,7 @@ def raked(
 
 def _root(problem: Problem, prepared: Prepared, start: Params) -> Solution:
     end = programs.solve_beta(problem, prepared.samples, start)
-    if end.status != Status.CONVERGED:
+    if not end.converged:
         raise failures.regression_failure(problem, prepared.regression, prepared.table, prepared.samples, start, end)
     return end
 
