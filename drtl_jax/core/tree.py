@@ -82,24 +82,32 @@ def unflatten(vector: Vector, like: PyTree) -> PyTree:
 
 @pytree
 class Bundle:
-    """Many small arrays of floats and counts as one, which is much quicker to hand to a program or bring back."""
+    """Many small arrays as one for each dtype, which is much quicker to hand to a program or to bring back.
 
-    values: Vector
+    `xp` is NumPy on the host, and `jax.numpy` inside the program.
+    """
+
+    values: dict[str, Array]  # by the dtype's letter
     structure: Any = static()
-    shapes: tuple[tuple[tuple[int, ...], Any], ...] = static()  # each array's, with its dtype
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()  # each array's letter and shape
 
     @classmethod
     def of(cls, tree: PyTree, xp: Any = np) -> "Bundle":
         leaves, structure = jax.tree.flatten(tree)
-        arrays = list(map(xp.asarray, leaves))
-        shapes = tuple([(array.shape, array.dtype) for array in arrays])
-        return cls(xp.concatenate(arrays, axis=None, dtype=float), structure, shapes)
+        by_dtype: dict[str, list[Array]] = {}
+        shapes = []
+        for array in map(xp.asarray, leaves):
+            by_dtype.setdefault(array.dtype.char, []).append(array)
+            shapes.append((array.dtype.char, array.shape))
+        values = {letter: xp.concatenate(arrays, axis=None) for letter, arrays in by_dtype.items()}
+        return cls(values, structure, tuple(shapes))
 
     def opened(self, xp: Any = np) -> PyTree:
-        values = xp.asarray(self.values)
+        values = {letter: xp.asarray(joined) for letter, joined in self.values.items()}
+        ends = dict.fromkeys(values, 0)
         leaves = []
-        end = 0
-        for shape, dtype in self.shapes:
-            start, end = end, end + math.prod(shape)
-            leaves.append(xp.asarray(values[start:end], dtype).reshape(shape))
+        for letter, shape in self.shapes:
+            start = ends[letter]
+            ends[letter] += math.prod(shape)
+            leaves.append(values[letter][start : ends[letter]].reshape(shape))
         return jax.tree.unflatten(self.structure, leaves)

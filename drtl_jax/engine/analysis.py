@@ -243,14 +243,14 @@ def _check_stability(split: Split) -> None:
 def fit_working_models(study: Study, methods: Sequence[Method]) -> list[FittedModels]:
     """The first two stages, for each repeat of cross-fitting."""
     plan = crossfit.plan_for(study.options, methods)
-    fitted_models = []
-    for repeat in range(plan.repeats if plan else 1):
+    prepared = prepare(study, methods)
+    running = {} if plan else _start_programs(prepared, methods)
+    uncovered = overlap.uncovered(study)  # meanwhile
+    whole = {method: found for method, finish in running.items() if (found := finish())}
+    fitted_models = [FittedModels(prepared, fit_nuisances(prepared, next(iter(whole.values()), None)), whole)]
+    for repeat in range(1, plan.repeats if plan else 1):
         prepared = prepare(study, methods, repeat)
-        running = {} if plan else _start_programs(prepared, methods)
-        uncovered = overlap.uncovered(study)  # meanwhile
-        whole = {method: found for method, finish in running.items() if (found := finish())}
-        nuisances = fit_nuisances(prepared, next(iter(whole.values()), None))
-        fitted_models.append(FittedModels(prepared, nuisances, whole))
+        fitted_models.append(FittedModels(prepared, fit_nuisances(prepared)))
     for message in uncovered:
         warn(Kind.OVERLAP, message)
     return fitted_models

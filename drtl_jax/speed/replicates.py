@@ -23,7 +23,17 @@ from drtl_jax.speed.widths import Widened
 
 Program = Callable[[Any], Any]
 MEMORY = 1000  # megabytes
+_ALL = slice(None)
 _LOST_PER_FLOAT = 1e-8  # seconds for each float of each row of each replicate, in padded and quickly compiled code
+
+
+class _Form(NamedTuple):
+    """A task as it is compiled. If it is padded, each half has its own columns, and only some estimates are real."""
+
+    task: Task
+    models_reads: tuple[Read, ...] | None = None
+    estimates_reads: tuple[Read, ...] | None = None
+    real: np.ndarray | slice = _ALL
 
 
 class _Half(NamedTuple):
@@ -70,22 +80,12 @@ def _planned(
 ) -> _Job:
     # It is the workers' device that matters, and their executor provides the parallelism.
     device = workers.ask(plan.this_device) if workers else plan.this_device()
-    resampling, estimation = task
     size = sum(map(len, samples))
     exact = Call.of(bootstrap.estimate_all, task, [sample.tables.exact for sample in samples])
-    lost = _LOST_PER_FLOAT * count * size * (plan.floats_per_row(estimation) + len(estimation.start.beta))
+    lost = _LOST_PER_FLOAT * count * size * (plan.floats_per_row(task.estimation) + len(task.estimation.start.beta))
     effort = compiler.effort_for(exact, lost, counts) if tiers.can_share(size) else Effort.OPTIMISED
-    models_reads = reads = None
-    real: np.ndarray | slice = slice(None)
-    if effort is not Effort.OPTIMISED:
-        quantity = estimation.quantity
-        wide = Widened(resampling.models, lean=device.is_cpu)
-        resampling = resampling._replace(models=wide.subject, start=wide.pad(resampling.start), held=wide.held)
-        models_reads = wide.reads
-        wide = Widened(estimation.problem, quantity.score if quantity else None, lean=device.is_cpu)
-        estimation = _padded(estimation, wide)
-        reads = wide.reads
-        real = real if quantity else wide.places.real
+    form = _Form(task) if effort is Effort.OPTIMISED else _shared_form(task, lean=device.is_cpu)
+    resampling, estimation = form.task
 
     def chunks(half: Resampling | Estimation, more_rows: int = 0) -> Chunks:
         rows = sum(capacity_for(len(sample)) for sample in samples) + more_rows
@@ -95,18 +95,22 @@ def _planned(
 
     of_estimates = chunks(estimation, plan.rows_worth_of_tables(estimation.problem))
     of_models = plan.for_the_models(chunks(resampling), of_estimates, device)
-    models = _Half(bootstrap.refit_all_models, resampling, models_reads, of_models)
-    return _Job(models, _Half(bootstrap.estimate_all, estimation, reads, of_estimates), samples, real, effort, device)
+    models = _Half(bootstrap.refit_all_models, resampling, form.models_reads, of_models)
+    estimates = _Half(bootstrap.estimate_all, estimation, form.estimates_reads, of_estimates)
+    return _Job(models, estimates, samples, form.real, effort, device)
 
 
-def _padded(task: Estimation, wide: Widened) -> Estimation:
-    quantity = None
-    if task.quantity and wide.derived:
-        quantity = dataclasses.replace(
-            wide.subject, score=wide.derived, rule=task.quantity.rule, method=task.quantity.method
-        )
-    influence = jax.tree.map(wide.places.rows, task.influence)
-    return Estimation(wide.subject, wide.pad(task.start), influence, quantity, wide.places.spare)
+def _shared_form(task: Task, lean: bool) -> _Form:
+    """Both halves, padded to widths that formulas have in common."""
+    resampling, (problem, start, influence, quantity, _) = task
+    models = Widened(resampling.models, lean=lean)
+    resampling = resampling._replace(models=models.subject, start=models.pad(resampling.start), held=models.held)
+    wide = Widened(problem, quantity.score if quantity else None, lean=lean)
+    if quantity and wide.derived:
+        quantity = dataclasses.replace(wide.subject, score=wide.derived, rule=quantity.rule, method=quantity.method)
+    influence = jax.tree.map(wide.places.rows, influence)
+    estimation = Estimation(wide.subject, wide.pad(start), influence, quantity, wide.places.spare)
+    return _Form(Task(resampling, estimation), models.reads, wide.reads, _ALL if quantity else wide.places.real)
 
 
 def _tables(job: _Job, half: _Half) -> Pair[Padded]:

@@ -130,6 +130,22 @@ def test_linear_algebra_against_numpy():
     assert_allclose(found[1:], np.linalg.inv(matrices[1:]), rtol=1e-7)
 
 
+@pytest.mark.parametrize("columns", [1, 12, 13])
+def test_inner_products_and_their_derivatives_are_numpys(columns):
+    rng = np.random.default_rng(columns)
+    left, right, weights = rng.normal(size=(3, 50)), rng.normal(size=(columns, 50)), rng.normal(size=(3, columns))
+
+    def total(left, right):
+        return (weights * linalg.inner_products(left, right)).sum()
+
+    with jax.enable_x64(True):
+        products = jax.jit(linalg.inner_products)(left, right)
+        by_left, by_right = jax.jit(jax.grad(total, (0, 1)))(left, right)
+    assert_allclose(products, left @ right.T, atol=1e-12)
+    assert_allclose(by_left, weights @ right, atol=1e-12)
+    assert_allclose(by_right, weights.T @ left, atol=1e-12)
+
+
 @pytest.mark.parametrize("steps", [1, 64, 65, 2048, 2081])
 def test_running_sums_by_products_are_numpys(steps):
     values = np.random.default_rng(steps).exponential(size=(3, steps))

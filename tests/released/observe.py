@@ -234,6 +234,49 @@ def on_dask():
     return [fit.tidy(), fit.marginal_effects("x")]
 
 
+def raking():
+    fits = drtl.compare(FORMULA, *frames(), methods=["dr", "raking"])
+    fit = fits["raking"]
+    return [fits.tidy(), fit.raked_weights.head(4), fit.bootstrap(8, seed=1).draws, fit.marginal_effects("x")]
+
+
+def competing_risks():
+    rng = np.random.default_rng(8)
+    source, target = (
+        frame.assign(
+            time=np.ceil(20 * rng.exponential(np.exp(-0.3 * frame.z2)).clip(max=2)),
+            cause=frame.y * rng.integers(1, 3, len(frame)),
+        )
+        for frame in frames()
+    )
+    fit = drtl.fit("CompetingRisks(time, cause) ~ x + z2", source, target, horizon=30)
+    at = {"x": [0, 1]}
+    return [fit.tidy(), fit.cumulative_incidence(10, at), fit.restricted_mean(10, at, contrast="difference")]
+
+
+def gaps():
+    source, target = (frame.assign(z3=frame.z3.where(frame.index % 9 > 0)) for frame in frames())
+    fit = drtl.fit(FORMULA, source, target, gaps=drtl.Impute(copies=3, seed=1))
+    filled = [[frame.fillna({"z3": value}) for frame in (source, target)] for value in (-0.2, 0.3)]
+    return [fit.tidy(), drtl.pool([drtl.fit(FORMULA, *copy) for copy in filled]).tidy()]
+
+
+def persons():
+    rng = np.random.default_rng(9)
+    rows = frames()[0].reset_index(drop=True)
+    rows = rows.assign(id=rows.index, x=rows.x.where(rows.index % 3 > 0))
+    visits = pd.concat([rows.assign(visit=0), rows[::2].assign(visit=1)], ignore_index=True)
+    visits["height"] += rng.normal(size=len(visits))
+    fit = drtl.fit("height ~ x + z2 + visit", visits, person="id")
+    return [fit.tidy(), fit.effective_sample_size, fit.bootstrap(8, seed=1).draws]
+
+
+def for_a_paper():
+    fit = drtl.fit(FORMULA, *frames())
+    shifted = fit.sensitivity(shift_by={"z2": [-0.2, 0, 0.2]})
+    return [fit.describe(), shifted.tidy(), shifted.tipping_points()]
+
+
 CASES = {
     "members of a fit": members_of_a_fit,
     "survey": survey,
@@ -260,6 +303,13 @@ CASES = {
     "set aside": set_aside,
     "two sites": two_sites,
     "dask": on_dask,
+    "auxiliary": lambda: fitted(FORMULA, auxiliary=["g"], covariate_model=drtl.Gaussian(". + I(z2**2)")),
+    "small sample": lambda: fitted(FORMULA, small_sample=True),
+    "raking": raking,
+    "competing risks": competing_risks,
+    "gaps": gaps,
+    "persons": persons,
+    "for a paper": for_a_paper,
 }
 
 

@@ -23,16 +23,19 @@ def test_the_same_answers(fit, frames, monkeypatch):
     monkeypatch.setattr(plan, "this_device", lambda: CARD)
     assert_same_fit(drtl.fit(FORMULA, *frames, score=logistic_score), on_cpu, 1e-11)
 
-    lanes, estimate = [], replicates._on_one_device
+    of_models, of_estimates, on_one_device = [], [], replicates._on_one_device
 
     def counted(job):
-        refit_models, rest = estimate(job)
-        return lambda indices: lanes.append(len(indices)) or refit_models(indices), rest
+        refit_models, estimate = on_one_device(job)
+        return (
+            lambda indices: of_models.append(len(indices)) or refit_models(indices),
+            lambda resampled: of_estimates.append(len(resampled.status)) or estimate(resampled),
+        )
 
     monkeypatch.setattr(replicates, "_on_one_device", counted)
     with ThreadPoolExecutor(1) as workers:
         assert_allclose(fit.bootstrap(40, executor=workers).draws, draws, atol=1e-12, rtol=0)
-    assert sum(lanes) == 40
+    assert sum(of_models) == sum(of_estimates) == 40
 
 
 class Lowered(Exception):

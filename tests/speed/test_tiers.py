@@ -93,15 +93,24 @@ def test_one_point_of_a_curve_has_the_same_error_from_optimised_programs(program
     assert_allclose(optimised.to_numpy(float), quick.to_numpy(float), rtol=1e-9)
 
 
-def test_repeated_small_fits_become_one_program(programs_run, monkeypatch):
+WHOLE_FITS = {
+    "default": {},
+    "a seed that no float holds": {"integration": drtl.MonteCarlo(8, seed=2**62 + 1)},
+}
+
+
+@pytest.mark.filterwarnings("ignore:The integration error")
+@pytest.mark.parametrize("options", WHOLE_FITS.values(), ids=WHOLE_FITS)
+def test_repeated_small_fits_become_one_program(options, programs_run, monkeypatch):
     # A whole fit counts double, so the third repays its program while no single stage has yet repaid its own.
     monkeypatch.setattr(plan, "seconds_lost", lambda rows, floats: compiler.OPTIMISING_SECONDS / 5)
     for _ in range(2):
-        by_stages = drtl.fit(FORMULA, SOURCE, TARGET)
+        by_stages = drtl.fit(FORMULA, SOURCE, TARGET, **options)
     assert programs_run and Effort.OPTIMISED not in efforts_of(programs_run)
 
     programs_run.clear()
-    whole = drtl.fit(FORMULA, SOURCE, TARGET)
-    assert programs_run == [Program("_bundled_fit", Effort.OPTIMISED_FOR_ONE_CORE)]
+    whole = drtl.fit(FORMULA, SOURCE, TARGET, **options)
+    fitting = [program for program in programs_run if program.function != "integration_error"]
+    assert fitting == [Program("_bundled_fit", Effort.OPTIMISED_FOR_ONE_CORE)]
     assert_same_estimates_and_covariance(whole, by_stages)
     assert whole.effective_sample_size == pytest.approx(by_stages.effective_sample_size, rel=1e-11)

@@ -9,25 +9,26 @@ LEAST_CURVATURE = 0.25  # of IMP's, in any direction
 FEWEST_ROWS = 10  # effective source rows for each coefficient
 
 
-def curvature(jacobian: Covariance, imputed: Covariance) -> float:
-    """The least ratio of DR's Jacobian to IMP's, over all directions. It tends to 1 if the covariate model is right.
+def _too_little_curvature(jacobian: Covariance, imputed: Covariance) -> float | None:
+    """The least ratio of DR's Jacobian to IMP's over all directions, if it is too small.
 
-    Where Gershgorin's bound shows that it is enough, that bound stands for it.
+    It tends to 1 if the covariate model is right.
     """
     try:
         ratio = np.linalg.solve(imputed, jacobian)
-        at_least = (2 * ratio.diagonal() - abs(ratio).sum(axis=1)).min()
-        return float(at_least if at_least >= LEAST_CURVATURE else np.linalg.eigvals(ratio).real.min())
+        if (2 * ratio.diagonal() - abs(ratio).sum(axis=1)).min() >= LEAST_CURVATURE:  # Gershgorin's bound
+            return None
+        least = float(np.linalg.eigvals(ratio).real.min())
     except np.linalg.LinAlgError:
-        return np.nan
+        return None
+    return least if least < LEAST_CURVATURE else None
 
 
 def warn_if_unstable(
     jacobian: Covariance, imputed: Covariance, effective_rows: float, stabilised: bool, can_stabilise: bool
 ) -> None:
     count = len(jacobian)
-    least = curvature(jacobian, imputed)
-    if least < LEAST_CURVATURE:
+    if (least := _too_little_curvature(jacobian, imputed)) is not None:
         cause = f"its Jacobian is nearly singular, at {least:.2g} times IMP's in one direction"
     elif effective_rows < FEWEST_ROWS * count and not stabilised:
         cause = f"after weighting, the source counts as {effective_rows:,.0f} rows, for {count} coefficients"

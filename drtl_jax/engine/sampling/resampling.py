@@ -12,8 +12,9 @@ from drtl_jax.core.types import Pair
 from drtl_jax.engine.analysis import Analysis
 from drtl_jax.engine.derived.quantity import Estimated
 from drtl_jax.engine.sampling.variance import padded
+from drtl_jax.engine.stages.infer import by_row
 from drtl_jax.errors import DataError, spelt
-from drtl_jax.speed import parallel, replicates
+from drtl_jax.speed import replicates
 
 Weights = Literal["multinomial", "bayesian", "multiplier"]
 _last_influence: WeakKeyDictionary[Analysis, Pair[np.ndarray]] = WeakKeyDictionary()
@@ -71,8 +72,7 @@ def _centred_influence(analysis: Analysis) -> Pair[np.ndarray]:
     samples = analysis.prepared.in_memory("A bootstrap that refits")
     to_solver = np.linalg.inv(analysis.solved.problem.score.to_user)
     centred = []
-    each = parallel.on_threads(lambda sample: sample.collect(analysis.first.inference.influence), samples)
-    for rows, sample in zip(each, samples, strict=True):
+    for rows, sample in zip(by_row(analysis.prepared, analysis.first.inference.influence), samples, strict=True):
         centre = rows @ sample.weights / sample.weights.sum()
         centred.append(padded(to_solver @ (rows - centre[:, None])))
     _last_influence.clear()

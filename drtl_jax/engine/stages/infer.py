@@ -15,7 +15,7 @@ from drtl_jax.engine.sampling.variance import Clustered, Independent
 from drtl_jax.engine.stages.prepare import Prepared
 from drtl_jax.engine.stages.solve import Solved
 from drtl_jax.errors import DataError
-from drtl_jax.speed import programs
+from drtl_jax.speed import parallel, programs
 
 PerRowInfluence = Callable[[Block], RowTerms]
 
@@ -72,7 +72,8 @@ def errors_of_rows(prepared: Prepared, rows: Pair[np.ndarray], method: Method) -
 
 def by_row(prepared: Prepared, influence: PerRowInfluence) -> Pair[np.ndarray]:
     """(coefficients, rows) for each sample."""
-    return Pair(*(sample.collect(influence) for sample in prepared.in_memory("Each row's influence")))
+    samples = prepared.in_memory("Each row's influence")
+    return Pair(*parallel.on_threads(lambda sample: sample.collect(influence), samples))
 
 
 def _spread(influence: PerRowInfluence, sampling: UnitDesign, sample: Sample, if_independent: Spread) -> Spread:
