@@ -66,7 +66,7 @@ def _survey(original: bytes, name: str, options: ReadOptions) -> _Text:
     records = dialect.first_records(content, separator, _SAMPLE_ROWS, least=skipped)
     if any(len(row) > dialect.MOST_COLUMNS for row, _ in records):
         raise DataError(f"It has more than the limit of {dialect.MOST_COLUMNS:,} columns. Save only those you need.")
-    head = [[spelling.clean(cell) for cell in row] for row, _ in records]
+    head = [list(map(spelling.clean, row)) for row, _ in records]
     header_row = layout.find_header(head, options)
     first = header_row + 1 + layout.extra_headers(head, header_row, options)
     while first < len(head) and not any(head[first]):
@@ -220,9 +220,12 @@ def _lost_something(column: pd.Series, sample: Sequence[str]) -> bool:
     values = column.to_numpy()
     if max(np.fmax.reduce(values), -float(np.fmin.reduce(values))) >= cells.EXACT_FLOATS:
         return True
-    lengths = {len(cell) if cell.isdigit() else 0 for cell in sample if cell[-1:].isdigit()}
-    digits = lengths.pop() if len(lengths) == 1 else 0
-    return digits > 2 and bool((values < 10.0 ** (digits - 1)).any())  # codes of one length, then a shorter number
+    numbers = (cell for cell in sample if cell[-1:].isdigit())
+    first = next(numbers, "")
+    are_codes = (
+        len(first) > 2 and first.isdigit() and all(len(cell) == len(first) and cell.isdigit() for cell in numbers)
+    )
+    return are_codes and bool((values < 10.0 ** (len(first) - 1)).any())  # codes of one length, then a shorter number
 
 
 def _may_be_ragged(text: _Text, table: pd.DataFrame) -> bool:
